@@ -1,0 +1,166 @@
+version: "2"
+
+run:
+  timeout: 10m
+  relative-path-mode: gomod
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
+
+formatters:
+  enable:
+    - gofmt
+
+linters:
+  default: standard
+  enable:
+    - depguard
+    - errorlint
+    - revive
+  exclusions:
+    generated: strict
+    presets:
+      - std-error-handling
+  settings:
+    # Imports point down this list only. Each rule forbids the whole module,
+    # then allows the layer itself and those below it. Tests may reach upwards.
+    depguard:
+      rules:
+        node:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/node/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/node
+            - github.com/fluidfs/fluidfs/fuse
+            - github.com/fluidfs/fluidfs/internal/control
+            - github.com/fluidfs/fluidfs/internal/volume
+            - github.com/fluidfs/fluidfs/replication
+            - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/meta
+            - github.com/fluidfs/fluidfs/blobstore
+            - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/transport
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+          deny: &upwards
+            - pkg: github.com/fluidfs/fluidfs/
+              desc: imports point down the layers in .golangci.yml only
+        protocols:
+          list-mode: lax
+          files:
+            - "${base-path}/fuse/**"
+            - "${base-path}/internal/control/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/fuse
+            - github.com/fluidfs/fluidfs/internal/control
+            - github.com/fluidfs/fluidfs/internal/volume
+            - github.com/fluidfs/fluidfs/replication
+            - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/meta
+            - github.com/fluidfs/fluidfs/blobstore
+            - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/transport
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+          deny: *upwards
+        volume:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/volume/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/volume
+            - github.com/fluidfs/fluidfs/replication
+            - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/meta
+            - github.com/fluidfs/fluidfs/blobstore
+            - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/transport
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+          deny: *upwards
+        replication:
+          list-mode: lax
+          files:
+            - "${base-path}/replication/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/replication
+            - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/meta
+            - github.com/fluidfs/fluidfs/blobstore
+            - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/transport
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+          deny: *upwards
+        # Consensus orders opaque commands: it knows nothing of files or blobs.
+        consensus:
+          list-mode: lax
+          files:
+            - "${base-path}/hc/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/internal/transport
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+          deny: *upwards
+        # The namespace is a pure state machine: it has no network.
+        meta:
+          list-mode: lax
+          files:
+            - "${base-path}/meta/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/meta
+            - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+          deny: *upwards
+        blobs:
+          list-mode: lax
+          files:
+            - "${base-path}/blobstore/**"
+            - "${base-path}/chunk/**"
+            - "${base-path}/internal/transport/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/blobstore
+            - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/transport
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+          deny: *upwards
+        base:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/ident/**"
+            - "${base-path}/internal/disk/**"
+            - "${base-path}/internal/kv/**"
+            - "${base-path}/internal/codec/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+          deny: *upwards
