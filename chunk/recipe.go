@@ -1,0 +1,104 @@
+package chunk
+
+import (
+	"context"
+	"fmt"
+	"math"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+)
+
+const (
+	nodeFormat = 1
+	// fanout is the most parts in a recipe or a node. An edit rewrites one
+	// node at each depth, so nodes are kept well below the size of a page.
+	fanout   = 32
+	maxDepth = 16
+)
+
+// Extent is a run of bytes inside a blob or, with the zero Hash, a hole.
+type Extent struct {
+	Blob           Hash
+	Offset, Length int64
+}
+
+// IsHole reports whether the extent reads as zeros and takes no space.
+func (e Extent) IsHole() bool { return e.Blob == Hash{} }
+
+// Recipe is the content of one version of a file. It is immutable, and small
+// however long the file is: the root of a tree whose other nodes are blobs.
+// The zero value is the empty file.
+type Recipe struct {
+	depth uint8  // 0 if the parts are the file's extents, and not nodes
+	parts []part // in file order, with no gaps
+}
+
+// part is an extent, or a node and the length of file that it describes.
+type part struct {
+	Extent
+	dataBytes int64 // how much of Length is not holes
+}
+
+// Size returns the length of the file.
+func (r Recipe) Size() (bytes int64) {
+	for _, p := range r.parts {
+		bytes += p.Length
+	}
+	return bytes
+}
+
+// DataBytes returns the length of the file less its holes.
+func (r Recipe) DataBytes() (bytes int64) {
+	for _, p := range r.parts {
+		bytes += p.dataBytes
+	}
+	return bytes
+}
+
+// Code lists the recipe's fields.
+func (r *Recipe) Code(c *codec.Codec) {
+	codec.Uint(c, &r.depth)
+	c.Require(r.depth <= maxDepth)
+	var size int64
+	codec.Slice(c, &r.parts, func(p *part, c *codec.Codec) {
+		c.Int(&p.Length)
+		c.Int(&p.dataBytes)
+		c.Require(p.Length > 0 && p.Length <= math.MaxInt64-size && p.dataBytes >= 0 && p.dataBytes <= p.Length)
+		size += p.Length
+		switch {
+		case r.depth > 0:
+			c.Fixed(p.Blob[:])
+		case p.dataBytes > 0:
+			c.Fixed(p.Blob[:])
+			c.Int(&p.Offset)
+			c.Require(!p.IsHole() && p.dataBytes == p.Length && p.Offset >= 0 && p.Offset <= MaxBytes-p.Length)
+		}
+	})
+	c.Require(len(r.parts) <= fanout && (r.depth == 0 || len(r.parts) > 0))
+}
+
+func (r *Recipe) codeNode(c *codec.Codec) {
+	format := uint8(nodeFormat)
+	codec.Uint(c, &format)
+	c.Require(format == nodeFormat)
+	r.Code(c)
+}
+
+// child reads the node that one of r's parts names.
+func (r Recipe) child(ctx context.Context, g Getter, p part) (Recipe, error) {
+	data, err := g.Get(ctx, p.Blob)
+	if err != nil {
+		return Recipe{}, err
+	}
+	var node Recipe
+	if codec.Decode(data, node.codeNode) != nil || node.depth != r.depth-1 || node.Size() != p.Length {
+		return Recipe{}, fmt.Errorf("recipe node %s: %w", p.Blob, codec.ErrMalformed)
+	}
+	return node, nil
+}
+
+// store writes r as a node, and returns the part that names it.
+func (r Recipe) store(ctx context.Context, blobs Blobs) (part, error) {
+	blob, err := blobs.Put(ctx, codec.Encode(r.codeNode))
+	return part{Extent{Blob: blob, Length: r.Size()}, r.DataBytes()}, err
+}

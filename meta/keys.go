@@ -1,0 +1,37 @@
+package meta
+
+import "encoding/binary"
+
+// A key is a table's letter, then numbers of eight bytes each, big-endian so
+// that they sort, then perhaps a name.
+type table byte
+
+const (
+	formats   table = 'f' // () -> the format's version
+	inodes    table = 'i' // (ino) -> Inode
+	entries   table = 'e' // (dir, name) -> Entry
+	listings  table = 'l' // (dir, offset) -> Entry
+	backlinks table = 'b' // (ino, dir, name) -> nothing
+	xattrs    table = 'x' // (ino, name) -> the value
+	versions  table = 'v' // (ino, origin, seq) -> Version
+	events    table = 'c' // (index, seq, n) -> Event
+	origins   table = 'o' // (origin) -> Origin
+	outcomes  table = 'r' // (origin, seq) -> Refusal
+	leases    table = 's' // (dir) -> the node that alone may write its subtree
+)
+
+func (t table) key(numbers ...uint64) []byte { return t.named("", numbers...) }
+
+func (t table) named(name string, numbers ...uint64) []byte {
+	key := append(make([]byte, 0, 1+8*len(numbers)+len(name)), byte(t))
+	for _, n := range numbers {
+		key = binary.BigEndian.AppendUint64(key, n)
+	}
+	return append(key, name...)
+}
+
+// keyNumber returns the i-th number in a key.
+func keyNumber(key []byte, i int) uint64 { return binary.BigEndian.Uint64(key[1+8*i:]) }
+
+// keyName returns the name in a key that has so many numbers.
+func keyName(key []byte, numbers int) string { return string(key[1+8*numbers:]) }

@@ -1,0 +1,252 @@
+package meta
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+)
+
+// Create makes an inode of any type. With no Dir, it makes a regular file that
+// has no name until a Link gives it one.
+type Create struct {
+	Dir      Ino
+	Name     string
+	Ino      Ino // an unused number in the origin's range
+	Mode     uint32
+	UID, GID uint32
+	Device   uint32
+	Target   string
+}
+
+func (*Create) kind() kind { return kindCreate }
+
+func (op *Create) code(c *codec.Codec) {
+	codec.Uint(c, &op.Dir)
+	c.String(&op.Name)
+	codec.Uint(c, &op.Ino)
+	codec.Uint(c, &op.Mode)
+	codec.Uint(c, &op.UID)
+	codec.Uint(c, &op.GID)
+	codec.Uint(c, &op.Device)
+	c.String(&op.Target)
+}
+
+func (op *Create) apply(t *txn) error {
+	// A node numbers its inodes in the order of its ops, so this is enough to
+	// know that the number is unused.
+	if first, last := InoRange(t.id.Origin); op.Ino <= max(first, t.origin.LastIno) || op.Ino > last {
+		return ErrInvalid
+	}
+	t.origin.LastIno = op.Ino
+	n := Inode{
+		Ino: op.Ino, Mode: op.Mode & (TypeMask | permissionMask), UID: op.UID, GID: op.GID,
+		Atime: t.now, Mtime: t.now, Ctime: t.now,
+	}
+	switch op.Mode & TypeMask {
+	case TypeRegular, TypeDir, TypeFIFO, TypeSocket:
+	case TypeBlock, TypeChar:
+		n.Device = op.Device
+	case TypeSymlink:
+		if len(op.Target) > MaxTargetBytes {
+			return ErrNameTooLong
+		}
+		n.Target, n.Size = op.Target, int64(len(op.Target))
+	default:
+		return ErrInvalid
+	}
+	if op.Dir == 0 && n.IsRegular() {
+		n.neverNamed = true
+		t.putInode(&n)
+		return nil
+	}
+
+	dir, err := t.vacancy(op.Dir, op.Name)
+	if err != nil {
+		return err
+	}
+	n.GID, n.Mode = dir.Bequeath(n.GID, n.Mode)
+	t.attach(&dir, &n, op.Name, 0)
+	t.putInode(&dir)
+	t.putInode(&n)
+	return nil
+}
+
+// Bequeath returns the group and mode that a new file gets in directory n.
+func (n Inode) Bequeath(gid, mode uint32) (uint32, uint32) {
+	if n.Mode&setGID == 0 {
+		return gid, mode
+	}
+	if mode&TypeMask == TypeDir {
+		mode |= setGID
+	}
+	return n.GID, mode
+}
+
+// Link gives an inode another name.
+type Link struct {
+	Ino  Ino
+	Dir  Ino
+	Name string
+}
+
+func (*Link) kind() kind { return kindLink }
+
+func (op *Link) code(c *codec.Codec) {
+	codec.Uint(c, &op.Ino)
+	codec.Uint(c, &op.Dir)
+	c.String(&op.Name)
+}
+
+func (op *Link) apply(t *txn) error {
+	dir, err := t.vacancy(op.Dir, op.Name)
+	if err != nil {
+		return err
+	}
+	return t.update(op.Ino, func(n *Inode) error {
+		switch {
+		case n.IsDir():
+			return ErrNotPermitted
+		case n.Links == 0 && !n.neverNamed:
+			return ErrNotFound
+		case n.Links >= MaxLinks:
+			return ErrTooManyLinks
+		}
+		t.attach(&dir, n, op.Name, 0)
+		t.putInode(&dir)
+		t.announce(n.Ino, OpID{})
+		return nil
+	})
+}
+
+// Remove takes a name away: that of an empty directory if IsDir, and else that
+// of anything but a directory.
+type Remove struct {
+	Dir   Ino
+	Name  string
+	IsDir bool
+}
+
+func (*Remove) kind() kind { return kindRemove }
+
+func (op *Remove) code(c *codec.Codec) {
+	codec.Uint(c, &op.Dir)
+	c.String(&op.Name)
+	c.Bool(&op.IsDir)
+}
+
+func (op *Remove) apply(t *txn) error {
+	dir, err := t.directory(op.Dir)
+	if err != nil {
+		return err
+	}
+	e, err := t.Lookup(op.Dir, op.Name)
+	if err != nil {
+		return err
+	}
+	return t.update(e.Ino, func(n *Inode) error {
+		if err := removable(n, op.IsDir); err != nil {
+			return err
+		}
+		t.detach(&dir, n, e)
+		t.putInode(&dir)
+		return nil
+	})
+}
+
+// removable says why n cannot make way for a directory, or for another file.
+func removable(n *Inode, forDir bool) error {
+	switch {
+	case forDir && !n.IsDir():
+		return ErrNotDir
+	case !forDir && n.IsDir():
+		return ErrIsDir
+	case n.entries > 0:
+		return ErrNotEmpty
+	}
+	return nil
+}
+
+// directory returns a directory that has not been removed.
+func (t *txn) directory(ino Ino) (Inode, error) {
+	dir, err := t.Inode(ino)
+	switch {
+	case err != nil:
+	case !dir.IsDir():
+		err = ErrNotDir
+	case dir.Links == 0:
+		err = ErrNotFound
+	}
+	return dir, err
+}
+
+// vacancy returns a directory in which a name is valid and free.
+func (t *txn) vacancy(ino Ino, name string) (Inode, error) {
+	dir, err := t.directory(ino)
+	if err != nil {
+		return dir, err
+	}
+	if !validName(name) {
+		return dir, ErrInvalid
+	}
+	if _, err := t.Lookup(ino, name); !errors.Is(err, ErrNotFound) {
+		return dir, orRefusal(err, ErrExists)
+	}
+	return dir, nil
+}
+
+func validName(name string) bool {
+	return name != "" && name != "." && name != ".." && !strings.ContainsAny(name, "/\x00")
+}
+
+// attach names n in dir, at the given offset or else at a new one. It and
+// detach are the only code that changes names, link counts and their indexes.
+// The caller stores both inodes.
+func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
+	if offset == 0 {
+		dir.LastOffset++
+		offset = dir.LastOffset
+	}
+	e := Entry{Name: name, Ino: n.Ino, Type: n.Mode & TypeMask, Offset: offset}
+	value := codec.Encode(e.code)
+	t.store.Put(entries.named(name, uint64(dir.Ino)), value)
+	t.store.Put(listings.key(uint64(dir.Ino), offset), value)
+	t.store.Put(backlinks.named(name, uint64(n.Ino), uint64(dir.Ino)), nil)
+	dir.entries++
+	dir.Mtime, dir.Ctime, n.Ctime, n.neverNamed = t.now, t.now, t.now, false
+
+	if n.IsDir() {
+		n.Parent = dir.Ino
+		dir.Links++
+	}
+	t.addLinks(n, 1)
+}
+
+func (t *txn) detach(dir, n *Inode, e Entry) {
+	t.store.Delete(entries.named(e.Name, uint64(dir.Ino)))
+	t.store.Delete(listings.key(uint64(dir.Ino), e.Offset))
+	t.store.Delete(backlinks.named(e.Name, uint64(n.Ino), uint64(dir.Ino)))
+	dir.entries--
+	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
+
+	if n.IsDir() {
+		dir.Links--
+	}
+	t.addLinks(n, -1)
+}
+
+// addLinks accounts for a name that n gained (1) or lost (-1).
+func (t *txn) addLinks(n *Inode, sign int64) {
+	links := sign
+	if n.IsDir() {
+		links *= 2 // "." comes and goes with the name
+	}
+	wasNamed := n.Links > 0
+	n.Links = uint32(int64(n.Links) + links)
+	if wasNamed != (n.Links > 0) {
+		t.origin.usage.Inodes += sign
+		if n.IsRegular() {
+			t.origin.usage.Bytes += sign * n.Size
+		}
+	}
+}

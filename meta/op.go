@@ -1,0 +1,120 @@
+package meta
+
+import (
+	"encoding/binary"
+	"fmt"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+// format is the version of the commands and of the state that they build.
+const format = 1
+
+// newerFormat is the error for a command or a state of a later release.
+type newerFormat uint64
+
+func (v newerFormat) Error() string {
+	return fmt.Sprintf("the metadata has format %d, and this release reads up to %d: upgrade FluidFS on this node",
+		uint64(v), format)
+}
+
+// Op is one change to the namespace, as a node issued it.
+type Op struct {
+	Seq    uint64    // from 1, with no gaps, for each origin
+	Time   time.Time // the origin's clock: it stamps files and decides nothing
+	Change Change
+}
+
+// Change is what an op does: a pointer to one of this package's change types.
+type Change interface {
+	kind() kind
+	code(*codec.Codec)
+	// apply may refuse after it has written: its writes are then thrown away.
+	apply(*txn) error
+}
+
+// kind numbers the changes in the stored format.
+type kind uint8
+
+const (
+	kindGenesis kind = iota + 1
+	kindCreate
+	kindLink
+	kindRemove
+	kindRename
+	kindSetAttr
+	kindSetXattr
+	kindRemoveXattr
+	kindWrite
+	kindFork
+	kindEndLease
+	kindAbandon
+)
+
+var newChange = map[kind]func() Change{
+	kindGenesis:     func() Change { return new(genesis) },
+	kindCreate:      func() Change { return new(Create) },
+	kindLink:        func() Change { return new(Link) },
+	kindRemove:      func() Change { return new(Remove) },
+	kindRename:      func() Change { return new(Rename) },
+	kindSetAttr:     func() Change { return new(SetAttr) },
+	kindSetXattr:    func() Change { return new(SetXattr) },
+	kindRemoveXattr: func() Change { return new(RemoveXattr) },
+	kindWrite:       func() Change { return new(Write) },
+	kindFork:        func() Change { return new(Fork) },
+	kindEndLease:    func() Change { return new(EndLease) },
+	kindAbandon:     func() Change { return new(Abandon) },
+}
+
+// Code lists the op's fields.
+func (op *Op) Code(c *codec.Codec) {
+	codec.Uint(c, &op.Seq)
+	c.Time(&op.Time)
+	var k kind
+	if !c.Decoding() {
+		k = op.Change.kind()
+	}
+	codec.Uint(c, &k)
+	if c.Decoding() {
+		if newChange[k] == nil {
+			c.Require(false)
+			return
+		}
+		op.Change = newChange[k]()
+	}
+	op.Change.code(c)
+}
+
+// Command is one entry of a container's log: consecutive ops of one node.
+type Command struct {
+	Origin  ident.Node
+	Seen    uint64       // the origin knows the outcomes of its ops up to this one
+	Holders []ident.Node // who has the ops' new blobs on disk
+	Ops     []Op
+}
+
+// Encode returns the command as it stands in the log.
+func (cmd Command) Encode() []byte { return codec.Append([]byte{format}, cmd.code) }
+
+func (cmd *Command) code(c *codec.Codec) {
+	codec.Uint(c, &cmd.Origin)
+	codec.Uint(c, &cmd.Seen)
+	codeNodes(c, &cmd.Holders)
+	codec.Slice(c, &cmd.Ops, (*Op).Code)
+}
+
+// DecodeCommand is the reverse of Encode. It returns codec.ErrMalformed for
+// bytes that no release can apply, and another error for those of a later one.
+func DecodeCommand(data []byte) (cmd Command, err error) {
+	version, n := binary.Uvarint(data)
+	switch {
+	case n <= 0 || version == 0:
+		return cmd, codec.ErrMalformed
+	case version > format:
+		return cmd, newerFormat(version)
+	}
+	err = codec.Decode(data[n:], cmd.code)
+	return cmd, err
+}

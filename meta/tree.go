@@ -1,0 +1,205 @@
+package meta
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/kv"
+)
+
+// Tree reads a namespace. The store must not change during a call.
+type Tree struct{ kv.Reader }
+
+// read decodes the record under a key, or returns ErrNotFound.
+func (t Tree) read(key []byte, fields func(*codec.Codec)) error {
+	value, found, err := t.Get(key)
+	if err != nil {
+		return err
+	}
+	if !found {
+		return ErrNotFound
+	}
+	return decode(key, value, fields)
+}
+
+// readOptional is read for a record whose absence means its zero value.
+func (t Tree) readOptional(key []byte, fields func(*codec.Codec)) error {
+	if err := t.read(key, fields); !errors.Is(err, ErrNotFound) {
+		return err
+	}
+	return nil
+}
+
+func decode(key, value []byte, fields func(*codec.Codec)) error {
+	if err := codec.Decode(value, fields); err != nil {
+		return fmt.Errorf("metadata under key %x: %w", key, err)
+	}
+	return nil
+}
+
+// collect parses up to limit records that have a prefix, starting at from.
+func collect[T any](t Tree, prefix, from []byte, limit int, parse func(key, value []byte) (T, error)) ([]T, error) {
+	var items []T
+	var parseErr error
+	err := t.Scan(prefix, from, func(key, value []byte) bool {
+		var item T
+		item, parseErr = parse(key, value)
+		items = append(items, item)
+		return parseErr == nil && len(items) < limit
+	})
+	if err = errors.Join(err, parseErr); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
+// Inode returns an inode, whether or not it still has a name.
+func (t Tree) Inode(ino Ino) (Inode, error) {
+	n := Inode{Ino: ino}
+	err := t.read(inodes.key(uint64(ino)), n.code)
+	return n, err
+}
+
+// Lookup finds a name in a directory.
+func (t Tree) Lookup(dir Ino, name string) (Entry, error) {
+	var e Entry
+	if len(name) > MaxNameBytes {
+		return e, ErrNameTooLong
+	}
+	err := t.read(entries.named(name, uint64(dir)), e.code)
+	return e, err
+}
+
+// Resolve finds a slash-separated path from the root. It follows no links.
+func (t Tree) Resolve(path string) (Inode, error) {
+	ino := Root
+	for name := range strings.SplitSeq(path, "/") {
+		if name == "" || name == "." {
+			continue
+		}
+		e, err := t.Lookup(ino, name)
+		if err != nil {
+			return Inode{}, err
+		}
+		ino = e.Ino
+	}
+	return t.Inode(ino)
+}
+
+// List returns up to limit entries of a directory, from those after an offset.
+func (t Tree) List(dir Ino, afterOffset uint64, limit int) ([]Entry, error) {
+	prefix, from := listings.key(uint64(dir)), listings.key(uint64(dir), afterOffset+1)
+	return collect(t, prefix, from, limit, func(key, value []byte) (e Entry, err error) {
+		err = decode(key, value, e.code)
+		return e, err
+	})
+}
+
+// Parents returns the directories that name an inode, once for each name.
+func (t Tree) Parents(ino Ino) ([]Ino, error) {
+	return collect(t, backlinks.key(uint64(ino)), nil, MaxLinks, func(key, _ []byte) (Ino, error) {
+		return Ino(keyNumber(key, 1)), nil
+	})
+}
+
+// Version returns a version of a file. The zero id names the empty file.
+func (t Tree) Version(ino Ino, id OpID) (v Version, err error) {
+	if id != (OpID{}) {
+		err = t.read(versions.key(uint64(ino), uint64(id.Origin), id.Seq), v.code)
+	}
+	return v, err
+}
+
+// Xattr returns an extended attribute, which the caller must not change.
+func (t Tree) Xattr(n Inode, name string) ([]byte, error) {
+	if n.xattrNamesBytes == 0 {
+		return nil, ErrNoXattr
+	}
+	value, found, err := t.Get(xattrs.named(name, uint64(n.Ino)))
+	if err == nil && !found {
+		err = ErrNoXattr
+	}
+	return value, err
+}
+
+// XattrNames lists an inode's extended attributes.
+func (t Tree) XattrNames(n Inode) ([]string, error) {
+	if n.xattrNamesBytes == 0 {
+		return nil, nil
+	}
+	return collect(t, xattrs.key(uint64(n.Ino)), nil, MaxXattrNamesBytes, func(key, _ []byte) (string, error) {
+		return keyName(key, 1), nil
+	})
+}
+
+// Events returns, in commit order, the events of the ops after a cursor: about
+// limit of them, since those of one op are never parted.
+func (t Tree) Events(after Cursor, limit int) ([]Event, error) {
+	from := events.key(after.Index, after.Seq+1)
+	list, err := collect(t, events.key(), from, limit+1, func(key, value []byte) (Event, error) {
+		e := Event{At: Cursor{keyNumber(key, 0), keyNumber(key, 1)}}
+		err := decode(key, value, e.code)
+		return e, err
+	})
+	if len(list) > limit && list[limit].At != list[limit-1].At { // an op has two at most
+		list = list[:limit]
+	}
+	return list, err
+}
+
+// Usage returns the size of the container.
+func (t Tree) Usage() (sum Usage, err error) {
+	all, err := collect(t, origins.key(), nil, math.MaxInt, func(key, value []byte) (o Origin, err error) {
+		err = decode(key, value, o.code)
+		return o, err
+	})
+	for _, o := range all {
+		sum.Inodes += o.usage.Inodes
+		sum.Bytes += o.usage.Bytes
+	}
+	return sum, err
+}
+
+// Origin returns how far a node's ops have been applied.
+func (t Tree) Origin(node ident.Node) (o Origin, err error) {
+	err = t.readOptional(origins.key(uint64(node)), o.code)
+	return o, err
+}
+
+// Refusals returns the ops of a node that were refused, by sequence number. The
+// record of one is kept until the node says that it has seen it.
+func (t Tree) Refusals(node ident.Node) (map[uint64]Refusal, error) {
+	o, err := t.Origin(node)
+	if err != nil || o.refusedFrom == 0 {
+		return nil, err
+	}
+	refused := map[uint64]Refusal{}
+	prefix, from := outcomes.key(uint64(node)), outcomes.key(uint64(node), o.refusedFrom)
+	_, err = collect(t, prefix, from, math.MaxInt, func(key, value []byte) (r Refusal, err error) {
+		err = decode(key, value, func(c *codec.Codec) { codec.Uint(c, &r) })
+		refused[keyNumber(key, 1)] = r
+		return r, err
+	})
+	return refused, err
+}
+
+// Writer returns the node that holds the write lease on the whole container,
+// or zero.
+func (t Tree) Writer() (node ident.Node, err error) {
+	err = t.readOptional(leases.key(uint64(Root)), func(c *codec.Codec) { codec.Uint(c, &node) })
+	return node, err
+}
+
+// CheckFormat refuses a store that a newer release has written.
+func (t Tree) CheckFormat() error {
+	var version uint64
+	err := t.readOptional(formats.key(), func(c *codec.Codec) { codec.Uint(c, &version) })
+	if err == nil && version > format {
+		err = newerFormat(version)
+	}
+	return err
+}

@@ -1,0 +1,136 @@
+package meta
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"time"
+	"unicode/utf8"
+
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/codec"
+)
+
+// Write gives a regular file a new version, named by the op.
+type Write struct {
+	Ino    Ino
+	Recipe chunk.Recipe
+	// Base is the version that the writer started from. If the file has moved
+	// on, the op is refused, unless it Replaces the whole content.
+	Base      OpID
+	Replaces  bool
+	Truncates bool // it cut off some of the base
+	// When the content changed, which may be long before the op was issued.
+	Mtime, Ctime time.Time
+}
+
+func (*Write) kind() kind { return kindWrite }
+
+func (op *Write) code(c *codec.Codec) {
+	codec.Uint(c, &op.Ino)
+	op.Recipe.Code(c)
+	op.Base.code(c)
+	c.Bool(&op.Replaces)
+	c.Bool(&op.Truncates)
+	c.Time(&op.Mtime)
+	c.Time(&op.Ctime)
+}
+
+func (op *Write) apply(t *txn) error {
+	n, err := t.Inode(op.Ino)
+	switch {
+	case err != nil:
+		return err
+	case !n.IsRegular():
+		return ErrInvalid
+	case n.Version != op.Base && !op.Replaces:
+		return ErrMovedOn
+	}
+	version := Version{Parent: n.Version, Recipe: op.Recipe, Holders: t.holders, Time: t.now}
+	t.put(versions.key(uint64(n.Ino), uint64(t.id.Origin), t.id.Seq), version.code)
+	t.announce(n.Ino, t.id)
+
+	if (op.Truncates || op.Replaces) && n.Size > 0 {
+		n.Truncated = t.id
+	}
+	if n.Links > 0 {
+		t.origin.usage.Bytes += op.Recipe.Size() - n.Size
+	}
+	n.Version, n.Size, n.DataBytes = t.id, op.Recipe.Size(), op.Recipe.DataBytes()
+	n.Mtime = op.Mtime
+	if op.Ctime.After(n.Ctime) {
+		n.Ctime = op.Ctime
+	}
+	t.putInode(&n)
+	return nil
+}
+
+// Fork keeps content that cannot become a version of its file, as a conflict
+// copy beside that file.
+type Fork struct {
+	Of     Ino
+	Ino    Ino // of the copy: an unused number in the origin's range
+	Recipe chunk.Recipe
+	Node   string // the origin's name, for that of the copy
+}
+
+func (*Fork) kind() kind { return kindFork }
+
+func (op *Fork) code(c *codec.Codec) {
+	codec.Uint(c, &op.Of)
+	codec.Uint(c, &op.Ino)
+	op.Recipe.Code(c)
+	c.String(&op.Node)
+}
+
+func (op *Fork) apply(t *txn) error {
+	n, err := t.Inode(op.Of)
+	if err != nil {
+		return err
+	}
+	names, err := collect(t.Tree, backlinks.key(uint64(op.Of)), nil, 1, func(key, _ []byte) (Link, error) {
+		return Link{Dir: Ino(keyNumber(key, 1)), Name: keyName(key, 2)}, nil
+	})
+	if len(names) == 0 {
+		return orRefusal(err, ErrNotFound)
+	}
+	create := Create{Dir: names[0].Dir, Ino: op.Ino, Mode: n.Unprivileged(), UID: n.UID, GID: n.GID}
+	for attempt := 1; err == nil; attempt++ {
+		create.Name = conflictName(names[0].Name, op.Node, t.now, attempt)
+		_, err = t.Lookup(create.Dir, create.Name)
+	}
+	if !errors.Is(err, ErrNotFound) {
+		return err
+	}
+	if err := create.apply(t); err != nil {
+		return err
+	}
+	write := Write{Ino: op.Ino, Recipe: op.Recipe, Mtime: t.now, Ctime: t.now}
+	return write.apply(t)
+}
+
+// conflictName turns plan.txt into plan.conflict-NODE-TIME.txt, shortening the
+// stem if it must.
+func conflictName(name, node string, at time.Time, attempt int) string {
+	const maxPartBytes = 64
+	ext := path.Ext(name)
+	if ext == name || len(ext) > maxPartBytes {
+		ext = ""
+	}
+	tag := ".conflict-" + shorten(node, maxPartBytes) + "-" + at.UTC().Format("20060102-150405")
+	if attempt > 1 {
+		tag += fmt.Sprint("-", attempt)
+	}
+	return shorten(name[:len(name)-len(ext)], MaxNameBytes-len(tag)-len(ext)) + tag + ext
+}
+
+// shorten cuts s to a length, and not within a character if s is text.
+func shorten(s string, bytes int) string {
+	if len(s) <= bytes {
+		return s
+	}
+	for least := bytes - (utf8.UTFMax - 1); bytes > least && !utf8.RuneStart(s[bytes]); {
+		bytes--
+	}
+	return s[:bytes]
+}
