@@ -1,0 +1,119 @@
+package transport
+
+import (
+	"context"
+	"net"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
+
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+// Lane is a class of traffic. Lanes share no connection, so a vote never
+// queues behind a file.
+type Lane int
+
+const (
+	// Control carries small messages that someone is waiting for.
+	Control Lane = iota
+	// Bulk carries blobs and snapshots. Its calls take turns on several
+	// connections, since one cannot fill a long link.
+	Bulk
+)
+
+const bulkConnections = 4
+
+// Conn returns a way to call a node, wherever it is at the time of each call.
+// Calls to a node that cannot be reached fail with codes.Unavailable.
+func (m *Mesh) Conn(to ident.Node, lane Lane) grpc.ClientConnInterface { return route{m, to, lane} }
+
+type route struct {
+	mesh *Mesh
+	to   ident.Node
+	lane Lane
+}
+
+func (r route) Invoke(ctx context.Context, method string, args, reply any, opts ...grpc.CallOption) error {
+	client, err := r.client()
+	if err != nil {
+		return err
+	}
+	return client.Invoke(ctx, method, args, reply, opts...)
+}
+
+func (r route) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
+	client, err := r.client()
+	if err != nil {
+		return nil, err
+	}
+	return client.NewStream(ctx, desc, method, opts...)
+}
+
+func (r route) client() (*grpc.ClientConn, error) {
+	l := r.mesh.find(r.to)
+	if l == nil {
+		return nil, errNoRoute(r.to)
+	}
+	return l.client(r.lane)
+}
+
+func errNoRoute(to ident.Node) error {
+	return status.Errorf(codes.Unavailable, "no route to node %d", to)
+}
+
+// newClient returns a client that accepts only the node to, at addr.
+func (m *Mesh) newClient(to ident.Node, addr string) (*grpc.ClientConn, error) {
+	return grpc.NewClient("passthrough:///"+host(to),
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return m.config.Dial(ctx, addr) }),
+		grpc.WithTransportCredentials(credentials.NewTLS(m.config.Credentials.dialTLS(to))),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: pingInterval},
+			MinConnectTimeout: connectTimeout,
+		}),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: keepaliveInterval, Timeout: keepaliveTimeout, PermitWithoutStream: true}),
+		grpc.WithStaticStreamWindowSize(streamWindowBytes),
+		grpc.WithStaticConnWindowSize(connectionWindowBytes),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageBytes)),
+		grpc.WithIdleTimeout(0),
+		grpc.WithDisableRetry(),
+	)
+}
+
+// client returns the connection for a lane's next call.
+func (l *link) client(lane Lane) (_ *grpc.ClientConn, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.life.Err() != nil || l.addr == "" {
+		return nil, errNoRoute(l.to)
+	}
+	slot := &l.control
+	if lane == Bulk {
+		l.turn = (l.turn + 1) % len(l.bulk)
+		slot = &l.bulk[l.turn]
+	}
+	if *slot == nil {
+		*slot, err = l.mesh.newClient(l.to, l.addr)
+	}
+	return *slot, err
+}
+
+// hangUp ends every call to the peer. The caller holds l.mu.
+func (l *link) hangUp() {
+	closeClient(&l.control)
+	for i := range l.bulk {
+		closeClient(&l.bulk[i])
+	}
+}
+
+func closeClient(slot **grpc.ClientConn) {
+	if *slot != nil {
+		_ = (*slot).Close() // fails only if closed already
+		*slot = nil
+	}
+}

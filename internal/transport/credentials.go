@@ -1,0 +1,226 @@
+package transport
+
+import (
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+const (
+	credentialsVersion = 1
+	keyVersion         = 1
+
+	// A certificate names its node by a host name, so that the standard TLS
+	// checks tell one node from another, and its role by a unit.
+	hostFormat = "node-%d.fluidfs.invalid"
+	coreUnit   = "core"
+	edgeUnit   = "edge"
+)
+
+// Certificates hold at any time that a clock can show: a machine that boots
+// with the wrong date must still reach its files. The end is RFC 5280's "no
+// well-defined expiration date".
+var (
+	validFrom  = time.Unix(0, 0).Add(-24 * time.Hour)
+	validUntil = time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC)
+)
+
+// Credentials prove that a node belongs to a cluster. Those of a core node
+// include the key of the cluster's authority, so any core node can admit.
+type Credentials struct {
+	self         Peer
+	key          ed25519.PrivateKey
+	certificate  *x509.Certificate
+	authority    *x509.Certificate
+	authorityKey ed25519.PrivateKey // nil on an edge
+}
+
+// Found makes the authority of a new cluster, and returns the credentials of
+// its first node.
+func Found() (*Credentials, error) {
+	authorityKey, key := randomKey(), randomKey()
+	template := &x509.Certificate{
+		Subject:               pkix.Name{CommonName: "FluidFS cluster"},
+		KeyUsage:              x509.KeyUsageCertSign,
+		BasicConstraintsValid: true,
+		IsCA:                  true,
+		MaxPathLenZero:        true,
+	}
+	authority, err := sign(template, publicKey(authorityKey), template, authorityKey)
+	if err != nil {
+		return nil, err
+	}
+	founder := Credentials{authority: authority, authorityKey: authorityKey}
+	granted, err := founder.grant(Peer{ID: ident.First}, publicKey(key))
+	if err != nil {
+		return nil, err
+	}
+	return granted.credentials(key)
+}
+
+// Node returns the id of the node that c belongs to.
+func (c *Credentials) Node() ident.Node { return c.self.ID }
+
+// Edge reports whether c belongs to an edge.
+func (c *Credentials) Edge() bool { return c.self.Edge }
+
+// Cluster returns the fingerprint of the cluster's authority.
+func (c *Credentials) Cluster() string {
+	sum := fingerprint(c.authority)
+	return hex.EncodeToString(sum[:])
+}
+
+// Marshal returns c's stored form, which holds private keys.
+func (c *Credentials) Marshal() []byte {
+	g := grant{certificate: string(c.certificate.Raw), authority: string(c.authority.Raw)}
+	if c.authorityKey != nil {
+		g.authoritySeed = string(c.authorityKey.Seed())
+	}
+	return codec.Append([]byte{credentialsVersion}, func(e *codec.Codec) {
+		e.Fixed(c.key.Seed())
+		g.fields(e)
+	})
+}
+
+// ParseCredentials reads what Marshal wrote.
+func ParseCredentials(data []byte) (*Credentials, error) {
+	if len(data) > 0 && data[0] > credentialsVersion {
+		return nil, fmt.Errorf("the node's credentials have format %d, which is newer than this program: upgrade FluidFS", data[0])
+	}
+	var g grant
+	seed := make([]byte, ed25519.SeedSize)
+	err := codec.Decode(data, func(d *codec.Codec) {
+		var version uint8
+		codec.Uint(d, &version)
+		d.Require(version == credentialsVersion)
+		d.Fixed(seed)
+		g.fields(d)
+	})
+	var c *Credentials
+	if err == nil {
+		c, err = g.credentials(ed25519.NewKeyFromSeed(seed))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the node's credentials are damaged (%w): restore them from a backup, or join again with an empty data directory", err)
+	}
+	return c, nil
+}
+
+// NewKey returns a private key for Join. A joiner saves it first, so that a
+// join cut short by a crash can be repeated.
+func NewKey() ([]byte, error) {
+	return append([]byte{keyVersion}, randomKey().Seed()...), nil
+}
+
+func parseKey(key []byte) (ed25519.PrivateKey, error) {
+	if len(key) != 1+ed25519.SeedSize || key[0] != keyVersion {
+		return nil, errors.New("the saved key is damaged or of a newer format: join again with an empty data directory")
+	}
+	return ed25519.NewKeyFromSeed(key[1:]), nil
+}
+
+// grant is what a cluster gives a node: its credentials, less its own key.
+type grant struct {
+	certificate, authority string // DER
+	authoritySeed          string // empty for an edge
+}
+
+func (g *grant) fields(c *codec.Codec) {
+	c.String(&g.certificate)
+	c.String(&g.authority)
+	c.String(&g.authoritySeed)
+}
+
+// grant certifies that the owner of key is the node p.
+func (c *Credentials) grant(p Peer, key ed25519.PublicKey) (grant, error) {
+	g, unit := grant{authority: string(c.authority.Raw)}, edgeUnit
+	if !p.Edge {
+		g.authoritySeed, unit = string(c.authorityKey.Seed()), coreUnit
+	}
+	certificate, err := sign(&x509.Certificate{
+		Subject:     pkix.Name{CommonName: host(p.ID), OrganizationalUnit: []string{unit}},
+		DNSNames:    []string{host(p.ID)},
+		KeyUsage:    x509.KeyUsageDigitalSignature,
+		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
+	}, key, c.authority, c.authorityKey)
+	if err != nil {
+		return grant{}, err
+	}
+	g.certificate = string(certificate.Raw)
+	return g, nil
+}
+
+// credentials checks that the parts of g belong together, and to key.
+func (g *grant) credentials(key ed25519.PrivateKey) (_ *Credentials, err error) {
+	c := &Credentials{key: key}
+	if c.certificate, err = x509.ParseCertificate([]byte(g.certificate)); err != nil {
+		return nil, err
+	}
+	if c.authority, err = x509.ParseCertificate([]byte(g.authority)); err != nil {
+		return nil, err
+	}
+	if err := errors.Join(c.authority.CheckSignatureFrom(c.authority), c.certificate.CheckSignatureFrom(c.authority)); err != nil {
+		return nil, err
+	}
+	if !publicKey(key).Equal(c.certificate.PublicKey) {
+		return nil, errors.New("the certificate is for another key")
+	}
+	if c.self, err = identify(c.certificate); err != nil {
+		return nil, err
+	}
+	if c.self.Edge {
+		return c, nil
+	}
+	if len(g.authoritySeed) != ed25519.SeedSize {
+		return nil, errors.New("the authority's key is missing")
+	}
+	c.authorityKey = ed25519.NewKeyFromSeed([]byte(g.authoritySeed))
+	if !publicKey(c.authorityKey).Equal(c.authority.PublicKey) {
+		return nil, errors.New("the authority's certificate is for another key")
+	}
+	return c, nil
+}
+
+// identify returns the node that a certificate names.
+func identify(certificate *x509.Certificate) (Peer, error) {
+	p := Peer{Edge: !slices.Contains(certificate.Subject.OrganizationalUnit, coreUnit)}
+	_, err := fmt.Sscanf(certificate.Subject.CommonName, hostFormat, &p.ID)
+	if err != nil || p.ID < ident.First || p.ID > ident.Last {
+		return Peer{}, errors.New("the certificate names no node")
+	}
+	return p, nil
+}
+
+func host(node ident.Node) string { return fmt.Sprintf(hostFormat, node) }
+
+// fingerprint covers only the key, so it outlives any one certificate for it.
+func fingerprint(certificate *x509.Certificate) [sha256.Size]byte {
+	return sha256.Sum256(certificate.RawSubjectPublicKeyInfo)
+}
+
+func sign(template *x509.Certificate, key ed25519.PublicKey, issuer *x509.Certificate, issuerKey ed25519.PrivateKey) (*x509.Certificate, error) {
+	template.NotBefore, template.NotAfter = validFrom, validUntil
+	der, err := x509.CreateCertificate(rand.Reader, template, issuer, key, issuerKey)
+	if err != nil {
+		return nil, fmt.Errorf("making a certificate: %w", err)
+	}
+	return x509.ParseCertificate(der)
+}
+
+func randomKey() ed25519.PrivateKey {
+	seed := make([]byte, ed25519.SeedSize)
+	rand.Read(seed)
+	return ed25519.NewKeyFromSeed(seed)
+}
+
+func publicKey(key ed25519.PrivateKey) ed25519.PublicKey { return key.Public().(ed25519.PublicKey) }
