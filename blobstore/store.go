@@ -1,0 +1,136 @@
+// Package blobstore keeps blobs on one node's disk, in append-only packs with
+// an index beside them.
+//
+// A blob is written to a pack at once, while its index entry, like every other
+// change, waits in memory. Sync makes the packs durable and then writes the
+// changes as one batch, so the index always describes a past moment whose bytes
+// are safe. Records describe themselves, and Open indexes those that came
+// after that moment: new blobs are durable without a sync of the index.
+//
+// It is a part of FluidFS's implementation and is not offered to other
+// programs: it may change in any release.
+package blobstore
+
+import (
+	"errors"
+	"log/slog"
+	"sync"
+
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/kv"
+)
+
+// Reason is a set of reasons why a blob may not be evicted. A blob with none
+// is merely cached.
+type Reason uint8
+
+// The reasons. Their values are part of the stored format.
+const (
+	Held   Reason = 1 << iota // a durable copy that is owed to the cluster
+	Pinned                    // a user wants it here
+	Unsent                    // written here, and not yet safe elsewhere
+
+	reasonCount = iota
+)
+
+var (
+	// ErrNotFound reports a blob that is not in the store.
+	ErrNotFound = errors.New("blob not found")
+	// ErrCorrupt reports bytes that are not the blob that they should be.
+	ErrCorrupt = errors.New("blob is corrupt")
+
+	errClosed = errors.New("blob store is closed")
+)
+
+// Options configure a Store.
+type Options struct {
+	CacheBytes int64 // what Trim leaves to cached blobs and dead records
+	Log        *slog.Logger
+}
+
+// Store is a set of blobs, safe for concurrent use.
+type Store struct {
+	fs            disk.FS
+	index         *kv.DB
+	log           *slog.Logger
+	cacheBytes    int64
+	heldPackBytes int64
+	background    sync.WaitGroup
+
+	// The locks, in the order in which they are taken.
+	evictMu sync.Mutex // one Trim or Drop at a time
+	syncMu  sync.Mutex // one sync at a time
+	writeMu sync.Mutex // from looking an entry up to replacing it; guards the next three
+
+	keptHead, cachedHead *pack // where records are appended, or nil
+	lastPack             packID
+
+	mu       sync.Mutex // guards the rest; held for no I/O but opening and closing packs
+	packs    map[packID]*pack
+	open     map[packID]*pack // those that have a file open
+	useClock uint64
+	waiting  *changes // since the last sync began
+	syncing  *changes // on their way into the index, or nil
+	err      error    // why the store takes no more changes
+}
+
+// Info describes a blob.
+type Info struct {
+	Bytes       int64
+	StoredBytes int64 // on disk: compressed, with headers
+	Why         Reason
+}
+
+// Stat describes a blob. One that is known to be damaged counts as absent.
+func (s *Store) Stat(h chunk.Hash) (info Info, found bool, err error) {
+	e, err := s.lookup(h)
+	if err != nil || !s.usable(e) {
+		return Info{}, false, err
+	}
+	return Info{Bytes: e.bytes, StoredBytes: e.storedBytes(), Why: e.why}, true, nil
+}
+
+// Usage sums up a store's blobs.
+type Usage struct {
+	Blobs       int64
+	Bytes       int64
+	StoredBytes int64 // on disk: compressed, with headers
+	CachedBytes int64 // the part of StoredBytes that may be evicted
+	PinnedBytes int64 // the part of StoredBytes that is pinned
+}
+
+// Usage returns the present totals.
+func (s *Store) Usage() Usage {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var u Usage
+	for _, p := range s.packs {
+		if !p.missing {
+			u.Blobs += p.blobs
+			u.Bytes += p.bytes
+			u.StoredBytes += p.storedBytes
+			u.CachedBytes += p.cachedBytes
+			u.PinnedBytes += p.markedBytes(Pinned)
+		}
+	}
+	return u
+}
+
+// Close syncs the store and closes its packs. The index stays open.
+func (s *Store) Close() error {
+	s.evictMu.Lock()
+	defer s.evictMu.Unlock()
+	err := s.Sync()
+	s.mu.Lock()
+	s.err = errClosed
+	s.mu.Unlock()
+	s.background.Wait()
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, p := range s.open {
+		s.retire(p)
+	}
+	return err
+}
