@@ -1,0 +1,149 @@
+package hc
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+const (
+	// Up to this many rounds are under way at once, so that a barrier usually
+	// costs one round trip and not the rest of another's as well. Beyond that,
+	// barriers share the next round.
+	maxRounds = 16
+
+	maxAnswers     = 64
+	maxRelays      = 4096
+	readRetryTicks = 5
+)
+
+// reads finds out, in numbered rounds, how far the log is committed. A leader
+// asks its quorum; any other node asks the next one on its route. The answer
+// to a round serves everyone who was waiting before it was asked, so nothing
+// is kept for a barrier, and a lost round is made good by any later one.
+type reads struct {
+	wanted    uint64 // the last round that anyone waits for
+	asked     uint64
+	abandoned uint64 // rounds through this one no longer count as under way
+	answered  uint64
+	covered   uint64 // the last round whose answer has been applied
+
+	silentTicks int
+	answers     []answer // not yet applied
+	relays      []relay
+	advanced    signal // covered has grown
+}
+
+type answer struct{ round, index uint64 }
+
+// relay is another node's round, which waits for one of ours.
+type relay struct {
+	node         ident.Node
+	theirs, ours uint64
+}
+
+// newReads starts at a random round, so that a late answer to an earlier run
+// of this node is not taken for a fresh one.
+func newReads() reads {
+	var seed [8]byte
+	_, _ = rand.Read(seed[:]) // it never fails
+	n := binary.BigEndian.Uint64(seed[:]) % maxCounter
+	return reads{wanted: n, asked: n, answered: n, covered: n}
+}
+
+// Barrier returns once the machine's Advance has covered every command that
+// was committed before the call. It keeps trying until ctx ends.
+func (g *Group) Barrier(ctx context.Context) error {
+	h := g.host
+	h.mu.Lock()
+	round := g.startBarrier()
+	for g.reads.covered < round {
+		advanced := g.reads.advanced.wait()
+		h.mu.Unlock()
+		if err := h.await(ctx, advanced); err != nil {
+			return err
+		}
+		h.mu.Lock()
+	}
+	h.mu.Unlock()
+	return nil
+}
+
+// startBarrier returns the round that must be covered for a barrier to be over.
+func (g *Group) startBarrier() uint64 {
+	round := g.reads.want()
+	g.drive(nil)
+	return round
+}
+
+func (r *reads) want() uint64 {
+	r.wanted = r.asked + 1
+	return r.wanted
+}
+
+func (r *reads) relay(node ident.Node, round uint64) {
+	if len(r.relays) == maxRelays {
+		r.relays = r.relays[1:]
+	}
+	r.relays = append(r.relays, relay{node: node, theirs: round, ours: r.want()})
+}
+
+func (r *reads) retry() {
+	r.abandoned, r.silentTicks = r.asked, 0
+	if r.answered < r.wanted {
+		r.want()
+	}
+}
+
+func (g *Group) tickReads() {
+	if r := &g.reads; r.answered < r.asked {
+		if r.silentTicks++; r.silentTicks >= readRetryTicks {
+			r.retry()
+		}
+	}
+}
+
+// askRead starts a round, if one is wanted and can be had.
+func (g *Group) askRead() {
+	r := &g.reads
+	if r.wanted <= r.asked || g.route.via == 0 || r.asked-max(r.answered, r.abandoned) >= maxRounds {
+		return
+	}
+	if g.route.via != g.host.self {
+		r.asked++
+		g.send(g.route.via, message{kind: kindRead, round: r.asked})
+		return
+	}
+	// A leader knows the commit index only once it has committed an entry. Raft
+	// skips this check for a sole voter, whose index a crash can set back too.
+	if g.vote.commit >= g.termStart {
+		r.asked++
+		g.node.ReadIndex(binary.BigEndian.AppendUint64(nil, r.asked))
+	}
+}
+
+func (g *Group) answerRead(round, index uint64) {
+	r := &g.reads
+	if round <= r.answered || round > r.asked {
+		return
+	}
+	r.answered, r.silentTicks = round, 0
+	g.known = max(g.known, index)
+	for len(r.relays) > 0 && r.relays[0].ours <= round {
+		g.send(r.relays[0].node, message{kind: kindReadIndex, round: r.relays[0].theirs, index: index})
+		r.relays = r.relays[1:]
+	}
+	r.answers = append(r.answers[:min(len(r.answers), maxAnswers-1)], answer{round, index})
+	r.cover(g.applied.index)
+}
+
+// cover ends the barriers that wait for nothing beyond applied.
+func (r *reads) cover(applied uint64) {
+	for len(r.answers) > 0 && r.answers[0].index <= applied {
+		r.covered = r.answers[0].round
+		r.answers = r.answers[1:]
+		r.advanced.fire()
+	}
+}

@@ -1,0 +1,113 @@
+package hc
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/kv"
+)
+
+const (
+	// A page ends with the pair that takes it past pageBytes. So that it fits
+	// in a message, a machine keeps each key and value within maxValueBytes.
+	pageBytes     = 256 << 10
+	maxValueBytes = 3 << 20
+
+	// This many snapshots are sent at once. Edges get only half of the places.
+	maxDumps = 8
+
+	// keepLogTicks is how long after a page its receiver may need the log.
+	keepLogTicks = 100
+)
+
+// page is a piece of a snapshot.
+type page struct {
+	group  GroupID
+	head   head
+	number uint64 // from zero
+	last   bool
+	pairs  []pair
+}
+
+type pair struct{ key, value []byte }
+
+func (p *page) fields(c *codec.Codec) {
+	versionField(c)
+	codec.Uint(c, &p.group)
+	p.head.fields(c)
+	codec.Uint(c, &p.number)
+	c.Bool(&p.last)
+	codec.Slice(c, &p.pairs, func(x *pair, c *codec.Codec) {
+		bytesField(c, &x.key, maxValueBytes)
+		bytesField(c, &x.value, maxValueBytes)
+	})
+}
+
+// dump reads one group's state, as it was at one moment, out in pages.
+type dump struct {
+	group   *Group
+	state   kv.Snapshot
+	head    head
+	pages   uint64
+	nextKey []byte
+	done    bool
+}
+
+func (h *Host) openDump(to Sender, id GroupID) (*dump, error) {
+	g := h.Group(id)
+	if g == nil {
+		return nil, fmt.Errorf("this node does not know consensus group %d", id)
+	}
+	state, err := h.state.Snapshot()
+	if err != nil {
+		return nil, err
+	}
+	d := &dump{group: g, state: state}
+	d.head, err = loadHead(state, id)
+
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	switch {
+	case err != nil:
+	case d.head.index == 0:
+		err = errors.New("this node is waiting for a snapshot itself")
+	case h.dumps >= maxDumps || to.Edge && h.dumps >= maxDumps/2:
+		err = errors.New("this node is busy sending other snapshots")
+	default:
+		h.dumps++
+		return d, nil
+	}
+	state.Release()
+	return nil, err
+}
+
+func (d *dump) next() ([]byte, error) {
+	g := d.group
+	g.host.mu.Lock()
+	g.transfer.keepLogUntil = g.host.now + keepLogTicks
+	g.host.mu.Unlock()
+
+	p := page{group: g.id, head: d.head, number: d.pages, last: true}
+	prefix, sizeBytes := dataPrefix(g.id, d.head.generation), 0
+	err := d.state.Scan(prefix, d.nextKey, func(k, value []byte) bool {
+		if int64(sizeBytes) >= min(pageBytes, g.host.logBytes) {
+			d.nextKey, p.last = bytes.Clone(k), false
+			return false
+		}
+		p.pairs = append(p.pairs, pair{bytes.Clone(k[len(prefix):]), bytes.Clone(value)})
+		sizeBytes += len(k) + len(value)
+		return true
+	})
+	d.pages, d.done = d.pages+1, p.last
+	return codec.Append(make([]byte, 0, sizeBytes), p.fields), err
+}
+
+func (d *dump) close() {
+	d.state.Release()
+	h := d.group.host
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.dumps--
+}

@@ -1,0 +1,105 @@
+package hc
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+const complaintTicks = 600
+
+// endpoint is where input from other nodes enters the core, and is checked.
+type endpoint struct{ *Host }
+
+func (e endpoint) Deliver(from Sender, data []byte) {
+	m, err := e.vet(from, data)
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if err != nil {
+		e.complain(from.ID, err)
+	} else if g := e.group(m.group); g != nil {
+		g.drive(func() { g.receive(from.ID, &m) })
+	}
+}
+
+// vet decodes a message, if it is one that its sender may send to this node.
+func (e endpoint) vet(from Sender, data []byte) (message, error) {
+	var m message
+	if !validNode(from.ID) || from.ID == e.self {
+		return m, errors.New("the sender has an impossible id")
+	}
+	if len(data) > maxMessageBytes || codec.Decode(data, func(c *codec.Codec) { m.fields(c, from.Edge) }) != nil {
+		return m, errors.New("it is malformed, of another release, or not for an edge to send")
+	}
+	if m.to != e.self {
+		return m, fmt.Errorf("it is meant for node %d", m.to)
+	}
+	// Core nodes pass on what they have vetted themselves.
+	if from.Edge && m.group == rootQuorum && m.kind == kindPropose {
+		var r request
+		if codec.Decode(m.data, r.fields) != nil || r.verb != verbSetAddr || r.node.ID != from.ID {
+			return m, errors.New("an edge may change only its own address")
+		}
+	}
+	return m, nil
+}
+
+func (e endpoint) Reconnected(node ident.Node) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, g := range e.groups {
+		if g.route.via == node {
+			g.drive(g.resend)
+		}
+	}
+}
+
+func (e endpoint) Dump(to Sender, group GroupID, send func(page []byte) error) error {
+	d, err := e.openDump(to, group)
+	if err != nil {
+		return err
+	}
+	defer d.close()
+	for !d.done {
+		page, err := d.next()
+		if err != nil {
+			return err
+		}
+		if err := send(page); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// complain logs bad input, but not so often that a peer could fill the disk.
+func (h *Host) complain(from ident.Node, err error) {
+	if h.now >= h.quietUntil {
+		h.quietUntil = h.now + complaintTicks
+		h.logger.Warn("ignored consensus traffic", "from", from, "reason", err)
+	}
+}
+
+func (g *Group) receive(from ident.Node, m *message) {
+	switch m.kind {
+	case kindRaft:
+		g.receiveRaft(from, m)
+	case kindPropose:
+		g.propose(m.data, m.hops)
+	case kindRead:
+		g.reads.relay(from, m.round)
+	case kindReadIndex:
+		g.answerRead(m.round, m.index)
+	case kindFollow:
+		g.receiveFollow(from, m)
+	case kindFeed:
+		g.receiveFeed(from, m)
+	}
+}
+
+func (g *Group) send(to ident.Node, m message) {
+	m.to, m.group = to, g.id
+	g.host.network.Send(to, m.encode())
+}

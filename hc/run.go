@@ -1,0 +1,80 @@
+package hc
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	tickInterval = 100 * time.Millisecond // and so the heartbeat's
+
+	// An election starts after between one and two times this long a silence.
+	electionTicks = 10
+)
+
+// Run supplies the host with time and goroutines until ctx ends, when it
+// returns nil, or until storage fails. A host runs once.
+func (h *Host) Run(ctx context.Context) error {
+	workers, ctx := errgroup.WithContext(ctx)
+	workers.Go(func() error { return work(ctx, h.appendBell, h.appendStep) })
+	workers.Go(func() error { return work(ctx, h.applyBell, h.applyStep) })
+	workers.Go(func() error { return work(ctx, h.upkeepBell, h.upkeepStep) })
+	workers.Go(func() error {
+		return work(ctx, h.fetchBell, func() (bool, error) { return h.fetchStep(ctx) })
+	})
+	workers.Go(func() error {
+		h.network.Run(ctx, endpoint{h})
+		return nil
+	})
+	workers.Go(func() error {
+		ticker := time.NewTicker(tickInterval)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-ticker.C:
+				h.tick()
+			case <-h.stopped:
+				return h.err
+			case <-ctx.Done():
+				// Callers are let go now, since a worker may be stuck on its disk.
+				h.mu.Lock()
+				defer h.mu.Unlock()
+				h.stop(ErrStopped)
+				return h.err
+			}
+		}
+	})
+	if err := workers.Wait(); !errors.Is(err, ErrStopped) {
+		return err
+	}
+	return nil
+}
+
+// work repeats a step for as long as it finds work, then waits for the bell.
+func work(ctx context.Context, b bell, step func() (worked bool, err error)) error {
+	for ctx.Err() == nil {
+		worked, err := step()
+		if err != nil {
+			return err
+		}
+		if !worked {
+			select {
+			case <-b:
+			case <-ctx.Done():
+			}
+		}
+	}
+	return nil
+}
+
+// fetchStep downloads one snapshot, if any group needs one.
+func (h *Host) fetchStep(ctx context.Context) (bool, error) {
+	d := h.nextDownload()
+	if d == nil {
+		return false, nil
+	}
+	return true, d.finish(h.network.Fetch(ctx, d.source, d.group.id, d.stage))
+}

@@ -1,0 +1,89 @@
+package hc
+
+import (
+	"go.etcd.io/raft/v3/confchange"
+	"go.etcd.io/raft/v3/raftpb"
+	"go.etcd.io/raft/v3/tracker"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/kv"
+)
+
+// head describes a group's state, and is written in one batch with each change
+// to it. A snapshot is stored as a new generation beside the present one, and
+// takes its place by a write of the head alone.
+type head struct {
+	generation uint64
+	position   // of the last entry applied; zero if there is no state yet
+	conf       *raftpb.ConfState
+}
+
+func (h *head) fields(c *codec.Codec) {
+	codec.Uint(c, &h.generation)
+	h.position.fields(c)
+	if c.Decoding() {
+		h.conf = &raftpb.ConfState{}
+	}
+	for _, set := range []*[]uint64{&h.conf.Voters, &h.conf.VotersOutgoing, &h.conf.Learners, &h.conf.LearnersNext} {
+		codec.Slice(c, set, nodeField)
+	}
+	autoLeave := h.conf.GetAutoLeave()
+	c.Bool(&autoLeave)
+	if c.Decoding() {
+		h.conf.AutoLeave = &autoLeave
+		c.Require(soundConf(h.conf))
+	}
+}
+
+// soundConf reports whether raft can start from a configuration.
+func soundConf(conf *raftpb.ConfState) bool {
+	t := tracker.MakeProgressTracker(1, 0)
+	var err error
+	t.Config, t.Progress, err = confchange.Restore(confchange.Changer{Tracker: t}, conf)
+	return err == nil && len(conf.GetVoters()) > 0 && conf.Equivalent(t.ConfState()) == nil
+}
+
+func loadHead(r kv.Reader, group GroupID) (head, error) {
+	h := head{conf: &raftpb.ConfState{}}
+	_, err := load(r, key(tagHead, uint64(group)), h.fields)
+	return h, err
+}
+
+func dataPrefix(group GroupID, generation uint64) []byte {
+	return key(tagData, uint64(group), generation)
+}
+
+// generations lists, in order, those that a group has any keys in.
+func generations(r kv.Reader, group GroupID) ([]uint64, error) {
+	var found []uint64
+	prefix := key(tagData, uint64(group))
+	for next, more := uint64(0), true; more; {
+		more = false
+		err := r.Scan(prefix, dataPrefix(group, next), func(k, _ []byte) bool {
+			generation := numberAfter(prefix, k)
+			found, next, more = append(found, generation), generation+1, true
+			return false
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return found, nil
+}
+
+// view is one generation in a snapshot of the whole state database.
+type view struct {
+	kv.Reader
+	whole kv.Snapshot
+}
+
+func (v view) Release() { v.whole.Release() }
+
+// advance shows the machine the state, which must be as at describes it.
+func (g *Group) advance(at head, restored bool) error {
+	whole, err := g.host.state.Snapshot()
+	if err != nil {
+		return err
+	}
+	return g.machine.Advance(view{kv.Prefixed(whole, dataPrefix(g.id, at.generation)), whole}, at.index, restored)
+}
