@@ -157,6 +157,7 @@ linters:
             - "${base-path}/internal/disk/**"
             - "${base-path}/internal/kv/**"
             - "${base-path}/internal/codec/**"
+            - "${base-path}/internal/cli/**"
             - "!$test"
           allow:
             - github.com/fluidfs/fluidfs/internal/ident

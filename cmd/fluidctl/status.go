@@ -1,0 +1,150 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fluidfs/fluidfs/internal/cli"
+	"github.com/fluidfs/fluidfs/internal/control"
+)
+
+func (t *tool) status() *cobra.Command {
+	return &cobra.Command{
+		Use:   "status [PATH]",
+		Short: "Show the cluster, or where a path's content is",
+		Long: `Show the cluster as this node sees it: its nodes and the round trips to them, the
+leader, uncommitted work and space. It answers at once, with or without a quorum.
+
+With a PATH, show how much of the content at or under it is on this node, and
+which nodes have copies.`,
+		Example: `  fluidctl status
+  fluidctl status ~/fluid/photos
+  fluidctl status --json | jq .settled`,
+		Args: cli.Args(0, 1),
+		RunE: t.withNode(func(cmd *cobra.Command, node *control.Client, args []string) error {
+			if len(args) == 0 {
+				status, err := node.Status(cmd.Context())
+				if err != nil {
+					return err
+				}
+				return show(t, cmd, status, describeStatus)
+			}
+			placement, err := node.Locate(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return show(t, cmd, placement, func(p control.Placement) string { return describePlacement(args[0], p) })
+		}),
+	}
+}
+
+func describeStatus(s control.Status) string {
+	facts := [][]string{{"Node", cli.Name(s.Node)}}
+	if s.Mount != "" {
+		facts = append(facts, []string{"Mount", cli.Name(string(s.Mount))})
+	}
+	facts = append(facts,
+		[]string{"Cluster", fmt.Sprintf("epoch %d, %s", s.Epoch, either(s.Settled, "settled", "not settled"))},
+		[]string{"Files", cli.Size(s.Space.FileBytes).String()},
+		[]string{"Stored here", fmt.Sprintf("%v (%v cached, %v pinned)",
+			cli.Size(s.Space.StoredBytes), cli.Size(s.Space.CachedBytes), cli.Size(s.Space.PinnedBytes))},
+		[]string{"Saved", fmt.Sprintf("%v by deduplication and compression", cli.Size(s.Space.SavedBytes))})
+	for i, pin := range s.Pins {
+		facts = append(facts, []string{either(i == 0, "Pins", ""), cli.Name(filepath.Join(string(s.Mount), string(pin)))})
+	}
+
+	nodes := [][]string{{"NODE", "SITE", "ADDRESS", "ROLE", "STATE", "ROUND TRIP", "UNCOMMITTED"}}
+	for _, m := range s.Nodes {
+		state, roundTrip, work := "down", "-", "-"
+		if m.Up {
+			state, work = either(m.Settled, "up", "catching up"), describeWork(m.Uncommitted)
+			roundTrip = either(m.Name == s.Node, "this node", fmt.Sprintf("%.1f ms", m.RTTMillis))
+		}
+		nodes = append(nodes, []string{cli.Name(m.Name), cli.Name(m.Site), cli.Name(m.Address), role(m, s.Containers), state, roundTrip, work})
+	}
+	return table(facts) + "\n" + table(nodes) + either(len(s.Warnings) > 0, "\n", "") + describeWarnings(s.Warnings)
+}
+
+func role(m control.Member, containers []control.Container) string {
+	role := either(m.Edge, "edge", "core")
+	for _, c := range containers {
+		if c.Leader == m.Name {
+			return "leader"
+		}
+		if slices.Contains(c.Voters, m.Name) {
+			role = "voter"
+		}
+	}
+	return role
+}
+
+func describeWork(w control.Work) string {
+	var parts []string
+	if w.Ops > 0 {
+		parts = append(parts, count(int64(w.Ops), "op"))
+	}
+	if w.Bytes > 0 {
+		parts = append(parts, cli.Size(w.Bytes).String())
+	}
+	if w.DirtyFiles > 0 {
+		parts = append(parts, count(int64(w.DirtyFiles), "open file"))
+	}
+	return cmp.Or(strings.Join(parts, ", "), "none")
+}
+
+func describePlacement(path string, p control.Placement) string {
+	copies := [][]string{{"NODE", "SITE", "HAS"}}
+	for _, c := range p.Copies {
+		copies = append(copies, []string{cli.Name(c.Node), cli.Name(c.Site), either(c.Up, share(c.Bytes, p.Bytes), "unknown: it is down")})
+	}
+	return table([][]string{
+		{"Path", cli.Name(path)},
+		{"Content", fmt.Sprintf("%v in %s", cli.Size(p.Bytes), count(p.Files, "file"))},
+		{"Local", share(p.LocalBytes, p.Bytes)},
+		{"Pinned", either(p.Pinned, "yes", "no")},
+	}) + "\n" + table(copies)
+}
+
+// share rounds down, so that 100% means every byte.
+func share(partBytes, wholeBytes int64) string {
+	percent := 100
+	if partBytes < wholeBytes {
+		percent = min(99, int(100*float64(partBytes)/float64(wholeBytes)))
+	}
+	return fmt.Sprintf("%v (%d%%)", cli.Size(partBytes), percent)
+}
+
+func describeWarnings(warnings []string) string {
+	var text strings.Builder
+	for _, warning := range warnings {
+		text.WriteString("Warning: " + cli.Message(warning) + "\n")
+	}
+	return text.String()
+}
+
+func table(rows [][]string) string {
+	var text strings.Builder
+	columns := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		_, _ = fmt.Fprintln(columns, strings.Join(row, "\t")) // a Builder takes everything
+	}
+	_ = columns.Flush()
+	return text.String()
+}
+
+func count(n int64, noun string) string {
+	return fmt.Sprintf("%d %s%s", n, noun, either(n == 1, "", "s"))
+}
+
+func either(condition bool, yes, no string) string {
+	if condition {
+		return yes
+	}
+	return no
+}

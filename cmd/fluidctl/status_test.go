@@ -1,0 +1,89 @@
+package main
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+
+	"github.com/fluidfs/fluidfs/internal/control"
+)
+
+var status = control.Status{
+	Node: "ash", Mount: "/home/u/fluid", Epoch: 5,
+	Nodes: []control.Member{
+		{Name: "ash", Site: "london", Address: "192.0.2.1:7410", Up: true, Settled: true, Uncommitted: control.Work{Ops: 3, Bytes: 5 << 20, DirtyFiles: 1}},
+		{Name: "birch", Site: "virginia", Address: "192.0.2.2:7410", Up: true, Settled: true, RTTMillis: 76.24},
+		{Name: "cedar", Site: "tokyo", Address: "192.0.2.3:7410"},
+		{Name: "elm\x1b[2J", Site: "home", Address: "192.0.2.4:7410", Edge: true, Up: true, RTTMillis: 9},
+	},
+	Containers: []control.Container{{Path: "/", Leader: "birch", Voters: []string{"ash", "birch", "cedar"}}},
+	Space:      control.Space{FileBytes: 12 << 30, StoredBytes: 9 << 30, SavedBytes: 3 << 30, PinnedBytes: 1536},
+	Pins:       []control.Path{"/photos", "/n\xff"},
+	Warnings:   []string{"one more failure would stop the cluster."},
+}
+
+var placement = control.Placement{
+	Path: "/photos", Files: 2, Bytes: 1 << 30, LocalBytes: 1<<30 - 1,
+	Copies: []control.Copy{{Node: "ash", Site: "london", Up: true, Bytes: 1 << 30}, {Node: "cedar", Site: "tokyo"}},
+}
+
+func TestStatusTable(t *testing.T) {
+	want := `Node         ash
+Mount        /home/u/fluid
+Cluster      epoch 5, not settled
+Files        12 GiB
+Stored here  9 GiB (0 B cached, 1.5 KiB pinned)
+Saved        3 GiB by deduplication and compression
+Pins         /home/u/fluid/photos
+             "/home/u/fluid/n\xff"
+
+NODE          SITE      ADDRESS         ROLE    STATE        ROUND TRIP  UNCOMMITTED
+ash           london    192.0.2.1:7410  voter   up           this node   3 ops, 5 MiB, 1 open file
+birch         virginia  192.0.2.2:7410  leader  up           76.2 ms     none
+cedar         tokyo     192.0.2.3:7410  voter   down         -           -
+"elm\x1b[2J"  home      192.0.2.4:7410  edge    catching up  9.0 ms      none
+
+Warning: one more failure would stop the cluster.
+`
+	if got := describeStatus(status); got != want {
+		t.Errorf("got:\n%s\nwant:\n%s", got, want)
+	}
+}
+
+func TestPlacementTable(t *testing.T) {
+	want := `Path     "a\nb"
+Content  1 GiB in 2 files
+Local    1 GiB (99%)
+Pinned   no
+
+NODE   SITE    HAS
+ash    london  1 GiB (100%)
+cedar  tokyo   unknown: it is down
+`
+	if got := describePlacement("a\nb", placement); got != want {
+		t.Errorf("got:\n%s\nwant:\n%s", got, want)
+	}
+}
+
+// Scripts depend on these names: add to them, but change none.
+func TestJSONKeepsItsShape(t *testing.T) {
+	first := status
+	first.Nodes, first.Warnings = status.Nodes[:1], []string{}
+	data, err := json.Marshal([]any{first, placement, control.Invitation{Warnings: []string{}}, control.Eviction{}})
+	want := strings.Join(strings.Fields(`[
+		{"node": "ash", "mount": "/home/u/fluid", "epoch": 5, "settled": false,
+		 "nodes": [{"name": "ash", "site": "london", "address": "192.0.2.1:7410", "edge": false, "up": true,
+			"settled": true, "rtt_ms": 0, "uncommitted": {"ops": 3, "bytes": 5242880, "dirty_files": 1}}],
+		 "containers": [{"path": "/", "leader": "birch", "voters": ["ash", "birch", "cedar"]}],
+		 "space": {"file_bytes": 12884901888, "stored_bytes": 9663676416, "saved_bytes": 3221225472,
+			"cached_bytes": 0, "pinned_bytes": 1536},
+		 "pins": ["/photos", {"base64": "L27/"}], "warnings": []},
+		{"path": "/photos", "files": 2, "bytes": 1073741824, "local_bytes": 1073741823, "pinned": false,
+		 "copies": [{"node": "ash", "site": "london", "up": true, "bytes": 1073741824},
+			{"node": "cedar", "site": "tokyo", "up": false, "bytes": 0}]},
+		{"token": "", "expires": "0001-01-01T00:00:00Z", "warnings": []},
+		{"freed_bytes": 0}]`), "")
+	if err != nil || string(data) != want {
+		t.Errorf("got (error %v):\n%s\nwant:\n%s", err, data, want)
+	}
+}

@@ -1,0 +1,82 @@
+// Package cli holds the conventions that the commands share: how flags are
+// read from the environment, and how sizes, names and errors are written.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+// Execute runs a program's command tree and returns its exit status.
+func Execute(ctx context.Context, root *cobra.Command) int {
+	root.SilenceErrors, root.SilenceUsage = true, true
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		return readEnvironment(cmd.Flags())
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w (see %s --help)", err, cmd.CommandPath())
+	})
+	if err := root.ExecuteContext(ctx); err != nil {
+		root.PrintErrf("%s: %s\n", root.Name(), Message(err.Error()))
+		return 1
+	}
+	return 0
+}
+
+// readEnvironment gives each flag that the command line left out the value of
+// its variable: FLUIDFS_CACHE_SIZE for --cache-size.
+func readEnvironment(flags *pflag.FlagSet) error {
+	var errs []error
+	flags.VisitAll(func(flag *pflag.Flag) {
+		variable := "FLUIDFS_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
+		value := os.Getenv(variable)
+		if flag.Changed || flag.Name == "help" || value == "" {
+			return
+		}
+		if err := flags.Set(flag.Name, value); err != nil {
+			errs = append(errs, fmt.Errorf("%s: %w", variable, err))
+		}
+	})
+	return errors.Join(errs...)
+}
+
+// Args accepts from least to most arguments, and otherwise shows the usage.
+func Args(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return fmt.Errorf("wrong number of arguments; usage: %s", cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+// DataFlag adds --data to flags. The function that it returns gives the
+// directory, once the flags have been parsed.
+func DataFlag(flags *pflag.FlagSet) func() (string, error) {
+	dir := flags.String("data", "", "the node's data directory, `DIR` (default $XDG_DATA_HOME/fluidfs)")
+	return func() (string, error) {
+		// An unset shell variable must not lead to another node's data.
+		if flags.Lookup("data").Changed && *dir == "" {
+			return "", errors.New("--data is empty: name a directory, or leave the flag out")
+		}
+		if *dir != "" {
+			return *dir, nil
+		}
+		// The XDG specification says to ignore a relative path.
+		if base := os.Getenv("XDG_DATA_HOME"); filepath.IsAbs(base) {
+			return filepath.Join(base, "fluidfs"), nil
+		}
+		home, err := os.UserHomeDir()
+		if err != nil {
+			return "", fmt.Errorf("there is no default data directory (%w): name one with --data", err)
+		}
+		return filepath.Join(home, ".local", "share", "fluidfs"), nil
+	}
+}

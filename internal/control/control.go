@@ -1,0 +1,118 @@
+// Package control lets fluidctl command its node, with JSON over HTTP on a
+// Unix socket in the data directory. Whoever may open the socket may do
+// anything, so it is the owner's alone.
+//
+// A call is a POST of one request. The answer is a stream of frames: any
+// number with progress, then one with the result or an error.
+//
+// The exported types are also what fluidctl prints with --json, so their
+// fields may be added to but never changed.
+package control
+
+import (
+	"context"
+	"time"
+)
+
+// Node is what a node offers through its socket. Paths are slash-separated,
+// start at the top of the file system and lead through no symbolic link.
+type Node interface {
+	// Status answers at once, from what the node already knows.
+	Status() (Status, error)
+	Invite(ctx context.Context, edge bool, ttl time.Duration) (Invitation, error)
+	Sync(ctx context.Context, progress func(Progress)) error
+	// Readlink returns a symbolic link's target, and "" for any other path.
+	Readlink(ctx context.Context, path string) (string, error)
+	Locate(ctx context.Context, path string) (Placement, error)
+	Pin(ctx context.Context, path string, progress func(Progress)) error
+	Unpin(ctx context.Context, path string) error
+	Evict(ctx context.Context, path string) (Eviction, error)
+}
+
+// Status is the cluster as one node sees it.
+type Status struct {
+	Node  string `json:"node"`
+	Mount Path   `json:"mount,omitempty"`
+	Epoch uint64 `json:"epoch"`
+	// Settled is true when no membership change or catch-up is under way, here
+	// or on any node that is up.
+	Settled    bool        `json:"settled"`
+	Nodes      []Member    `json:"nodes"`
+	Containers []Container `json:"containers"`
+	Space      Space       `json:"space"`
+	Pins       []Path      `json:"pins"`
+	Warnings   []string    `json:"warnings"`
+}
+
+// Member is one node of the cluster. The fields after Up are zero while it is
+// down.
+type Member struct {
+	Name        string  `json:"name"`
+	Site        string  `json:"site"`
+	Address     string  `json:"address"`
+	Edge        bool    `json:"edge"`
+	Up          bool    `json:"up"`
+	Settled     bool    `json:"settled"`
+	RTTMillis   float64 `json:"rtt_ms"`
+	Uncommitted Work    `json:"uncommitted"`
+}
+
+// Work is what a node has accepted and the cluster has yet to commit.
+type Work struct {
+	Ops        int   `json:"ops"`
+	Bytes      int64 `json:"bytes"`
+	DirtyFiles int   `json:"dirty_files"`
+}
+
+// Container is a subtree with the nodes that order its changes.
+type Container struct {
+	Path Path `json:"path"`
+	// Leader is empty while none is known.
+	Leader string   `json:"leader"`
+	Voters []string `json:"voters"`
+}
+
+// Space sets the size of all files beside what this node stores.
+type Space struct {
+	FileBytes   int64 `json:"file_bytes"`
+	StoredBytes int64 `json:"stored_bytes"`
+	SavedBytes  int64 `json:"saved_bytes"`
+	CachedBytes int64 `json:"cached_bytes"`
+	PinnedBytes int64 `json:"pinned_bytes"`
+}
+
+// Placement says where the content at or under a path is.
+type Placement struct {
+	Path       Path   `json:"path"`
+	Files      int64  `json:"files"`
+	Bytes      int64  `json:"bytes"`
+	LocalBytes int64  `json:"local_bytes"`
+	Pinned     bool   `json:"pinned"`
+	Copies     []Copy `json:"copies"`
+}
+
+// Copy is how much of some content one node has.
+type Copy struct {
+	Node  string `json:"node"`
+	Site  string `json:"site"`
+	Up    bool   `json:"up"`
+	Bytes int64  `json:"bytes"`
+}
+
+// Invitation lets one node join.
+type Invitation struct {
+	Token    string    `json:"token"`
+	Expires  time.Time `json:"expires"`
+	Warnings []string  `json:"warnings"`
+}
+
+// Eviction is the outcome of dropping cached content.
+type Eviction struct {
+	FreedBytes int64 `json:"freed_bytes"`
+}
+
+// Progress is how far a long call has come.
+type Progress struct {
+	DoneBytes  int64 `json:"done_bytes"`
+	TotalBytes int64 `json:"total_bytes"`
+}
