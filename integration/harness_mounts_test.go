@@ -1,0 +1,130 @@
+package integration
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// privateVariable tells a test that it runs in a mount namespace of its own.
+const privateVariable = "INTEGRATION_PRIVATE_MOUNTS"
+
+// nobody is a user who is not root.
+var nobody = &syscall.Credential{Uid: 65534, Gid: 65534}
+
+type mount struct{ dir, kind string }
+
+// mounts lists the mount table, and touches no mount.
+func mounts(t testing.TB) []mount {
+	t.Helper()
+	table, err := os.ReadFile("/proc/self/mounts")
+	must(t, err)
+	var list []mount
+	for line := range strings.Lines(string(table)) {
+		fields := strings.Split(line, " ")
+		dir, err := strconv.Unquote(`"` + fields[1] + `"`) // it has octal escapes
+		if err != nil {
+			dir = fields[1]
+		}
+		list = append(list, mount{dir, fields[2]})
+	}
+	return list
+}
+
+func isMounted(t testing.TB, dir string) bool {
+	t.Helper()
+	return slices.ContainsFunc(mounts(t), func(m mount) bool { return m.dir == dir })
+}
+
+// detach unmounts, whether the mount is busy, dead or neither.
+func (m mount) detach() error {
+	if os.Geteuid() == 0 {
+		return unix.Unmount(m.dir, unix.MNT_DETACH)
+	}
+	if out, err := exec.Command("fusermount3", "-uz", m.dir).CombinedOutput(); err != nil {
+		return fmt.Errorf("%w: %s", err, out)
+	}
+	return nil
+}
+
+// inPrivateMounts gives a test a mount namespace of its own, where it can mount
+// what it likes over anything and the machine is none the wiser. It runs the
+// test again in a child process, and reports whether this is that child:
+//
+//	if !inPrivateMounts(t) {
+//		return
+//	}
+func inPrivateMounts(t *testing.T) bool {
+	t.Helper()
+	if os.Getenv(privateVariable) != "" {
+		// These copies would keep other daemons from seeing their mounts end.
+		for _, m := range mounts(t) {
+			if m.kind == "fuse.fluidfs" {
+				_ = m.detach() // it goes by itself if its directory is removed
+			}
+		}
+		return true
+	}
+	needRoot(t)
+	needFUSE(t)
+	must(t, build())
+	self, err := os.Executable()
+	must(t, err)
+	pattern := "^" + strings.ReplaceAll(regexp.QuoteMeta(t.Name()), "/", "$/^") + "$"
+	cmd := exec.Command(self, "-test.v", "-test.run", pattern, "-test.timeout", (3 * patience).String())
+	cmd.Env = append(os.Environ(), privateVariable+"=1", binDirVariable+"="+binDir)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
+	switch out, err := cmd.CombinedOutput(); {
+	case errors.Is(err, syscall.EPERM):
+		lacking(t, "the right to make a mount namespace")
+	case err != nil:
+		t.Fatalf("in its own mount namespace: %v\n%s", err, out)
+	case !strings.Contains(string(out), "--- PASS: "+t.Name()):
+		lacking(t, fmt.Sprintf("more than it found in its own mount namespace:\n%s", out))
+	}
+	return false
+}
+
+// mountTmpfs mounts an empty file system of some size, in private mounts.
+func mountTmpfs(t testing.TB, dir string, sizeBytes int) {
+	t.Helper()
+	must(t, os.MkdirAll(dir, 0o755))
+	must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, fmt.Sprintf("size=%d,mode=755", sizeBytes)))
+}
+
+// replaceDevices swaps /dev, in private mounts, for one that has only the named
+// character devices, which anyone may use.
+func replaceDevices(t testing.TB, names ...string) {
+	t.Helper()
+	stats := make([]unix.Stat_t, len(names))
+	for i, name := range names {
+		must(t, unix.Stat(filepath.Join("/dev", name), &stats[i]))
+	}
+	mountTmpfs(t, "/dev", mib)
+	for i, name := range names {
+		path := filepath.Join("/dev", name)
+		must(t, unix.Mknod(path, unix.S_IFCHR, int(stats[i].Rdev)))
+		must(t, os.Chmod(path, 0o666))
+	}
+}
+
+// unprivileged makes a node run as nobody, in a home directory of its own.
+// Where /dev/fuse is root's alone, it needs replaceDevices to mount.
+func (n *node) unprivileged() *node {
+	n.t.Helper()
+	home := n.mount + ".home"
+	must(n.t, os.Mkdir(home, 0o755))
+	must(n.t, os.Chown(home, int(nobody.Uid), int(nobody.Gid)))
+	n.user, n.mount, n.data = nobody, filepath.Join(home, "fluid"), filepath.Join(home, "data")
+	return n
+}
