@@ -7,8 +7,8 @@ import (
 	"github.com/fluidfs/fluidfs/internal/codec"
 )
 
-// Create makes an inode of any type. With no Dir, it makes a regular file that
-// has no name until a Link gives it one.
+// Create makes an inode of any type. With no Name, it makes a regular file that
+// has none until a Link gives it one.
 type Create struct {
 	Dir      Ino
 	Name     string
@@ -55,32 +55,26 @@ func (op *Create) apply(t *txn) error {
 	default:
 		return ErrInvalid
 	}
-	if op.Dir == 0 && n.IsRegular() {
-		n.neverNamed = true
-		t.putInode(&n)
-		return nil
-	}
 
-	dir, err := t.vacancy(op.Dir, op.Name)
+	dir, err := t.directory(op.Dir)
 	if err != nil {
 		return err
 	}
-	n.GID, n.Mode = dir.Bequeath(n.GID, n.Mode)
-	t.attach(&dir, &n, op.Name, 0)
-	t.putInode(&dir)
+	if dir.Mode&setGID != 0 {
+		n.GID = dir.GID
+		if n.IsDir() {
+			n.Mode |= setGID
+		}
+	}
+	if n.neverNamed = op.Name == "" && n.IsRegular(); !n.neverNamed {
+		if err := t.vacant(op.Dir, op.Name); err != nil {
+			return err
+		}
+		t.attach(&dir, &n, op.Name, 0)
+		t.putInode(&dir)
+	}
 	t.putInode(&n)
 	return nil
-}
-
-// Bequeath returns the group and mode that a new file gets in directory n.
-func (n Inode) Bequeath(gid, mode uint32) (uint32, uint32) {
-	if n.Mode&setGID == 0 {
-		return gid, mode
-	}
-	if mode&TypeMask == TypeDir {
-		mode |= setGID
-	}
-	return n.GID, mode
 }
 
 // Link gives an inode another name.
@@ -99,7 +93,10 @@ func (op *Link) code(c *codec.Codec) {
 }
 
 func (op *Link) apply(t *txn) error {
-	dir, err := t.vacancy(op.Dir, op.Name)
+	dir, err := t.directory(op.Dir)
+	if err == nil {
+		err = t.vacant(op.Dir, op.Name)
+	}
 	if err != nil {
 		return err
 	}
@@ -180,19 +177,15 @@ func (t *txn) directory(ino Ino) (Inode, error) {
 	return dir, err
 }
 
-// vacancy returns a directory in which a name is valid and free.
-func (t *txn) vacancy(ino Ino, name string) (Inode, error) {
-	dir, err := t.directory(ino)
-	if err != nil {
-		return dir, err
-	}
+// vacant refuses a name that is invalid, or taken.
+func (t *txn) vacant(dir Ino, name string) error {
 	if !validName(name) {
-		return dir, ErrInvalid
+		return ErrInvalid
 	}
-	if _, err := t.Lookup(ino, name); !errors.Is(err, ErrNotFound) {
-		return dir, orRefusal(err, ErrExists)
+	if _, err := t.Lookup(dir, name); !errors.Is(err, ErrNotFound) {
+		return orRefusal(err, ErrExists)
 	}
-	return dir, nil
+	return nil
 }
 
 func validName(name string) bool {
