@@ -5,30 +5,47 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// writebackBytes is how much of a growing file may wait in the page cache
-// before the device is asked to start on it.
-const writebackBytes = 4 << 20
+const (
+	// writebackBytes is how much of a growing file may wait in the page cache
+	// before the device is asked to start on it.
+	writebackBytes = 4 << 20
+
+	// Space is asked before every small write. While there is plenty, far more
+	// than can be written in spaceMaxAge, a recent answer will do.
+	plentyBytes = 1 << 30
+	spaceMaxAge = 2 * time.Millisecond
+)
 
 // OS returns the directory tree under root.
-func OS(root string) FS { return osFS(root) }
+func OS(root string) FS { return &osFS{root: root} }
 
-type osFS string
+type osFS struct {
+	root     string
+	measured atomic.Pointer[measurement]
+}
 
-func (o osFS) path(name string) string { return filepath.Join(string(o), name) }
+type measurement struct {
+	Space
+	at time.Time
+}
 
-func (o osFS) Create(name string) (File, error) { return o.open(name, os.O_CREATE|os.O_TRUNC) }
-func (o osFS) Open(name string) (File, error)   { return o.open(name, 0) }
-func (o osFS) Remove(name string) error         { return os.Remove(o.path(name)) }
-func (o osFS) Rename(from, to string) error     { return os.Rename(o.path(from), o.path(to)) }
-func (o osFS) MkdirAll(dir string) error        { return mkdirAll(o.path(dir)) }
-func (o osFS) SyncDir(dir string) error         { return syncDir(o.path(dir)) }
+func (o *osFS) path(name string) string { return filepath.Join(o.root, name) }
 
-func (o osFS) open(name string, flags int) (File, error) {
+func (o *osFS) Create(name string) (File, error) { return o.open(name, os.O_CREATE|os.O_TRUNC) }
+func (o *osFS) Open(name string) (File, error)   { return o.open(name, 0) }
+func (o *osFS) Remove(name string) error         { return os.Remove(o.path(name)) }
+func (o *osFS) Rename(from, to string) error     { return os.Rename(o.path(from), o.path(to)) }
+func (o *osFS) MkdirAll(dir string) error        { return mkdirAll(o.path(dir)) }
+func (o *osFS) SyncDir(dir string) error         { return syncDir(o.path(dir)) }
+
+func (o *osFS) open(name string, flags int) (File, error) {
 	f, err := os.OpenFile(o.path(name), os.O_RDWR|flags, 0o600)
 	if err != nil {
 		return nil, err
@@ -36,7 +53,7 @@ func (o osFS) open(name string, flags int) (File, error) {
 	return osFile{f}, nil
 }
 
-func (o osFS) List(dir string) ([]string, error) {
+func (o *osFS) List(dir string) ([]string, error) {
 	entries, err := os.ReadDir(o.path(dir))
 	if err != nil {
 		return nil, err
@@ -48,13 +65,18 @@ func (o osFS) List(dir string) ([]string, error) {
 	return names, nil
 }
 
-func (o osFS) Space() (Space, error) {
+func (o *osFS) Space() (Space, error) {
+	if m := o.measured.Load(); m != nil && m.FreeBytes >= plentyBytes && time.Since(m.at) < spaceMaxAge {
+		return m.Space, nil
+	}
 	var st unix.Statfs_t
-	if err := uninterrupted(func() error { return unix.Statfs(string(o), &st) }); err != nil {
-		return Space{}, &fs.PathError{Op: "statfs", Path: string(o), Err: err}
+	if err := uninterrupted(func() error { return unix.Statfs(o.root, &st) }); err != nil {
+		return Space{}, &fs.PathError{Op: "statfs", Path: o.root, Err: err}
 	}
 	unit := uint64(st.Frsize)
-	return Space{TotalBytes: int64(st.Blocks * unit), FreeBytes: int64(st.Bavail * unit)}, nil
+	space := Space{TotalBytes: int64(st.Blocks * unit), FreeBytes: int64(st.Bavail * unit)}
+	o.measured.Store(&measurement{space, time.Now()})
+	return space, nil
 }
 
 func mkdirAll(dir string) error {
