@@ -30,7 +30,7 @@ const (
 // leaves out: of a full journal before the next begins, and of files' names.
 type files struct {
 	fs       disk.FS
-	manifest storage.FileDesc // as found on opening; zero in a new database
+	manifest storage.FileDesc // the one that CURRENT names, or may; set only while opening
 	journal  atomic.Pointer[logFile]
 }
 
@@ -88,6 +88,7 @@ func (f *files) GetMeta() (storage.FileDesc, error) {
 }
 
 func (f *files) SetMeta(fd storage.FileDesc) error {
+	f.manifest = fd
 	return disk.WriteFile(f.fs, currentName, fmt.Appendf(nil, currentLayout, formatVersion, fd.Num))
 }
 
@@ -150,7 +151,14 @@ func (f *files) Create(fd storage.FileDesc) (storage.Writer, error) {
 	}
 }
 
-func (f *files) Remove(fd storage.FileDesc) error { return f.fs.Remove(fd.String()) }
+// Remove spares the manifest that goleveldb would discard after a failed
+// SetMeta, which may have taken effect all the same.
+func (f *files) Remove(fd storage.FileDesc) error {
+	if fd == f.manifest {
+		return nil
+	}
+	return f.fs.Remove(fd.String())
+}
 
 func (f *files) Rename(from, to storage.FileDesc) error {
 	return f.fs.Rename(from.String(), to.String())
