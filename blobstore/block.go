@@ -55,6 +55,7 @@ func appendBlocks(out []byte, h chunk.Hash, data []byte) []byte {
 		payload := block[blockHeaderBytes:]
 		encoding, length := byte(encodingRaw), len(plain)
 		if number >= nextProbe {
+			//nolint:staticcheck // S2 gets no new features, which suits a stored format.
 			if n := len(s2.Encode(payload, plain)); n < length-length/16 {
 				encoding, length = encodingS2, n
 			} else {

@@ -158,7 +158,7 @@ func (s *Store) indexTail(p *pack) error {
 	}
 
 	s.mu.Lock()
-	p.size = max(p.size, size)
+	p.size = max(p.size, size, packHeaderBytes)
 	s.waiting.cost += packCost
 	s.mu.Unlock()
 	s.seal(p)

@@ -72,7 +72,7 @@ type Store struct {
 	useClock uint64
 	waiting  *changes // since the last sync began
 	syncing  *changes // on their way into the index, or nil
-	err      error    // why the store takes no more changes
+	err      error    // why the store takes no more changes; set under syncMu and writeMu too
 }
 
 // Info describes a blob.
@@ -122,13 +122,13 @@ func (s *Store) Close() error {
 	s.evictMu.Lock()
 	defer s.evictMu.Unlock()
 	err := s.Sync()
-	s.mu.Lock()
-	s.err = errClosed
-	s.mu.Unlock()
-	s.background.Wait()
 
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.background.Wait()
+	for _, lock := range []*sync.Mutex{&s.syncMu, &s.writeMu, &s.mu} {
+		lock.Lock()
+		defer lock.Unlock()
+	}
+	s.err = errClosed
 	for _, p := range s.open {
 		s.retire(p)
 	}

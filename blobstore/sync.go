@@ -42,6 +42,9 @@ func (s *Store) update(h chunk.Hash, change func(old entry) error) error {
 	}
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
+	if s.err != nil {
+		return s.err
+	}
 	old, err := s.lookup(h)
 	if err != nil {
 		return err
@@ -117,21 +120,29 @@ func (s *Store) syncThrough(c *changes) error {
 	if err == nil && c.syncIndex {
 		err = s.index.Sync()
 	}
+	if err != nil {
+		return s.fail(err) // s.syncing stays, for readers
+	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err != nil {
-		if s.err == nil {
-			s.err = fmt.Errorf("blobs cannot be stored: check the data directory's disk, then restart the node: %w", err)
-			s.log.Error("the blob store has become read-only", "cause", s.err)
-		}
-		return s.err // s.syncing stays, for readers
-	}
 	for id, p := range c.packs {
 		p.syncedBytes = packs[id].size
 	}
 	s.syncing = nil
 	return nil
+}
+
+// fail makes the store read-only. The caller holds syncMu.
+func (s *Store) fail(cause error) error {
+	err := fmt.Errorf("blobs cannot be stored: check the data directory's disk, then restart the node: %w", cause)
+	s.log.Error("the blob store has become read-only", "cause", err)
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.err = err
+	return err
 }
 
 func (s *Store) syncPacks(packs map[packID]pack) error {
