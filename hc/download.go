@@ -69,7 +69,7 @@ func (h *Host) nextDownload() *download {
 func (d *download) stage(data []byte) error {
 	var p page
 	if codec.Decode(data, p.fields) != nil || p.group != d.group.id || p.number != d.pages || d.complete ||
-		p.head.term == 0 || d.pages > 0 && p.head.position != d.head.position {
+		d.pages > 0 && p.head.position != d.head.position {
 		return errBadSnapshot
 	}
 	d.head.position, d.head.conf = p.head.position, p.head.conf
@@ -110,7 +110,7 @@ func (d *download) finish(err error) error {
 	g.transfer.notBefore = h.now + refetchTicks
 	if err != nil && !errors.Is(err, context.Canceled) && h.err == nil {
 		h.complain(d.source, fmt.Errorf("its snapshot could not be fetched: %w", err))
-		g.source.cutOff = g.source.cutOff || g.source.node == d.source
+		g.source.useless = g.source.useless || g.source.node == d.source
 	}
 	return nil
 }

@@ -37,6 +37,7 @@ func (p *page) fields(c *codec.Codec) {
 	versionField(c)
 	codec.Uint(c, &p.group)
 	p.head.fields(c)
+	c.Require(p.head.term > 0 && max(p.head.index, p.head.term) < maxCounter)
 	codec.Uint(c, &p.number)
 	c.Bool(&p.last)
 	codec.Slice(c, &p.pairs, func(x *pair, c *codec.Codec) {

@@ -78,7 +78,7 @@ func (g *Group) feedEntries(s *subscriber) (err error) {
 }
 
 func (g *Group) feedMessage(s *subscriber) message {
-	m := message{kind: kindFeed, round: s.round, term: max(g.vote.term, g.route.term), index: s.sent, commit: g.known}
+	m := message{kind: kindFeed, round: s.round, resends: g.resends, term: max(g.vote.term, g.route.term), index: s.sent, commit: g.known}
 	if g.transfer.source == 0 { // one who waits for a snapshot is no use as a source
 		m.leader = g.route.leader
 	}

@@ -18,7 +18,7 @@ const (
 	patienceTicks = 15  // a source that is of no use for this long is left
 	shunTicks     = 300 // and is then the last choice for this long
 
-	// A working source is left only for one that is nearer by half and by this.
+	// A working source is left only for one that is nearer by a quarter and by this.
 	nearerMargin = 2 * time.Millisecond
 )
 
@@ -28,7 +28,8 @@ type source struct {
 	round     uint64     // numbers the subscription; a new one starts from our commit index
 	route     route
 	wasUp     bool
-	cutOff    bool // it said that it hears no leader
+	served    bool // it has had a leader since we came
+	useless   bool // it is left at the next tick
 	idleTicks int
 	shunned   map[ident.Node]uint64 // until which tick; only looked up
 }
@@ -63,14 +64,14 @@ func (g *Group) tickSource() {
 	now := g.rate(s.node)
 	s.wasUp = s.wasUp || now.up
 	s.idleTicks++
-	if s.cutOff || s.wasUp && !now.up || s.idleTicks > patienceTicks {
+	if s.useless || s.wasUp && !now.up || s.idleTicks > patienceTicks {
 		g.shun(s.node)
 		g.subscribe(g.bestSource())
 		return
 	}
 	if g.host.now%electionTicks == 0 && g.transfer.source == 0 {
 		best := g.bestSource()
-		if best.node != s.node && best.up && best.shunnedUntil == 0 && (!now.up || 2*best.rtt+nearerMargin < now.rtt) {
+		if best.node != s.node && best.up && best.shunnedUntil == 0 && (!now.up || best.rtt+nearerMargin < now.rtt*3/4) {
 			g.subscribe(best)
 			return
 		}
@@ -133,17 +134,18 @@ func (g *Group) receiveFeed(from ident.Node, m *message) {
 		return
 	}
 	g.known = max(g.known, m.commit)
-	s.route, s.cutOff = route{}, m.leader == 0
-	if !s.cutOff {
-		s.route = route{via: from, leader: m.leader, term: m.term}
-	}
-
 	have := g.vote.commit
 	news := m.index+uint64(len(m.entries)) > have
-	// A source that has nothing for us is behind if we know of more, unless we
-	// are holding it up ourselves.
-	if news || have >= g.known || g.applied.index < have {
-		s.idleTicks = 0
+	if m.leader == 0 {
+		// One that has served us is given the time that an election takes.
+		s.route, s.useless = route{}, s.useless || !s.served
+	} else {
+		s.route, s.served = route{via: from, leader: m.leader, term: m.term, resends: m.resends}, true
+		// One that has nothing for us is behind if we know of more, unless we
+		// are holding it up ourselves.
+		if news || have >= g.known || g.applied.index < have {
+			s.idleTicks = 0
+		}
 	}
 	switch {
 	case !news:

@@ -27,7 +27,8 @@ const (
 	tagWelcome = 'w' // state: the epoch that admitted this node
 )
 
-// maxCounter bounds terms and indexes, so that adding to them cannot overflow.
+// maxCounter bounds the terms and indexes that a peer names, so that adding to
+// them cannot overflow.
 const maxCounter = 1 << 62
 
 func key(tag byte, numbers ...uint64) []byte {

@@ -46,6 +46,7 @@ type Group struct {
 
 	route       route
 	rerouted    signal
+	resends     uint64 // how often it has fired
 	reads       reads
 	firstRound  uint64 // the first read by the present route
 	source      source
@@ -58,6 +59,7 @@ type Group struct {
 type route struct {
 	via, leader ident.Node // zero if there is no way
 	term        uint64
+	resends     uint64 // of a source, whose losses are its followers' too
 }
 
 // GroupStatus is what one node knows of a group.
@@ -161,15 +163,16 @@ func (g *Group) reroute() {
 		g.resend()
 		g.firstRound = g.reads.want()
 	}
-	for _, s := range g.subscribers {
-		s.pinged = true
-	}
 }
 
 // resend has everything that was on its way to the leader sent again.
 func (g *Group) resend() {
 	g.reads.retry()
 	g.rerouted.fire()
+	g.resends++
+	for _, s := range g.subscribers {
+		s.pinged = true
+	}
 	if g.id == rootQuorum {
 		g.host.resubmit.fire()
 	}

@@ -23,12 +23,14 @@ const defaultLogBytes = 64 << 20
 type Machine interface {
 	// Apply runs one committed command. An error is a storage failure and
 	// stops the host; a command that is refused or malformed is not an error.
+	// No key or value may be larger than 3 MiB.
 	Apply(tx kv.Store, index uint64, command []byte) error
 
 	// Advance hands over the state after everything through index, which the
 	// machine releases. It is called once while the group opens, after each
 	// batch of Applies, and (restored) after a snapshot replaced the state.
-	// It never runs at the same time as Apply.
+	// It never runs at the same time as Apply. The state at opening may be empty
+	// or old: a Barrier brings it up to date.
 	Advance(state kv.Snapshot, index uint64, restored bool) error
 }
 
@@ -113,8 +115,11 @@ func Open(cfg Config) (*Host, error) {
 	if !found {
 		return nil, fmt.Errorf("%w: join again with an empty data directory", errNotMember)
 	}
+	if h.err != nil {
+		return nil, h.err
+	}
 	h.edge = self.Edge
-	return h, h.err
+	return h, nil
 }
 
 // keepWelcome stores the first welcome that it is given, and returns its epoch.

@@ -27,8 +27,8 @@ type position struct{ index, term uint64 }
 func positionOf(e *raftpb.Entry) position { return position{index: e.GetIndex(), term: e.GetTerm()} }
 
 func (p *position) fields(c *codec.Codec) {
-	counterField(c, &p.index)
-	counterField(c, &p.term)
+	codec.Uint(c, &p.index)
+	codec.Uint(c, &p.term)
 }
 
 // vote is raft's hard state.

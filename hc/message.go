@@ -55,6 +55,7 @@ type message struct {
 	applied   uint64     // how far a follower has got
 	ping      bool       // a follower wants an answer even if nothing is new
 	leader    ident.Node // whom a source hears from, if anyone
+	resends   uint64     // how often a source has had to send its proposals again
 	compacted bool       // a source's log starts after index, which is too late
 }
 
@@ -89,6 +90,7 @@ func (m *message) fields(c *codec.Codec, fromEdge bool) {
 	case kindFeed:
 		codec.Uint(c, &m.round)
 		codec.Uint(c, &m.leader)
+		codec.Uint(c, &m.resends)
 		c.Bool(&m.compacted)
 		m.logFields(c)
 	case kindRaft:
@@ -119,7 +121,8 @@ func (m *message) raftFields(c *codec.Codec) {
 	}
 }
 
-// logFields codes a stretch of log. Indexes are implied, and terms never fall.
+// logFields codes a run of entries. Their indexes are implied, and start after
+// 1 as every log does; their terms never fall.
 func (m *message) logFields(c *codec.Codec) {
 	counterField(c, &m.term)
 	counterField(c, &m.index)
@@ -128,7 +131,7 @@ func (m *message) logFields(c *codec.Codec) {
 	at := position{index: m.index, term: max(m.logTerm, 1)}
 	codec.Slice(c, &m.entries, func(e **raftpb.Entry, c *codec.Codec) {
 		entryFields(e, at.index+1, c)
-		c.Require(at.term <= (*e).GetTerm() && (*e).GetTerm() <= m.term)
+		c.Require(at.index > 0 && at.term <= (*e).GetTerm() && (*e).GetTerm() <= m.term)
 		at = positionOf(*e)
 	})
 }
@@ -136,7 +139,7 @@ func (m *message) logFields(c *codec.Codec) {
 // entryFields codes an entry whose index is known from elsewhere.
 func entryFields(e **raftpb.Entry, index uint64, c *codec.Codec) {
 	term, entryType, data := (*e).GetTerm(), uint8((*e).GetType()), (*e).GetData()
-	counterField(c, &term)
+	codec.Uint(c, &term)
 	codec.Uint(c, &entryType)
 	bytesField(c, &data, MaxCommandBytes)
 	if c.Decoding() {

@@ -35,7 +35,7 @@ func (h *Host) openGroup(id GroupID, m Machine) (*Group, error) {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.groups = append(h.groups, g)
+	h.groups, g.named = append(h.groups, g), h.epoch.voters(id)
 	return g, g.start(at, log, v)
 }
 

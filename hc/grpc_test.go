@@ -1,0 +1,237 @@
+package hc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/disk/disktest"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/transport"
+)
+
+// liveNode is a host that runs for real, over loopback.
+type liveNode struct {
+	t           testing.TB
+	disk        *disktest.Mem
+	credentials *transport.Credentials
+	addr        string
+	ledger      *ledger
+	host        *Host
+	ended       chan error // what Run returned
+	stop        func()
+}
+
+func newLiveNode(t testing.TB) (*liveNode, net.Listener) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	check(t, err)
+	return &liveNode{t: t, disk: disktest.New(), addr: listener.Addr().String()}, listener
+}
+
+func startFounder(t testing.TB) *liveNode {
+	n, listener := newLiveNode(t)
+	var err error
+	n.credentials, err = transport.Found()
+	check(t, err)
+	log, state := openDBs(t, n.disk)
+	check(t, Found(log, state, Node{Name: "n1", Addr: n.addr}, []byte("genesis")))
+	closeDBs(log, state)
+	n.start(listener, nil)
+	return n
+}
+
+// join adds a node through n. An edge tells nobody where it listens.
+func (n *liveNode) join(name string, edge bool) *liveNode {
+	t, ctx := n.t, n.t.Context()
+	token := n.credentials.NewToken([]string{n.addr}, edge, noon.Add(time.Hour))
+	check(t, n.host.Invite(ctx, token.ID(), edge, token.Expires, noon))
+	key, err := transport.NewKey()
+	check(t, err)
+	joiner, listener := newLiveNode(t)
+	if edge {
+		joiner.addr = ""
+	}
+	var admission transport.Admission
+	joiner.credentials, admission, err = transport.Join(ctx, token, key, name, "site", joiner.addr)
+	check(t, err)
+	joiner.start(listener, admission.Welcome)
+	return joiner
+}
+
+func (n *liveNode) start(listener net.Listener, welcome []byte) {
+	quiet := slog.New(slog.DiscardHandler)
+	mesh := transport.New(transport.Config{
+		Credentials: n.credentials, Listener: listener, Addr: n.addr, Log: quiet, Report: func() []byte { return nil },
+		Admit: func(ctx context.Context, a transport.Applicant) (transport.Admission, error) {
+			node, welcome, err := n.host.Admit(ctx, a.Invitation, a.Key, Node{Name: a.Name, Site: a.Site, Addr: a.Addr}, noon)
+			return transport.Admission{Node: node.ID, Edge: node.Edge, Welcome: welcome}, err
+		},
+	})
+	log, state := openDBs(n.t, n.disk)
+	n.ledger, n.ended = &ledger{}, make(chan error, 1)
+	var err error
+	n.host, err = Open(Config{
+		Self: n.credentials.Node(), Log: log, State: state, Network: NewNetwork(mesh), Welcome: welcome,
+		Machine: func(GroupID) Machine { return n.ledger }, LogBytes: 2 << 20, Logger: quiet,
+	})
+	check(n.t, err)
+
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { _ = mesh.Run(ctx) })
+	running.Go(func() { n.ended <- n.host.Run(ctx) })
+	running.Go(func() {
+		for more := true; more; {
+			changed := n.host.EpochChanged()
+			var peers []transport.Peer
+			for _, p := range n.host.Epoch().Nodes {
+				peers = append(peers, transport.Peer{ID: p.ID, Addr: p.Addr, Edge: p.Edge})
+			}
+			mesh.SetPeers(peers)
+			more = n.host.await(ctx, changed) == nil
+		}
+	})
+	n.stop = sync.OnceFunc(func() {
+		cancel()
+		running.Wait()
+		closeDBs(log, state)
+	})
+	n.t.Cleanup(n.stop)
+}
+
+// watch returns a channel that is closed at the ledger's next advance.
+func (l *ledger) watch() <-chan struct{} {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.advanced.wait()
+}
+
+// commit sends a command again only when told that it may have been lost.
+func (n *liveNode) commit(command string) {
+	g := n.host.Group(FirstSubquorum)
+	var rerouted <-chan struct{}
+	for advanced := n.ledger.watch(); !n.ledger.has(n.t, command); advanced = n.ledger.watch() {
+		if rerouted == nil || closed(rerouted) {
+			rerouted = g.LeaderChanged()
+			g.Propose([]byte(command))
+		}
+		if !n.ledger.has(n.t, command) {
+			select {
+			case <-advanced:
+			case <-rerouted:
+			}
+		}
+	}
+}
+
+func (n *liveNode) mustSee(command string) {
+	n.t.Helper()
+	check(n.t, n.host.Group(FirstSubquorum).Barrier(n.t.Context()))
+	if !n.ledger.has(n.t, command) {
+		n.t.Fatalf("node %d passed a barrier without %.20q", n.host.self, command)
+	}
+}
+
+func TestOverLoopback(t *testing.T) {
+	ctx := t.Context()
+	first := startFounder(t)
+	first.commit("alone")
+	second := first.join("n2", false)
+	nodes := []*liveNode{first, second, second.join("n3", false), first.join("n4", false), first.join("edge", true)}
+	third, edge := nodes[2], nodes[4]
+
+	check(t, edge.host.SetAddr(ctx, ""))
+	for _, n := range nodes {
+		check(t, n.host.Root().Barrier(ctx))
+	}
+	for slices.ContainsFunc(nodes, func(n *liveNode) bool { return !n.host.Settled() }) {
+		edge.mustSee("alone")
+	}
+	for i, writer := range nodes {
+		writer.commit(fmt.Sprint("from ", i))
+		for _, reader := range nodes {
+			reader.mustSee(fmt.Sprint("from ", i))
+		}
+	}
+	if err := edge.host.Invite(ctx, [32]byte{}, false, noon, noon); !errors.Is(err, errEdge) {
+		t.Errorf("an edge invited: %v", err)
+	}
+
+	// A voter sleeps through more than the log holds, and wakes up elsewhere.
+	third.stop()
+	large := strings.Repeat("x", MaxCommandBytes-1)
+	for i := range 5 {
+		edge.commit(fmt.Sprint(large, i))
+	}
+	moved, listener := newLiveNode(t)
+	third.addr = moved.addr
+	third.start(listener, nil)
+	check(t, third.host.SetAddr(ctx, third.addr))
+	third.mustSee(fmt.Sprint(large, 4))
+
+	first.stop()
+	check(t, <-first.ended)
+	if err := first.host.Root().Barrier(ctx); !errors.Is(err, ErrStopped) {
+		t.Errorf("a barrier on a stopped host: %v", err)
+	}
+	edge.commit("without the founder")
+	for _, n := range nodes[1:] {
+		n.mustSee("without the founder")
+	}
+}
+
+func TestQueueIsBounded(t *testing.T) {
+	n := &meshNetwork{links: map[ident.Node]*link{}}
+	message := make([]byte, MaxCommandBytes)
+	for range 100 {
+		n.Send(2, message)
+	}
+	if queued := len(n.links[2].queue) * len(message); queued == 0 || queued > queueBytes {
+		t.Errorf("%d bytes are queued", queued)
+	}
+}
+
+func TestDiskFailureStopsTheHost(t *testing.T) {
+	n := startFounder(t)
+	n.commit("before")
+	check(t, n.host.Root().Barrier(t.Context()))
+	n.disk.FailAfter(0, syscall.EIO)
+	n.host.Group(FirstSubquorum).Propose([]byte("after"))
+	if err := <-n.ended; !errors.Is(err, syscall.EIO) || n.ledger.has(t, "after") {
+		t.Errorf("Run returned %v", err)
+	}
+}
+
+func benchmarkClusters(b *testing.B, op func(n *liveNode, i int)) {
+	for _, size := range []int{1, 3} {
+		b.Run(fmt.Sprint("nodes=", size), func(b *testing.B) {
+			first := startFounder(b)
+			last := first
+			for i := 1; i < size; i++ {
+				last = first.join(fmt.Sprint("joiner", i), false)
+			}
+			for !last.host.Settled() {
+				last.mustSee("genesis")
+			}
+			for i := 0; b.Loop(); i++ {
+				op(last, i)
+			}
+		})
+	}
+}
+
+func BenchmarkCommit(b *testing.B) {
+	benchmarkClusters(b, func(n *liveNode, i int) { n.commit(fmt.Sprint(i)) })
+}
+
+func BenchmarkBarrier(b *testing.B) {
+	benchmarkClusters(b, func(n *liveNode, _ int) { check(n.t, n.host.Group(FirstSubquorum).Barrier(n.t.Context())) })
+}
