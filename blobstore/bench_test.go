@@ -12,7 +12,7 @@ import (
 
 func openOnDisk(b *testing.B) fixture {
 	fs := disk.OS(b.TempDir())
-	index, err := kv.Open(fs, "index", kv.Options{})
+	index, err := kv.Open(fs, "index", kv.Options{CacheBytes: 8 << 20, WriteBufferBytes: 2 << 20})
 	must(b, err)
 	s, err := Open(disk.Sub(fs, "packs"), index, Options{})
 	must(b, err)
