@@ -1,0 +1,161 @@
+package replication
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/disk"
+)
+
+const (
+	gatherStreams    = 6
+	gatherBatchBlobs = 256
+	gatherBatchBytes = 4 << 20
+	// pushGrace is how long a writer's push may go without landing a blob
+	// before a holder stops waiting for it.
+	pushGrace = time.Second
+)
+
+// gatherer gives the blobs of many recipes a reason to stay on this node,
+// fetching the absent ones in batches, several at a time. A blob that is lost
+// or out of reach does not stop it; a local failure does.
+type gatherer struct {
+	s   *Service
+	ctx context.Context
+	why blobstore.Reason
+	// landed, if set, is told of each blob that is here, one call at a time.
+	landed func(bytes int64)
+	// lastPush, once noted, makes the gatherer leave blobs to a push for as long
+	// as that keeps bringing them.
+	lastPush moment
+
+	batch      []want
+	batchBytes int64
+	streams    chan struct{}
+	running    sync.WaitGroup
+
+	mu                        sync.Mutex
+	failed, unreachable, lost error
+}
+
+// want is a blob, and how many bytes of a file it supplies.
+type want struct {
+	blob  chunk.Hash
+	bytes int64
+}
+
+func (s *Service) gather(ctx context.Context, why blobstore.Reason) *gatherer {
+	return &gatherer{s: s, ctx: ctx, why: why, streams: make(chan struct{}, gatherStreams)}
+}
+
+// recipe adds the blobs of r less old. An error means that the gatherer has
+// stopped, and is the one that wait will return.
+func (g *gatherer) recipe(r, old chunk.Recipe) error {
+	return g.note(r.Blobs(g.ctx, hastyGetter{g.s}, old, func(blob chunk.Hash, bytes int64) error {
+		w := want{blob, bytes}
+		if !g.claim(w) {
+			g.batch, g.batchBytes = append(g.batch, w), g.batchBytes+bytes
+		}
+		if len(g.batch) >= gatherBatchBlobs || g.batchBytes >= gatherBatchBytes {
+			g.flush()
+		}
+		return g.note(g.ctx.Err())
+	}))
+}
+
+// wait returns when all that can be had is here, though not yet synced. Of
+// several errors it returns ErrLost last, since trying again cures the others.
+func (g *gatherer) wait() error {
+	g.flush()
+	g.running.Wait()
+	return cmp.Or(g.failed, g.unreachable, g.lost)
+}
+
+// note files an error, and returns the one that stopped the gatherer, if any.
+func (g *gatherer) note(err error) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	switch {
+	case err == nil:
+	case errors.Is(err, ErrLost):
+		g.lost = cmp.Or(g.lost, err)
+	case errors.Is(err, codec.ErrMalformed):
+		g.lost = cmp.Or(g.lost, errors.Join(ErrLost, err)) // no copy would read any better
+	case errors.Is(err, ErrUnreachable):
+		g.unreachable = cmp.Or(g.unreachable, err)
+	default:
+		g.failed = cmp.Or(g.failed, err)
+	}
+	return g.failed
+}
+
+// claim marks a blob, and reports whether it is here.
+func (g *gatherer) claim(w want) bool {
+	found, err := g.s.store.Mark(w.blob, g.why)
+	if g.note(err) != nil || !found {
+		return false
+	}
+	if g.landed != nil {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.landed(w.bytes)
+	}
+	return true
+}
+
+func (g *gatherer) flush() {
+	batch := g.batch
+	g.batch, g.batchBytes = nil, 0
+	if len(batch) == 0 || g.note(nil) != nil {
+		return
+	}
+	g.streams <- struct{}{}
+	g.running.Go(func() {
+		_ = g.note(g.fetch(batch))
+		<-g.streams
+	})
+}
+
+func (g *gatherer) fetch(batch []want) error {
+	for g.lastPush.age() < pushGrace {
+		if err := pause(g.ctx, pollInterval); err != nil {
+			return err
+		}
+		before := len(batch)
+		if batch = slices.DeleteFunc(batch, g.claim); len(batch) < before {
+			g.lastPush.note()
+		}
+		if len(batch) == 0 {
+			return nil
+		}
+	}
+	blobs := make([]chunk.Hash, len(batch))
+	for i, w := range batch {
+		blobs[i] = w.blob
+	}
+	if err := disk.Room(g.s.config.Disk, 0); err != nil {
+		return err
+	}
+	flights := g.s.fetch(g.why, blobs...)
+	for i, f := range flights {
+		flights[i] = nil // and its bytes with it
+		err := f.wait(g.ctx)
+		if err == nil && !g.claim(batch[i]) {
+			// It did not fit, or it came for a reader and has been evicted.
+			if err = g.s.store.Import(blobs[i], f.packed, g.why); err == nil {
+				g.claim(batch[i])
+			}
+		}
+		if err := g.note(err); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,123 @@
+package replication
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/chunk"
+)
+
+const (
+	// maxUnaskedBytes is the size up to which a round trip saved is worth the
+	// risk of sending a blob that its holder has.
+	maxUnaskedBytes = 128 << 10
+	// maxBacklogBytes is how far a writer may run ahead of a majority.
+	maxBacklogBytes = 64 << 20
+)
+
+// Put stores a blob on this node, where it stays at least until it is secured.
+// A large one starts towards the holders at once, and Put then waits while too
+// much is short of a majority, so that closing a long file has little to do.
+func (s *Service) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
+	members := s.config.Members()
+	holders := slices.DeleteFunc(s.remote(members.Holders), func(p *peer) bool { return !p.up() })
+	fresh := false
+	if len(holders) > 0 && len(data) <= maxUnaskedBytes {
+		found, err := s.has(chunk.Sum(data))
+		fresh = !found && err == nil
+	}
+	blob, err := s.store.Put(data, s.writerReason(members))
+	switch {
+	case err != nil || len(holders) == 0:
+	case fresh:
+		for _, p := range holders {
+			p.sender.noteFresh(blob, int64(len(data)))
+		}
+	case len(data) >= chunk.MinBytes:
+		for _, p := range holders {
+			// This is only a head start: Secure sees to whatever it misses.
+			_, _ = p.sender.push([]chunk.Hash{blob}, int64(len(data)))
+		}
+		err = s.throttle(ctx, members)
+	}
+	return blob, err
+}
+
+// writerReason returns why a blob written on this node must stay.
+func (s *Service) writerReason(members Members) blobstore.Reason {
+	if members.holds(s.config.Self) {
+		return blobstore.Held
+	}
+	s.usesUnsent.Store(true)
+	return blobstore.Unsent
+}
+
+// throttle waits for a majority to catch up. It is not for Put to report one
+// that never does, so after Timeout the write goes on.
+func (s *Service) throttle(ctx context.Context, members Members) error {
+	for start := time.Now(); time.Since(start) < s.config.Timeout; {
+		drained := s.drained.next()
+		if !s.majorityLags(members) {
+			break
+		}
+		select {
+		case <-drained:
+		case <-time.After(pollInterval):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+// majorityLags reports whether a majority is up, but none is keeping up.
+func (s *Service) majorityLags(members Members) bool {
+	voters := s.remote(members.Voters)
+	up := len(members.Voters) - len(voters) // this node, if it votes
+	abreast := up
+	for _, p := range voters {
+		if p.up() {
+			up++
+			if p.sender.backlogBytes() <= maxBacklogBytes {
+				abreast++
+			}
+		}
+	}
+	return up >= members.majority() && abreast < members.majority()
+}
+
+// Reclaim protects, as Put did before a restart, the blobs that r needs and
+// old does not, and reports whether they are all here. It uses no network.
+func (s *Service) Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bool, err error) {
+	why := s.writerReason(s.config.Members())
+	complete = true
+	err = r.Blobs(ctx, localGetter{s}, old, func(blob chunk.Hash, _ int64) error {
+		found, err := s.store.Mark(blob, why)
+		complete = complete && found
+		return err
+	})
+	if absent(err) {
+		return false, nil
+	}
+	return complete && err == nil, err
+}
+
+// ReleaseUnsent turns every blob that was written here and never secured into
+// cache. The caller knows that nothing refers to them.
+func (s *Service) ReleaseUnsent() error {
+	defer s.trimSoon()
+	return s.store.UnmarkAll(blobstore.Unsent)
+}
+
+// absent reports whether an error of the store says that it has no good copy.
+func absent(err error) bool {
+	return errors.Is(err, blobstore.ErrNotFound) || errors.Is(err, blobstore.ErrCorrupt)
+}
+
+func (s *Service) has(blob chunk.Hash) (bool, error) {
+	_, found, err := s.store.Stat(blob)
+	return found, err
+}

@@ -1,0 +1,210 @@
+package replication
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+const (
+	// maxUnreceipted is how many blobs Secure lets one holder owe at a time.
+	maxUnreceipted = 8 * maxRequestHashes
+	maxSupplyPause = time.Second
+)
+
+var errNewVoters = errors.New("the voters changed")
+
+// Need is a recipe to secure, less an Old one that is secure already.
+type Need struct{ Recipe, Old chunk.Recipe }
+
+// Secure returns once every blob of the needs is durable on one majority of
+// the voters, which it returns. It keeps trying until ctx ends, and fails
+// sooner only with ErrLost or, if full disks deny a majority, with ENOSPC.
+// As blobs land it calls progress, which may be nil, on the caller's goroutine.
+func (s *Service) Secure(ctx context.Context, needs []Need, progress func()) (holders []ident.Node, err error) {
+	if progress == nil {
+		progress = func() {}
+	}
+	s.lastWrite.note()
+	for err = errNewVoters; errors.Is(err, errNewVoters); {
+		members := s.config.Members()
+		if len(members.Holders) == 1 && slices.Equal(members.Voters, []ident.Node{s.config.Self}) {
+			holders, err = []ident.Node{s.config.Self}, s.supplySelf(ctx, needs, func() {})
+		} else {
+			holders, err = s.secureOn(ctx, members, slices.Clone(needs), progress)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.clearUnsent(ctx, needs)
+	return holders, nil
+}
+
+// outcome is the end of one attempt to supply one node.
+type outcome struct {
+	node ident.Node
+	err  error
+}
+
+// secureOn supplies each holder at its own pace, until a majority of voters is
+// done. What is queued for the others by then still goes, and they fetch the
+// rest when they see the commit.
+func (s *Service) secureOn(ctx context.Context, members Members, needs []Need, progress func()) ([]ident.Node, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.life, cancel)()
+	outcomes, advanced := make(chan outcome), make(chan struct{}, 1)
+	for _, node := range members.Holders {
+		s.spawn(func() { s.supplyUntilDone(ctx, node, needs, advanced, outcomes) })
+	}
+	poll := time.NewTicker(pollInterval)
+	defer poll.Stop()
+	var done, full []ident.Node
+	for len(done) < members.majority() {
+		select {
+		case <-ctx.Done():
+			return nil, fmt.Errorf("%d of %d voters have the data: %w", len(done), len(members.Voters), ctx.Err())
+		case <-advanced:
+			progress()
+		case <-poll.C:
+		case o := <-outcomes:
+			full = slices.DeleteFunc(full, func(n ident.Node) bool { return n == o.node })
+			switch {
+			case !slices.Contains(members.Voters, o.node):
+			case o.err == nil:
+				done = append(done, o.node)
+			case errors.Is(o.err, ErrLost), errors.Is(o.err, codec.ErrMalformed):
+				return nil, o.err
+			case errors.Is(o.err, syscall.ENOSPC):
+				if full = append(full, o.node); len(members.Voters)-len(full) < members.majority() {
+					return nil, fmt.Errorf("too few voters have room for a copy; free some space on nodes %v: %w", full, syscall.ENOSPC)
+				}
+			default:
+				s.config.Log.Debug("a voter did not take blobs", "node", o.node, "error", o.err)
+			}
+		}
+		if !sameNodes(members.Voters, s.config.Members().Voters) {
+			return nil, errNewVoters
+		}
+	}
+	progress()
+	slices.Sort(done)
+	return done, nil
+}
+
+func sameNodes(a, b []ident.Node) bool {
+	return len(a) == len(b) && !slices.ContainsFunc(a, func(n ident.Node) bool { return !slices.Contains(b, n) })
+}
+
+// supplyUntilDone reports each attempt's outcome, until one succeeds.
+func (s *Service) supplyUntilDone(ctx context.Context, node ident.Node, needs []Need, advanced chan<- struct{}, outcomes chan<- outcome) {
+	var landed, furthest int
+	step := func() {
+		// Going over old ground after a failure is not progress.
+		if landed++; landed > furthest {
+			furthest = landed
+			select {
+			case advanced <- struct{}{}:
+			default:
+			}
+		}
+	}
+	var delay backoff
+	for ctx.Err() == nil {
+		var err error
+		switch landed = 0; {
+		case node == s.config.Self:
+			err = s.supplySelf(ctx, needs, step)
+		case s.peer(node).up():
+			err = s.supply(ctx, s.peer(node).sender, needs, step)
+		default:
+			_ = pause(ctx, pollInterval)
+			continue
+		}
+		select {
+		case outcomes <- outcome{node, err}:
+		case <-ctx.Done():
+		}
+		if err == nil {
+			return
+		}
+		_ = pause(ctx, delay.next(maxSupplyPause))
+	}
+}
+
+// supplySelf makes this node's own copies durable.
+func (s *Service) supplySelf(ctx context.Context, needs []Need, landed func()) error {
+	g := s.gather(ctx, blobstore.Held)
+	g.landed = func(int64) { landed() }
+	for _, need := range needs {
+		if g.recipe(need.Recipe, need.Old) != nil {
+			break
+		}
+	}
+	if err := g.wait(); err != nil {
+		return err
+	}
+	return s.store.Sync()
+}
+
+// supply returns once the sender's holder has given a receipt for every blob.
+func (s *Service) supply(ctx context.Context, to *sender, needs []Need, landed func()) error {
+	var batch []chunk.Hash
+	var owed []*transfer
+	flush := func(untilOwed int) error {
+		started, err := to.push(batch, 0)
+		if err != nil {
+			return err
+		}
+		for batch, owed = batch[:0], append(owed, started...); len(owed) > untilOwed; owed = owed[1:] {
+			select {
+			case <-owed[0].done:
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+			if owed[0].err != nil {
+				return owed[0].err
+			}
+			landed()
+		}
+		return nil
+	}
+	for _, need := range needs {
+		err := need.Recipe.Blobs(ctx, hastyGetter{s}, need.Old, func(blob chunk.Hash, _ int64) error {
+			if batch = append(batch, blob); len(batch) < maxRequestHashes {
+				return nil
+			}
+			return flush(maxUnreceipted - maxRequestHashes)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return flush(0)
+}
+
+// clearUnsent lets secured blobs be evicted. A failure only wastes space until
+// ReleaseUnsent.
+func (s *Service) clearUnsent(ctx context.Context, needs []Need) {
+	if !s.usesUnsent.Load() {
+		return
+	}
+	defer s.trimSoon()
+	for _, need := range needs {
+		err := need.Recipe.Blobs(ctx, hastyGetter{s}, need.Old, func(blob chunk.Hash, _ int64) error {
+			return s.store.Unmark(blob, blobstore.Unsent)
+		})
+		if err != nil && ctx.Err() == nil {
+			s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "error", err)
+		}
+	}
+}

@@ -1,0 +1,148 @@
+package replication
+
+import (
+	"context"
+	"errors"
+	"syscall"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
+)
+
+const (
+	maxRequestHashes = 1024
+	// deliveryBytes is how much of small blobs a Fetch gathers in one message.
+	deliveryBytes = 128 << 10
+)
+
+// server answers other nodes from the local store alone.
+type server struct {
+	blobpb.UnimplementedBlobsServer
+	s *Service
+}
+
+func (v server) Keep(_ context.Context, request *blobpb.KeepRequest) (*blobpb.Missing, error) {
+	store := v.s.store
+	v.s.lastWrite.note()
+	missing, err := sift(request.GetOffered(), func(h chunk.Hash) (bool, error) { return store.Mark(h, blobstore.Held) })
+	if err != nil {
+		return nil, err
+	}
+	for _, blob := range request.GetBlobs() {
+		h, err := parseHash(blob.GetHash())
+		if err != nil {
+			return nil, err
+		}
+		if err := store.Import(h, blob.GetPacked(), blobstore.Held); err != nil {
+			return nil, storeStatus(err)
+		}
+	}
+	// A blob that was here already may have been only cached, or unsynced. But
+	// a reply that vouches for nothing need not wait for the disk.
+	if len(missing.Positions) < len(request.GetOffered())+len(request.GetBlobs()) {
+		if err := store.Sync(); err != nil {
+			return nil, storeStatus(err)
+		}
+	}
+	return missing, nil
+}
+
+func (v server) Fetch(request *blobpb.Hashes, stream grpc.ServerStreamingServer[blobpb.Delivery]) error {
+	hashes, err := parseHashes(request.GetHashes())
+	if err != nil {
+		return err
+	}
+	var (
+		blobs []*blobpb.Blob
+		bytes int
+		doubt error // a copy that could not be read may yet be good
+	)
+	for i, h := range hashes {
+		switch packed, err := v.s.store.Export(h); {
+		case err == nil:
+			blobs, bytes = append(blobs, &blobpb.Blob{Hash: h[:], Packed: packed}), bytes+len(packed)
+		case errors.Is(err, blobstore.ErrCorrupt):
+			v.s.repair(h)
+		case !errors.Is(err, blobstore.ErrNotFound):
+			doubt = storeStatus(err)
+		}
+		if bytes >= deliveryBytes || i == len(hashes)-1 && len(blobs) > 0 {
+			if err := stream.Send(&blobpb.Delivery{Blobs: blobs}); err != nil {
+				return err
+			}
+			blobs, bytes = nil, 0
+		}
+	}
+	return doubt
+}
+
+func (v server) Survey(_ context.Context, request *blobpb.Hashes) (*blobpb.Missing, error) {
+	return sift(request.GetHashes(), v.s.has)
+}
+
+// sift lists the hashes that find does not find.
+func sift(raw [][]byte, find func(chunk.Hash) (bool, error)) (*blobpb.Missing, error) {
+	hashes, err := parseHashes(raw)
+	if err != nil {
+		return nil, err
+	}
+	missing := new(blobpb.Missing)
+	for i, h := range hashes {
+		found, err := find(h)
+		if err != nil {
+			return nil, storeStatus(err)
+		}
+		if !found {
+			missing.Positions = append(missing.Positions, uint32(i))
+		}
+	}
+	return missing, nil
+}
+
+// lacking spreads a reply over the n hashes of its request.
+func lacking(missing *blobpb.Missing, n int) ([]bool, error) {
+	lacks := make([]bool, n)
+	for _, i := range missing.GetPositions() {
+		if int64(i) >= int64(n) {
+			return nil, errors.New("the reply names a blob that the request did not")
+		}
+		lacks[i] = true
+	}
+	return lacks, nil
+}
+
+func parseHash(raw []byte) (chunk.Hash, error) {
+	if len(raw) != len(chunk.Hash{}) {
+		return chunk.Hash{}, status.Errorf(codes.InvalidArgument, "a hash of %d bytes", len(raw))
+	}
+	return chunk.Hash(raw), nil
+}
+
+func parseHashes(raw [][]byte) (hashes []chunk.Hash, err error) {
+	if len(raw) > maxRequestHashes {
+		return nil, status.Errorf(codes.InvalidArgument, "%d hashes, over the limit of %d", len(raw), maxRequestHashes)
+	}
+	hashes = make([]chunk.Hash, len(raw))
+	for i := range raw {
+		if hashes[i], err = parseHash(raw[i]); err != nil {
+			return nil, err
+		}
+	}
+	return hashes, nil
+}
+
+func storeStatus(err error) error {
+	code := codes.Internal
+	switch {
+	case errors.Is(err, syscall.ENOSPC):
+		code = codes.ResourceExhausted
+	case errors.Is(err, blobstore.ErrCorrupt):
+		code = codes.DataLoss
+	}
+	return status.Error(code, err.Error())
+}
