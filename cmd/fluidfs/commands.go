@@ -1,0 +1,126 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fluidfs/fluidfs/internal/cli"
+	"github.com/fluidfs/fluidfs/internal/node"
+)
+
+const nodeHelp = `
+
+The first start founds a cluster or, with --join, joins one. The data directory
+remembers the node's name, site, keys and addresses, so a restart needs none of
+those flags. Without --listen or --join the node listens on loopback only; start
+it again with --listen to let other machines join.
+
+The node stays in the foreground. On SIGTERM or Ctrl-C it commits what it can
+and exits. Every flag can also be set by a variable: FLUIDFS_CACHE_SIZE for
+--cache-size.`
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "fluidfs",
+		Short: "One directory, mounted at many sites",
+		Example: `  fluidfs mount ~/fluid
+  fluidfs mount ~/fluid --site tokyo --join TOKEN`,
+	}
+	root.AddCommand(newMount(), newServe())
+	return root
+}
+
+func newMount() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "mount DIR",
+		Short: "Run a node and mount the file system at DIR",
+		Long:  "Run a node and mount the file system at DIR, which is made if need be." + nodeHelp,
+		Example: `  # On one machine:
+  fluidfs mount ~/fluid
+
+  # So that others can join:
+  fluidfs mount ~/fluid --site london --listen london.example.com:` + node.DefaultPort + `
+
+  # On another, with a token from "fluidctl invite":
+  fluidfs mount ~/fluid --site tokyo --join TOKEN`,
+		Args: cli.Args(1, 1),
+	}
+	daemon := nodeFlags(cmd)
+	allowOther := cmd.Flags().Bool("allow-other", false, "let other users into the mount, as far as file permissions allow")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		d, err := daemon()
+		if err != nil {
+			return err
+		}
+		if args[0] == "" {
+			return errors.New("the mount point is empty: name a directory, or use fluidfs serve")
+		}
+		d.MountDir, d.AllowOther = args[0], *allowOther
+		return d.Run(cmd.Context())
+	}
+	return cmd
+}
+
+func newServe() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "serve",
+		Short:   "Run a node without a mount",
+		Long:    "Run a node without a mount. It needs no FUSE." + nodeHelp,
+		Example: `  fluidfs serve --data /srv/fluidfs --site virginia --join TOKEN`,
+		Args:    cli.Args(0, 0),
+	}
+	daemon := nodeFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		d, err := daemon()
+		if err != nil {
+			return err
+		}
+		return d.Run(cmd.Context())
+	}
+	return cmd
+}
+
+// nodeFlags adds the flags of any node to cmd. The function that it returns
+// checks them, once they have been parsed.
+func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
+	var d node.Daemon
+	cacheSize := cli.Size(node.DefaultCacheBytes)
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	dataDir := cli.DataFlag(flags)
+	flags.StringVar(&d.Name, "name", "", "the name of this `NODE`, fixed at its first start (default: the host's name)")
+	flags.StringVar(&d.Site, "site", "", "the `SITE` that it shares with nodes nearby, fixed at its first start (default: its name)")
+	flags.StringVar(&d.Listen, "listen", "", "listen for other nodes on `HOST:PORT` (default: loopback, or :"+node.DefaultPort+" with --join)")
+	flags.StringVar(&d.Advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one, if not the one it listens on")
+	flags.StringVar(&d.Join, "join", "", "join the cluster that made this `TOKEN`")
+	flags.Var(&cacheSize, "cache-size", "the most to keep of content that is only cached here, such as 512MiB or 10G")
+	flags.DurationVar(&d.Timeout, "timeout", node.DefaultTimeout, "how long a call waits for a quorum before it fails")
+	flags.BoolVar(&d.SyncClose, "sync-close", false, "make close, mkdir, rename and the like wait until they are committed")
+	consistency := flags.String("consistency", "strong", "the `MODE` of reads and writes; strong is the only one")
+	web := flags.String("web", "off", "the `ADDRESS` of a web console; off is the only value")
+
+	return func() (_ node.Daemon, err error) {
+		switch {
+		case *consistency != "strong":
+			return d, fmt.Errorf("--consistency %q is not supported: this version has only strong", *consistency)
+		case *web != "off":
+			return d, fmt.Errorf("--web %q is not supported: this version has no web console, so use off or leave the flag out", *web)
+		case d.Timeout < time.Second:
+			return d, fmt.Errorf("--timeout %v is too short: give 1s or more", d.Timeout)
+		case cacheSize < node.MinCacheBytes:
+			return d, fmt.Errorf("--cache-size %v is too small: give %v or more", cacheSize, cli.Size(node.MinCacheBytes))
+		case flags.Changed("join") && d.Join == "":
+			// As after --join "$(fluidctl invite)" failed. Founding a second
+			// cluster instead would go unnoticed.
+			return d, errors.New("--join is empty: give the token that fluidctl invite prints")
+		}
+		d.CacheBytes = int64(cacheSize)
+		d.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+		d.DataDir, err = dataDir()
+		return d, err
+	}
+}

@@ -1,0 +1,51 @@
+// Fluidfs runs a node of a FluidFS cluster, with or without a mount.
+package main
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/fluidfs/fluidfs/internal/cli"
+)
+
+const (
+	// memoryLimitBytes keeps the process under 300 MiB: the rest is for its
+	// code, and for the collector's lag behind a burst.
+	memoryLimitBytes = 224 << 20
+
+	// gcPercent spends memory below that limit on fewer collections.
+	gcPercent = 200
+)
+
+func main() {
+	tuneCollector()
+	os.Exit(cli.Execute(untilSignal(), newRoot()))
+}
+
+func tuneCollector() {
+	if os.Getenv("GOMEMLIMIT") != "" {
+		return
+	}
+	debug.SetMemoryLimit(memoryLimitBytes)
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
+}
+
+// untilSignal returns a context that ends when the daemon is asked to stop.
+// Asking twice kills it, which loses no more than kill -9 does.
+func untilSignal() context.Context {
+	// A log that nobody reads any more is no reason to break the mount.
+	signal.Ignore(syscall.SIGPIPE)
+
+	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signals = append(signals, syscall.SIGHUP)
+	}
+	ctx, restore := signal.NotifyContext(context.Background(), signals...)
+	context.AfterFunc(ctx, restore)
+	return ctx
+}

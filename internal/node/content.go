@@ -1,0 +1,111 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+const (
+	// glanceTimeout is how long a command that can do without the latest
+	// commits waits for them.
+	glanceTimeout = 3 * time.Second
+
+	backlogPollInterval = 100 * time.Millisecond
+)
+
+// Sync returns when all the work that the node has accepted is committed.
+func (n *Node) Sync(ctx context.Context, progress func(control.Progress)) error {
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	watcher.Go(func() {
+		var peakBytes int64
+		for tick := time.Tick(backlogPollInterval); ctx.Err() == nil; {
+			leftBytes := n.volume.Backlog().Bytes
+			peakBytes = max(peakBytes, leftBytes)
+			progress(control.Progress{DoneBytes: peakBytes - leftBytes, TotalBytes: peakBytes})
+			select {
+			case <-tick:
+			case <-ctx.Done():
+			}
+		}
+	})
+	if err := n.volume.Sync(ctx); err != nil {
+		return fmt.Errorf("not everything is committed (see fluidctl status): %w", err)
+	}
+	return nil
+}
+
+// Pin keeps the content at or under a path on this node, and returns once it is here.
+func (n *Node) Pin(ctx context.Context, path string, progress func(control.Progress)) error {
+	if err := n.volume.Refresh(ctx); err != nil {
+		return fmt.Errorf("cannot learn the latest content (see fluidctl status): %w", err)
+	}
+	return n.blobs.Pin(ctx, path, func(doneBytes, totalBytes int64) {
+		progress(control.Progress{DoneBytes: doneBytes, TotalBytes: totalBytes})
+	})
+}
+
+// Unpin undoes Pin.
+func (n *Node) Unpin(ctx context.Context, path string) error {
+	n.glance(ctx)
+	return n.blobs.Unpin(path)
+}
+
+// Evict drops the cached content at or under a path.
+func (n *Node) Evict(ctx context.Context, path string) (control.Eviction, error) {
+	n.glance(ctx)
+	freedBytes, err := n.blobs.Evict(ctx, path)
+	return control.Eviction{FreedBytes: freedBytes}, err
+}
+
+// Locate says where the content at or under a path is.
+func (n *Node) Locate(ctx context.Context, path string) (control.Placement, error) {
+	n.glance(ctx)
+	found, err := n.blobs.Locate(ctx, path)
+	if err != nil {
+		return control.Placement{}, err
+	}
+	p := control.Placement{
+		Path: control.Path(path), Files: found.Files, Bytes: found.Bytes, LocalBytes: found.LocalBytes,
+		Pinned: found.Pinned, Copies: []control.Copy{},
+	}
+	epoch := n.host.Epoch()
+	for _, c := range found.Copies {
+		node, _ := epoch.Node(c.Node)
+		p.Copies = append(p.Copies, control.Copy{Node: node.Name, Site: node.Site, Up: c.Reachable, Bytes: c.Bytes})
+	}
+	return p, nil
+}
+
+// Readlink returns a symbolic link's target, and "" for any other path.
+func (n *Node) Readlink(ctx context.Context, path string) (target string, err error) {
+	n.glance(ctx)
+	err = n.replica.Read(func(t meta.Tree) error {
+		inode, err := t.Resolve(path)
+		target = inode.Target
+		return err
+	})
+	if errors.Is(err, meta.ErrNotFound) {
+		return "", nil
+	}
+	return target, err
+}
+
+// glance brings the replica up to date if that can be done soon. Its callers
+// are better served by an old answer than by none.
+func (n *Node) glance(ctx context.Context) {
+	if voters := n.files().Status().Voters; n.countUp(voters) < majority(len(voters)) {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
+	defer cancel()
+	_ = n.volume.Refresh(ctx)
+}

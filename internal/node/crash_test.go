@@ -1,0 +1,180 @@
+package node_test
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/disk/disktest"
+	"github.com/fluidfs/fluidfs/internal/node"
+	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// tree is the files of the top directory, each with the hash of its content.
+type tree map[string]chunk.Hash
+
+// history is every state that a workload's tree goes through, one per op.
+type history struct {
+	mu     sync.Mutex
+	states []tree
+	synced int // this state, or a later one, survives a power loss
+	closed int // and this one the death of the process
+}
+
+// survivor is a disk after a fault, and the states that it may be found in.
+type survivor struct {
+	fault    string
+	disk     *disktest.Mem
+	from, to int
+}
+
+// TestCrashAtEverySync runs a whole node through its founding and a workload.
+// Just before each sync of any file or directory it takes the disk as each kind
+// of fault would leave it. Every one of those must start, hold the result of a
+// prefix of the ops that has all that was promised, and take new work.
+func TestCrashAtEverySync(t *testing.T) {
+	var survivors []survivor
+	h, disk, rng := &history{states: []tree{{}}}, disktest.New(), rand.New(rand.NewPCG(1, 2))
+	disk.SetCapacity(60 << 20) // too small for a ballast, which would be most of each copy
+	disk.OnSync(func() {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		last := len(h.states) - 1
+		survivors = append(survivors,
+			survivor{"only synced writes", disk.Crash(nil), h.synced, last},
+			survivor{"some unsynced writes", disk.Crash(rng), h.synced, last},
+			survivor{"kill -9", disk.Clone(), h.closed, last})
+	})
+	n := openOn(t, disk)
+	h.work(t, n.Volume())
+	noError(t, n.Close(t.Context()))
+	disk.OnSync(nil)
+
+	t.Logf("%d sync points, %d states", len(survivors)/3, len(h.states))
+	for i, s := range survivors {
+		t.Run(fmt.Sprintf("sync %d, %s", i/3, s.fault), func(t *testing.T) {
+			t.Parallel() // closing a database waits a while
+			n := openOn(t, s.disk)
+			got := readTree(t, n.Volume())
+			if !slices.ContainsFunc(h.states[s.from:s.to+1], func(want tree) bool { return maps.Equal(got, want) }) {
+				t.Errorf("the tree is not one of states %d to %d: %v", s.from, s.to, slices.Sorted(maps.Keys(got)))
+			}
+			file, _, err := n.Volume().CreateOpen(t.Context(), meta.Create{Dir: meta.Root, Name: "new"}, volume.Access{Write: true})
+			noError(t, err)
+			noError(t, file.Append(t.Context(), []byte("new")))
+			noError(t, file.Sync(t.Context()))
+			if got["new"] = chunk.Sum([]byte("new")); !maps.Equal(readTree(t, n.Volume()), got) {
+				t.Error("new work disturbed what was recovered")
+			}
+			noError(t, n.Close(t.Context()))
+		})
+	}
+}
+
+func (h *history) work(t *testing.T, v *volume.Volume) {
+	ctx, rng, files := t.Context(), rand.NewChaCha8([32]byte{3}), map[string][]byte{}
+	random := rand.New(rng)
+	// step runs one op, which is to leave the files as they are now.
+	step := func(op func() error) {
+		state := tree{}
+		for name, data := range files {
+			state[name] = chunk.Sum(data)
+		}
+		h.note(func() { h.states = append(h.states, state) })
+		noError(t, op())
+		h.note(func() { h.closed = len(h.states) - 1 })
+	}
+	for i := range 48 {
+		name, other := fmt.Sprint("f", random.IntN(5)), fmt.Sprint("f", random.IntN(5))
+		old, exists := files[name]
+		switch kind := random.IntN(8); {
+		case !exists:
+			files[name] = nil
+			step(func() error {
+				_, err := v.Create(ctx, meta.Create{Dir: meta.Root, Name: name, Mode: meta.TypeRegular})
+				return err
+			})
+		case kind == 0:
+			delete(files, name)
+			step(func() error { return v.Remove(ctx, meta.Remove{Dir: meta.Root, Name: name}) })
+		case kind == 1:
+			delete(files, name)
+			files[other] = old
+			step(func() error {
+				return v.Rename(ctx, meta.Rename{FromDir: meta.Root, FromName: name, ToDir: meta.Root, ToName: other})
+			})
+		default:
+			data, at := make([]byte, []int{10, 5000, 70_000, 600_000}[random.IntN(4)]), random.IntN(len(old)+1)
+			_, _ = rng.Read(data)
+			files[name] = slices.Concat(old[:at], data, old[min(len(old), at+len(data)):])
+			step(func() error { return writeAt(ctx, v, name, data, int64(at)) })
+		}
+		if i%4 == 3 {
+			noError(t, v.Sync(ctx))
+			h.note(func() { h.synced = h.closed })
+		}
+	}
+}
+
+func (h *history) note(change func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	change()
+}
+
+func writeAt(ctx context.Context, v *volume.Volume, name string, data []byte, at int64) error {
+	inode, err := v.Lookup(ctx, meta.Root, name)
+	if err != nil {
+		return err
+	}
+	file, err := v.Open(ctx, inode.Ino, volume.Access{Write: true})
+	if err != nil {
+		return err
+	}
+	if err := file.WriteAt(ctx, data, at); err != nil {
+		return err
+	}
+	return file.Release(ctx)
+}
+
+func readTree(t *testing.T, v *volume.Volume) tree {
+	t.Helper()
+	ctx, got := t.Context(), tree{}
+	entries, err := v.List(meta.Root).After(ctx, 0, 100)
+	noError(t, err)
+	for _, e := range entries[2:] {
+		inode, err := v.Stat(ctx, e.Ino)
+		noError(t, err)
+		file, err := v.Open(ctx, e.Ino, volume.Access{})
+		noError(t, err)
+		data := make([]byte, inode.Size)
+		_, err = file.ReadAt(ctx, data, 0)
+		noError(t, err)
+		noError(t, file.Release(ctx))
+		got[e.Name] = chunk.Sum(data)
+	}
+	return got
+}
+
+func openOn(t *testing.T, disk *disktest.Mem) *node.Node {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	noError(t, err)
+	n, err := node.Open(t.Context(), node.Config{Settings: node.Settings{Name: "n"}, Disk: disk, Listener: listener})
+	noError(t, err)
+	return n
+}
+
+func noError(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -1,0 +1,155 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/fluidfs/fluidfs/fuse"
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/transport"
+)
+
+// drainTimeout is how long a daemon that is stopping waits for commits.
+const drainTimeout = 15 * time.Second
+
+// Daemon is a node as the fluidfs command runs it.
+type Daemon struct {
+	Settings
+	DataDir string
+	// MountDir is empty for a node without a mount.
+	MountDir   string
+	AllowOther bool
+	// Listen and Advertise default to what they were at the last start.
+	Listen, Advertise string
+	// Join is a token. A node that has joined needs none.
+	Join string
+}
+
+// Run runs the node until ctx ends or somebody unmounts it, neither of which
+// is an error, or until it fails. Whatever can be checked is checked before a
+// token is used.
+func (d Daemon) Run(ctx context.Context) (err error) {
+	config := Config{Settings: d.Settings}
+	if d.Join != "" {
+		token, err := transport.ParseToken(d.Join)
+		if err != nil {
+			return err
+		}
+		config.Join = &token
+	}
+	if err := d.preparePaths(); err != nil {
+		return err
+	}
+	dir, err := lockDataDir(d.DataDir)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+
+	config.Disk = disk.OS(d.DataDir)
+	self, err := readIdentity(config.Disk)
+	if err == nil {
+		_, err = self.applying(d.Settings, config.Join)
+	}
+	if err != nil {
+		return fmt.Errorf("%q: %w", d.DataDir, err)
+	}
+	if err := dir.Chmod(0o700); err != nil {
+		return err
+	}
+	socket, err := control.Listen(d.DataDir, d.MountDir)
+	if err != nil {
+		return err
+	}
+	if err := d.listen(&config, self); err != nil {
+		return errors.Join(err, socket.Close())
+	}
+	n, err := Open(ctx, config)
+	if err != nil {
+		if ctx.Err() != nil {
+			err = nil // asked to stop; the same command carries on from here
+		}
+		return errors.Join(err, socket.Close())
+	}
+	socket.Attach(n)
+	err = d.serve(ctx, n)
+
+	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
+	defer cancel()
+	return errors.Join(err, socket.Close(), n.Close(draining))
+}
+
+// preparePaths readies the mount point, and turns both paths into ones that
+// lead through no link, and so never through the mount.
+func (d *Daemon) preparePaths() (err error) {
+	if d.DataDir, err = absolute(d.DataDir); err != nil {
+		return err
+	}
+	if d.MountDir != "" {
+		if d.MountDir, err = absolute(d.MountDir); err != nil {
+			return err
+		}
+		// The first check comes before the mount point is made. Only the second
+		// sees the links that a dead mount hid.
+		if err := checkApart(d.DataDir, d.MountDir); err != nil {
+			return err
+		}
+		if err := fuse.Prepare(d.MountDir, d.AllowOther); err != nil {
+			return err
+		}
+		if err := checkApart(d.DataDir, d.MountDir); err != nil {
+			return err
+		}
+		d.MountDir = realPath(d.MountDir)
+	}
+	d.DataDir = realPath(d.DataDir)
+	return nil
+}
+
+// listen gives config its listener and address.
+func (d Daemon) listen(config *Config, self identity) (err error) {
+	var route netip.Addr
+	if config.Join != nil && self.Stage != member {
+		if route, err = routeTo(config.Join.Addrs); err != nil {
+			return err
+		}
+		self.Binding = binding{} // of a join that failed, perhaps to another cluster
+	}
+	b := self.Binding.withFlags(d.Listen, d.Advertise, route)
+	listener, err := b.bind(route)
+	if err != nil {
+		return err
+	}
+	if route.IsValid() && !route.IsLoopback() && !config.Join.Edge && b.Advertise == "" && isLoopback(b.Addr) {
+		return errors.Join(fmt.Errorf("the cluster is on other machines, which could not reach this core node on %s: leave out --listen, or give it an address that they reach", b.Addr), listener.Close())
+	}
+	config.Listener, config.Addr, config.binding = listener, b.Addr, b
+	return nil
+}
+
+// serve keeps the node mounted until there is a reason to stop.
+func (d Daemon) serve(ctx context.Context, n *Node) (err error) {
+	log := n.config.Log
+	var unmounted <-chan struct{}
+	if d.MountDir != "" {
+		var mount *fuse.Server
+		if mount, err = fuse.Mount(d.MountDir, n.Volume(), fuse.Options{AllowOther: d.AllowOther, Log: log}); err != nil {
+			return err
+		}
+		defer func() { err = mount.Unmount() }()
+		unmounted = mount.Done()
+	}
+	log.Info("ready", "node", n.config.Name, "site", n.config.Site, "addr", n.config.Addr, "data", d.DataDir, "mount", d.MountDir)
+	select {
+	case <-ctx.Done():
+		log.Info("stopping", "cause", context.Cause(ctx))
+	case <-unmounted:
+		log.Info("stopping", "cause", "unmounted")
+	case <-n.Failed():
+	}
+	return nil
+}

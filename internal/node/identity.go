@@ -1,0 +1,110 @@
+package node
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/disk"
+)
+
+const (
+	identityFile = "identity.json"
+
+	// format is the version of the data directory as a whole.
+	format = 1
+)
+
+// stage is how far a node has come towards belonging to a cluster.
+type stage string
+
+const (
+	unborn   stage = "" // never stored
+	founding stage = "founding"
+	joining  stage = "joining"
+	member   stage = "member"
+)
+
+// identity is the first file that a node writes, and makes a directory its
+// data directory. It holds private keys.
+type identity struct {
+	Format int    `json:"format"`
+	Stage  stage  `json:"stage"`
+	Name   string `json:"name"`
+	Site   string `json:"site"`
+	// Key is a joiner's private key, until its credentials hold that.
+	Key         []byte `json:"key,omitempty"`
+	Credentials []byte `json:"credentials,omitempty"`
+	// Welcome is a joiner's first knowledge of its cluster.
+	Welcome []byte  `json:"welcome,omitempty"`
+	Binding binding `json:"binding,omitzero"`
+}
+
+// readIdentity returns the identity on a disk: an unborn one if the disk is
+// empty, and an error if it is anything but a data directory that this release
+// can use. It writes nothing.
+func readIdentity(d disk.FS) (identity, error) {
+	names, err := d.List(".")
+	if err != nil {
+		return identity{}, err
+	}
+	data, err := disk.ReadFile(d, identityFile)
+	if errors.Is(err, fs.ErrNotExist) {
+		return identity{Format: format}, checkEmpty(names)
+	}
+	if err != nil {
+		return identity{}, err
+	}
+	self, err := parseIdentity(data)
+	if err != nil || self.Stage != member {
+		return self, err
+	}
+	// A node that has forgotten its votes or its copies must not come back
+	// under its old name, or the cluster could lose what it has committed.
+	for _, dir := range []string{logDir, stateDir, indexDir, packsDir, outboxDir} {
+		if !slices.Contains(names, dir) {
+			return self, fmt.Errorf("the data directory has lost its %q directory: put it back, or join as a new node with an empty --data", dir)
+		}
+	}
+	return self, nil
+}
+
+// checkEmpty allows for the top of a disk, and for a first start that died
+// before its identity was in place.
+func checkEmpty(names []string) error {
+	for _, name := range names {
+		if name != "lost+found" && name != control.SocketName && name != identityFile+".tmp" {
+			return fmt.Errorf("the data directory holds %q but no %s, so it is not FluidFS's: give --data an empty or new directory", name, identityFile)
+		}
+	}
+	return nil
+}
+
+func parseIdentity(data []byte) (self identity, err error) {
+	// A newer format may have changed every other field.
+	var header struct {
+		Format int `json:"format"`
+	}
+	if json.Unmarshal(data, &header) == nil && header.Format > format {
+		return self, fmt.Errorf("the data directory has format %d, newer than the %d that this release knows: upgrade FluidFS", header.Format, format)
+	}
+	known := []stage{founding, joining, member}
+	if json.Unmarshal(data, &self) != nil || self.Format != format || !slices.Contains(known, self.Stage) {
+		return self, fmt.Errorf("the data directory's %s is damaged, or is not FluidFS's: restore it, or give --data another directory", identityFile)
+	}
+	return self, nil
+}
+
+func (self identity) write(d disk.FS) error {
+	data, err := json.MarshalIndent(self, "", "\t")
+	if err == nil {
+		err = disk.WriteFile(d, identityFile, append(data, '\n'))
+	}
+	if err != nil {
+		return fmt.Errorf("saving the node's identity: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,230 @@
+// Package node builds the parts of a node, starts them and stops them.
+//
+// A Node is storage and network alone, and runs on any disk and listener. A
+// Daemon puts one on a real data directory, with a control socket and a mount.
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/meta"
+	"github.com/fluidfs/fluidfs/replication"
+)
+
+const (
+	// DefaultCacheBytes stands in for a zero Settings.CacheBytes.
+	DefaultCacheBytes = 10 << 30
+	// MinCacheBytes is the least cache that holds the largest blob.
+	MinCacheBytes = 1 << 20
+	// DefaultTimeout stands in for a zero Settings.Timeout.
+	DefaultTimeout = 30 * time.Second
+)
+
+// Settings are a user's choices for a node.
+type Settings struct {
+	// Name and Site are fixed at the first start. They default to the host's
+	// name, and to the node's.
+	Name, Site string
+	CacheBytes int64
+	// Timeout is how long a call waits for a quorum.
+	Timeout   time.Duration
+	SyncClose bool
+	Log       *slog.Logger
+}
+
+// Config says where a node runs.
+type Config struct {
+	Settings
+	// Disk is the data directory, which nobody else may be using.
+	Disk disk.FS
+	// Listener is closed with the node, or by an Open that fails.
+	Listener net.Listener
+	// Addr is where other nodes dial this one. It defaults to the listener's.
+	Addr string
+	// Dial connects to a member of the cluster. Nil means TCP.
+	Dial func(ctx context.Context, addr string) (net.Conn, error)
+	// Join makes a new node join a cluster rather than found one.
+	Join *transport.Token
+
+	binding binding // what a Daemon wants remembered of Listener
+}
+
+// Node is a running member of a cluster.
+type Node struct {
+	config      Config
+	id          ident.Node
+	credentials *transport.Credentials
+
+	reserve                 *disk.Reserve
+	indexDB, logDB, stateDB *kv.DB
+	store                   *blobstore.Store
+	replica                 *meta.Replica
+	mesh                    *transport.Mesh
+	blobs                   *replication.Service
+	volume                  *volume.Volume
+	host                    *hc.Host
+
+	// undo has a step for each part that was built or started, in that order.
+	undo []func() error
+	// health ends, with the cause, when a part fails.
+	health context.Context
+	fail   context.CancelCauseFunc
+}
+
+// Open starts the node whose data is on the disk. On an empty disk it founds
+// or joins a cluster, and carries on with that if a crash cut it short. A
+// member needs no other node to start. The context bounds only the start.
+func Open(ctx context.Context, config Config) (*Node, error) {
+	config.Addr = cmp.Or(config.Addr, config.Listener.Addr().String())
+	config.CacheBytes = cmp.Or(config.CacheBytes, DefaultCacheBytes)
+	config.Timeout = cmp.Or(config.Timeout, DefaultTimeout)
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	n := &Node{config: config}
+	n.health, n.fail = context.WithCancelCause(context.Background())
+	n.onClose(func() error {
+		_ = config.Listener.Close() // the mesh has done so, if it ever ran
+		return nil
+	})
+	if err := n.build(ctx); err != nil {
+		return nil, errors.Join(err, n.tearDown())
+	}
+	n.start("the network", n.mesh.Run)
+	n.start("consensus", n.host.Run)
+	n.start("replication", n.blobs.Run)
+	n.start("the volume", func(ctx context.Context) error { return n.volume.Run(ctx, n.files()) })
+	n.start("finding peers", n.everyEpoch(n.findPeers))
+	n.start("announcing the address", n.everyEpoch(n.announce))
+	return n, nil
+}
+
+// build makes the parts. Joining comes after the storage, so that a bad disk
+// does not cost a token.
+func (n *Node) build(ctx context.Context) error {
+	self, err := claimIdentity(n.config)
+	if err != nil {
+		return err
+	}
+	if n.reserve, err = disk.NewReserve(n.config.Disk, n.config.Log); err != nil {
+		return err
+	}
+	// Opening a database may wait for space, but not for longer than ctx.
+	defer context.AfterFunc(ctx, func() { _ = n.reserve.Close() })()
+	if err := n.openStorage(); err != nil {
+		return err
+	}
+	if err := n.enrol(ctx, &self); err != nil {
+		return err
+	}
+	return n.connect(self.Welcome)
+}
+
+// connect makes the parts that need to know who this node is.
+func (n *Node) connect(welcome []byte) (err error) {
+	c := n.config
+	n.replica = meta.NewReplica()
+	n.onClose(func() error {
+		n.replica.Close()
+		return nil
+	})
+	n.mesh = transport.New(transport.Config{
+		Credentials: n.credentials, Listener: c.Listener, Addr: c.Addr, Dial: c.Dial,
+		Admit: n.admit, Report: n.encodeReport, Log: c.Log,
+	})
+	n.blobs, err = replication.New(replication.Config{
+		Self: n.id, Store: n.store, Mesh: n.mesh, Replica: n.replica, Disk: disk.Sub(c.Disk, replicationDir),
+		Members: n.members, CacheBytes: c.CacheBytes, Timeout: c.Timeout, Log: c.Log,
+	})
+	if err != nil {
+		return err
+	}
+	n.volume, err = volume.New(volume.Config{
+		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Replica: n.replica, Blobs: n.blobs,
+		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log,
+	})
+	if err != nil {
+		return err
+	}
+	n.onClose(n.volume.Close)
+	n.host, err = hc.Open(hc.Config{
+		Self: n.id, Log: n.logDB, State: n.stateDB, Network: hc.NewNetwork(n.mesh), Welcome: welcome,
+		Machine: func(hc.GroupID) hc.Machine { return n.volume }, Logger: c.Log,
+	})
+	return err
+}
+
+// files returns the group that orders changes to files.
+func (n *Node) files() *hc.Group { return n.host.Group(hc.FirstSubquorum) }
+
+func (n *Node) onClose(step func() error) { n.undo = append(n.undo, step) }
+
+// start runs a part until its turn comes to be stopped. An error before that
+// fails the node.
+func (n *Node) start(name string, run func(context.Context) error) {
+	ctx, stop := context.WithCancel(context.Background())
+	stopped := make(chan error, 1)
+	go func() {
+		err := run(ctx)
+		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+			err = nil
+		}
+		if err != nil {
+			err = fmt.Errorf("%s failed: %w", name, err)
+			n.fail(err)
+		}
+		stopped <- err
+	}()
+	n.onClose(func() error {
+		stop()
+		return <-stopped
+	})
+}
+
+// Volume returns the node's files.
+func (n *Node) Volume() *volume.Volume { return n.volume }
+
+// Failed is closed when a part of the node has failed for good, as after an
+// error of the disk. Close then returns the cause.
+func (n *Node) Failed() <-chan struct{} { return n.health.Done() }
+
+// Close commits what it can until ctx ends, then stops the node. What is left
+// stays in the outbox for the next start, so running out of time is no error.
+func (n *Node) Close(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(n.health, cancel)()
+	// A sync that is waiting for space would not notice ctx.
+	defer context.AfterFunc(ctx, func() { _ = n.reserve.Close() })()
+	if err := n.volume.Sync(ctx); err != nil {
+		left := n.volume.Backlog()
+		n.config.Log.Warn("stopping with uncommitted work; start this node again to commit it",
+			"ops", left.Ops, "bytes", left.Bytes, "dirty_files", left.DirtyFiles, "cause", err)
+	}
+	return n.tearDown()
+}
+
+// tearDown stops and closes the parts, each before those that it uses.
+func (n *Node) tearDown() error {
+	var errs []error
+	if n.reserve != nil {
+		errs = append(errs, n.reserve.Close()) // or a part could wait for space for ever
+	}
+	for _, step := range slices.Backward(n.undo) {
+		errs = append(errs, step())
+	}
+	n.undo = nil
+	return errors.Join(errs...)
+}

@@ -1,0 +1,54 @@
+package node
+
+import (
+	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/kv"
+)
+
+// The directories in a data directory.
+const (
+	packsDir       = "packs"       // blobs
+	indexDir       = "index"       // where each blob is
+	logDir         = "log"         // the consensus logs
+	stateDir       = "state"       // epochs and the namespace
+	outboxDir      = "outbox"      // ops that have yet to commit
+	replicationDir = "replication" // pins, and how far blobs have been fetched
+)
+
+// openStorage opens the databases and the blob store. The databases cannot
+// recover from a failed write, so they go on the reserve. The rest hold users'
+// data, and are to fail with ENOSPC instead.
+//
+// The caches and buffers here, with two write buffers in use at a time, add up
+// to 66 MiB: most of what a node keeps in memory.
+func (n *Node) openStorage() (err error) {
+	for _, dir := range []string{outboxDir, replicationDir} {
+		if err := n.reserve.MkdirAll(dir); err != nil {
+			return err
+		}
+	}
+	if n.indexDB, err = n.openDB(indexDir, kv.Options{CacheBytes: 8 << 20, WriteBufferBytes: 2 << 20}); err != nil {
+		return err
+	}
+	if n.logDB, err = n.openDB(logDir, kv.Options{CacheBytes: 2 << 20, WriteBufferBytes: 4 << 20}); err != nil {
+		return err
+	}
+	if n.stateDB, err = n.openDB(stateDir, kv.Options{CacheBytes: 28 << 20, WriteBufferBytes: 8 << 20}); err != nil {
+		return err
+	}
+	options := blobstore.Options{CacheBytes: n.config.CacheBytes, Log: n.config.Log}
+	if n.store, err = blobstore.Open(disk.Sub(n.config.Disk, packsDir), n.indexDB, options); err != nil {
+		return err
+	}
+	n.onClose(n.store.Close)
+	return nil
+}
+
+func (n *Node) openDB(dir string, options kv.Options) (*kv.DB, error) {
+	db, err := kv.Open(n.reserve, dir, options)
+	if err == nil {
+		n.onClose(db.Close)
+	}
+	return db, err
+}
