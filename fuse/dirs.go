@@ -1,0 +1,59 @@
+package fuse
+
+import (
+	gofuse "github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// The least room that an entry takes in a reply, without and with attributes.
+const (
+	minDirentBytes     = 32
+	minDirentPlusBytes = 160
+)
+
+func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *gofuse.OpenIn, out *gofuse.OpenOut) gofuse.Status {
+	out.Fh = fs.dirs.add(fs.v.List(meta.Ino(in.NodeId)))
+	return gofuse.OK
+}
+
+func (fs *fileSystem) ReleaseDir(in *gofuse.ReleaseIn) { fs.dirs.remove(in.Fh) }
+
+func (fs *fileSystem) FsyncDir(cancel <-chan struct{}, in *gofuse.FsyncIn) gofuse.Status {
+	return fs.serve(cancel, &in.InHeader, func(r *request) error { return fs.v.Drain(r) })
+}
+
+func dirent(e meta.Entry) gofuse.DirEntry {
+	return gofuse.DirEntry{Name: e.Name, Ino: uint64(e.Ino), Mode: e.Type, Off: e.Offset}
+}
+
+func (fs *fileSystem) ReadDir(cancel <-chan struct{}, in *gofuse.ReadIn, out *gofuse.DirEntryList) gofuse.Status {
+	return fs.serve(cancel, &in.InHeader, func(r *request) error {
+		page, err := fs.dirs.get(in.Fh).After(r, in.Offset, int(in.Size/minDirentBytes)+1)
+		for _, e := range page {
+			if !out.AddDirEntry(dirent(e)) {
+				break
+			}
+		}
+		return err
+	})
+}
+
+func (fs *fileSystem) ReadDirPlus(cancel <-chan struct{}, in *gofuse.ReadIn, out *gofuse.DirEntryList) gofuse.Status {
+	return fs.serve(cancel, &in.InHeader, func(r *request) error {
+		page, err := fs.dirs.get(in.Fh).After(r, in.Offset, int(in.Size/minDirentPlusBytes)+1)
+		for _, e := range page {
+			entry := out.AddDirLookupEntry(dirent(e))
+			if entry == nil {
+				break
+			}
+			// An entry may come without attributes, and does if they could not
+			// be cached. A lookup will then fetch them, or report why not.
+			if e.Name != "." && e.Name != ".." && fs.v.CacheFor() > 0 {
+				n, err := fs.v.Stat(r, e.Ino)
+				_ = fs.entry(entry, n, err)
+			}
+		}
+		return err
+	})
+}

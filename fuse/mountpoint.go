@@ -1,0 +1,139 @@
+package fuse
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	device     = "/dev/fuse"
+	configFile = "/etc/fuse.conf"
+)
+
+// Prepare makes sure that a volume can be mounted at a directory: it clears the
+// mount that a dead daemon left there, and makes the directory if need be.
+func Prepare(dir string, allowOther bool) error {
+	if err := checkFUSE(allowOther); err != nil {
+		return err
+	}
+	dir, err := resolve(dir)
+	if err != nil {
+		return err
+	}
+	if err := clearDead(dir); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return fmt.Errorf("cannot make the mount point: %w; name a directory that this user can write to", err)
+	}
+	if err := unix.Access(dir, unix.W_OK); err != nil {
+		return fmt.Errorf("cannot mount at %q: %w; name a directory that this user can write to", dir, err)
+	}
+	return nil
+}
+
+// resolve follows symbolic links without looking into the directory that they
+// end at, since a dead mount cannot be looked into.
+func resolve(dir string) (string, error) {
+	fd, err := unix.Open(dir, unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return filepath.Abs(dir)
+	}
+	path, err := os.Readlink(fmt.Sprintf("/proc/self/fd/%d", fd))
+	return path, errors.Join(err, unix.Close(fd))
+}
+
+func clearDead(dir string) error {
+	for {
+		kind, err := mountedAt(dir)
+		if err != nil || !strings.HasPrefix(kind, "fuse") {
+			return err
+		}
+		// statfs is never answered from a cache, and never waits for a quorum.
+		dead := errors.Is(unix.Statfs(dir, new(unix.Statfs_t)), syscall.ENOTCONN)
+		if !dead || kind != "fuse."+fsName {
+			return fmt.Errorf("%q is already mounted (%s): unmount it with `fusermount3 -u`, or name another directory", dir, kind)
+		}
+		if err := detach(dir); err != nil {
+			return fmt.Errorf("clearing the dead mount at %q: %w", dir, err)
+		}
+	}
+}
+
+// mountedAt returns the type of the file system on top at a directory, if any.
+func mountedAt(dir string) (kind string, err error) {
+	mounts, err := os.ReadFile("/proc/self/mounts")
+	escaped := strings.NewReplacer(" ", `\040`, "\t", `\011`, "\n", `\012`, `\`, `\134`).Replace(dir)
+	for line := range strings.Lines(string(mounts)) {
+		if fields := strings.Split(line, " "); len(fields) > 2 && fields[1] == escaped {
+			kind = fields[2]
+		}
+	}
+	return kind, err
+}
+
+func checkFUSE(allowOther bool) error {
+	f, err := os.OpenFile(device, os.O_RDWR, 0)
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("this user may not use FUSE (%w): let it read and write %s, whose usual mode is 0666", err, device)
+	case err != nil:
+		return fmt.Errorf("FUSE is not available (%w): run `modprobe fuse`, or give the container the device %s", err, device)
+	}
+	if err := f.Close(); err != nil || mountsDirectly() {
+		return err
+	}
+	if _, err := fusermount(); err != nil {
+		return err
+	}
+	if allowOther && !othersAllowed() {
+		return fmt.Errorf("--allow-other needs the line user_allow_other in %s: add it, or mount as root", configFile)
+	}
+	return nil
+}
+
+func othersAllowed() bool {
+	config, _ := os.ReadFile(configFile) // no file, no permission
+	return slices.ContainsFunc(strings.Split(string(config), "\n"), func(line string) bool {
+		return strings.TrimSpace(line) == "user_allow_other"
+	})
+}
+
+// mountsDirectly reports whether the process can do without fusermount3.
+func mountsDirectly() bool { return os.Geteuid() == 0 }
+
+// fusermount finds the helper where go-fuse looks for it.
+func fusermount() (string, error) {
+	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", errors.New("fusermount3 was not found: install the package fuse3")
+}
+
+// detach takes a mount out of the namespace. Files that are open in it keep it
+// alive, out of sight, until they are closed.
+func detach(dir string) error {
+	if mountsDirectly() {
+		return unix.Unmount(dir, unix.MNT_DETACH)
+	}
+	helper, err := fusermount()
+	if err != nil {
+		return err
+	}
+	if out, err := exec.Command(helper, "-u", "-z", "--", dir).CombinedOutput(); err != nil {
+		return fmt.Errorf("%w: %s", err, bytes.TrimSpace(out))
+	}
+	return nil
+}

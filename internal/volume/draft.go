@@ -1,0 +1,98 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// draft is a file's unpublished content, with enough of how it came about to do
+// the same again on a newer version.
+type draft struct {
+	*chunk.Draft
+	base       meta.Inode
+	baseRecipe chunk.Recipe
+
+	replaces  bool   // it owes nothing to the base, so edits is not kept
+	truncates bool   // it cut off some of the file
+	edits     []edit // in order
+
+	mtime, ctime time.Time
+	begun        time.Time // on the monotonic clock
+	writtenBytes int64
+	memoryBytes  int64 // as last counted in Volume.dirtyBytes
+
+	// sent is the op that publishes the draft, which is frozen until the op's
+	// outcome is known. sentOver is the version that the op builds on.
+	sent     *ticket
+	sentOver meta.OpID
+}
+
+// edit is a change to a draft. For one that brings content, the content is
+// what the draft now holds in [from, to).
+type edit struct {
+	kind     editKind
+	from, to int64
+}
+
+type editKind uint8
+
+const (
+	overwrite editKind = iota
+	appendTo           // at the end, wherever that is
+	resize             // to the length to
+	extend             // to at least the length to
+)
+
+// record notes an edit that has been made to the content.
+func (d *draft) record(e edit) {
+	if e.kind == resize && e.to == 0 {
+		d.replaces, d.edits = true, nil
+	}
+	if d.replaces {
+		return
+	}
+	if n := len(d.edits); n > 0 {
+		last := &d.edits[n-1]
+		if e.kind == last.kind && e.kind <= appendTo && last.from <= e.from && e.from <= last.to {
+			last.to = max(last.to, e.to)
+			return
+		}
+	}
+	d.edits = append(d.edits, e)
+}
+
+// over returns the result of making the draft's edits to other content.
+func (d *draft) over(ctx context.Context, blobs chunk.Blobs, other chunk.Recipe) (chunk.Recipe, error) {
+	out := chunk.NewDraft(blobs, other)
+	for _, e := range d.edits {
+		var err error
+		switch e.kind {
+		case overwrite:
+			err = d.copyTo(ctx, out, e, e.from)
+		case appendTo:
+			err = d.copyTo(ctx, out, e, out.Size())
+		case resize:
+			err = out.Truncate(ctx, e.to)
+		case extend:
+			err = out.Truncate(ctx, max(e.to, out.Size()))
+		}
+		if err != nil {
+			return chunk.Recipe{}, err
+		}
+	}
+	return out.Recipe(ctx)
+}
+
+// copyTo pastes an edit's content, none of which is in memory, at an offset.
+func (d *draft) copyTo(ctx context.Context, out *chunk.Draft, e edit, at int64) error {
+	var pasteErr error
+	err := d.Walk(ctx, e.from, e.to, func(p chunk.Piece) bool {
+		pasteErr = out.Paste(ctx, p.Extent, at+p.At-e.from)
+		return pasteErr == nil
+	})
+	return errors.Join(err, pasteErr)
+}

@@ -1,0 +1,170 @@
+package volume
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// file is a regular file that is open or dirty on this node. All its handles
+// share it, so they see each other's writes as on a local disk.
+type file struct {
+	ino     meta.Ino
+	refs    int // handles, and the draft; guarded by the table
+	writers atomic.Int32
+	pages   pages // guarded by the table
+
+	// turn is held to change or publish the content. That can take long, so
+	// it is a channel, which a caller can give up on, and readers do without it.
+	turn     chan struct{}
+	mtimeSet bool // by a program, since it last wrote
+
+	mu    sync.RWMutex // held, in turn, to change the draft
+	draft *draft
+
+	summary   atomic.Pointer[summary] // of the draft; nil if there is none
+	published atomic.Pointer[content] // the last version that was read
+	failure   atomic.Pointer[error]   // for the next close or fsync
+}
+
+// summary is what can be known of a draft without waiting for its writer.
+type summary struct {
+	size, dataBytes int64
+	mtime, ctime    time.Time
+	base            meta.OpID
+	replaces        bool
+	hidesContent    bool // it replaces a version that was not empty
+	begun           time.Time
+}
+
+// content is a version of a file.
+type content struct {
+	version meta.OpID
+	recipe  chunk.Recipe
+}
+
+func (f *file) summarize() {
+	d := f.draft
+	f.summary.Store(&summary{
+		size: d.Size(), dataBytes: d.DataBytes(), mtime: d.mtime, ctime: d.ctime,
+		base: d.base.Version, replaces: d.replaces, hidesContent: d.replaces && d.base.Size > 0, begun: d.begun,
+	})
+}
+
+// ripe reports whether the file has a draft that may be published before it is
+// closed. Half a rewrite must not take the place of the whole old content.
+func (f *file) ripe() bool {
+	s := f.summary.Load()
+	return s != nil && (!s.hidesContent || f.writers.Load() == 0)
+}
+
+func (f *file) fail(err error) { f.failure.Store(&err) }
+
+func (f *file) takeFailure() error {
+	if err := f.failure.Swap(nil); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// inTurn runs a function while nobody else changes or publishes the file.
+func (v *Volume) inTurn(ctx context.Context, f *file, do func() error) error {
+	select {
+	case f.turn <- struct{}{}:
+	default: // watching ctx is not free, and there is rarely a queue
+		select {
+		case f.turn <- struct{}{}:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	defer func() { <-f.turn }()
+	return do()
+}
+
+// current returns the file's inode and recipe in the view.
+func (v *Volume) current(f *file) (n meta.Inode, recipe chunk.Recipe, err error) {
+	recipe, err = read(v, func(t meta.Tree) (chunk.Recipe, error) {
+		if n, err = t.Inode(f.ino); err != nil {
+			return chunk.Recipe{}, err
+		}
+		if c := f.published.Load(); c != nil && c.version == n.Version {
+			return c.recipe, nil
+		}
+		version, err := t.Version(f.ino, n.Version)
+		if err == nil {
+			f.published.Store(&content{n.Version, version.Recipe})
+		}
+		return version.Recipe, err
+	})
+	return n, recipe, err
+}
+
+// fileTable holds the files that are open or dirty.
+type fileTable struct {
+	moved bell // another node may have changed some of them
+	stale bell // the cached pages of some are out of date
+
+	mu     sync.RWMutex
+	byIno  map[meta.Ino]*file
+	cached map[meta.Ino]meta.OpID // for other files, the version that cached pages are of
+}
+
+func (ft *fileTable) init() {
+	ft.moved, ft.stale = newBell(), newBell()
+	ft.byIno, ft.cached = map[meta.Ino]*file{}, map[meta.Ino]meta.OpID{}
+}
+
+func (ft *fileTable) find(ino meta.Ino) *file {
+	ft.mu.RLock()
+	defer ft.mu.RUnlock()
+	return ft.byIno[ino]
+}
+
+func (ft *fileTable) filter(keep func(*file) bool) (files []*file) {
+	ft.mu.RLock()
+	defer ft.mu.RUnlock()
+	for _, f := range ft.byIno {
+		if keep(f) {
+			files = append(files, f)
+		}
+	}
+	return files
+}
+
+func (ft *fileTable) dirty() []*file {
+	return ft.filter(func(f *file) bool { return f.summary.Load() != nil })
+}
+
+// acquire returns the file for an inode, and keeps it in the table until release.
+func (ft *fileTable) acquire(n meta.Inode) *file {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	f := ft.byIno[n.Ino]
+	if f == nil {
+		f = &file{ino: n.Ino, turn: make(chan struct{}, 1), pages: ft.recall(n)}
+		ft.byIno[n.Ino] = f
+	}
+	f.refs++
+	return f
+}
+
+func (ft *fileTable) release(f *file) {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	if f.refs--; f.refs == 0 {
+		delete(ft.byIno, f.ino)
+		ft.remember(f)
+	}
+}
+
+// onlyDraft reports whether nothing but its draft keeps a dirty file in the table.
+func (ft *fileTable) onlyDraft(f *file) bool {
+	ft.mu.RLock()
+	defer ft.mu.RUnlock()
+	return f.refs == 1
+}

@@ -1,0 +1,142 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// Access says how a file is opened.
+type Access struct {
+	Write    bool
+	Truncate bool
+}
+
+// Handle is an open regular file. It is safe for concurrent use until Release.
+// It follows the file: it reads what any handle on this node has written, and
+// otherwise the newest version that has arrived.
+type Handle struct {
+	v      *Volume
+	f      *file
+	write  bool
+	opened pages
+	inUse  sync.Once
+	stream stream
+
+	// rewrites says that the file was created to be written anew, so the first
+	// write replaces anything that another node has put there since.
+	rewrites atomic.Bool
+}
+
+// Open opens a regular file. The handle sees every close that returned before.
+func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle, error) {
+	n, err := v.Stat(ctx, ino)
+	if err != nil {
+		return nil, err
+	}
+	if !n.IsRegular() {
+		return nil, meta.ErrInvalid
+	}
+	h := v.newHandle(n, access)
+	if access.Truncate {
+		if err := h.Truncate(ctx, 0); err != nil {
+			h.let()
+			return nil, err
+		}
+	}
+	return h, nil
+}
+
+// CreateOpen makes a regular file and opens it.
+func (v *Volume) CreateOpen(ctx context.Context, op meta.Create, access Access) (*Handle, meta.Inode, error) {
+	op.Mode = op.Mode&^meta.TypeMask | meta.TypeRegular
+	n, err := v.Create(ctx, op)
+	if err != nil {
+		return nil, n, err
+	}
+	h := v.newHandle(n, access)
+	h.rewrites.Store(access.Truncate)
+	return h, n, nil
+}
+
+func (v *Volume) newHandle(n meta.Inode, access Access) *Handle {
+	h := &Handle{v: v, f: v.files.acquire(n), write: access.Write || access.Truncate}
+	if h.write {
+		h.f.writers.Add(1)
+	}
+	h.opened = v.files.notice(h.f, n.Version)
+	return h
+}
+
+// let lets go of the file.
+func (h *Handle) let() {
+	if h.write {
+		h.f.writers.Add(-1)
+	}
+	h.v.files.release(h.f)
+}
+
+// CacheIsValid reports whether pages of the file that were cached before it was
+// opened may be kept. If not, the caller must drop them before it uses the handle.
+func (h *Handle) CacheIsValid() bool { return h.opened.valid }
+
+// used takes the first call on a handle as proof that its open has finished.
+// Until then, another open must not count on the pages having been dropped.
+func (h *Handle) used() {
+	h.inUse.Do(func() { h.v.files.dropped(h.f, h.opened.upsets) })
+}
+
+// Writes reports whether the handle can change the file.
+func (h *Handle) Writes() bool { return h.write }
+
+// Flush is close(2): it publishes the file, if the handle is a writer's. A reader
+// must not publish half of what somebody else is writing.
+func (h *Handle) Flush(ctx context.Context) error {
+	if !h.write {
+		return nil
+	}
+	h.rewrites.Store(false)
+	return errors.Join(h.v.publishNamed(ctx, h.f), h.f.takeFailure())
+}
+
+// Sync is fsync(2): it returns when the file's content, and all that was done on
+// this node before, has committed.
+func (h *Handle) Sync(ctx context.Context) error {
+	err := h.v.publishNamed(ctx, h.f)
+	if err == nil {
+		err = h.v.Drain(ctx)
+	}
+	return errors.Join(err, h.f.takeFailure())
+}
+
+// Release ends the handle. The file's last writer publishes what has come since
+// its Flush, as pages written through a mapping do. If that fails, it is tried
+// again in the background.
+func (h *Handle) Release(ctx context.Context) error {
+	h.used()
+	h.let()
+	if h.f.writers.Load() > 0 {
+		return nil
+	}
+	return h.v.publishNamed(ctx, h.f)
+}
+
+// Truncate is truncate(2), for a file that the caller does not have open.
+func (v *Volume) Truncate(ctx context.Context, ino meta.Ino, size int64) error {
+	n, err := v.Stat(ctx, ino)
+	if err != nil {
+		return err
+	}
+	if !n.IsRegular() {
+		return meta.ErrInvalid
+	}
+	h := v.newHandle(n, Access{Write: true})
+	defer h.let()
+	if err := h.Truncate(ctx, size); err != nil {
+		return err
+	}
+	return v.publishNamed(ctx, h.f)
+}

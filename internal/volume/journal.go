@@ -1,0 +1,192 @@
+package volume
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"strconv"
+
+	"github.com/fluidfs/fluidfs/internal/disk"
+)
+
+const (
+	journalMagic  = "FLUIDBOX"
+	journalFormat = 1
+	headerBytes   = len(journalMagic) + 1
+	frameBytes    = 8 // a record's length, and the checksum of that and the record
+	segmentBytes  = 4 << 20
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// journal is a sequence of records in numbered, append-only files. All but the
+// last file are wholly synced. It is not safe for concurrent use.
+type journal struct {
+	fs       disk.FS
+	segments []uint64
+	head     disk.File // the last segment, or nil if there is none
+	end      int64     // of the last good record in head
+	frame    []byte
+}
+
+// place is where a record starts.
+type place struct {
+	segment uint64
+	offset  int64
+}
+
+func segmentName(n uint64) string { return fmt.Sprintf("%016x", n) }
+
+// openJournal visits the records in order. It ends at a record in the last
+// segment that a crash tore, and the caller must then call cutAt.
+func openJournal(fs disk.FS, visit func(at place, record []byte) error) (*journal, error) {
+	j := &journal{fs: fs}
+	names, err := fs.List(".")
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range names {
+		if n, err := strconv.ParseUint(name, 16, 64); err == nil {
+			j.segments = append(j.segments, n)
+		}
+	}
+	for i, n := range j.segments {
+		data, err := disk.ReadFile(fs, segmentName(n))
+		if err != nil {
+			return nil, err
+		}
+		if j.end, err = scanSegment(n, data, visit); err != nil {
+			return nil, err
+		}
+		if j.end < int64(len(data)) && i < len(j.segments)-1 {
+			return nil, damaged(place{n, j.end})
+		}
+	}
+	if len(j.segments) > 0 {
+		j.head, err = fs.Open(segmentName(j.tail().segment))
+	}
+	return j, err
+}
+
+func damaged(at place) error {
+	return fmt.Errorf("outbox file %s is damaged at byte %d: restore it, or empty the outbox directory "+
+		"to start without the changes that had not committed", segmentName(at.segment), at.offset)
+}
+
+// scanSegment returns the length of a segment's valid beginning.
+func scanSegment(n uint64, data []byte, visit func(place, []byte) error) (int64, error) {
+	if len(data) < headerBytes || !bytes.HasPrefix(data, []byte(journalMagic)) {
+		return 0, damaged(place{n, 0})
+	}
+	if format := data[headerBytes-1]; format != journalFormat {
+		return 0, fmt.Errorf("the outbox has format %d, and this release reads %d: upgrade FluidFS", format, journalFormat)
+	}
+	at := headerBytes
+	for rest := data[at:]; len(rest) >= frameBytes; rest = data[at:] {
+		length := int64(binary.LittleEndian.Uint32(rest))
+		if length > int64(len(rest)-frameBytes) || binary.LittleEndian.Uint32(rest[4:]) != checksum(rest[:frameBytes+length]) {
+			break
+		}
+		if err := visit(place{n, int64(at)}, rest[frameBytes:][:length]); err != nil {
+			return 0, err
+		}
+		at += frameBytes + int(length)
+	}
+	return int64(at), nil
+}
+
+func checksum(frame []byte) uint32 {
+	return crc32.Update(crc32.Checksum(frame[:4], castagnoli), castagnoli, frame[frameBytes:])
+}
+
+// tail returns where the next record goes.
+func (j *journal) tail() place {
+	if len(j.segments) == 0 {
+		return place{}
+	}
+	return place{j.segments[len(j.segments)-1], j.end}
+}
+
+// cutAt durably drops the last segment's bytes from an offset on, so that they
+// cannot come back to life behind new records. It returns how many went.
+func (j *journal) cutAt(offset int64) (int64, error) {
+	if j.head == nil {
+		return 0, nil
+	}
+	size, err := j.head.Size()
+	if err == nil && size > offset {
+		err = j.head.Truncate(offset)
+	}
+	if err == nil {
+		j.end, err = offset, j.sync()
+	}
+	return size - offset, err
+}
+
+// errSync marks a failed sync, after which the file's content is unknown.
+var errSync = errors.New("syncing the outbox failed")
+
+func (j *journal) sync() error { return syncSegment(j.head) }
+
+func syncSegment(f disk.File) error {
+	if err := f.Sync(); err != nil {
+		return fmt.Errorf("%w: %w", errSync, err)
+	}
+	return nil
+}
+
+// append hands a record to the operating system. If it fails, the next record
+// takes its place.
+func (j *journal) append(encode func(buf []byte) []byte) (bytes int, err error) {
+	if j.head == nil {
+		if err := j.rotate(); err != nil {
+			return 0, err
+		}
+	}
+	j.frame = encode(append(j.frame[:0], make([]byte, frameBytes)...))
+	binary.LittleEndian.PutUint32(j.frame, uint32(len(j.frame)-frameBytes))
+	binary.LittleEndian.PutUint32(j.frame[4:], checksum(j.frame))
+	if _, err := j.head.WriteAt(j.frame, j.end); err != nil {
+		return 0, err
+	}
+	j.end += int64(len(j.frame))
+	return len(j.frame), nil
+}
+
+// rotate starts a new segment.
+func (j *journal) rotate() error {
+	if _, err := j.cutAt(j.end); err != nil {
+		return err
+	}
+	next := j.tail().segment + 1
+	if err := disk.WriteFile(j.fs, segmentName(next), append([]byte(journalMagic), journalFormat)); err != nil {
+		return err
+	}
+	head, err := j.fs.Open(segmentName(next))
+	if err != nil {
+		return err
+	}
+	err = j.close()
+	j.segments, j.head, j.end = append(j.segments, next), head, int64(headerBytes)
+	return err
+}
+
+// dropBefore removes the segments before the given one. It need not be durable:
+// ops that come back have committed, and are recognised as such.
+func (j *journal) dropBefore(segment uint64) error {
+	for ; len(j.segments) > 1 && j.segments[0] < segment; j.segments = j.segments[1:] {
+		if err := j.fs.Remove(segmentName(j.segments[0])); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (j *journal) close() error {
+	if j.head == nil {
+		return nil
+	}
+	return j.head.Close()
+}

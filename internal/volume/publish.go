@@ -1,0 +1,163 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+const (
+	// publishEvery is how long edits to a file that stays open stay private.
+	publishEvery = 30 * time.Second
+	tendEvery    = time.Second
+)
+
+// publish makes the file's draft a version. The caller has the turn. If it
+// fails the draft stays, to be tried again; what cannot be tried again is left
+// for the file's next close or fsync to report.
+func (v *Volume) publish(ctx context.Context, f *file) error {
+	deadline := time.Now().Add(v.cfg.Timeout)
+	for attempt := 0; f.draft != nil; attempt++ {
+		if attempt > 1 && time.Now().After(deadline) {
+			return ErrTimeout // other nodes keep getting in first
+		}
+		if f.draft.sent == nil {
+			if err := v.send(ctx, f); err != nil {
+				return err
+			}
+		}
+		if err := v.conclude(ctx, f); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// send issues the op that publishes a draft on the file's newest known version.
+func (v *Volume) send(ctx context.Context, f *file) error {
+	d := f.draft
+	f.mu.Lock()
+	recipe, err := d.Recipe(ctx)
+	f.mu.Unlock()
+	v.countMemory(d)
+	if err != nil {
+		return err
+	}
+	n, newest, err := v.current(f)
+	if err != nil {
+		return err
+	}
+
+	write := &meta.Write{
+		Ino: f.ino, Recipe: recipe, Base: n.Version,
+		Replaces: d.replaces, Truncates: d.truncates, Mtime: d.mtime, Ctime: d.ctime,
+	}
+	t := &ticket{op: meta.Op{Change: write}, old: newest, writtenBytes: d.writtenBytes}
+	switch {
+	case n.Version == d.base.Version || d.replaces:
+	case n.Truncated == d.base.Truncated:
+		if write.Recipe, err = d.over(ctx, v.cfg.Blobs, newest); err != nil {
+			return err
+		}
+	default:
+		// The offsets of the edits mean nothing in what the file has become.
+		t.op.Change, t.old = &meta.Fork{Of: f.ino, Recipe: recipe, Node: v.cfg.Name}, d.baseRecipe
+	}
+	if err := v.issue(ctx, t); err != nil {
+		return err
+	}
+	d.sent, d.sentOver = t, n.Version
+	return nil
+}
+
+// conclude waits for the outcome of the op that was sent. It drops the draft,
+// or thaws it if the file moved on first.
+func (v *Volume) conclude(ctx context.Context, f *file) error {
+	d := f.draft
+	err := v.outcome(ctx, d.sent)
+	if _, refused := errors.AsType[meta.Refusal](err); err != nil && !refused {
+		return err
+	}
+	t := d.sent
+	d.sent = nil
+	_, forked := t.op.Change.(*meta.Fork)
+	switch {
+	case errors.Is(err, meta.ErrMovedOn):
+		return nil
+	case errors.Is(err, meta.ErrNotFound):
+		// The file was removed as well, which takes any writes with it.
+	case err != nil:
+		f.fail(err)
+	case forked:
+		v.cfg.Log.Warn("another node truncated a file that was being edited here: the edit is kept as a conflict copy",
+			"inode", f.ino, "copy", *newIno(t.op.Change))
+		f.fail(ErrForked)
+	}
+	asDrafted := err == nil && !forked && d.sentOver == d.base.Version
+	v.dropDraft(f, asDrafted, meta.OpID{Origin: v.cfg.Self, Seq: t.op.Seq})
+	return nil
+}
+
+// dropDraft lets the file read as the view has it: as the given version, which
+// is the draft's content, or else as something that the kernel has not seen.
+func (v *Volume) dropDraft(f *file, asDrafted bool, version meta.OpID) {
+	d := f.draft
+	f.mu.Lock()
+	f.draft = nil
+	f.summary.Store(nil)
+	f.mu.Unlock()
+	v.dirtyBytes.Add(-d.memoryBytes)
+	v.files.wrote(f, d.base.Version, version, asDrafted)
+	v.files.release(f)
+}
+
+// publishNamed is publish for a file that has a name. The content of one that has
+// none stays on this node, and goes with the file's last handle.
+func (v *Volume) publishNamed(ctx context.Context, f *file) error {
+	if f.summary.Load() == nil {
+		return nil
+	}
+	return v.inTurn(ctx, f, func() error {
+		n, err := v.inode(f.ino)
+		switch {
+		case err != nil || f.draft == nil:
+			return err
+		case n.Links > 0:
+			return v.publish(ctx, f)
+		case v.files.onlyDraft(f):
+			v.dropDraft(f, false, n.Version)
+		}
+		return nil
+	})
+}
+
+func (v *Volume) publishAll(ctx context.Context, due func(*file) bool) (err error) {
+	for _, f := range v.files.dirty() {
+		if due(f) {
+			if failed := v.publishNamed(ctx, f); err == nil {
+				err = failed
+			}
+		}
+	}
+	return err
+}
+
+// tend publishes files that stay open, and those whose close failed, and frees
+// the memory of files that lie idle when others need it.
+func (v *Volume) tend(ctx context.Context) error {
+	for pause(ctx, tendEvery, nil) == nil {
+		// Whatever fails is still dirty next time, and close and sync report it.
+		_ = v.publishAll(ctx, func(f *file) bool {
+			s := f.summary.Load()
+			return s != nil && f.ripe() && (f.writers.Load() == 0 || time.Since(s.begun) >= publishEvery)
+		})
+		for _, f := range v.files.dirty() {
+			if v.dirtyBytes.Load() > maxDirtyBytes/2 {
+				_ = v.inTurn(ctx, f, func() error { return v.spill(ctx, f) })
+			}
+		}
+	}
+	return ctx.Err()
+}

@@ -1,0 +1,172 @@
+package volume
+
+import (
+	"errors"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// pair runs a test on two nodes that share the file f, which holds "0123456789".
+func pair(t *testing.T, test func(w *world, a, b *node)) {
+	inWorld(t, func(w *world) {
+		a, b := w.add(), w.add()
+		a.create("f", "0123456789")
+		test(w, a, b)
+	})
+}
+
+func TestEditsAreLaidOverANewerVersion(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h := a.open("f", Access{Write: true})
+		w.check(h.WriteAt(ctx, []byte("AA"), 1))
+		w.check(h.Append(ctx, []byte("-a")))
+		w.check(h.Allocate(ctx, 5, 1, Allocation{Zero: true}))
+		b.append("f", "-b")
+		a.close(h)
+		b.want("f", "0AA34\x006789-b-a")
+	})
+}
+
+func TestAWriteThatLosesTheRaceToTheLogIsTriedAgain(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h := a.open("f", Access{Write: true})
+		w.check(h.Append(ctx, []byte("-a")))
+		a.set(func() { a.deaf = true })
+		b.append("f", "-b")
+		time.AfterFunc(time.Second, func() { a.set(func() { a.deaf = false }) })
+		a.close(h)
+		b.want("f", "0123456789-b-a")
+	})
+}
+
+func TestADraftDoesNotHideAnotherNodesClose(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h := a.open("f", Access{Write: true})
+		w.check(h.Append(ctx, []byte("-a")))
+		b.append("f", "-b")
+		a.want("f", "0123456789-b-a")
+		a.close(h)
+	})
+}
+
+func TestARewriteReplacesAndWaitsForItsClose(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h := a.open("f", Access{Write: true, Truncate: true})
+		w.check(h.WriteAt(ctx, []byte("new"), 0))
+		a.want("f", "new") // a reader's close publishes nothing
+		time.Sleep(3 * publishEvery)
+		w.check(a.Sync(ctx))
+		b.append("f", "-b")
+		b.want("f", "0123456789-b")
+		a.close(h)
+		b.want("f", "new")
+	})
+}
+
+func TestAnOpenLogIsPublishedNowAndThen(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h := a.open("f", Access{Write: true})
+		w.check(h.Append(ctx, []byte("-a")))
+		time.Sleep(publishEvery + 2*tendEvery)
+		b.want("f", "0123456789-a")
+		a.close(h)
+	})
+}
+
+func TestAnEditAcrossATruncationForks(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h := a.open("f", Access{Write: true})
+		w.check(h.WriteAt(ctx, []byte("AA"), 8))
+		b.rewrite("f", "new")
+		if err := h.Sync(ctx); !errors.Is(err, ErrForked) {
+			t.Errorf("fsync: %v", err)
+		}
+		a.close(h)
+		a.want("f", "new")
+		names := b.names()
+		if len(names) != 2 || !strings.HasPrefix(names[1], "f.conflict-n-") {
+			t.Fatalf("names: %q", names)
+		}
+		b.want(names[1], "01234567AA")
+	})
+}
+
+func TestAFileRemovedElsewhereStaysUsable(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h, buf := a.open("f", Access{Write: true}), make([]byte, 20)
+		w.check(b.Remove(ctx, meta.Remove{Dir: meta.Root, Name: "f"}))
+		commands := len(w.log)
+		w.check(h.Append(ctx, []byte("-a")))
+		w.check(h.Sync(ctx))
+		if n, err := h.ReadAt(ctx, buf, 0); err != nil || string(buf[:n]) != "0123456789-a" {
+			t.Errorf("read %q, %v", buf[:n], err)
+		}
+		a.close(h)
+		if len(w.log) != commands || a.Backlog() != (Backlog{}) || a.dirtyBytes.Load() != 0 {
+			t.Errorf("it left %d commands and %+v", len(w.log)-commands, a.Backlog())
+		}
+	})
+}
+
+func TestAFileIsPublishedBeforeItIsMovedIntoPlace(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h, _, err := a.CreateOpen(ctx, meta.Create{Dir: meta.Root, Name: "tmp"}, Access{Write: true, Truncate: true})
+		w.check(err)
+		w.check(h.WriteAt(ctx, []byte("new"), 0))
+		w.check(a.Rename(ctx, meta.Rename{FromDir: meta.Root, FromName: "tmp", ToDir: meta.Root, ToName: "f"}))
+		b.want("f", "new")
+		a.close(h)
+	})
+}
+
+func TestCachedPagesAreKeptUntilAnotherNodeWrites(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		wantValid := func(want bool, when string) *Handle {
+			h := a.open("f", Access{})
+			if h.CacheIsValid() != want {
+				t.Errorf("%s: valid is %v", when, !want)
+			}
+			return h
+		}
+		a.append("f", "-a")
+		a.close(wantValid(true, "after its own write"))
+		b.append("f", "-b")
+		first := wantValid(false, "after another node's")
+		a.close(wantValid(false, "while the open that drops them may be under way"))
+		a.close(wantValid(true, "once they were dropped"))
+
+		b.append("f", "-b")
+		if stale, err := a.StaleFiles(ctx); err != nil || len(stale) != 1 || stale[0] != a.stat("f").Ino {
+			t.Errorf("stale files: %v, %v", stale, err)
+		}
+		a.close(first)
+	})
+}
+
+func TestOnlySequentialReadsAreFetchedAhead(t *testing.T) {
+	inWorld(t, func(w *world) {
+		data := make([]byte, 8<<20)
+		_, _ = rand.NewChaCha8([32]byte{}).Read(data)
+		n := w.add()
+		n.create("f", string(data))
+		h, buf := n.open("f", Access{}), make([]byte, 128<<10)
+		fetchedAfter := func(offsets ...int64) (blobs int) {
+			for _, at := range offsets {
+				_, err := h.ReadAt(ctx, buf, at<<10)
+				w.check(err)
+			}
+			synctest.Wait()
+			n.set(func() { blobs = len(n.prefetched) })
+			return blobs
+		}
+		if scattered, sequential := fetchedAfter(6000, 3000, 0), fetchedAfter(128, 256, 384); scattered > 0 || sequential < 3 {
+			t.Errorf("fetched %d blobs ahead of scattered reads, %d of sequential ones", scattered, sequential)
+		}
+		n.close(h)
+	})
+}

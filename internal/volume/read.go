@@ -1,0 +1,79 @@
+package volume
+
+import (
+	"context"
+	"math"
+
+	"github.com/fluidfs/fluidfs/chunk"
+)
+
+// walk visits a file's pieces between two offsets, and returns its size. Their
+// Bytes are valid only during the visit.
+func (v *Volume) walk(ctx context.Context, f *file, from, to int64, visit func(chunk.Piece) bool) (int64, error) {
+	f.mu.RLock()
+	if d := f.draft; d != nil {
+		defer f.mu.RUnlock()
+		return d.Size(), d.Walk(ctx, from, to, visit)
+	}
+	f.mu.RUnlock()
+	n, recipe, err := v.current(f)
+	if err != nil {
+		return 0, err
+	}
+	return n.Size, recipe.Walk(ctx, v.cfg.Blobs, from, to, visit)
+}
+
+// ReadAt fills p from an offset, or as much of it as the file has.
+func (h *Handle) ReadAt(ctx context.Context, p []byte, at int64) (int, error) {
+	h.used()
+	end := at + min(int64(len(p)), math.MaxInt64-at)
+	var stored []chunk.Piece
+	size, err := h.v.walk(ctx, h.f, at, end, func(piece chunk.Piece) bool {
+		switch part := p[piece.At-at:][:piece.Length]; {
+		case piece.Bytes != nil:
+			copy(part, piece.Bytes)
+		case piece.IsHole():
+			clear(part)
+		default:
+			stored = append(stored, piece)
+		}
+		return true
+	})
+	if err != nil || at >= size {
+		return 0, err
+	}
+	end = min(end, size)
+
+	h.noteRead(at, end, size)
+	if len(stored) > 2 {
+		h.v.prefetch(stored[1:]) // a fragmented range should cost one round trip
+	}
+	for _, piece := range stored {
+		if err := h.v.cfg.Blobs.ReadAt(ctx, piece.Blob, p[piece.At-at:][:piece.Length], piece.Offset); err != nil {
+			return 0, err
+		}
+	}
+	return int(end - at), nil
+}
+
+// Find returns the first offset, from the given one on, that lies in a hole, or
+// that does not. The end of the file counts as a hole.
+func (h *Handle) Find(ctx context.Context, from int64, hole bool) (int64, error) {
+	if from < 0 {
+		return 0, ErrPastEnd
+	}
+	found := int64(-1)
+	size, err := h.v.walk(ctx, h.f, from, math.MaxInt64, func(p chunk.Piece) bool {
+		if p.IsHole() == hole {
+			found = p.At
+		}
+		return found < 0
+	})
+	switch {
+	case err != nil || found >= 0:
+		return found, err
+	case hole && from < size:
+		return size, nil
+	}
+	return 0, ErrPastEnd
+}

@@ -1,0 +1,70 @@
+package volume
+
+import (
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/meta"
+	"github.com/fluidfs/fluidfs/replication"
+)
+
+// ticket is an op in the outbox.
+type ticket struct {
+	op    meta.Op
+	ahead bool         // it is in the view, and its caller need not wait
+	old   chunk.Recipe // content whose blobs are safe once earlier ops commit
+
+	writtenBytes int64
+	recordBytes  int
+	at           place
+
+	done chan struct{} // closed when it has been applied
+	err  error         // its meta.Refusal; read it after done
+}
+
+func (t *ticket) code(c *codec.Codec) {
+	t.op.Code(c)
+	c.Bool(&t.ahead)
+	t.old.Code(c)
+	c.Int(&t.writtenBytes)
+}
+
+// need returns the content that must be durable before the op may commit.
+func (t *ticket) need() (need replication.Need, ok bool) {
+	switch change := t.op.Change.(type) {
+	case *meta.Write:
+		return replication.Need{Recipe: change.Recipe, Old: t.old}, true
+	case *meta.Fork:
+		return replication.Need{Recipe: change.Recipe, Old: t.old}, true
+	}
+	return need, false
+}
+
+// newIno returns the number of the inode that a change makes, if it makes one.
+func newIno(change meta.Change) *meta.Ino {
+	switch change := change.(type) {
+	case *meta.Create:
+		return &change.Ino
+	case *meta.Fork:
+		return &change.Ino
+	}
+	return nil
+}
+
+// record is an entry of the outbox's journal: a ticket, or else a mark which says
+// that the blobs of the ops up to a sequence number were on disk before it was.
+type record struct {
+	mark   uint64
+	ticket *ticket
+}
+
+func (r *record) code(c *codec.Codec) {
+	if codec.Uint(c, &r.mark); r.mark != 0 {
+		return
+	}
+	if c.Decoding() {
+		r.ticket = &ticket{done: make(chan struct{})}
+	}
+	r.ticket.code(c)
+}
+
+func (r record) encode(buf []byte) []byte { return codec.Append(buf, r.code) }

@@ -1,0 +1,218 @@
+// Package volume is files as users see them: handles, dirty data, and the one
+// way that every change takes.
+//
+// A change becomes an op and enters the outbox (submit.go). The outbox is synced
+// and shipped in order, blobs first (ship.go), and the log hands the op back to
+// every node (view.go). Under the write lease (lease.go) the caller is answered
+// at the first of those steps, and otherwise at the last. File content gathers
+// in a draft (draft.go) until it is published as such an op (publish.go).
+package volume
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/meta"
+	"github.com/fluidfs/fluidfs/replication"
+)
+
+// Errors that are not a meta.Refusal, a full disk or a lost blob.
+var (
+	ErrTimeout = errors.New("no quorum answered in time: check that most core nodes are up and can reach each other")
+	ErrForked  = errors.New("another node truncated the file meanwhile: this content is kept beside it as a conflict copy")
+	ErrStopped = errors.New("the node is stopping")
+	ErrTooBig  = errors.New("a file cannot be that long")
+	ErrPastEnd = errors.New("no such place before the end of the file")
+)
+
+// Blobs is what a volume needs of a replication.Service.
+type Blobs interface {
+	chunk.Blobs
+	ReadAt(ctx context.Context, blob chunk.Hash, p []byte, off int64) error
+	Prefetch(blobs []chunk.Hash)
+	Sync() error
+	Secure(ctx context.Context, needs []replication.Need, progress func()) (holders []ident.Node, err error)
+	Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bool, err error)
+	ReleaseUnsent() error
+}
+
+// Log orders a container's commands, and hands them to the volume's Apply and Advance.
+type Log interface {
+	// Propose may lose a command; LeaderChanged hints that it has.
+	Propose(command []byte)
+	LeaderChanged() <-chan struct{}
+	// Barrier returns once all that had committed is applied on this node.
+	Barrier(ctx context.Context) error
+}
+
+// Config is what a volume is made of.
+type Config struct {
+	Self      ident.Node
+	Name      string  // this node's, for conflict copies
+	Disk      disk.FS // the outbox's own directory
+	Replica   *meta.Replica
+	Blobs     Blobs
+	Timeout   time.Duration // how long a call waits without progress
+	SyncClose bool          // answer only after the commit, even under the lease
+	Log       *slog.Logger
+	Now       func() time.Time // stamps files; time.Now if nil
+}
+
+// Volume is one node's access to a container. It is safe for concurrent use.
+type Volume struct {
+	cfg    Config
+	outbox *outbox
+	view   view
+	lease  lease
+	reach  reach
+	files  fileTable
+
+	// order is held to issue an op and to change the view, so that the view
+	// takes ops in the order in which they will commit.
+	order   sync.Mutex
+	lastIno meta.Ino
+
+	log     Log           // set before started is closed
+	started chan struct{} // closed once the view is whole
+	stopped chan struct{}
+
+	dirtyBytes atomic.Int64 // in all drafts' memory
+	readAheads chan readAheadJob
+}
+
+// New opens a volume, and recovers its outbox. Calls wait until it runs.
+func New(cfg Config) (*Volume, error) {
+	if cfg.Now == nil {
+		cfg.Now = time.Now
+	}
+	box, err := openOutbox(cfg.Disk, cfg.Blobs, cfg.Log)
+	if err != nil {
+		return nil, err
+	}
+	v := &Volume{
+		cfg: cfg, outbox: box,
+		started: make(chan struct{}), stopped: make(chan struct{}),
+		readAheads: make(chan readAheadJob, maxReadAheadJobs),
+	}
+	v.reach.lost = newBell()
+	v.files.init()
+	return v, nil
+}
+
+// Run does the volume's background work until ctx ends, or its disk fails.
+func (v *Volume) Run(ctx context.Context, log Log) error {
+	defer close(v.stopped)
+	v.log = log
+	g, running := errgroup.WithContext(ctx)
+	for _, work := range []func(context.Context) error{
+		v.start, v.outbox.keepSynced, v.ship, v.probe, v.tend, v.watchPages, v.readAhead,
+	} {
+		g.Go(func() error { return work(running) })
+	}
+	if err := g.Wait(); ctx.Err() == nil {
+		return err
+	}
+	return nil
+}
+
+// start lets calls in. The replica is not synced as it goes, so after a crash it
+// can be behind ops that have left the outbox; only once it has caught up do the
+// two make a whole view, and say which numbers are unused.
+func (v *Volume) start(ctx context.Context) error {
+	if err := v.log.Barrier(ctx); err != nil {
+		return err
+	}
+	if v.outbox.last() == nil {
+		if err := v.cfg.Blobs.ReleaseUnsent(); err != nil {
+			return err
+		}
+	}
+	v.order.Lock()
+	defer v.order.Unlock()
+	for _, t := range v.outbox.pending() {
+		if ino := newIno(t.op.Change); ino != nil {
+			v.lastIno = max(v.lastIno, *ino)
+		}
+	}
+	if err := v.rebuildView(v.view.state); err != nil {
+		return err
+	}
+	close(v.started)
+	return nil
+}
+
+// Close makes the outbox durable. Run must have returned.
+func (v *Volume) Close() error { return v.outbox.close() }
+
+// Backlog is the work that a node has accepted and that has not committed.
+type Backlog struct {
+	Ops        int
+	Bytes      int64 // written by those ops
+	DirtyFiles int   // changed and not yet closed
+	CutOff     bool  // calls fail at once, for want of a quorum
+}
+
+// Backlog never waits for another node.
+func (v *Volume) Backlog() Backlog {
+	b := Backlog{DirtyFiles: len(v.files.dirty()), CutOff: v.reach.cutOff.Load()}
+	for _, t := range v.outbox.pending() {
+		b.Ops++
+		b.Bytes += t.writtenBytes
+	}
+	return b
+}
+
+// Space returns the room for content on this node's disk, and the container's
+// size. It never waits for another node.
+func (v *Volume) Space() (space disk.Space, usage meta.Usage, err error) {
+	if space, err = v.cfg.Disk.Space(); err != nil {
+		return space, usage, err
+	}
+	err = v.cfg.Replica.Read(func(t meta.Tree) (err error) {
+		usage, err = t.Usage()
+		return err
+	})
+	return space, usage, err
+}
+
+// bell wakes one goroutine. Rings that it has not heard yet count as one.
+type bell chan struct{}
+
+func newBell() bell { return make(bell, 1) }
+
+func (b bell) ring() {
+	select {
+	case b <- struct{}{}:
+	default:
+	}
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
+
+// pause waits for a duration, for a signal if there is one, or for ctx to end.
+func pause(ctx context.Context, d time.Duration, signal <-chan struct{}) error {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-signal:
+	case <-ctx.Done():
+	}
+	return ctx.Err()
+}

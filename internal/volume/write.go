@@ -1,0 +1,237 @@
+package volume
+
+import (
+	"context"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+const (
+	// maxDirtyBytes bounds the written bytes that wait in memory to be cut.
+	maxDirtyBytes = 48 << 20
+	// maxEdits bounds the scattered edits to a file between two versions.
+	maxEdits = 64 << 10
+	// maxCopyPieces bounds the work of one CopyFrom.
+	maxCopyPieces = 4096
+)
+
+// WriteAt writes at an offset.
+func (h *Handle) WriteAt(ctx context.Context, data []byte, at int64) error {
+	return h.put(ctx, data, overwrite, at, true)
+}
+
+// Append writes at the end of the file. If another node appends too, neither
+// overwrites the other.
+func (h *Handle) Append(ctx context.Context, data []byte) error {
+	return h.put(ctx, data, appendTo, 0, true)
+}
+
+// WriteBack writes pages that were changed earlier, through a mapping. It keeps
+// a modification time that a program has set in the meantime.
+func (h *Handle) WriteBack(ctx context.Context, data []byte, at int64) error {
+	return h.put(ctx, data, overwrite, at, false)
+}
+
+func (h *Handle) put(ctx context.Context, data []byte, kind editKind, at int64, now bool) error {
+	h.used()
+	length := int64(len(data))
+	// Refuse at the write what would not fit at the close.
+	if err := disk.Room(h.v.cfg.Disk, h.v.dirtyBytes.Load()+length); err != nil || length == 0 {
+		return err
+	}
+	return h.change(ctx, now, func(d *draft) error {
+		if kind == appendTo {
+			at = d.Size()
+		}
+		if err := checkRange(at, length); err != nil {
+			return err
+		}
+		if err := d.WriteAt(ctx, data, at); err != nil {
+			return err
+		}
+		d.record(edit{kind, at, at + length})
+		d.writtenBytes += length
+		return nil
+	})
+}
+
+func checkRange(at, length int64) error {
+	switch {
+	case at < 0 || length < 0:
+		return meta.ErrInvalid
+	case at > math.MaxInt64-length-1:
+		return ErrTooBig
+	}
+	return nil
+}
+
+// Truncate sets the file's length.
+func (h *Handle) Truncate(ctx context.Context, size int64) error {
+	if err := checkRange(0, size); err != nil {
+		return err
+	}
+	return h.change(ctx, true, func(d *draft) error {
+		shrinks := size < d.Size()
+		if err := d.Truncate(ctx, size); err != nil {
+			return err
+		}
+		d.truncates = d.truncates || shrinks
+		d.record(edit{kind: resize, to: size})
+		return nil
+	})
+}
+
+// Allocation says what Allocate does to its range.
+type Allocation struct {
+	Zero     bool // make it a hole
+	KeepSize bool // do not grow the file to include it
+}
+
+// Allocate is fallocate(2). Blobs are never written in place, so no space can be
+// set aside: a plain allocation only checks that the range would fit now.
+func (h *Handle) Allocate(ctx context.Context, at, length int64, how Allocation) error {
+	err := checkRange(at, length)
+	if err == nil && !how.Zero {
+		err = disk.Room(h.v.cfg.Disk, length)
+	}
+	if err != nil || how.KeepSize && !how.Zero {
+		return err
+	}
+	return h.change(ctx, true, func(d *draft) error {
+		if end := min(at+length, d.Size()); how.Zero && at < end {
+			if err := d.Paste(ctx, chunk.Extent{Length: end - at}, at); err != nil {
+				return err
+			}
+			d.record(edit{overwrite, at, end})
+		}
+		if how.KeepSize || at+length <= d.Size() {
+			return nil
+		}
+		if err := d.Truncate(ctx, at+length); err != nil {
+			return err
+		}
+		d.record(edit{kind: extend, to: at + length})
+		return nil
+	})
+}
+
+// CopyFrom is copy_file_range(2). It copies extents and not their bytes, which
+// need not even be on this node. It may copy less than it was asked to, and
+// copies nothing only at the end of the source.
+func (h *Handle) CopyFrom(ctx context.Context, source *Handle, from, at, length int64) (copied int64, err error) {
+	length = min(length, math.MaxInt64-max(from, at)-1)
+	if err := checkRange(min(from, at), length); err != nil {
+		return 0, err
+	}
+	var pieces []chunk.Piece
+	_, err = h.v.walk(ctx, source.f, from, from+length, func(p chunk.Piece) bool {
+		p.At, p.Bytes = at+p.At-from, slices.Clone(p.Bytes)
+		pieces = append(pieces, p)
+		return len(pieces) < maxCopyPieces && p.Bytes == nil
+	})
+	if err != nil || len(pieces) == 0 {
+		return 0, err
+	}
+	err = h.change(ctx, true, func(d *draft) (err error) {
+		for _, p := range pieces {
+			if p.Bytes != nil {
+				err = d.WriteAt(ctx, p.Bytes, p.At)
+			} else {
+				err = d.Paste(ctx, p.Extent, p.At)
+			}
+			if err != nil {
+				break
+			}
+			d.record(edit{overwrite, p.At, p.End()})
+			copied += p.Length
+		}
+		if copied > 0 {
+			return nil // a short copy; the next call meets the error
+		}
+		return err
+	})
+	return copied, err
+}
+
+// change runs a function on the file's draft, starting one if there is none.
+// If the change is being made now, and is not an earlier one that arrives late,
+// it always moves the modification time.
+func (h *Handle) change(ctx context.Context, now bool, change func(*draft) error) error {
+	v, f := h.v, h.f
+	return v.inTurn(ctx, f, func() error {
+		if err := v.makeRoom(ctx, f); err != nil {
+			return err
+		}
+		d := f.draft
+		if d == nil {
+			var err error
+			if d, err = v.newDraft(ctx, f); err != nil {
+				return err
+			}
+			if h.rewrites.Load() && d.base.Version.Origin != v.cfg.Self {
+				d.Draft, d.replaces = chunk.NewDraft(v.cfg.Blobs, chunk.Recipe{}), true
+			}
+		}
+
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if err := change(d); err != nil {
+			return err
+		}
+		if f.draft == nil {
+			f.draft = d
+			v.files.acquire(d.base)
+		}
+		h.rewrites.Store(false)
+		f.mtimeSet = f.mtimeSet && !now
+		if d.ctime = v.cfg.Now(); !f.mtimeSet {
+			d.mtime = d.ctime
+		}
+		v.countMemory(d)
+		f.summarize()
+		return nil
+	})
+}
+
+func (v *Volume) newDraft(ctx context.Context, f *file) (*draft, error) {
+	n, recipe, err := v.current(f)
+	if err == nil {
+		err = v.dropCapabilities(ctx, n)
+	}
+	return &draft{
+		Draft: chunk.NewDraft(v.cfg.Blobs, recipe), base: n, baseRecipe: recipe, mtime: n.Mtime, begun: time.Now(),
+	}, err
+}
+
+// makeRoom leaves the file's draft, if any, able to take another change.
+func (v *Volume) makeRoom(ctx context.Context, f *file) error {
+	if d := f.draft; d != nil && (d.sent != nil || len(d.edits) >= maxEdits) {
+		return v.publish(ctx, f)
+	}
+	if v.dirtyBytes.Load() > maxDirtyBytes {
+		return v.spill(ctx, f)
+	}
+	return nil
+}
+
+// spill frees a draft's memory. The caller has the turn.
+func (v *Volume) spill(ctx context.Context, f *file) error {
+	if f.draft == nil {
+		return nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	defer v.countMemory(f.draft)
+	return f.draft.Spill(ctx)
+}
+
+func (v *Volume) countMemory(d *draft) {
+	bytes := d.MemoryBytes()
+	v.dirtyBytes.Add(bytes - d.memoryBytes)
+	d.memoryBytes = bytes
+}
