@@ -268,3 +268,24 @@ func TestCrashAtEveryStepOfASnapshot(t *testing.T) {
 		})
 	}
 }
+
+func TestOverwrittenEntriesDoNotComeBack(t *testing.T) {
+	simulate(t, 1, func(t *testing.T, w *world) {
+		w.grow(2, 0)
+		deposed := w.leader()
+		w.sever(deposed, w.nodes...)
+		for range 20 {
+			deposed.group().Propose([]byte("never committed"))
+		}
+		w.nodes[int(deposed.ID)%len(w.nodes)].commit(1)
+		clear(w.cut)
+		w.settle()
+
+		last := deposed.group().last
+		deposed.crash(deposed.damage())
+		if deposed.start(); deposed.group().last != last {
+			t.Errorf("the log ended at %d, and after a restart at %d", last, deposed.group().last)
+		}
+		w.checkConverged()
+	})
+}
