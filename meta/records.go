@@ -66,6 +66,7 @@ type Inode struct {
 	// For a regular file.
 	DataBytes int64 // its size less its holes
 	Version   OpID  // zero until it is first written
+	Altered   OpID  // the last version that did more than append
 	Truncated OpID  // the last version that cut off or replaced content
 
 	// For a directory.
@@ -111,6 +112,7 @@ func (n *Inode) code(c *codec.Codec) {
 	case TypeRegular:
 		c.Int(&n.DataBytes)
 		n.Version.code(c)
+		n.Altered.code(c)
 		n.Truncated.code(c)
 		c.Bool(&n.neverNamed)
 	case TypeDir:

@@ -20,6 +20,7 @@ type Write struct {
 	Base      OpID
 	Replaces  bool
 	Truncates bool // it cut off some of the base
+	Appends   bool // it only added to the end of the base
 	// When the content changed, which may be long before the op was issued.
 	Mtime, Ctime time.Time
 }
@@ -32,6 +33,7 @@ func (op *Write) code(c *codec.Codec) {
 	op.Base.code(c)
 	c.Bool(&op.Replaces)
 	c.Bool(&op.Truncates)
+	c.Bool(&op.Appends)
 	c.Time(&op.Mtime)
 	c.Time(&op.Ctime)
 }
@@ -50,6 +52,9 @@ func (op *Write) apply(t *txn) error {
 	t.put(versions.key(uint64(n.Ino), uint64(t.id.Origin), t.id.Seq), version.code)
 	t.announce(n.Ino, t.id)
 
+	if !op.Appends && n.Size > 0 {
+		n.Altered = t.id
+	}
 	if (op.Truncates || op.Replaces) && n.Size > 0 {
 		n.Truncated = t.id
 	}

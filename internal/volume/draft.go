@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
@@ -63,6 +64,14 @@ func (d *draft) record(e edit) {
 		}
 	}
 	d.edits = append(d.edits, e)
+}
+
+// appendsTo reports whether the edits leave a file of some size as it was, and
+// at most add to its end.
+func (d *draft) appendsTo(size int64) bool {
+	return !d.replaces && !slices.ContainsFunc(d.edits, func(e edit) bool {
+		return e.kind == overwrite && e.from < size || e.kind == resize && e.to < size
+	})
 }
 
 // over returns the result of making the draft's edits to other content.

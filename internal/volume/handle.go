@@ -67,7 +67,7 @@ func (v *Volume) newHandle(n meta.Inode, access Access) *Handle {
 	if h.write {
 		h.f.writers.Add(1)
 	}
-	h.opened = v.files.notice(h.f, n.Version)
+	h.opened = v.files.notice(h.f, n)
 	return h
 }
 

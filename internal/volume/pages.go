@@ -15,6 +15,7 @@ const maxRemembered = 128 << 10
 // question is whether another node has written since it last dropped them.
 type pages struct {
 	version meta.OpID // the last one that was noticed
+	altered meta.OpID // and that version's Altered
 	valid   bool      // the cache holds nothing else
 	upsets  uint64    // how often it has gone out of date
 	stale   bool      // and the kernel has not been told
@@ -23,7 +24,7 @@ type pages struct {
 func (ft *fileTable) recall(n meta.Inode) pages {
 	version, known := ft.cached[n.Ino]
 	delete(ft.cached, n.Ino)
-	return pages{version: n.Version, valid: known && version == n.Version}
+	return pages{version: n.Version, altered: n.Altered, valid: known && version == n.Version}
 }
 
 func (ft *fileTable) remember(f *file) {
@@ -40,29 +41,38 @@ func (ft *fileTable) remember(f *file) {
 }
 
 // notice compares the file's version with the last one noticed.
-func (ft *fileTable) notice(f *file, version meta.OpID) pages {
+//
+// The kernel is not told of appends. It drops a file's pages by itself when it
+// learns of a new size, and telling it would make it ignore a size that is just
+// on its way, so that a reader of a growing log could meet a false end.
+func (ft *fileTable) notice(f *file, n meta.Inode) pages {
 	ft.mu.Lock()
 	defer ft.mu.Unlock()
-	if version != f.pages.version {
-		ft.upset(f, version)
+	if n.Version != f.pages.version {
+		ft.upset(f, n.Altered != f.pages.altered)
+		f.pages.version, f.pages.altered = n.Version, n.Altered
 	}
 	return f.pages
 }
 
 // wrote records the end of a draft. The cache is of the new version only if that
 // is the draft as it stood, and nothing else was noticed since the draft's base.
-func (ft *fileTable) wrote(f *file, base, version meta.OpID, asDrafted bool) {
+func (ft *fileTable) wrote(f *file, base meta.OpID, n meta.Inode, asDrafted bool) {
 	ft.mu.Lock()
 	defer ft.mu.Unlock()
 	if !asDrafted || f.pages.version != base {
-		ft.upset(f, version)
+		ft.upset(f, true)
 	}
-	f.pages.version = version
+	f.pages.version, f.pages.altered = n.Version, n.Altered
 }
 
-func (ft *fileTable) upset(f *file, version meta.OpID) {
-	f.pages = pages{version: version, upsets: f.pages.upsets + 1, stale: true}
-	ft.stale.ring()
+func (ft *fileTable) upset(f *file, tell bool) {
+	f.pages.valid = false
+	f.pages.upsets++
+	if tell {
+		f.pages.stale = true
+		ft.stale.ring()
+	}
 }
 
 // dropped records that the kernel emptied its cache after so many upsets.
@@ -86,7 +96,7 @@ func (v *Volume) watchPages(ctx context.Context) error {
 		for _, f := range v.files.filter(func(*file) bool { return true }) {
 			n, err := v.inode(f.ino)
 			if err == nil && n.Version.Origin != v.cfg.Self {
-				v.files.notice(f, n.Version)
+				v.files.notice(f, n)
 			}
 		}
 	}

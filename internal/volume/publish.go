@@ -52,7 +52,7 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 
 	write := &meta.Write{
 		Ino: f.ino, Recipe: recipe, Base: n.Version,
-		Replaces: d.replaces, Truncates: d.truncates, Mtime: d.mtime, Ctime: d.ctime,
+		Replaces: d.replaces, Truncates: d.truncates, Appends: d.appendsTo(n.Size), Mtime: d.mtime, Ctime: d.ctime,
 	}
 	t := &ticket{op: meta.Op{Change: write}, old: newest, writtenBytes: d.writtenBytes}
 	switch {
@@ -96,20 +96,21 @@ func (v *Volume) conclude(ctx context.Context, f *file) error {
 		f.fail(ErrForked)
 	}
 	asDrafted := err == nil && !forked && d.sentOver == d.base.Version
-	v.dropDraft(f, asDrafted, meta.OpID{Origin: v.cfg.Self, Seq: t.op.Seq})
-	return nil
+	n, err := v.inode(f.ino)
+	v.dropDraft(f, n, asDrafted && n.Version == meta.OpID{Origin: v.cfg.Self, Seq: t.op.Seq})
+	return err
 }
 
-// dropDraft lets the file read as the view has it: as the given version, which
-// is the draft's content, or else as something that the kernel has not seen.
-func (v *Volume) dropDraft(f *file, asDrafted bool, version meta.OpID) {
+// dropDraft lets the file read as the view has it, which is either as it was
+// drafted, or something that the kernel has not seen.
+func (v *Volume) dropDraft(f *file, n meta.Inode, asDrafted bool) {
 	d := f.draft
 	f.mu.Lock()
 	f.draft = nil
 	f.summary.Store(nil)
 	f.mu.Unlock()
 	v.dirtyBytes.Add(-d.memoryBytes)
-	v.files.wrote(f, d.base.Version, version, asDrafted)
+	v.files.wrote(f, d.base.Version, n, asDrafted)
 	v.files.release(f)
 }
 
@@ -127,7 +128,7 @@ func (v *Volume) publishNamed(ctx context.Context, f *file) error {
 		case n.Links > 0:
 			return v.publish(ctx, f)
 		case v.files.onlyDraft(f):
-			v.dropDraft(f, false, n.Version)
+			v.dropDraft(f, n, false)
 		}
 		return nil
 	})

@@ -140,7 +140,7 @@ func TestCachedPagesAreKeptUntilAnotherNodeWrites(t *testing.T) {
 		a.close(wantValid(false, "while the open that drops them may be under way"))
 		a.close(wantValid(true, "once they were dropped"))
 
-		b.append("f", "-b")
+		b.rewrite("f", "new")
 		if stale, err := a.StaleFiles(ctx); err != nil || len(stale) != 1 || stale[0] != a.stat("f").Ino {
 			t.Errorf("stale files: %v, %v", stale, err)
 		}
