@@ -7,6 +7,7 @@ import (
 	"os/signal"
 	"runtime/debug"
 	"syscall"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/cli"
 )
@@ -18,6 +19,10 @@ const (
 
 	// gcPercent spends memory below that limit on fewer collections.
 	gcPercent = 200
+
+	// echoInterval is how long further signals count as echoes of the first.
+	// A closing terminal sends two at once, and so does timeout(1).
+	echoInterval = time.Second
 )
 
 func main() {
@@ -36,7 +41,7 @@ func tuneCollector() {
 }
 
 // untilSignal returns a context that ends when the daemon is asked to stop.
-// Asking twice kills it, which loses no more than kill -9 does.
+// Asking again kills it, which loses no more than kill -9 does.
 func untilSignal() context.Context {
 	// A log that nobody reads any more is no reason to break the mount.
 	signal.Ignore(syscall.SIGPIPE)
@@ -46,6 +51,6 @@ func untilSignal() context.Context {
 		signals = append(signals, syscall.SIGHUP)
 	}
 	ctx, restore := signal.NotifyContext(context.Background(), signals...)
-	context.AfterFunc(ctx, restore)
+	context.AfterFunc(ctx, func() { time.AfterFunc(echoInterval, restore) })
 	return ctx
 }

@@ -35,18 +35,17 @@ type binding struct {
 
 // withFlags lays the user's flags over what the last start left. route is this
 // machine's address on the way to a cluster that it is joining, if it is.
-func (last binding) withFlags(listen, advertise string, route netip.Addr) binding {
-	next := last
-	if listen != "" && listen != last.Listen {
-		next = binding{Listen: listen}
+func (b binding) withFlags(listen, advertise string, route netip.Addr) binding {
+	if listen != "" && listen != b.Listen {
+		b = binding{Listen: listen}
 	}
-	next.Advertise = cmp.Or(advertise, next.Advertise)
+	b.Advertise = cmp.Or(advertise, b.Advertise)
 	if route.IsValid() && !route.IsLoopback() {
-		next.Listen = cmp.Or(next.Listen, ":"+DefaultPort)
+		b.Listen = cmp.Or(b.Listen, ":"+DefaultPort)
 	}
 	// A cluster that is reached on loopback has no use for other interfaces.
-	next.Listen = cmp.Or(next.Listen, anyLoopbackPort)
-	return next
+	b.Listen = cmp.Or(b.Listen, anyLoopbackPort)
+	return b
 }
 
 // bind listens, and fills in Port and Addr.

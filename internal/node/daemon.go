@@ -51,9 +51,9 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 	defer dir.Close()
 
 	config.Disk = disk.OS(d.DataDir)
-	self, err := readIdentity(config.Disk)
+	who, err := readIdentity(config.Disk)
 	if err == nil {
-		_, err = self.applying(d.Settings, config.Join)
+		_, err = who.applying(d.Settings, config.Join)
 	}
 	if err != nil {
 		return fmt.Errorf("%q: %w", d.DataDir, err)
@@ -65,7 +65,7 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := d.listen(&config, self); err != nil {
+	if err := d.listen(&config, who); err != nil {
 		return errors.Join(err, socket.Close())
 	}
 	n, err := Open(ctx, config)
@@ -111,15 +111,15 @@ func (d *Daemon) preparePaths() (err error) {
 }
 
 // listen gives config its listener and address.
-func (d Daemon) listen(config *Config, self identity) (err error) {
+func (d Daemon) listen(config *Config, who identity) (err error) {
 	var route netip.Addr
-	if config.Join != nil && self.Stage != member {
+	if config.Join != nil && who.Stage != member {
 		if route, err = routeTo(config.Join.Addrs); err != nil {
 			return err
 		}
-		self.Binding = binding{} // of a join that failed, perhaps to another cluster
+		who.Binding = binding{} // of a join that failed, perhaps to another cluster
 	}
-	b := self.Binding.withFlags(d.Listen, d.Advertise, route)
+	b := who.Binding.withFlags(d.Listen, d.Advertise, route)
 	listener, err := b.bind(route)
 	if err != nil {
 		return err

@@ -58,18 +58,18 @@ func readIdentity(d disk.FS) (identity, error) {
 	if err != nil {
 		return identity{}, err
 	}
-	self, err := parseIdentity(data)
-	if err != nil || self.Stage != member {
-		return self, err
+	who, err := parseIdentity(data)
+	if err != nil || who.Stage != member {
+		return who, err
 	}
 	// A node that has forgotten its votes or its copies must not come back
 	// under its old name, or the cluster could lose what it has committed.
 	for _, dir := range []string{logDir, stateDir, indexDir, packsDir, outboxDir} {
 		if !slices.Contains(names, dir) {
-			return self, fmt.Errorf("the data directory has lost its %q directory: put it back, or join as a new node with an empty --data", dir)
+			return who, fmt.Errorf("the data directory has lost its %q directory: put it back, or join as a new node with an empty --data", dir)
 		}
 	}
-	return self, nil
+	return who, nil
 }
 
 // checkEmpty allows for the top of a disk, and for a first start that died
@@ -83,23 +83,23 @@ func checkEmpty(names []string) error {
 	return nil
 }
 
-func parseIdentity(data []byte) (self identity, err error) {
+func parseIdentity(data []byte) (who identity, err error) {
 	// A newer format may have changed every other field.
 	var header struct {
 		Format int `json:"format"`
 	}
 	if json.Unmarshal(data, &header) == nil && header.Format > format {
-		return self, fmt.Errorf("the data directory has format %d, newer than the %d that this release knows: upgrade FluidFS", header.Format, format)
+		return who, fmt.Errorf("the data directory has format %d, newer than the %d that this release knows: upgrade FluidFS", header.Format, format)
 	}
 	known := []stage{founding, joining, member}
-	if json.Unmarshal(data, &self) != nil || self.Format != format || !slices.Contains(known, self.Stage) {
-		return self, fmt.Errorf("the data directory's %s is damaged, or is not FluidFS's: restore it, or give --data another directory", identityFile)
+	if json.Unmarshal(data, &who) != nil || who.Format != format || !slices.Contains(known, who.Stage) {
+		return who, fmt.Errorf("the data directory's %s is damaged, or is not FluidFS's: restore it, or give --data another directory", identityFile)
 	}
-	return self, nil
+	return who, nil
 }
 
-func (self identity) write(d disk.FS) error {
-	data, err := json.MarshalIndent(self, "", "\t")
+func (who identity) write(d disk.FS) error {
+	data, err := json.MarshalIndent(who, "", "\t")
 	if err == nil {
 		err = disk.WriteFile(d, identityFile, append(data, '\n'))
 	}

@@ -114,7 +114,7 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 // build makes the parts. Joining comes after the storage, so that a bad disk
 // does not cost a token.
 func (n *Node) build(ctx context.Context) error {
-	self, err := claimIdentity(n.config)
+	who, err := claimIdentity(n.config)
 	if err != nil {
 		return err
 	}
@@ -126,10 +126,10 @@ func (n *Node) build(ctx context.Context) error {
 	if err := n.openStorage(); err != nil {
 		return err
 	}
-	if err := n.enrol(ctx, &self); err != nil {
+	if err := n.enrol(ctx, &who); err != nil {
 		return err
 	}
-	return n.connect(self.Welcome)
+	return n.connect(who.Welcome)
 }
 
 // connect makes the parts that need to know who this node is.

@@ -115,11 +115,11 @@ func TestJoiningCarriesOnAfterACrash(t *testing.T) {
 	token := invite(t, founder, true)
 	resumed := 0
 	for _, d := range crashesOfOpen(t, "birch", token) {
-		self, err := readIdentity(d)
+		who, err := readIdentity(d)
 		must(t, err)
 		// The token was used by the start that went on after this crash. Without
 		// that start's key this is another node, for which it would be unused.
-		if self.Stage == unborn {
+		if who.Stage == unborn {
 			continue
 		}
 		n := open(t, d, "", token)
