@@ -8,9 +8,11 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"syscall"
 	"testing"
 
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/node"
 	"github.com/fluidfs/fluidfs/internal/volume"
@@ -41,21 +43,20 @@ type survivor struct {
 // prefix of the ops that has all that was promised, and take new work.
 func TestCrashAtEverySync(t *testing.T) {
 	var survivors []survivor
-	h, disk, rng := &history{states: []tree{{}}}, disktest.New(), rand.New(rand.NewPCG(1, 2))
-	disk.SetCapacity(60 << 20) // too small for a ballast, which would be most of each copy
-	disk.OnSync(func() {
+	h, mem, rng := &history{states: []tree{{}}}, disktest.New(), rand.New(rand.NewPCG(1, 2))
+	mem.OnSync(func() {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		last := len(h.states) - 1
 		survivors = append(survivors,
-			survivor{"only synced writes", disk.Crash(nil), h.synced, last},
-			survivor{"some unsynced writes", disk.Crash(rng), h.synced, last},
-			survivor{"kill -9", disk.Clone(), h.closed, last})
+			survivor{"only synced writes", mem.Crash(nil), h.synced, last},
+			survivor{"some unsynced writes", mem.Crash(rng), h.synced, last},
+			survivor{"kill -9", mem.Clone(), h.closed, last})
 	})
-	n := openOn(t, disk)
+	n := openOn(t, mem)
 	h.work(t, n.Volume())
 	noError(t, n.Close(t.Context()))
-	disk.OnSync(nil)
+	mem.OnSync(nil)
 
 	t.Logf("%d sync points, %d states", len(survivors)/3, len(h.states))
 	for i, s := range survivors {
@@ -163,13 +164,23 @@ func readTree(t *testing.T, v *volume.Volume) tree {
 	return got
 }
 
-func openOn(t *testing.T, disk *disktest.Mem) *node.Node {
+func openOn(t *testing.T, mem *disktest.Mem) *node.Node {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	noError(t, err)
-	n, err := node.Open(t.Context(), node.Config{Settings: node.Settings{Name: "n"}, Disk: disk, Listener: listener})
+	n, err := node.Open(t.Context(), node.Config{Settings: node.Settings{Name: "n"}, Disk: noBallast{mem}, Listener: listener})
 	noError(t, err)
 	return n
+}
+
+// noBallast spares each of the many disks the file that only takes up room.
+type noBallast struct{ *disktest.Mem }
+
+func (m noBallast) Create(name string) (disk.File, error) {
+	if name == "ballast" {
+		return nil, syscall.ENOSPC
+	}
+	return m.Mem.Create(name)
 }
 
 func noError(t *testing.T, err error) {
