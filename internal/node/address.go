@@ -123,7 +123,7 @@ func (b binding) advertised(bound netip.AddrPort, route netip.Addr, local []neti
 	case route.IsValid():
 		ip = route
 	default:
-		return "", fmt.Errorf("cannot tell at which address other machines reach this one, which has %v: name it with --advertise HOST:%s", local, port)
+		return "", fmt.Errorf("cannot tell at which address other machines reach this one (it has %d: %v): name it with --advertise HOST:%s", len(local), local, port)
 	}
 	return net.JoinHostPort(ip.String(), port), nil
 }

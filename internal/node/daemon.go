@@ -125,7 +125,7 @@ func (d Daemon) listen(config *Config, who identity) (err error) {
 		return err
 	}
 	if route.IsValid() && !route.IsLoopback() && !config.Join.Edge && b.Advertise == "" && isLoopback(b.Addr) {
-		return errors.Join(fmt.Errorf("the cluster is on other machines, which could not reach this core node on %s: leave out --listen, or give it an address that they reach", b.Addr), listener.Close())
+		return errors.Join(fmt.Errorf("the cluster is not on loopback, so its nodes could not reach this core node on %s: leave out --listen, or give it an address that they reach", b.Addr), listener.Close())
 	}
 	config.Listener, config.Addr, config.binding = listener, b.Addr, b
 	return nil
