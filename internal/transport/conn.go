@@ -105,15 +105,17 @@ func (l *link) client(lane Lane) (_ *grpc.ClientConn, err error) {
 
 // hangUp ends every call to the peer. The caller holds l.mu.
 func (l *link) hangUp() {
-	closeClient(&l.control)
+	l.discard(&l.control)
 	for i := range l.bulk {
-		closeClient(&l.bulk[i])
+		l.discard(&l.bulk[i])
 	}
 }
 
-func closeClient(slot **grpc.ClientConn) {
-	if *slot != nil {
-		_ = (*slot).Close() // fails only if closed already
+// discard empties a slot. Closing waits seconds to say goodbye on a connection
+// that is stuck, so it does not happen under l.mu.
+func (l *link) discard(slot **grpc.ClientConn) {
+	if client := *slot; client != nil {
+		l.closing.Go(func() { _ = client.Close() }) // fails only if closed already
 		*slot = nil
 	}
 }

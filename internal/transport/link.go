@@ -67,6 +67,7 @@ type link struct {
 	control  *grpc.ClientConn
 	bulk     [bulkConnections]*grpc.ClientConn
 	turn     int
+	closing  sync.WaitGroup
 
 	answering   bool      // the last ping to the peer came back
 	silentPings int       // timeouts in a row
@@ -117,9 +118,10 @@ func (l *link) watch() {
 		}
 	}
 	l.mu.Lock()
-	defer l.mu.Unlock()
 	l.answering, l.heard = false, time.Time{}
 	l.hangUp()
+	l.mu.Unlock()
+	l.closing.Wait()
 }
 
 func (l *link) ping() {
@@ -175,7 +177,7 @@ func (l *link) answered(reply *meshpb.Greeting, took time.Duration, wasConnected
 func (l *link) hangUpFailedBulk() {
 	for i, client := range l.bulk {
 		if client != nil && client.GetState() == connectivity.TransientFailure {
-			closeClient(&l.bulk[i])
+			l.discard(&l.bulk[i])
 		}
 	}
 }
@@ -214,7 +216,7 @@ func (l *link) greeted(g *meshpb.Greeting) {
 	// other's replies would ping without pause.
 	if returned {
 		if l.control != nil && l.control.GetState() == connectivity.TransientFailure {
-			closeClient(&l.control)
+			l.discard(&l.control)
 		}
 		l.pingSoon()
 	}
