@@ -4,13 +4,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 )
 
-// dropBatchBlobs is large because each Drop may rewrite the packs it touches.
-const dropBatchBlobs = 64 << 10
+const (
+	// dropBatchBlobs is large because each Drop may rewrite the packs it touches.
+	dropBatchBlobs = 64 << 10
+	// trimInterval spaces out Trims, each of which looks at every pack.
+	trimInterval = 20 * time.Millisecond
+)
 
 var errMarksStale = errors.New("the node is still working out what its pins need: try again in a moment")
 
@@ -36,6 +41,7 @@ func (s *Service) trim() {
 			continue
 		}
 		delay = backoff{}
+		_ = pause(s.life, trimInterval)
 		select {
 		case <-s.cacheGrew:
 		case <-s.life.Done():

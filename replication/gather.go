@@ -40,6 +40,7 @@ type gatherer struct {
 	batchBytes int64
 	streams    chan struct{}
 	running    sync.WaitGroup
+	missed     bool // some blob was not here at first
 
 	mu                        sync.Mutex
 	failed, unreachable, lost error
@@ -116,6 +117,7 @@ func (g *gatherer) flush() {
 	if len(batch) == 0 || g.note(nil) != nil {
 		return
 	}
+	g.missed = true
 	g.streams <- struct{}{}
 	g.running.Go(func() {
 		_ = g.note(g.fetch(batch))

@@ -1,6 +1,7 @@
 package replication
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -39,7 +40,11 @@ func (s *Service) keepHeld(ctx context.Context, events []meta.Event, news bool) 
 			break
 		}
 	}
-	return g.wait()
+	err := g.wait()
+	if g.missed { // a copy does not count as caught up until it is durable
+		return cmp.Or(s.store.Sync(), err)
+	}
+	return err
 }
 
 // CaughtUp reports whether this node has the blobs that it owes for the
@@ -51,7 +56,7 @@ func (s *Service) CaughtUp() bool {
 		return len(members.Holders) > 0
 	}
 	done, seen := s.held.position()
-	if done != seen {
+	if _, err := s.resolve("/"); err != nil || done != seen {
 		return false
 	}
 	if s.held.lastPass.age() < maxLag && s.lastWrite.age() < maxLag {

@@ -89,10 +89,11 @@ func (s *Service) fill(ctx context.Context, p *pin, progress func(doneBytes int6
 
 // keepPinned fetches and marks the current content of what has changed, or
 // has been moved, under a pin.
-func (s *Service) keepPinned(ctx context.Context, events []meta.Event, _ bool) error {
+func (s *Service) keepPinned(ctx context.Context, events []meta.Event, news bool) error {
 	kept, learnt := s.pins.kept, map[meta.Ino]file{}
 	return s.addMarks(ctx, func(g *gatherer) error {
-		if s.isHolder() {
+		clear(learnt)
+		if news && s.isHolder() {
 			g.lastPush.note()
 		}
 		changed, err := s.underPins(events)

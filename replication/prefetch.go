@@ -61,7 +61,6 @@ func (s *Service) repair(blob chunk.Hash) {
 	p.repaired[blob] = true
 	p.mu.Unlock()
 	if !tried {
-		s.config.Log.Warn("the local copy of a blob is damaged; looking for another", "blob", blob)
 		s.enqueue([]chunk.Hash{blob}, maxPrefetches)
 	}
 }

@@ -75,9 +75,6 @@ func (s *Service) getRemote(ctx context.Context, blob chunk.Hash, localErr error
 }
 
 func (s *Service) fetchOne(ctx context.Context, blob chunk.Hash, localErr error) (*flight, error) {
-	if errors.Is(localErr, blobstore.ErrCorrupt) {
-		s.config.Log.Warn("the local copy of a blob is damaged; looking for another", "blob", blob)
-	}
 	f := s.fetch(0, blob)[0]
 	err := f.wait(ctx)
 	if errors.Is(err, ErrLost) && !absent(localErr) {
