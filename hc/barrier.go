@@ -5,6 +5,8 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 
+	"go.etcd.io/raft/v3"
+
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -113,14 +115,31 @@ func (g *Group) askRead() {
 	}
 	if g.route.via != g.host.self {
 		r.asked++
-		g.send(g.route.via, message{kind: kindRead, round: r.asked})
+		g.send(g.route.via, message{kind: kindRead, round: r.asked, term: g.vote.term})
 		return
 	}
-	// A leader knows the commit index only once it has committed an entry. Raft
-	// skips this check for a sole voter, whose index a crash can set back too.
-	if g.vote.commit >= g.termStart {
+	// Raft skips this check for a sole voter, whose index a crash can set back too.
+	if g.knowsCommit() {
 		r.asked++
 		g.node.ReadIndex(binary.BigEndian.AppendUint64(nil, r.asked))
+	}
+}
+
+// knowsCommit reports whether this node leads and has committed an entry of its
+// own term. Until then its commit index may be behind an earlier leader's.
+func (g *Group) knowsCommit() bool {
+	return g.role == raft.StateLeader && g.vote.commit >= g.termStart
+}
+
+// receiveRead answers at once if the asker and this leader make a quorum. Both
+// were in the leader's term after the round began, so no later leader had been
+// elected by then, which is all that a heartbeat would find out.
+func (g *Group) receiveRead(from ident.Node, m *message) {
+	quorum := !g.joint() && len(g.conf.GetVoters())/2+1 <= 2 && g.votes(from) && g.votes(g.host.self)
+	if quorum && m.term == g.vote.term && g.knowsCommit() {
+		g.send(from, message{kind: kindReadIndex, round: m.round, index: g.vote.commit})
+	} else {
+		g.reads.relay(from, m.round)
 	}
 }
 

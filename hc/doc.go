@@ -5,7 +5,8 @@
 // invitations; each subquorum that the epoch names commits the commands of a
 // Machine. A group's members replicate its log with Raft. Every other node
 // follows the committed log from the nearest node that has it, and keeps it
-// in the same form, so that it can become a member from what it has.
+// in the same form, so that it can become a member from what it has. A
+// subquorum's leadership moves to the voter through which most commands come.
 //
 // The core is passive. It runs under one lock, when it is handed a message, a
 // tick, a request or finished disk work, and it has no clock, no goroutines

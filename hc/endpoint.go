@@ -87,9 +87,9 @@ func (g *Group) receive(from ident.Node, m *message) {
 	case kindRaft:
 		g.receiveRaft(from, m)
 	case kindPropose:
-		g.propose(m.data, m.hops)
+		g.propose(from, m.data, m.hops)
 	case kindRead:
-		g.reads.relay(from, m.round)
+		g.receiveRead(from, m)
 	case kindReadIndex:
 		g.answerRead(m.round, m.index)
 	case kindFollow:

@@ -53,6 +53,8 @@ type Group struct {
 	subscribers []*subscriber
 	transfer    transfer
 	garbage     garbage
+	demand      demand
+	handover    handover
 }
 
 // route is the way to the leader. Proposals may be lost when any of it changes.
@@ -80,14 +82,18 @@ func (g *Group) Propose(command []byte) {
 	}
 	g.host.mu.Lock()
 	defer g.host.mu.Unlock()
-	g.drive(func() { g.propose(command, 0) })
+	g.drive(func() { g.propose(g.host.self, command, 0) })
 }
 
-func (g *Group) propose(command []byte, hops uint8) {
+func (g *Group) propose(from ident.Node, command []byte, hops uint8) {
 	switch {
 	case len(command) == 0: // raft's own entries are empty
 	case g.route.via == g.host.self:
-		_ = g.node.Propose(command) // refused when too much is waiting, which is a loss like any other
+		if !g.votes(from) {
+			from = g.host.self // the first voter on its way
+		}
+		g.demand.count(from, g.host.now)
+		g.accept(command)
 	case g.route.via != 0 && hops < maxHops:
 		g.send(g.route.via, message{kind: kindPropose, hops: hops + 1, data: command})
 	}
@@ -142,6 +148,7 @@ func (g *Group) tick() {
 	g.tickReads()
 	g.tickSource()
 	g.tickSubscribers()
+	g.followWriters()
 }
 
 // reroute notices a change in the way to the leader.

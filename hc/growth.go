@@ -13,6 +13,8 @@ import (
 
 func (g *Group) joint() bool { return len(g.conf.GetVotersOutgoing()) > 0 }
 
+func (g *Group) reconfiguring() bool { return g.joint() || g.applied.index < g.confIndex }
+
 func (g *Group) votes(id ident.Node) bool {
 	return slices.Contains(g.conf.GetVoters(), uint64(id)) || slices.Contains(g.conf.GetVotersOutgoing(), uint64(id))
 }
@@ -29,7 +31,7 @@ func (g *Group) soleVoter() bool {
 // newcomer is a learner until it keeps up, so one that never appears costs the
 // group nothing.
 func (g *Group) grow() {
-	if g.role != raft.StateLeader || g.joint() || g.applied.index < g.confIndex {
+	if g.role != raft.StateLeader || g.reconfiguring() {
 		return
 	}
 	var promotions []*raftpb.ConfChangeSingle
@@ -47,11 +49,11 @@ func (g *Group) grow() {
 	}
 }
 
-// keepsUp reports whether a learner is alive and about a second behind at most.
+// keepsUp reports whether a member is alive and about a second behind at most.
 // Under load it would never be level with the leader.
-func (g *Group) keepsUp(learner ident.Node) (ok bool) {
+func (g *Group) keepsUp(member ident.Node) (ok bool) {
 	g.node.WithProgress(func(id uint64, _ raft.ProgressType, p tracker.Progress) {
-		if id == uint64(learner) {
+		if id == uint64(member) {
 			ok = p.RecentActive && p.State == tracker.StateReplicate && p.Match >= max(g.recent, g.confIndex)
 		}
 	})

@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"go.etcd.io/raft/v3"
+
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/transport"
@@ -86,8 +88,12 @@ func (n *liveNode) start(listener net.Listener, welcome []byte) {
 
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	running.Go(func() { _ = mesh.Run(ctx) })
-	running.Go(func() { n.ended <- n.host.Run(ctx) })
+	meshCtx, stopMesh := context.WithCancel(context.Background())
+	running.Go(func() { _ = mesh.Run(meshCtx) })
+	running.Go(func() {
+		defer stopMesh()
+		n.ended <- n.host.Run(ctx)
+	})
 	running.Go(func() {
 		for more := true; more; {
 			changed := n.host.EpochChanged()
@@ -186,6 +192,32 @@ func TestOverLoopback(t *testing.T) {
 	for _, n := range nodes[1:] {
 		n.mustSee("without the founder")
 	}
+}
+
+func TestRunHandsOverBeforeItReturns(t *testing.T) {
+	first := startFounder(t)
+	nodes := []*liveNode{first, first.join("n2", false), first.join("n3", false)}
+	ready := func(n *liveNode) bool {
+		_, up := first.host.network.Distance(n.host.self)
+		settled := n.host.Settled()
+		// No voter stands for election before it has applied the last change of voters.
+		n.mustSee("genesis")
+		check(t, n.host.Root().Barrier(t.Context()))
+		return up && settled
+	}
+	for _, n := range nodes {
+		for waiting := true; waiting; {
+			waiting = !ready(n)
+		}
+	}
+	first.stop()
+	check(t, <-first.ended)
+	for _, g := range first.host.groups {
+		if g.role == raft.StateLeader {
+			t.Errorf("the host stopped as the leader of group %d", g.id)
+		}
+	}
+	nodes[1].commit("without the founder")
 }
 
 func TestQueueIsBounded(t *testing.T) {

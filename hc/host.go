@@ -75,6 +75,7 @@ type Host struct {
 	appends      []appendJob
 	dumps        int    // snapshots being sent
 	quietUntil   uint64 // no complaint about a peer is logged before this tick
+	resigned     bool   // it is about to stop, and wants to lead nothing
 	err          error  // why the host stopped
 	stopped      chan struct{}
 }

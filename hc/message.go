@@ -17,6 +17,9 @@ const (
 
 	// Raft numbers the heartbeats that confirm reads, in this many bytes.
 	heartbeatContextBytes = 8
+
+	// Raft marks a call for votes that the leader itself has asked for.
+	handoverContext = "CampaignTransfer"
 )
 
 type kind uint8
@@ -48,7 +51,7 @@ type message struct {
 	entries    []*raftpb.Entry
 	reject     bool
 	rejectHint uint64
-	data       []byte // a command, or a heartbeat's context
+	data       []byte // a command, or raft's context
 
 	round     uint64     // pairs answers with a read or a subscription
 	hops      uint8      // how often a proposal has been passed on
@@ -79,6 +82,7 @@ func (m *message) fields(c *codec.Codec, fromEdge bool) {
 		bytesField(c, &m.data, MaxCommandBytes)
 	case kindRead:
 		codec.Uint(c, &m.round)
+		counterField(c, &m.term)
 	case kindReadIndex:
 		codec.Uint(c, &m.round)
 		counterField(c, &m.index)
@@ -107,14 +111,14 @@ func (m *message) raftFields(c *codec.Codec) {
 	m.logFields(c)
 	c.Bool(&m.reject)
 	counterField(c, &m.rejectHint)
-	bytesField(c, &m.data, heartbeatContextBytes)
+	bytesField(c, &m.data, uint64(len(handoverContext)))
 
 	// Raft would take a message without a term for one of its own.
 	c.Require(m.term > 0)
 	switch m.raftType {
 	case raftpb.MsgHeartbeat, raftpb.MsgHeartbeatResp:
 		c.Require(len(m.data) == 0 || len(m.data) == heartbeatContextBytes)
-	case raftpb.MsgApp, raftpb.MsgAppResp, raftpb.MsgSnap,
+	case raftpb.MsgApp, raftpb.MsgAppResp, raftpb.MsgSnap, raftpb.MsgTimeoutNow,
 		raftpb.MsgPreVote, raftpb.MsgPreVoteResp, raftpb.MsgVote, raftpb.MsgVoteResp:
 	default:
 		c.Require(false)

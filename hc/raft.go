@@ -85,6 +85,7 @@ func (g *Group) drive(input func()) {
 			g.handle(g.node.Ready())
 		}
 		g.reroute()
+		g.endHandover()
 		g.askRead()
 		g.grow()
 		if g.role == raft.StateFollower && g.soleVoter() && g.applied.index == g.vote.commit {
@@ -157,6 +158,11 @@ func (g *Group) receiveRaft(from ident.Node, m *message) {
 			return
 		}
 		m.raftType = raftpb.MsgApp // which raft answers with how far it has got
+	case raftpb.MsgTimeoutNow:
+		if g.host.resigned {
+			return
+		}
+		g.demand.restart()
 	case raftpb.MsgApp:
 		g.known = max(g.known, m.commit)
 		if g.appending >= maxAppendJobs {

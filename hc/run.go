@@ -17,8 +17,12 @@ const (
 
 // Run supplies the host with time and goroutines until ctx ends, when it
 // returns nil, or until storage fails. A host runs once.
+//
+// When ctx ends, the host first hands over the groups that it leads. That takes
+// a second at most, and the Network must work until Run has returned.
 func (h *Host) Run(ctx context.Context) error {
-	workers, ctx := errgroup.WithContext(ctx)
+	leave := ctx.Done()
+	workers, ctx := errgroup.WithContext(context.WithoutCancel(ctx))
 	workers.Go(func() error { return work(ctx, h.appendBell, h.appendStep) })
 	workers.Go(func() error { return work(ctx, h.applyBell, h.applyStep) })
 	workers.Go(func() error { return work(ctx, h.upkeepBell, h.upkeepStep) })
@@ -29,28 +33,35 @@ func (h *Host) Run(ctx context.Context) error {
 		h.network.Run(ctx, endpoint{h})
 		return nil
 	})
-	workers.Go(func() error {
-		ticker := time.NewTicker(tickInterval)
-		defer ticker.Stop()
-		for {
-			select {
-			case <-ticker.C:
-				h.tick()
-			case <-h.stopped:
-				return h.err
-			case <-ctx.Done():
-				// Callers are let go now, since a worker may be stuck on its disk.
-				h.mu.Lock()
-				defer h.mu.Unlock()
-				h.stop(ErrStopped)
-				return h.err
-			}
-		}
-	})
+	workers.Go(func() error { return h.keepTime(ctx, leave) })
 	if err := workers.Wait(); !errors.Is(err, ErrStopped) {
 		return err
 	}
 	return nil
+}
+
+// keepTime ticks until the host stops, a worker fails and so ends ctx, or the
+// host has been told to leave and has handed over.
+func (h *Host) keepTime(ctx context.Context, leave <-chan struct{}) error {
+	ticker := time.NewTicker(tickInterval)
+	defer ticker.Stop()
+	for left := false; ctx.Err() == nil && (!left || h.handingOver()); {
+		select {
+		case <-ticker.C:
+			h.tick()
+		case <-leave:
+			leave, left = nil, true
+			h.resign()
+		case <-h.stopped:
+			return h.err
+		case <-ctx.Done():
+		}
+	}
+	// Callers are let go now, since a worker may be stuck on its disk.
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.stop(ErrStopped)
+	return h.err
 }
 
 // work repeats a step for as long as it finds work, then waits for the bell.

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"testing"
 
+	"go.etcd.io/raft/v3"
+
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -50,6 +52,10 @@ func storm(t *testing.T, w *world, seconds int) {
 			n.stalled = !n.stalled
 		case w.chance(0.03):
 			admit(n)
+		case w.chance(0.03):
+			if g, to := n.group(), pick().ID; g.role == raft.StateLeader && g.votes(to) && !g.handover.underWay && !g.reconfiguring() {
+				g.drive(func() { g.handOver(to) })
+			}
 		default:
 			if len(n.proposals) < 8 {
 				n.write()

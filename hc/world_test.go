@@ -35,10 +35,11 @@ type world struct {
 	trace    hash.Hash // of all traffic
 	logBytes int64
 
-	frozen    bool    // no ticks
-	misled    bool    // messages are tampered with, so histories may differ
-	lossRate  float64 // of messages; as many are repeated, and as many are very late
-	stallRate float64 // of disk work, per step
+	spacing   time.Duration // the round trip that neighbours report
+	frozen    bool          // no ticks
+	misled    bool          // messages are tampered with, so histories may differ
+	lossRate  float64       // of messages; as many are repeated, and as many are very late
+	stallRate float64       // of disk work, per step
 	cut       map[[2]ident.Node]bool
 
 	orders    map[uint64]string // the ledger's hash at each index, from whoever got there first
@@ -59,7 +60,7 @@ func simulate(t *testing.T, seed uint64, test func(*testing.T, *world)) {
 	cryptotest.SetGlobalRandom(t, seed)
 	synctest.Test(t, func(t *testing.T) {
 		w := &world{
-			t: t, rng: rand.New(rand.NewPCG(seed, 0)), trace: sha256.New(), logBytes: 4 << 10,
+			t: t, rng: rand.New(rand.NewPCG(seed, 0)), trace: sha256.New(), logBytes: 4 << 10, spacing: 10 * time.Millisecond,
 			cut: map[[2]ident.Node]bool{}, orders: map[uint64]string{},
 		}
 		defer func() {
@@ -237,7 +238,7 @@ func (n *simNode) Distance(to ident.Node) (time.Duration, bool) {
 	w := n.world
 	up := int(to) <= len(w.nodes) && w.nodes[to-1].host != nil &&
 		(!w.cut[[2]ident.Node{n.ID, to}] || !w.cut[[2]ident.Node{to, n.ID}])
-	return time.Duration(max(n.ID, to)-min(n.ID, to)) * 10 * time.Millisecond, up
+	return time.Duration(max(n.ID, to)-min(n.ID, to)) * w.spacing, up
 }
 
 // Fetch and Run are for Host.Run, whose part the simulation plays itself.

@@ -1,0 +1,117 @@
+package hc
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"go.etcd.io/raft/v3"
+	"go.etcd.io/raft/v3/tracker"
+
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+// Writers that are nearer to the leader than this gain nothing from a handover.
+const nearRTT = 2 * time.Millisecond
+
+// handover is a leader's attempt to pass the lead on. Raft takes no proposals
+// meanwhile, and gives up after electionTicks.
+type handover struct {
+	underWay  bool
+	held      [][]byte // proposals
+	heldBytes int
+}
+
+func (g *Group) handOver(to ident.Node) {
+	g.demand.restart()
+	g.handover.underWay = true
+	g.node.TransferLeader(uint64(to))
+}
+
+// accept is how a leader takes a proposal. It refuses one when too much is
+// waiting, which is a loss like any other.
+func (g *Group) accept(command []byte) {
+	o := &g.handover
+	if !o.underWay {
+		_ = g.node.Propose(command)
+	} else if bytes := o.heldBytes + entryOverheadBytes + len(command); bytes <= proposedBytes {
+		o.held, o.heldBytes = append(o.held, slices.Clone(command)), bytes
+	}
+}
+
+// endHandover notices that raft has finished. After a failure no sender knows
+// that anything happened, so the held proposals go ahead. Otherwise every
+// sender gets a new route, and sends them again.
+func (g *Group) endHandover() {
+	if !g.handover.underWay || g.node.BasicStatus().LeadTransferee != raft.None {
+		return
+	}
+	held := g.handover.held
+	g.handover = handover{}
+	if g.role == raft.StateLeader {
+		for _, command := range held {
+			g.accept(command)
+		}
+	}
+}
+
+// followWriters has a subquorum's leader hand over to the voter that proposes
+// clearly the most, which saves each of its commits a round trip.
+func (g *Group) followWriters() {
+	h := g.host
+	if g.id == rootQuorum || h.now%periodTicks != 0 {
+		return
+	}
+	to := g.demand.weigh(h.self, h.now)
+	// Raft would drop its own proposal to leave a joint configuration.
+	if to == 0 || g.role != raft.StateLeader || g.handover.underWay || h.resigned || g.reconfiguring() {
+		return
+	}
+	if rtt, up := h.network.Distance(to); up && rtt >= nearRTT && g.keepsUp(to) {
+		g.handOver(to)
+	}
+}
+
+// resign starts to hand over all that this node leads, and has it turn down
+// what it is offered, so that no group waits for an election when it stops.
+func (h *Host) resign() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.resigned = true
+	for _, g := range h.groups {
+		g.drive(func() {
+			if g.role == raft.StateLeader && !g.handover.underWay {
+				if to := g.heir(); to != 0 {
+					g.handOver(to)
+				}
+			}
+		})
+	}
+}
+
+func (h *Host) handingOver() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.ContainsFunc(h.groups, func(g *Group) bool { return g.handover.underWay })
+}
+
+// heir returns the voter that can take over soonest, or zero if the group has
+// no quorum without this node.
+func (g *Group) heir() ident.Node {
+	type voter struct {
+		candidate
+		match uint64
+	}
+	var up []voter
+	g.node.WithProgress(func(id uint64, _ raft.ProgressType, p tracker.Progress) {
+		if node := ident.Node(id); node != g.host.self && g.votes(node) {
+			if c := g.rate(node); c.up {
+				up = append(up, voter{c, p.Match})
+			}
+		}
+	})
+	if 2*len(up) <= len(g.conf.GetVoters()) {
+		return 0
+	}
+	return slices.MinFunc(up, func(a, b voter) int { return cmp.Or(cmp.Compare(b.match, a.match), cmp.Compare(a.rtt, b.rtt)) }).node
+}
