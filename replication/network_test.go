@@ -83,7 +83,7 @@ type port struct {
 func (p *port) listen() net.Listener {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.listener = bufconn.Listen(256 << 10)
+	p.listener = bufconn.Listen(32 << 10)
 	return p.listener
 }
 
