@@ -14,7 +14,7 @@ import (
 func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *gofuse.GetAttrIn, out *gofuse.AttrOut) gofuse.Status {
 	return fs.serve(cancel, &in.InHeader, func(r *request) error {
 		n, err := fs.v.Stat(r, meta.Ino(in.NodeId))
-		return fs.attr(out, n, err)
+		return attr(out, n, err)
 	})
 }
 
@@ -27,11 +27,11 @@ func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *gofuse.SetAttrIn, out 
 			}
 			if op.Fields &^= meta.FieldUnprivileged; op.Fields == 0 {
 				n, err := fs.v.Stat(r, op.Ino)
-				return fs.attr(out, n, err)
+				return attr(out, n, err)
 			}
 		}
 		n, err := fs.v.SetAttr(r, op)
-		return fs.attr(out, n, err)
+		return attr(out, n, err)
 	})
 }
 

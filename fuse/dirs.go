@@ -29,9 +29,9 @@ func dirent(e meta.Entry) gofuse.DirEntry {
 
 func (fs *fileSystem) ReadDir(cancel <-chan struct{}, in *gofuse.ReadIn, out *gofuse.DirEntryList) gofuse.Status {
 	return fs.serve(cancel, &in.InHeader, func(r *request) error {
-		page, err := fs.dirs.get(in.Fh).After(r, in.Offset, int(in.Size/minDirentBytes)+1)
+		page, err := fs.dirs.get(in.Fh).After(r, in.Offset, int(in.Size/minDirentBytes), false)
 		for _, e := range page {
-			if !out.AddDirEntry(dirent(e)) {
+			if !out.AddDirEntry(dirent(e.Entry)) {
 				break
 			}
 		}
@@ -41,17 +41,14 @@ func (fs *fileSystem) ReadDir(cancel <-chan struct{}, in *gofuse.ReadIn, out *go
 
 func (fs *fileSystem) ReadDirPlus(cancel <-chan struct{}, in *gofuse.ReadIn, out *gofuse.DirEntryList) gofuse.Status {
 	return fs.serve(cancel, &in.InHeader, func(r *request) error {
-		page, err := fs.dirs.get(in.Fh).After(r, in.Offset, int(in.Size/minDirentPlusBytes)+1)
+		page, err := fs.dirs.get(in.Fh).After(r, in.Offset, int(in.Size/minDirentPlusBytes), true)
 		for _, e := range page {
-			entry := out.AddDirLookupEntry(dirent(e))
-			if entry == nil {
+			inode := out.AddDirLookupEntry(dirent(e.Entry))
+			if inode == nil {
 				break
 			}
-			// An entry may come without attributes, and does if they could not
-			// be cached. A lookup will then fetch them, or report why not.
-			if e.Name != "." && e.Name != ".." && fs.v.CacheFor() > 0 {
-				n, err := fs.v.Stat(r, e.Ino)
-				_ = fs.entry(entry, n, err)
+			if e.Answer != nil {
+				_ = entry(inode, *e.Answer, nil)
 			}
 		}
 		return err

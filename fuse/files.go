@@ -58,7 +58,7 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *gofuse.CreateIn, name s
 			if err == nil {
 				fs.opened(&out.OpenOut, h, in.Flags)
 			}
-			return fs.entry(&out.EntryOut, n, err)
+			return entry(&out.EntryOut, n, err)
 		}
 	})
 }
@@ -66,7 +66,7 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *gofuse.CreateIn, name s
 // openRival opens the file that another node created between the kernel's lookup
 // and its create. The kernel checks no permissions on what a create returns, so
 // any but a plain case gets ESTALE, which makes it look the name up again.
-func (fs *fileSystem) openRival(r *request, in *gofuse.CreateIn, name string) (*volume.Handle, meta.Inode, error) {
+func (fs *fileSystem) openRival(r *request, in *gofuse.CreateIn, name string) (*volume.Handle, volume.Answer, error) {
 	n, err := fs.v.Lookup(r, meta.Ino(in.NodeId), name)
 	if err != nil {
 		return nil, n, err
@@ -90,7 +90,7 @@ func (fs *fileSystem) Tmpfile(cancel <-chan struct{}, in *gofuse.CreateIn, out *
 			fs.opened(&out.OpenOut, h, in.Flags)
 			n.Links = 1 // the kernel takes this one away itself
 		}
-		return fs.entry(&out.EntryOut, n, err)
+		return entry(&out.EntryOut, n, err)
 	})
 }
 

@@ -77,22 +77,21 @@ func kernelTime(t time.Time) (sec uint64, nsec uint32) {
 }
 
 // entry answers with an inode, if there is one. It passes err on.
-func (fs *fileSystem) entry(out *gofuse.EntryOut, n meta.Inode, err error) error {
+func entry(out *gofuse.EntryOut, a volume.Answer, err error) error {
 	if err == nil {
-		term := fs.v.CacheFor()
-		out.NodeId = uint64(n.Ino)
-		out.SetEntryTimeout(term)
-		out.SetAttrTimeout(term)
-		fillAttr(&out.Attr, n)
+		out.NodeId = uint64(a.Ino)
+		out.SetEntryTimeout(a.EntryFor)
+		out.SetAttrTimeout(a.AttrsFor)
+		fillAttr(&out.Attr, a.Inode)
 	}
 	return err
 }
 
 // attr is entry for an answer that has attributes alone.
-func (fs *fileSystem) attr(out *gofuse.AttrOut, n meta.Inode, err error) error {
+func attr(out *gofuse.AttrOut, a volume.Answer, err error) error {
 	if err == nil {
-		out.SetTimeout(fs.v.CacheFor())
-		fillAttr(&out.Attr, n)
+		out.SetTimeout(a.AttrsFor)
+		fillAttr(&out.Attr, a.Inode)
 	}
 	return err
 }

@@ -13,13 +13,11 @@ import (
 func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *gofuse.InHeader, name string, out *gofuse.EntryOut) gofuse.Status {
 	return fs.serve(cancel, in, func(r *request) error {
 		n, err := fs.v.Lookup(r, meta.Ino(in.NodeId), name)
-		if errors.Is(err, meta.ErrNotFound) {
-			if term := fs.v.CacheFor(); term > 0 {
-				out.SetEntryTimeout(term) // with no node id, the absence is cached
-				return nil
-			}
+		if errors.Is(err, meta.ErrNotFound) && n.EntryFor > 0 {
+			out.SetEntryTimeout(n.EntryFor) // with no node id, the absence is cached
+			return nil
 		}
-		return fs.entry(out, n, err)
+		return entry(out, n, err)
 	})
 }
 
@@ -30,7 +28,7 @@ func creation(in *gofuse.InHeader, name string, mode uint32) meta.Create {
 func (fs *fileSystem) create(cancel <-chan struct{}, in *gofuse.InHeader, op meta.Create, out *gofuse.EntryOut) gofuse.Status {
 	return fs.serve(cancel, in, func(r *request) error {
 		n, err := fs.v.Create(r, op)
-		return fs.entry(out, n, err)
+		return entry(out, n, err)
 	})
 }
 
@@ -62,7 +60,7 @@ func (fs *fileSystem) Readlink(cancel <-chan struct{}, in *gofuse.InHeader) (tar
 func (fs *fileSystem) Link(cancel <-chan struct{}, in *gofuse.LinkIn, name string, out *gofuse.EntryOut) gofuse.Status {
 	return fs.serve(cancel, &in.InHeader, func(r *request) error {
 		n, err := fs.v.Link(r, meta.Link{Ino: meta.Ino(in.Oldnodeid), Dir: meta.Ino(in.NodeId), Name: name})
-		return fs.entry(out, n, err)
+		return entry(out, n, err)
 	})
 }
 

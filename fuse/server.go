@@ -1,7 +1,6 @@
 package fuse
 
 import (
-	"context"
 	"fmt"
 	"log/slog"
 	"runtime/debug"
@@ -57,7 +56,7 @@ func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
 		ExtraCapabilities: gofuse.CAP_ATOMIC_O_TRUNC | gofuse.CAP_HANDLE_KILLPRIV_V2 |
 			gofuse.CAP_DIRECT_IO_ALLOW_MMAP,
 		// With this, every read would first ask for the file's times. Pages are
-		// dropped at open, on a change of size, and by dropStalePages.
+		// dropped at open, on a change of size, and when the volume says so.
 		DisabledCapabilities: gofuse.CAP_AUTO_INVAL_DATA,
 		Logger:               slog.NewLogLogger(opts.Log.Handler(), slog.LevelDebug),
 		PanicHandler:         crash,
@@ -68,11 +67,11 @@ func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
 
 	s := &Server{dir: dir, fs: fs, done: make(chan struct{})}
 	s.unmount = sync.OnceValue(s.stop)
-	ctx, cancel := context.WithCancel(context.Background())
-	go fs.dropStalePages(ctx, server)
+	cache := newKernelCache(server)
+	v.SetCache(cache)
 	go func() {
 		defer close(s.done)
-		defer cancel()
+		defer cache.close()
 		server.Serve()
 	}()
 	return s, nil
@@ -84,20 +83,6 @@ func crash(reason any) gofuse.Status {
 	stack := debug.Stack()
 	go panic(fmt.Sprintf("%v\n\n%s", reason, stack)) // go-fuse recovers this goroutine
 	select {}
-}
-
-// dropStalePages runs by itself because the kernel can make a notification wait
-// for a call.
-func (fs *fileSystem) dropStalePages(ctx context.Context, server *gofuse.Server) {
-	for {
-		stale, err := fs.v.StaleFiles(ctx)
-		if err != nil {
-			return
-		}
-		for _, ino := range stale {
-			server.InodeNotify(uint64(ino), 0, 0) // fails only if nothing is cached
-		}
-	}
 }
 
 // Done is closed when the volume has been unmounted, by anyone, and nothing

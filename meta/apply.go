@@ -2,132 +2,134 @@ package meta
 
 import (
 	"errors"
-	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
+// Effects is what a node that applies a command may want to know of it.
+type Effects struct {
+	Sessions  bool  // some session changed
+	Moves     bool  // some directory changed its parent
+	Contested []Ino // directories at which a lease was recalled
+	Unleased  []Ino // directories that were changed without one
+}
+
 // Apply runs the command that committed at an index of the log. It applies only
 // the origin's next op, and then the next, and records each refusal, so a
 // command that is sent twice, or after one that was lost, does no harm. An
 // error means that the store failed.
-func Apply(store kv.Store, index uint64, cmd Command) error {
-	tree := Tree{store}
-	origin, err := tree.Origin(cmd.Origin)
-	if err != nil {
+func Apply(store kv.Store, index uint64, cmd Command) (Effects, error) {
+	a := applier{store: store, index: index, cmd: cmd}
+	err := a.run()
+	return a.effects, err
+}
+
+type applier struct {
+	store   kv.Store
+	index   uint64
+	cmd     Command
+	origin  Origin
+	leases  *leases
+	effects Effects
+}
+
+func (a *applier) run() (err error) {
+	tree, node := Tree{a.store}, a.cmd.Origin
+	if a.leases, err = loadLeases(tree); err != nil {
 		return err
 	}
-	if err := forgetRefusals(store, cmd, &origin); err != nil {
+	for _, e := range a.cmd.Expiries {
+		a.leases.expire(e)
+	}
+	if err := a.leases.beat(node, a.cmd.Beat); err != nil {
 		return err
 	}
-	for _, op := range cmd.Ops {
-		if op.Seq != origin.Seq+1 {
-			continue
-		}
-		writes := kv.NewOverlay(store)
-		t := txn{origin: origin, index: index, holders: cmd.Holders}
-		err := t.run(writes, cmd.Origin, op)
-		refusal, refused := errors.AsType[Refusal](err)
-		switch {
-		case refused:
-			store.Put(outcomes.key(uint64(cmd.Origin), op.Seq), []byte{byte(refusal)})
-			if origin.refusedFrom == 0 {
-				origin.refusedFrom = op.Seq
-			}
-		case err != nil:
+	if len(a.cmd.Ops) > 0 {
+		if a.origin, err = tree.Origin(node); err != nil {
 			return err
-		default:
-			writes.CopyTo(store)
-			origin = t.origin
 		}
-		origin.Seq = op.Seq
+		err = a.forgetRefusals()
+		for _, op := range a.cmd.Ops {
+			if err == nil && op.Seq == a.origin.Seq+1 {
+				err = a.apply(op)
+			}
+		}
+		a.store.Put(origins.key(uint64(node)), codec.Encode(a.origin.code))
 	}
-	store.Put(origins.key(uint64(cmd.Origin)), codec.Encode(origin.code))
+	a.leases.save(a.store)
+	a.effects.Sessions, a.effects.Contested = len(a.leases.changed) > 0, a.leases.contested
+	return err
+}
+
+func (a *applier) apply(op Op) error {
+	node := a.cmd.Origin
+	t := newTxn(a.store, a.leases, a.origin, node, op)
+	t.index, t.holders = a.index, a.cmd.Holders
+	err := op.Change.apply(t)
+	refusal, refused := errors.AsType[Refusal](err)
+	if err != nil && !refused {
+		return err
+	}
+
+	// Even a refusal rests on what the op read, which a holder may have changed.
+	switch free, err := a.leases.admit(node, t.Dirs); {
+	case err != nil:
+		return err
+	case !free && op.Ahead:
+		return nil // nobody is left to refuse it to: it is sent again after the recall
+	case !free:
+		refusal, refused = ErrLeased, true
+	}
+
+	if refused {
+		a.store.Put(outcomes.key(uint64(node), op.Seq), []byte{byte(refusal)})
+		if a.origin.Seq = op.Seq; a.origin.refusedFrom == 0 {
+			a.origin.refusedFrom = op.Seq
+		}
+		return nil
+	}
+	t.Writes.CopyTo(a.store)
+	a.origin = t.origin
+	if !op.Ahead {
+		a.effects.Unleased = append(a.effects.Unleased, t.Dirs...)
+	}
+	for _, m := range t.Moves {
+		a.effects.Moves = true
+		if err := a.leases.moved(node, op.Ahead, m); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
-// Try returns what an op would write if it committed next, or its Refusal.
-func Try(state kv.Reader, node ident.Node, op Op) (*kv.Overlay, error) {
-	origin, err := Tree{state}.Origin(node)
-	if err != nil {
-		return nil, err
-	}
-	writes := kv.NewOverlay(state)
-	t := txn{origin: origin}
-	if err := t.run(writes, node, op); err != nil {
-		return nil, err
-	}
-	t.origin.Seq = op.Seq
-	t.put(origins.key(uint64(node)), t.origin.code)
-	return writes, nil
-}
-
 // forgetRefusals drops the records of refusals that their origin has seen.
-func forgetRefusals(store kv.Store, cmd Command, origin *Origin) error {
-	if origin.refusedFrom == 0 || origin.refusedFrom > cmd.Seen {
+func (a *applier) forgetRefusals() error {
+	if a.origin.refusedFrom == 0 || a.origin.refusedFrom > a.cmd.Seen {
 		return nil
 	}
-	refused, err := Tree{store}.Refusals(cmd.Origin)
-	origin.refusedFrom = 0
+	refused, err := Tree{a.store}.Refusals(a.cmd.Origin)
+	a.origin.refusedFrom = 0
 	for seq := range refused {
-		if seq <= cmd.Seen {
-			store.Delete(outcomes.key(uint64(cmd.Origin), seq))
+		if seq <= a.cmd.Seen {
+			a.store.Delete(outcomes.key(uint64(a.cmd.Origin), seq))
 		} else {
-			origin.refusedFrom = cmd.Seen + 1
+			a.origin.refusedFrom = a.cmd.Seen + 1
 		}
 	}
 	return err
 }
 
-// txn is one op being applied.
-type txn struct {
-	Tree
-	store   kv.Writer
-	id      OpID
-	now     time.Time
-	origin  Origin
-	index   uint64 // zero if the op has not committed
-	holders []ident.Node
-	events  uint64
-}
-
-func (t *txn) run(store kv.Store, node ident.Node, op Op) error {
-	t.Tree, t.store, t.id, t.now = Tree{store}, store, OpID{node, op.Seq}, op.Time
-	writer, err := t.Writer()
+// Try returns what an op would do if it committed next, leases aside. Beside a
+// Refusal it still says what the op needs. It is not for ops that change a Session.
+func Try(state kv.Reader, all Sessions, node ident.Node, op Op) (Trial, error) {
+	origin, err := Tree{state}.Origin(node)
 	if err != nil {
-		return err
+		return Trial{}, err
 	}
-	if writer != 0 && writer != node {
-		return ErrLeased
-	}
-	return op.Change.apply(t)
-}
-
-func (t *txn) put(key []byte, fields func(*codec.Codec)) { t.store.Put(key, codec.Encode(fields)) }
-
-func (t *txn) putInode(n *Inode) { t.put(inodes.key(uint64(n.Ino)), n.code) }
-
-// update changes an inode, and its ctime.
-func (t *txn) update(ino Ino, change func(*Inode) error) error {
-	n, err := t.Inode(ino)
-	if err != nil {
-		return err
-	}
-	n.Ctime = t.now
-	if err := change(&n); err != nil {
-		return err
-	}
-	t.putInode(&n)
-	return nil
-}
-
-// announce records an event, if the op has a place in the log.
-func (t *txn) announce(ino Ino, version OpID) {
-	if t.index != 0 {
-		e := Event{Ino: ino, Version: version}
-		t.put(events.key(t.index, t.id.Seq, t.events), e.code)
-		t.events++
-	}
+	t := newTxn(state, &leases{all: all}, origin, node, op)
+	err = op.Change.apply(t)
+	t.put(origins.key(uint64(node)), t.origin.code)
+	return t.Trial, err
 }

@@ -105,7 +105,7 @@ func (op *SetXattr) apply(t *txn) error {
 		if len(op.Value) > MaxXattrValueBytes || n.xattrNamesBytes > MaxXattrNamesBytes || n.xattrValuesBytes > MaxXattrBytes {
 			return ErrXattrsFull
 		}
-		t.store.Put(xattrs.named(op.Name, uint64(n.Ino)), []byte(op.Value))
+		t.Writes.Put(xattrs.named(op.Name, uint64(n.Ino)), []byte(op.Value))
 		return nil
 	})
 }
@@ -134,6 +134,6 @@ func (t *txn) dropXattr(n *Inode, name string) error {
 	}
 	n.xattrNamesBytes -= int64(len(name)) + 1
 	n.xattrValuesBytes -= int64(len(value))
-	t.store.Delete(xattrs.named(name, uint64(n.Ino)))
+	t.Writes.Delete(xattrs.named(name, uint64(n.Ino)))
 	return nil
 }

@@ -31,8 +31,10 @@ func (g *genesis) apply(t *txn) error {
 	if _, err := t.Inode(Root); !errors.Is(err, ErrNotFound) {
 		return orRefusal(err, ErrExists)
 	}
-	t.store.Put(formats.key(), []byte{format})
-	t.put(leases.key(uint64(Root)), func(c *codec.Codec) { codec.Uint(c, &g.founder) })
+	t.Writes.Put(formats.key(), []byte{format})
+	t.leases.change(g.founder, func(s *Session) {
+		s.Live, s.Alone, s.stages = true, true, []stage{{rights: Rights{Root: both(WriteRight)}}}
+	})
 	t.putInode(&Inode{
 		Ino: Root, Parent: Root, Mode: TypeDir | 0o755, UID: g.uid, GID: g.gid, Links: 2,
 		Atime: t.now, Mtime: t.now, Ctime: t.now,
@@ -47,18 +49,6 @@ func orRefusal(err error, refusal Refusal) error {
 		return err
 	}
 	return refusal
-}
-
-// EndLease gives up its origin's write lease. Ops commit in order, so whoever
-// sees the lease gone also sees everything that was written under it.
-type EndLease struct{}
-
-func (*EndLease) kind() kind        { return kindEndLease }
-func (*EndLease) code(*codec.Codec) {}
-
-func (*EndLease) apply(t *txn) error {
-	t.store.Delete(leases.key(uint64(Root)))
-	return nil
 }
 
 // Abandon is sent in the place of an op whose blobs are lost, so that the ops

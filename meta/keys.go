@@ -17,7 +17,7 @@ const (
 	events    table = 'c' // (index, seq, n) -> Event
 	origins   table = 'o' // (origin) -> Origin
 	outcomes  table = 'r' // (origin, seq) -> Refusal
-	leases    table = 's' // (dir) -> the node that alone may write its subtree
+	sessions  table = 's' // (node) -> Session; () -> the nodes that have one
 )
 
 func (t table) key(numbers ...uint64) []byte { return t.named("", numbers...) }

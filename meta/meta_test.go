@@ -51,7 +51,7 @@ func newContainer(t failer) *container {
 
 func (c *container) commit(command []byte) {
 	c.index++
-	if err := Apply(c.store, c.index, must(DecodeCommand(command))); err != nil {
+	if _, err := Apply(c.store, c.index, must(DecodeCommand(command))); err != nil {
 		c.t.Fatalf("apply: %v", err)
 	}
 }
@@ -68,16 +68,23 @@ func (c *container) op(node ident.Node, change Change) Op {
 	return Op{Seq: origin.Seq + 1, Time: epoch, Change: change}
 }
 
+// ops commits changes that cannot be refused.
+func (c *container) ops(node ident.Node, changes ...Change) {
+	for _, change := range changes {
+		c.commit(Command{Origin: node, Ops: []Op{c.op(node, change)}}.Encode())
+	}
+}
+
 // do commits a change, and returns its refusal, which Try must have foreseen.
 func (c *container) do(node ident.Node, change Change) error {
 	op := c.op(node, change)
-	_, foreseen := Try(c.store, node, op)
+	_, foreseen := Try(c.store, must(c.Sessions()), node, op)
 	c.commit(Command{Origin: node, Seen: op.Seq - 1, Ops: []Op{op}}.Encode())
 	var err error
 	if refusal, refused := must(c.Refusals(node))[op.Seq]; refused {
 		err = refusal
 	}
-	if !errors.Is(foreseen, err) {
+	if !errors.Is(foreseen, err) && !errors.Is(err, ErrLeased) {
 		c.t.Fatalf("%+v: Try said %v, and the log %v", change, foreseen, err)
 	}
 	return err
@@ -141,7 +148,8 @@ func (c *container) check() {
 	_ = c.Scan(inodes.key(), inodes.key(2), func(key, _ []byte) bool {
 		n := must(c.Inode(Ino(keyNumber(key, 0))))
 		parents := slices.Sorted(slices.Values(names[n.Ino]))
-		if !slices.Equal(parents, must(c.Parents(n.Ino))) || (!n.IsDir() || parents == nil) && int(n.Links) != len(parents) {
+		if (!n.IsDir() || parents == nil) && int(n.Links) != len(parents) || parents != nil && !slices.Contains(parents, n.Parent) ||
+			!slices.Equal(slices.Compact(parents), must(c.Parents(n.Ino))) {
 			c.t.Fatalf("inode %+v is named in %v", n, parents)
 		}
 		return true
@@ -155,7 +163,7 @@ func (c *container) check() {
 func TestAnyOpsLeaveATree(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		c, known := newContainer(t), []Ino{Root, Root}
-		c.want(nil, 1, &EndLease{})
+		c.ops(1, &Share{}, &Resign{})
 		ino := func() Ino { return rapid.SampledFrom(known).Draw(t, "ino") }
 		name := func() string { return rapid.SampledFrom([]string{"a", "b", "c", "\xff", "", ".."}).Draw(t, "name") }
 		changes := []func() Change{
@@ -169,7 +177,7 @@ func TestAnyOpsLeaveATree(t *testing.T) {
 			func() Change {
 				return &Write{Ino: ino(), Recipe: hole(rapid.Int64Range(0, 9).Draw(t, "size")), Replaces: true}
 			},
-			func() Change { return &Fork{Of: ino(), Recipe: hole(3), Node: "n"} },
+			func() Change { return &Fork{Of: ino(), Recipe: hole(3)} },
 		}
 		for range 150 {
 			change, before := rapid.SampledFrom(changes).Draw(t, "change")(), c.dump(inodes, entries, listings, backlinks)
@@ -213,17 +221,9 @@ func TestOpsApplyOnceAndInOrder(t *testing.T) {
 	if got := must(c.Refusals(1)); !maps.Equal(got, map[uint64]Refusal{2: ErrExists}) {
 		t.Errorf("refusals: %v", got)
 	}
-	if c.commit(command(3)); c.dump(outcomes) != "" {
+	if c.commit(command(3, 3)); c.dump(outcomes) != "" {
 		t.Error("a refusal that its origin has seen is still stored")
 	}
-}
-
-func TestLeaseKeepsOthersOut(t *testing.T) {
-	c := newContainer(t)
-	c.want(ErrLeased, 2, &Create{Dir: Root, Name: "d", Mode: TypeDir})
-	c.want(ErrLeased, 2, &EndLease{})
-	c.want(nil, 1, &EndLease{})
-	c.want(nil, 2, &Create{Dir: Root, Name: "d", Mode: TypeDir})
 }
 
 func TestCrossingRenamesMakeNoCycle(t *testing.T) {

@@ -145,9 +145,9 @@ func (op *Remove) apply(t *txn) error {
 		if err := removable(n, op.IsDir); err != nil {
 			return err
 		}
-		t.detach(&dir, n, e)
+		err := t.detach(&dir, n, e)
 		t.putInode(&dir)
-		return nil
+		return err
 	})
 }
 
@@ -202,30 +202,34 @@ func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
 	}
 	e := Entry{Name: name, Ino: n.Ino, Type: n.Mode & TypeMask, Offset: offset}
 	value := codec.Encode(e.code)
-	t.store.Put(entries.named(name, uint64(dir.Ino)), value)
-	t.store.Put(listings.key(uint64(dir.Ino), offset), value)
-	t.store.Put(backlinks.named(name, uint64(n.Ino), uint64(dir.Ino)), nil)
+	t.Writes.Put(entries.named(name, uint64(dir.Ino)), value)
+	t.Writes.Put(listings.key(uint64(dir.Ino), offset), value)
+	t.Writes.Put(backlinks.named(name, uint64(n.Ino), uint64(dir.Ino)), nil)
 	dir.entries++
 	dir.Mtime, dir.Ctime, n.Ctime, n.neverNamed = t.now, t.now, t.now, false
 
-	if n.IsDir() {
-		n.Parent = dir.Ino
+	if n.Parent = dir.Ino; n.IsDir() {
 		dir.Links++
 	}
 	t.addLinks(n, 1)
 }
 
-func (t *txn) detach(dir, n *Inode, e Entry) {
-	t.store.Delete(entries.named(e.Name, uint64(dir.Ino)))
-	t.store.Delete(listings.key(uint64(dir.Ino), e.Offset))
-	t.store.Delete(backlinks.named(e.Name, uint64(n.Ino), uint64(dir.Ino)))
+func (t *txn) detach(dir, n *Inode, e Entry) error {
+	t.Writes.Delete(entries.named(e.Name, uint64(dir.Ino)))
+	t.Writes.Delete(listings.key(uint64(dir.Ino), e.Offset))
+	t.Writes.Delete(backlinks.named(e.Name, uint64(n.Ino), uint64(dir.Ino)))
 	dir.entries--
 	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
 
 	if n.IsDir() {
 		dir.Links--
 	}
-	t.addLinks(n, -1)
+	if t.addLinks(n, -1); n.Links == 0 {
+		return nil
+	}
+	other, _, err := t.nameOf(n.Ino, 0)
+	n.Parent = other.Dir
+	return err
 }
 
 // addLinks accounts for a name that n gained (1) or lost (-1).

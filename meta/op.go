@@ -25,6 +25,11 @@ type Op struct {
 	Seq    uint64    // from 1, with no gaps, for each origin
 	Time   time.Time // the origin's clock: it stamps files and decides nothing
 	Change Change
+
+	// Ahead says that the op was made under a lease of its origin's Term, and
+	// that its caller has been told that it succeeded.
+	Ahead bool
+	Term  uint64
 }
 
 // Change is what an op does: a pointer to one of this package's change types.
@@ -49,7 +54,9 @@ const (
 	kindRemoveXattr
 	kindWrite
 	kindFork
-	kindEndLease
+	kindYield
+	kindShare
+	kindResign
 	kindAbandon
 )
 
@@ -64,7 +71,9 @@ var newChange = map[kind]func() Change{
 	kindRemoveXattr: func() Change { return new(RemoveXattr) },
 	kindWrite:       func() Change { return new(Write) },
 	kindFork:        func() Change { return new(Fork) },
-	kindEndLease:    func() Change { return new(EndLease) },
+	kindYield:       func() Change { return new(Yield) },
+	kindShare:       func() Change { return new(Share) },
+	kindResign:      func() Change { return new(Resign) },
 	kindAbandon:     func() Change { return new(Abandon) },
 }
 
@@ -72,6 +81,8 @@ var newChange = map[kind]func() Change{
 func (op *Op) Code(c *codec.Codec) {
 	codec.Uint(c, &op.Seq)
 	c.Time(&op.Time)
+	c.Bool(&op.Ahead)
+	codec.Uint(c, &op.Term)
 	var k kind
 	if !c.Decoding() {
 		k = op.Change.kind()
@@ -87,12 +98,15 @@ func (op *Op) Code(c *codec.Codec) {
 	op.Change.code(c)
 }
 
-// Command is one entry of a container's log: consecutive ops of one node.
+// Command is one entry of a container's log: what one node has to say.
 type Command struct {
-	Origin  ident.Node
+	Origin   ident.Node
+	Beat     Beat
+	Expiries []Expiry
+
 	Seen    uint64       // the origin knows the outcomes of its ops up to this one
 	Holders []ident.Node // who has the ops' new blobs on disk
-	Ops     []Op
+	Ops     []Op         // consecutive
 }
 
 // Encode returns the command as it stands in the log.
@@ -100,6 +114,8 @@ func (cmd Command) Encode() []byte { return codec.Append([]byte{format}, cmd.cod
 
 func (cmd *Command) code(c *codec.Codec) {
 	codec.Uint(c, &cmd.Origin)
+	cmd.Beat.code(c)
+	codec.Slice(c, &cmd.Expiries, (*Expiry).code)
 	codec.Uint(c, &cmd.Seen)
 	codeNodes(c, &cmd.Holders)
 	codec.Slice(c, &cmd.Ops, (*Op).Code)

@@ -60,6 +60,7 @@ type Inode struct {
 	Mode                uint32
 	UID, GID            uint32
 	Links               uint32
+	Parent              Ino // a directory that names it, or the last that did
 	Atime, Mtime, Ctime time.Time
 	Size                int64 // of a regular file, or of a symbolic link's target
 
@@ -70,7 +71,6 @@ type Inode struct {
 	Truncated OpID  // the last version that cut off or replaced content
 
 	// For a directory.
-	Parent     Ino
 	LastOffset uint64 // the highest that an entry has had
 
 	Target string // of a symbolic link
@@ -88,6 +88,19 @@ func (n Inode) IsDir() bool { return n.Mode&TypeMask == TypeDir }
 // IsRegular reports whether the inode is a regular file.
 func (n Inode) IsRegular() bool { return n.Mode&TypeMask == TypeRegular }
 
+// Home returns a directory whose lease covers the inode. Whoever changes it needs
+// all of those, so whoever reads it needs only one. An inode without a name has
+// no home: nobody can come upon it, and nobody has to agree on it.
+func (n Inode) Home() Ino {
+	switch {
+	case n.Links == 0:
+		return 0
+	case n.IsDir():
+		return n.Ino
+	}
+	return n.Parent
+}
+
 // Unprivileged returns the mode without the set-id bits that a change of the
 // file's content or owner takes away.
 func (n Inode) Unprivileged() uint32 {
@@ -102,6 +115,7 @@ func (n *Inode) code(c *codec.Codec) {
 	codec.Uint(c, &n.UID)
 	codec.Uint(c, &n.GID)
 	codec.Uint(c, &n.Links)
+	codec.Uint(c, &n.Parent)
 	c.Time(&n.Atime)
 	c.Time(&n.Mtime)
 	c.Time(&n.Ctime)
@@ -116,7 +130,6 @@ func (n *Inode) code(c *codec.Codec) {
 		n.Truncated.code(c)
 		c.Bool(&n.neverNamed)
 	case TypeDir:
-		codec.Uint(c, &n.Parent)
 		codec.Uint(c, &n.LastOffset)
 		codec.Uint(c, &n.entries)
 	case TypeSymlink:

@@ -84,23 +84,33 @@ func (op *Rename) apply(t *txn) error {
 		to.dir = from.dir
 	}
 
-	t.detach(from.dir, from.inode, from.entry)
+	if err := t.detach(from.dir, from.inode, from.entry); err != nil {
+		return err
+	}
 	if to.inode != nil {
-		t.detach(to.dir, to.inode, to.entry)
+		if err := t.detach(to.dir, to.inode, to.entry); err != nil {
+			return err
+		}
 		if op.Mode == Exchange {
-			t.attach(from.dir, to.inode, op.FromName, from.entry.Offset)
-			t.announce(to.inode.Ino, OpID{})
+			t.move(to, from, op.FromName)
 		}
 		t.putInode(to.inode)
 	}
-	// A name that is taken over keeps its offset, so that a listing under way
-	// shows it exactly once.
-	t.attach(to.dir, from.inode, op.ToName, to.entry.Offset)
-	t.announce(from.inode.Ino, OpID{})
+	t.move(from, to, op.ToName)
 	t.putInode(from.inode)
 	t.putInode(from.dir)
 	t.putInode(to.dir)
 	return nil
+}
+
+// move attaches one side's inode at the other. A name that is taken over keeps
+// its offset, so that a listing under way shows it exactly once.
+func (t *txn) move(from, to side, name string) {
+	t.attach(to.dir, from.inode, name, to.entry.Offset)
+	t.announce(from.inode.Ino, OpID{})
+	if from.inode.IsDir() && from.dir.Ino != to.dir.Ino {
+		t.Moves = append(t.Moves, Move{Dir: from.inode.Ino, From: from.dir.Ino, To: to.dir.Ino})
+	}
 }
 
 // check refuses a rename that would lose or loop a directory. Each kernel
@@ -116,9 +126,10 @@ func (op *Rename) check(t *txn, from, to side) error {
 	return removable(to.inode, from.inode.IsDir())
 }
 
-// outside returns ErrInvalid if dir is n or lies below it.
+// outside returns ErrInvalid if dir is n or lies below it. That takes no lease on
+// dir's ancestors: see Rights.CoverMove.
 func (t *txn) outside(n, dir *Inode) (err error) {
-	for at := *dir; err == nil && n.IsDir() && at.Ino != Root; at, err = t.Inode(at.Parent) {
+	for at := *dir; err == nil && n.IsDir() && at.Ino != Root; at, err = t.Tree.Inode(at.Parent) {
 		if at.Ino == n.Ino {
 			return ErrInvalid
 		}

@@ -99,11 +99,24 @@ func (t Tree) List(dir Ino, afterOffset uint64, limit int) ([]Entry, error) {
 	})
 }
 
-// Parents returns the directories that name an inode, once for each name.
-func (t Tree) Parents(ino Ino) ([]Ino, error) {
-	return collect(t, backlinks.key(uint64(ino)), nil, MaxLinks, func(key, _ []byte) (Ino, error) {
-		return Ino(keyNumber(key, 1)), nil
+// Parents returns the directories that name an inode.
+func (t Tree) Parents(ino Ino) (dirs []Ino, err error) {
+	for after := Ino(0); ; after = dirs[len(dirs)-1] {
+		name, found, err := t.nameOf(ino, after)
+		if !found {
+			return dirs, err
+		}
+		dirs = append(dirs, name.Dir)
+	}
+}
+
+// nameOf returns an inode's first name in the directories numbered above one.
+func (t Tree) nameOf(ino, after Ino) (name Link, found bool, err error) {
+	err = t.Scan(backlinks.key(uint64(ino)), backlinks.key(uint64(ino), uint64(after)+1), func(key, _ []byte) bool {
+		name, found = Link{Ino: ino, Dir: Ino(keyNumber(key, 1)), Name: keyName(key, 2)}, true
+		return false
 	})
+	return name, found, err
 }
 
 // Version returns a version of a file. The zero id names the empty file.
@@ -185,13 +198,6 @@ func (t Tree) Refusals(node ident.Node) (map[uint64]Refusal, error) {
 		return r, err
 	})
 	return refused, err
-}
-
-// Writer returns the node that holds the write lease on the whole container,
-// or zero.
-func (t Tree) Writer() (node ident.Node, err error) {
-	err = t.readOptional(leases.key(uint64(Root)), func(c *codec.Codec) { codec.Uint(c, &node) })
-	return node, err
 }
 
 // CheckFormat refuses a store that a newer release has written.

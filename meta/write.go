@@ -76,7 +76,6 @@ type Fork struct {
 	Of     Ino
 	Ino    Ino // of the copy: an unused number in the origin's range
 	Recipe chunk.Recipe
-	Node   string // the origin's name, for that of the copy
 }
 
 func (*Fork) kind() kind { return kindFork }
@@ -85,7 +84,6 @@ func (op *Fork) code(c *codec.Codec) {
 	codec.Uint(c, &op.Of)
 	codec.Uint(c, &op.Ino)
 	op.Recipe.Code(c)
-	c.String(&op.Node)
 }
 
 func (op *Fork) apply(t *txn) error {
@@ -93,15 +91,13 @@ func (op *Fork) apply(t *txn) error {
 	if err != nil {
 		return err
 	}
-	names, err := collect(t.Tree, backlinks.key(uint64(op.Of)), nil, 1, func(key, _ []byte) (Link, error) {
-		return Link{Dir: Ino(keyNumber(key, 1)), Name: keyName(key, 2)}, nil
-	})
-	if len(names) == 0 {
+	name, found, err := t.nameOf(op.Of, 0)
+	if !found {
 		return orRefusal(err, ErrNotFound)
 	}
-	create := Create{Dir: names[0].Dir, Ino: op.Ino, Mode: n.Unprivileged(), UID: n.UID, GID: n.GID}
+	create := Create{Dir: name.Dir, Ino: op.Ino, Mode: n.Unprivileged(), UID: n.UID, GID: n.GID}
 	for attempt := 1; err == nil; attempt++ {
-		create.Name = conflictName(names[0].Name, op.Node, t.now, attempt)
+		create.Name = conflictName(name.Name, t.leases.all[t.id.Origin].Name, t.now, attempt)
 		_, err = t.Lookup(create.Dir, create.Name)
 	}
 	if !errors.Is(err, ErrNotFound) {

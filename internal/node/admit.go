@@ -61,7 +61,7 @@ func (n *Node) admit(ctx context.Context, a transport.Applicant) (transport.Admi
 	if err := errors.Join(checkNames(a.Name, a.Site), checkAdvertised(a.Addr)); err != nil {
 		return transport.Admission{}, err
 	}
-	// Only the holder of a good token may make a lone node give up its speed.
+	// Only the holder of a good token may make a lone node start renewing its lease.
 	err := n.withQuorum(ctx, func(ctx context.Context) error {
 		return n.host.CheckInvitation(ctx, a.Invitation, a.Key, a.Name, time.Now())
 	})

@@ -45,7 +45,7 @@ func (n *Node) Sync(ctx context.Context, progress func(control.Progress)) error 
 
 // Pin keeps the content at or under a path on this node, and returns once it is here.
 func (n *Node) Pin(ctx context.Context, path string, progress func(control.Progress)) error {
-	if err := n.volume.Refresh(ctx); err != nil {
+	if err := n.volume.Refresh(ctx, path); err != nil {
 		return fmt.Errorf("cannot learn the latest content (see fluidctl status): %w", err)
 	}
 	return n.blobs.Pin(ctx, path, func(doneBytes, totalBytes int64) {
@@ -55,20 +55,20 @@ func (n *Node) Pin(ctx context.Context, path string, progress func(control.Progr
 
 // Unpin undoes Pin.
 func (n *Node) Unpin(ctx context.Context, path string) error {
-	n.glance(ctx)
+	n.glance(ctx, path)
 	return n.blobs.Unpin(path)
 }
 
 // Evict drops the cached content at or under a path.
 func (n *Node) Evict(ctx context.Context, path string) (control.Eviction, error) {
-	n.glance(ctx)
+	n.glance(ctx, path)
 	freedBytes, err := n.blobs.Evict(ctx, path)
 	return control.Eviction{FreedBytes: freedBytes}, err
 }
 
 // Locate says where the content at or under a path is.
 func (n *Node) Locate(ctx context.Context, path string) (control.Placement, error) {
-	n.glance(ctx)
+	n.glance(ctx, path)
 	found, err := n.blobs.Locate(ctx, path)
 	if err != nil {
 		return control.Placement{}, err
@@ -87,7 +87,7 @@ func (n *Node) Locate(ctx context.Context, path string) (control.Placement, erro
 
 // Readlink returns a symbolic link's target, and "" for any other path.
 func (n *Node) Readlink(ctx context.Context, path string) (target string, err error) {
-	n.glance(ctx)
+	n.glance(ctx, path)
 	err = n.replica.Read(func(t meta.Tree) error {
 		inode, err := t.Resolve(path)
 		target = inode.Target
@@ -101,11 +101,11 @@ func (n *Node) Readlink(ctx context.Context, path string) (target string, err er
 
 // glance brings the replica up to date if that can be done soon. Its callers
 // are better served by an old answer than by none.
-func (n *Node) glance(ctx context.Context) {
+func (n *Node) glance(ctx context.Context, path string) {
 	if voters := n.files().Status().Voters; n.countUp(voters) < majority(len(voters)) {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
 	defer cancel()
-	_ = n.volume.Refresh(ctx)
+	_ = n.volume.Refresh(ctx, path)
 }

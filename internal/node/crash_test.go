@@ -148,7 +148,7 @@ func writeAt(ctx context.Context, v *volume.Volume, name string, data []byte, at
 func readTree(t *testing.T, v *volume.Volume) tree {
 	t.Helper()
 	ctx, got := t.Context(), tree{}
-	entries, err := v.List(meta.Root).After(ctx, 0, 100)
+	entries, err := v.List(meta.Root).After(ctx, 0, 100, false)
 	noError(t, err)
 	for _, e := range entries[2:] {
 		inode, err := v.Stat(ctx, e.Ino)

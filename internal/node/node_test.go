@@ -102,7 +102,7 @@ func crashesOfOpen(t *testing.T, name string, token *transport.Token) []*disktes
 func TestFoundingCarriesOnAfterACrash(t *testing.T) {
 	for _, d := range crashesOfOpen(t, "ash", nil) {
 		n := open(t, d, "ash", nil)
-		must(t, n.Volume().Refresh(t.Context()))
+		must(t, n.Volume().Refresh(t.Context(), ""))
 		if status := settle(t, n); len(status.Nodes) != 1 || status.Containers[0].Leader != "ash" {
 			t.Fatalf("the status is %+v", status)
 		}

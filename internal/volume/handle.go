@@ -40,7 +40,7 @@ func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle
 	if !n.IsRegular() {
 		return nil, meta.ErrInvalid
 	}
-	h := v.newHandle(n, access)
+	h := v.newHandle(n.Inode, access)
 	if access.Truncate {
 		if err := h.Truncate(ctx, 0); err != nil {
 			h.let()
@@ -51,13 +51,13 @@ func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle
 }
 
 // CreateOpen makes a regular file and opens it.
-func (v *Volume) CreateOpen(ctx context.Context, op meta.Create, access Access) (*Handle, meta.Inode, error) {
+func (v *Volume) CreateOpen(ctx context.Context, op meta.Create, access Access) (*Handle, Answer, error) {
 	op.Mode = op.Mode&^meta.TypeMask | meta.TypeRegular
 	n, err := v.Create(ctx, op)
 	if err != nil {
 		return nil, n, err
 	}
-	h := v.newHandle(n, access)
+	h := v.newHandle(n.Inode, access)
 	h.rewrites.Store(access.Truncate)
 	return h, n, nil
 }
@@ -133,7 +133,7 @@ func (v *Volume) Truncate(ctx context.Context, ino meta.Ino, size int64) error {
 	if !n.IsRegular() {
 		return meta.ErrInvalid
 	}
-	h := v.newHandle(n, Access{Write: true})
+	h := v.newHandle(n.Inode, Access{Write: true})
 	defer h.let()
 	if err := h.Truncate(ctx, size); err != nil {
 		return err

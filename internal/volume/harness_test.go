@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -24,7 +25,8 @@ var ctx = context.Background()
 // world is real volumes around a log and a blob store that are a slice and a
 // map, in a bubble where time passes only while everything waits.
 type world struct {
-	t *testing.T
+	t     *testing.T
+	began time.Time
 
 	mu    sync.Mutex
 	log   [][]byte
@@ -45,13 +47,17 @@ type node struct {
 	applied    int
 	cut        bool // from the log
 	deaf       bool // its proposals commit, but it hears of nothing
-	drop       int  // so many of its next proposals are lost
+	barriers   int
+	drop       int // so many of its next commands of ops are lost
 	prefetched []chunk.Hash
+
+	proposals chan []byte
+	kernel    *kernel
 }
 
 func inWorld(t *testing.T, test func(w *world)) {
 	synctest.Test(t, func(t *testing.T) {
-		w := &world{t: t, log: [][]byte{meta.Genesis(ident.First, 0, 0, time.Now())}}
+		w := &world{t: t, began: time.Now(), log: [][]byte{meta.Genesis(ident.First, 0, 0, time.Now())}}
 		defer func() {
 			for _, n := range w.nodes {
 				n.stop()
@@ -82,7 +88,7 @@ func (n *node) start() {
 	var err error
 	n.Volume, err = New(Config{
 		Self: n.id, Name: "n", Disk: n.disk, Replica: meta.NewReplica(), Blobs: blobs{n},
-		Timeout: timeout, Log: slog.New(slog.DiscardHandler),
+		Timeout: timeout, Uptime: func() time.Duration { return time.Since(n.w.began) + time.Hour }, Log: slog.New(slog.DiscardHandler),
 	})
 	n.w.check(err)
 	n.set(func() {
@@ -94,10 +100,13 @@ func (n *node) start() {
 	})
 	running, cancel := context.WithCancel(ctx)
 	done := make(chan error)
+	n.proposals, n.kernel = make(chan []byte, 1000), &kernel{}
+	n.SetCache(n.kernel)
 	go func() { done <- n.Run(running, logOf{n}) }()
+	go func() { done <- n.carry(running) }()
 	n.stop = sync.OnceFunc(func() {
 		cancel()
-		n.w.check(<-done)
+		n.w.check(cmp.Or(<-done, <-done))
 	})
 }
 
@@ -127,20 +136,56 @@ type logOf struct{ *node }
 
 func (n logOf) LeaderChanged() <-chan struct{} { return nil }
 
-func (n logOf) Propose(command []byte) {
-	n.set(func() {
-		if n.drop > 0 {
-			n.drop--
-		} else if !n.cut {
-			n.w.log = append(n.w.log, command)
+func (n logOf) Propose(command []byte) { n.proposals <- command }
+
+// carry takes the node's proposals to the log.
+func (n *node) carry(ctx context.Context) error {
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case command := <-n.proposals:
+			cmd, err := meta.DecodeCommand(command)
+			if err != nil {
+				return err
+			}
+			n.set(func() {
+				if n.drop > 0 && len(cmd.Ops) > 0 {
+					n.drop--
+				} else if !n.cut {
+					n.w.log = append(n.w.log, command)
+				}
+			})
 		}
-	})
+	}
 }
+
+// kernel records what it is asked to drop.
+type kernel struct {
+	mu      sync.Mutex
+	stuck   bool // it cannot drop entries
+	entries []string
+	pages   []meta.Ino
+}
+
+func (k *kernel) with(do func()) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	do()
+}
+
+func (k *kernel) ExpireEntry(_ meta.Ino, name string, _ bool) (done bool) {
+	k.with(func() { k.entries, done = append(k.entries, name), !k.stuck })
+	return done
+}
+
+func (k *kernel) DropAttrs(meta.Ino)     {}
+func (k *kernel) DropPages(ino meta.Ino) { k.with(func() { k.pages = append(k.pages, ino) }) }
 
 func (n logOf) Barrier(ctx context.Context) error {
 	for {
 		var away bool
-		if n.set(func() { away = n.cut || n.deaf }); !away {
+		if n.set(func() { away = n.cut || n.deaf; n.barriers++ }); !away {
 			return nil
 		}
 		if err := pause(ctx, 100*time.Millisecond, nil); err != nil {
@@ -199,9 +244,9 @@ func (b blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) (
 
 func (n *node) stat(name string) meta.Inode {
 	n.w.t.Helper()
-	inode, err := n.Lookup(ctx, meta.Root, name)
+	a, err := n.Lookup(ctx, meta.Root, name)
 	n.w.check(err)
-	return inode
+	return a.Inode
 }
 
 func (n *node) open(name string, access Access) *Handle {
@@ -252,7 +297,7 @@ func (n *node) want(name, want string) {
 
 func (n *node) names() (names []string) {
 	n.w.t.Helper()
-	page, err := n.List(meta.Root).After(ctx, dotEntries, 1000)
+	page, err := n.List(meta.Root).After(ctx, dotEntries, 1000, false)
 	n.w.check(err)
 	for _, e := range page {
 		names = append(names, e.Name)

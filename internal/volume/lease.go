@@ -2,66 +2,155 @@ package volume
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
 
 const (
-	// cacheTerm is how long the kernel may keep an answer given under the lease.
-	cacheTerm = 2 * time.Second
-	// cacheMargin covers an answer's way to the kernel, where its term begins.
-	cacheMargin = 250 * time.Millisecond
+	// term is how long a beat keeps a node's leases and locks, as others count.
+	term = 10 * time.Second
+	// termMargin is how much sooner the holder stops relying on them. It covers
+	// clocks that run at different rates, and an answer's way to the kernel.
+	termMargin = time.Second
+
+	maxAncestries = 64 << 10
 )
 
-// lease is this node's right to read and write the container without asking.
-// A cluster's founder holds it until a second node joins.
-type lease struct {
-	held atomic.Bool // as the view has it
+// standing is what the view knows of leases. It changes with the view, under
+// its locks, so what is read under a lease is never older than the lease.
+type standing struct {
+	sessions   meta.Sessions
+	own        meta.Session
+	validUntil time.Duration // on the uptime clock
+	// late says that ops from an earlier term have yet to commit. Nobody knows
+	// what they will do, so no lease can be relied on until they have.
+	late    bool
+	changed chan struct{} // closed when any of this changes
 
-	mu          sync.Mutex
-	ending      int // calls of Share under way
-	cachedUntil time.Time
+	mu         sync.Mutex // readers fill the memo
+	ancestries map[meta.Ino]meta.Ancestry
 }
 
-// CacheFor returns how long an answer that was just given may be reused.
-func (v *Volume) CacheFor() time.Duration {
-	l := &v.lease
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.ending > 0 || !l.held.Load() {
-		return 0
+// leased is the view's tree, with what the leases say of it at one moment.
+type leased struct {
+	meta.Tree
+	v      *Volume
+	now    time.Duration
+	usable meta.Rights   // none, if they cannot be relied on
+	left   time.Duration // for which they can
+}
+
+// leasedTree must be called with one of the view's locks.
+func (v *Volume) leasedTree() leased {
+	s := &v.view.standing
+	l := leased{Tree: meta.Tree{Reader: v.view.overlay}, v: v, now: v.cfg.Uptime()}
+	if l.left = s.validUntil - l.now; s.own.Alone {
+		l.left = term
 	}
-	l.cachedUntil = time.Now().Add(cacheTerm + cacheMargin)
-	return cacheTerm
+	if l.left > 0 && !s.late {
+		l.usable = s.own.Usable()
+	}
+	return l
 }
 
-// Share gives up the lease, if this node holds it, so that other nodes may use
-// the container. It returns when nothing is cached and the end has committed.
+func (l leased) ancestry(dir meta.Ino) (meta.Ancestry, error) {
+	s := &l.v.view.standing
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if path := s.ancestries[dir]; path != nil {
+		return path, nil
+	}
+	path, err := l.Ancestry(dir)
+	if s.ancestries == nil || len(s.ancestries) >= maxAncestries {
+		s.ancestries = map[meta.Ino]meta.Ancestry{}
+	}
+	s.ancestries[dir] = path
+	return path, err
+}
+
+// holds reports whether this node has a right at a directory. Zero, the home of
+// inodes that have no name, needs none.
+func (l leased) holds(dir meta.Ino, right meta.Right) bool {
+	if dir == 0 || len(l.usable) == 0 {
+		return dir == 0
+	}
+	if g, ok := l.usable[meta.Root]; ok && len(l.usable) == 1 && g.Self == g.Below {
+		return g.Self >= right // the usual case needs no ancestry
+	}
+	path, err := l.ancestry(dir) // a tree that cannot be read is not leased, and fails elsewhere
+	return err == nil && l.usable.At(path).Self >= right
+}
+
+// covers reports whether nobody else can change what a trial found.
+func (l leased) covers(trial meta.Trial) bool {
+	return !slices.ContainsFunc(trial.Dirs, func(dir meta.Ino) bool { return !l.holds(dir, meta.WriteRight) }) &&
+		!slices.ContainsFunc(trial.Moves, func(m meta.Move) bool {
+			covered, err := l.usable.CoverMove(m, l.ancestry)
+			return !covered || err != nil
+		})
+}
+
+// seek asks for a right at the directories where this node lacks it. It returns
+// a channel to wait on if another node's lease is in the way, and else nil.
+func (l leased) seek(dirs []meta.Ino, right meta.Right) (wait <-chan struct{}, err error) {
+	s, self := &l.v.view.standing, l.v.cfg.Self
+	var claims []meta.Claim
+	for _, dir := range dirs {
+		if l.holds(dir, right) {
+			continue
+		}
+		path, err := l.ancestry(dir)
+		if errors.Is(err, meta.ErrNotFound) {
+			continue // the op is making it
+		} else if err != nil {
+			return nil, err
+		}
+		held := right.Excludes(s.sessions.Rival(self, path, meta.Session.Held).Self)
+		unrecalled := right.Excludes(s.sessions.Rival(self, path, meta.Session.Usable).Self)
+		take := !s.late && s.own.Recall() == 0 && !l.v.contention.high(dir, l.now)
+		if held {
+			wait = s.changed
+		}
+		if unrecalled || take && !held {
+			claims = append(claims, meta.Claim{Dir: dir, Right: right, Take: take})
+		}
+		if unrecalled && take && l.v.contention.widens(path, l.now) {
+			claims = append(claims, meta.Claim{Dir: path[1], Right: right, Take: true})
+		}
+	}
+	if len(claims) > 0 {
+		l.v.outbox.urgent.ring() // a directory cannot be claimed until it has committed
+		l.v.claim(claims, s.own.Term, l.now)
+	}
+	return wait, nil
+}
+
+// Share lets the lease of a cluster's founder expire like any other, so that
+// other nodes may join.
 func (v *Volume) Share(ctx context.Context) error {
-	if err := v.await(ctx, v.started); err != nil {
+	if err := v.await(ctx, v.started); err != nil || !v.alone() {
 		return err
 	}
-	l := &v.lease
-	l.mu.Lock()
-	l.ending++
-	cachedFor := time.Until(l.cachedUntil)
-	l.mu.Unlock()
-	defer func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.ending--
-	}()
-
-	if l.held.Load() {
-		if err := pause(ctx, cachedFor, nil); err != nil {
-			return err
-		}
-		if err := v.submit(ctx, &meta.EndLease{}); err != nil {
-			return err
-		}
-	}
-	return v.Drain(ctx)
+	return v.tell(ctx, &meta.Share{})
 }
+
+// Resign gives up this node's leases and locks, so that nobody waits for them
+// after it has stopped.
+func (v *Volume) Resign(ctx context.Context) error {
+	if own := v.session(); !isClosed(v.started) || own.Alone || !own.Live {
+		return nil
+	}
+	return v.tell(ctx, &meta.Resign{})
+}
+
+func (v *Volume) session() meta.Session {
+	v.view.mu.RLock()
+	defer v.view.mu.RUnlock()
+	return v.view.standing.own
+}
+
+func (v *Volume) alone() bool { return v.session().Alone }

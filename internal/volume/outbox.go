@@ -18,6 +18,8 @@ const (
 	// Writers wait while the outbox holds this much.
 	maxOutboxOps   = 8192
 	maxOutboxBytes = 16 << 20
+	// And while it is this far behind, since a recall has to wait for all of it.
+	maxOutboxAge = 2 * time.Second
 
 	// syncDelay gathers ops that nobody waits for into one sync and one
 	// command, well within the second that a power loss may take.
@@ -29,11 +31,12 @@ const (
 // outbox is the durable queue of the ops that this node has issued, and has not
 // yet seen applied.
 type outbox struct {
-	blobs  Blobs
-	log    *slog.Logger
-	added  bell // there is something to sync
-	urgent bell // and somebody is waiting
-	ready  bell // there is something to ship
+	blobs     Blobs
+	log       *slog.Logger
+	added     bell // there is something to sync
+	urgent    bell // and somebody is waiting
+	ready     bell // there is something to ship
+	unblocked bell // a lease that held up what was shipped may have ended
 
 	mu      sync.Mutex
 	journal *journal
@@ -53,7 +56,7 @@ type stall struct {
 
 func openOutbox(fs disk.FS, blobs Blobs, log *slog.Logger) (*outbox, error) {
 	o := &outbox{
-		blobs: blobs, log: log, added: newBell(), urgent: newBell(), ready: newBell(),
+		blobs: blobs, log: log, added: newBell(), urgent: newBell(), ready: newBell(), unblocked: newBell(),
 		stall: &stall{begun: make(chan struct{})},
 	}
 	var err error
@@ -125,7 +128,7 @@ func (o *outbox) add(t *ticket) (err error) {
 	if t.recordBytes, err = o.journal.append(record{ticket: t}.encode); err != nil {
 		return err
 	}
-	t.at, t.done = o.journal.tail(), make(chan struct{})
+	t.at, t.done, t.addedAt = o.journal.tail(), make(chan struct{}), time.Now()
 	t.at.offset -= int64(t.recordBytes)
 	o.tickets, o.issued, o.bytes = append(o.tickets, t), t.op.Seq, o.bytes+t.recordBytes
 	o.added.ring()
@@ -136,7 +139,8 @@ func (o *outbox) add(t *ticket) (err error) {
 func (o *outbox) full() *ticket {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if len(o.tickets) < maxOutboxOps && o.bytes < maxOutboxBytes {
+	if len(o.tickets) == 0 ||
+		len(o.tickets) < maxOutboxOps && o.bytes < maxOutboxBytes && time.Since(o.tickets[0].addedAt) < maxOutboxAge {
 		return nil
 	}
 	return o.tickets[0]

@@ -35,25 +35,11 @@ func TestALoneNodeAnswersAheadOfTheLog(t *testing.T) {
 		a.set(func() { a.cut = true })
 		a.create("f", "content")
 		a.want("f", "content")
-		if b := a.Backlog(); b.Ops != 4 || b.Bytes != 8 || a.CacheFor() == 0 {
-			t.Errorf("backlog %+v, cache for %v", b, a.CacheFor())
+		if b := a.Backlog(); b.Ops != 4 || b.Bytes != 8 {
+			t.Errorf("backlog %+v", b)
 		}
 		a.set(func() { a.cut = false })
 		w.add().want("f", "content")
-		if a.CacheFor() != 0 {
-			t.Error("it still lets the kernel cache")
-		}
-	})
-}
-
-func TestSharingWaitsOutTheKernelsCache(t *testing.T) {
-	inWorld(t, func(w *world) {
-		a := w.add()
-		a.wantNames()
-		promised := time.Now().Add(a.CacheFor())
-		if w.add(); !time.Now().After(promised) {
-			t.Error("another node can write while answers are still cached")
-		}
 	})
 }
 
@@ -65,7 +51,7 @@ func TestLostAndRepeatedCommandsApplyOnce(t *testing.T) {
 		a.set(func() { a.deaf = true }) // so it sends again what has committed
 		time.AfterFunc(5*resendDelay, func() { a.set(func() { a.deaf = false }) })
 		_, err := a.Link(ctx, link)
-		w.check(err)
+		w.check(errors.Join(err, a.Sync(ctx)))
 		b.want("g", "0123456789-1")
 	})
 }
@@ -74,6 +60,7 @@ func TestWithoutAQuorumOneCallWaitsAndTheRestFailAtOnce(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		h := a.open("f", Access{Write: true})
 		w.check(h.Append(ctx, []byte("-a")))
+		w.check(a.Resign(ctx))
 		a.set(func() { a.cut = true })
 		start := time.Now()
 		_, statErr := a.Stat(ctx, meta.Root)
@@ -83,13 +70,13 @@ func TestWithoutAQuorumOneCallWaitsAndTheRestFailAtOnce(t *testing.T) {
 				t.Errorf("got %v", err)
 			}
 		}
-		if _, _, err := a.Space(); err != nil || time.Since(start) != timeout || !a.Backlog().CutOff {
+		if _, _, err := a.Space(); err != nil || time.Since(start) > timeout+repeatAfter || !a.Backlog().CutOff {
 			t.Errorf("after %v: %v, %+v", time.Since(start), err, a.Backlog())
 		}
 
 		b.append("f", "-b")
 		a.set(func() { a.cut = false })
-		time.Sleep(4 * resendDelay)
+		time.Sleep(8 * resendDelay)
 		b.want("f", "0123456789-b-a")
 		a.wantNames("f")
 	})

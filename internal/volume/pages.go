@@ -102,21 +102,29 @@ func (v *Volume) watchPages(ctx context.Context) error {
 	}
 }
 
-// StaleFiles waits until there are open files whose cached pages are out of
-// date, and returns them.
-func (v *Volume) StaleFiles(ctx context.Context) ([]meta.Ino, error) {
-	select {
-	case <-v.files.stale:
-	case <-ctx.Done():
-		return nil, ctx.Err()
+// dropStalePages runs by itself because the kernel can make it wait for a call.
+func (v *Volume) dropStalePages(ctx context.Context) error {
+	for {
+		select {
+		case <-v.files.stale:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		for _, ino := range v.files.takeStale() {
+			if cache := v.cache.Load(); cache != nil {
+				(*cache).DropPages(ino)
+			}
+		}
 	}
-	v.files.mu.Lock()
-	defer v.files.mu.Unlock()
-	var stale []meta.Ino
-	for _, f := range v.files.byIno {
+}
+
+func (ft *fileTable) takeStale() (stale []meta.Ino) {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	for _, f := range ft.byIno {
 		if f.pages.stale {
 			stale, f.pages.stale = append(stale, f.ino), false
 		}
 	}
-	return stale, nil
+	return stale
 }

@@ -28,8 +28,10 @@ func (v *Volume) publish(ctx context.Context, f *file) error {
 				return err
 			}
 		}
-		if err := v.conclude(ctx, f); err != nil {
-			return err
+		if f.draft != nil && f.draft.sent != nil {
+			if err := v.conclude(ctx, f); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
@@ -63,9 +65,14 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 		}
 	default:
 		// The offsets of the edits mean nothing in what the file has become.
-		t.op.Change, t.old = &meta.Fork{Of: f.ino, Recipe: recipe, Node: v.cfg.Name}, d.baseRecipe
+		t.op.Change, t.old = &meta.Fork{Of: f.ino, Recipe: recipe}, d.baseRecipe
 	}
-	if err := v.issue(ctx, t); err != nil {
+	if err := v.issue(ctx, t); errors.Is(err, meta.ErrMovedOn) {
+		return nil // while it waited for its lease
+	} else if errors.Is(err, meta.ErrNotFound) {
+		v.dropDraft(f, n, false)
+		return nil
+	} else if err != nil {
 		return err
 	}
 	d.sent, d.sentOver = t, n.Version
@@ -84,7 +91,7 @@ func (v *Volume) conclude(ctx context.Context, f *file) error {
 	d.sent = nil
 	_, forked := t.op.Change.(*meta.Fork)
 	switch {
-	case errors.Is(err, meta.ErrMovedOn):
+	case errors.Is(err, meta.ErrMovedOn), errors.Is(err, meta.ErrLeased):
 		return nil
 	case errors.Is(err, meta.ErrNotFound):
 		// The file was removed as well, which takes any writes with it.

@@ -36,8 +36,10 @@ func TestAWriteThatLosesTheRaceToTheLogIsTriedAgain(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		h := a.open("f", Access{Write: true})
 		w.check(h.Append(ctx, []byte("-a")))
+		w.check(a.Resign(ctx))
 		a.set(func() { a.deaf = true })
 		b.append("f", "-b")
+		w.check(b.Resign(ctx))
 		time.AfterFunc(time.Second, func() { a.set(func() { a.deaf = false }) })
 		a.close(h)
 		b.want("f", "0123456789-b-a")
@@ -100,15 +102,16 @@ func TestAFileRemovedElsewhereStaysUsable(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		h, buf := a.open("f", Access{Write: true}), make([]byte, 20)
 		w.check(b.Remove(ctx, meta.Remove{Dir: meta.Root, Name: "f"}))
-		commands := len(w.log)
+		w.check(b.Sync(ctx))
+		seq := a.outbox.nextSeq()
 		w.check(h.Append(ctx, []byte("-a")))
 		w.check(h.Sync(ctx))
 		if n, err := h.ReadAt(ctx, buf, 0); err != nil || string(buf[:n]) != "0123456789-a" {
 			t.Errorf("read %q, %v", buf[:n], err)
 		}
 		a.close(h)
-		if len(w.log) != commands || a.Backlog() != (Backlog{}) || a.dirtyBytes.Load() != 0 {
-			t.Errorf("it left %d commands and %+v", len(w.log)-commands, a.Backlog())
+		if a.outbox.nextSeq() != seq || a.Backlog() != (Backlog{}) || a.dirtyBytes.Load() != 0 {
+			t.Errorf("it left %d ops and %+v", a.outbox.nextSeq()-seq, a.Backlog())
 		}
 	})
 }
@@ -141,8 +144,10 @@ func TestCachedPagesAreKeptUntilAnotherNodeWrites(t *testing.T) {
 		a.close(wantValid(true, "once they were dropped"))
 
 		b.rewrite("f", "new")
-		if stale, err := a.StaleFiles(ctx); err != nil || len(stale) != 1 || stale[0] != a.stat("f").Ino {
-			t.Errorf("stale files: %v, %v", stale, err)
+		w.check(b.Sync(ctx))
+		synctest.Wait()
+		if got := a.kernel.pages; len(got) != 1 || got[0] != a.stat("f").Ino {
+			t.Errorf("pages were dropped of %v", got)
 		}
 		a.close(first)
 	})

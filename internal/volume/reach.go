@@ -19,7 +19,7 @@ type reach struct {
 func (r *reach) progressed() { r.progress.Add(1) }
 
 func (v *Volume) timedOut() error {
-	if !v.lease.held.Load() && !v.reach.cutOff.Swap(true) {
+	if !v.alone() && !v.reach.cutOff.Swap(true) {
 		v.cfg.Log.Warn("no quorum in reach: calls fail until it is back", "waited", v.cfg.Timeout)
 		v.reach.lost.ring()
 		v.outbox.stalled(ErrTimeout)
@@ -43,44 +43,67 @@ func (v *Volume) probe(ctx context.Context) error {
 	}
 }
 
-// await waits for something that needs the quorum. The timeout counts from the
-// last progress, since a large upload may rightly take longer.
+// await waits for an op, or for the start. The timeout counts from the last
+// progress, since a large upload may rightly take longer.
 func (v *Volume) await(ctx context.Context, done <-chan struct{}) error {
 	if isClosed(done) {
 		return nil
 	}
-	const checks = 8 // per timeout
-	tick := time.NewTicker(max(v.cfg.Timeout/checks, time.Millisecond))
+	progress := v.reach.progress.Load()
+	return v.wait(ctx, done, v.outbox.currentStall(), func() (<-chan struct{}, bool, error) {
+		if isClosed(done) {
+			return nil, true, nil
+		}
+		before := progress
+		progress = v.reach.progress.Load()
+		return done, progress != before, nil
+	})
+}
+
+// until calls try until it returns nothing to wait for: whenever that is closed,
+// and now and then besides, since what try asks of other nodes can get lost.
+func (v *Volume) until(ctx context.Context, try func() (wait <-chan struct{}, err error)) error {
+	wait, err := try()
+	if wait == nil || err != nil {
+		return err
+	}
+	return v.wait(ctx, wait, &stall{}, func() (<-chan struct{}, bool, error) {
+		wait, err := try()
+		return wait, false, err
+	})
+}
+
+// wait is the one place where a call waits for other nodes, and gives up.
+func (v *Volume) wait(ctx context.Context, wake <-chan struct{}, stall *stall,
+	check func() (wake <-chan struct{}, progress bool, err error),
+) error {
+	tick := time.NewTicker(max(min(v.cfg.Timeout/8, repeatAfter), time.Millisecond))
 	defer tick.Stop()
-	stall, progress := v.outbox.currentStall(), v.reach.progress.Load()
-	for idle := 0; idle < checks && !v.reach.cutOff.Load(); {
+	for since := time.Now(); time.Since(since) < v.cfg.Timeout && !v.reach.cutOff.Load(); {
 		select {
-		case <-done:
-			return nil
+		case <-wake:
+		case <-tick.C:
 		case <-stall.begun:
 			return stall.err
 		case <-v.stopped:
 			return ErrStopped
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-tick.C:
 		}
-		idle++
-		if now := v.reach.progress.Load(); now != progress {
-			progress, idle = now, 0
+		var progress bool
+		var err error
+		if wake, progress, err = check(); wake == nil || err != nil {
+			return err
+		}
+		if progress {
+			since = time.Now()
 		}
 	}
 	return v.timedOut()
 }
 
-// fresh returns once the view holds every change that has returned on any node.
-func (v *Volume) fresh(ctx context.Context) error {
-	if v.lease.held.Load() {
-		return nil
-	}
-	if err := v.await(ctx, v.started); err != nil || v.lease.held.Load() {
-		return err
-	}
+// barrier returns once the view holds everything that had committed.
+func (v *Volume) barrier(ctx context.Context) error {
 	if v.reach.cutOff.Load() {
 		return ErrTimeout
 	}
@@ -91,13 +114,4 @@ func (v *Volume) fresh(ctx context.Context) error {
 		return v.timedOut()
 	}
 	return err
-}
-
-// Refresh returns once the Replica holds every change that has returned on any
-// node, this one included.
-func (v *Volume) Refresh(ctx context.Context) error {
-	if err := v.fresh(ctx); err != nil {
-		return err
-	}
-	return v.Drain(ctx)
 }

@@ -42,6 +42,8 @@ func (v *Volume) ship(ctx context.Context) error {
 		case <-v.outbox.ready:
 		case <-leaderChanged:
 			leaderChanged, sent = v.log.LeaderChanged(), 0
+		case <-v.outbox.unblocked:
+			sent = 0
 		case <-resend.C:
 			// overdue was the first unapplied op a whole tick ago.
 			if _, settled = v.outbox.batch(sent, 0); settled >= sent {

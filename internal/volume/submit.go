@@ -4,26 +4,36 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"syscall"
+	"time"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-// submit is the way of every change. It returns when the caller may be answered.
-func (v *Volume) submit(ctx context.Context, change meta.Change) error {
-	if v.reach.cutOff.Load() {
-		return ErrTimeout
+// submit is the way of every change. It returns when the caller may be answered,
+// with the op that made the change.
+func (v *Volume) submit(ctx context.Context, change meta.Change) (*ticket, error) {
+	for deadline := time.Now().Add(v.cfg.Timeout); !v.reach.cutOff.Load() && time.Now().Before(deadline); {
+		t := &ticket{op: meta.Op{Change: change}}
+		err := v.issue(ctx, t)
+		if err == nil {
+			err = v.outcome(ctx, t)
+		}
+		if !errors.Is(err, meta.ErrLeased) { // or else a lease was granted just before it
+			return t, err
+		}
 	}
-	t := &ticket{op: meta.Op{Change: change}}
-	if err := v.issue(ctx, t); err != nil {
-		return err
-	}
-	return v.outcome(ctx, t)
+	return nil, ErrTimeout
 }
 
-// issue numbers an op and puts it in the outbox. Under the lease nobody else
-// can change what the op expects, so its outcome is known: it goes into the view
-// too, or is refused here.
+// do is submit for a caller that needs only the outcome.
+func (v *Volume) do(ctx context.Context, change meta.Change) error {
+	_, err := v.submit(ctx, change)
+	return err
+}
+
+// issue numbers an op and puts it in the outbox.
 func (v *Volume) issue(ctx context.Context, t *ticket) error {
 	if err := v.await(ctx, v.started); err != nil {
 		return err
@@ -33,43 +43,95 @@ func (v *Volume) issue(ctx context.Context, t *ticket) error {
 			return err
 		}
 	}
+	v.beats.used.Store(true)
+	return v.until(ctx, func() (<-chan struct{}, error) { return v.issueNow(t) })
+}
 
+// issueNow issues an op, or returns what to wait for first.
+//
+// Under a write lease nobody else can change what the op finds, so its outcome is
+// known: it is refused here, or goes into the view too. Without one it enters only
+// when no other node's lease is in its way, since that node's Yield could be
+// waiting behind an op that waits for a Yield of this one.
+func (v *Volume) issueNow(t *ticket) (wait <-chan struct{}, err error) {
 	v.order.Lock()
 	defer v.order.Unlock()
-	t.op.Seq, t.op.Time, t.ahead = v.outbox.nextSeq(), v.cfg.Now(), v.lease.held.Load()
-	if ino := newIno(t.op.Change); ino != nil {
-		first, last := meta.InoRange(v.cfg.Self)
-		if v.lastIno == last {
-			return fmt.Errorf("this node has used all its inode numbers; join it again as a new node: %w", syscall.ENOSPC)
-		}
-		v.lastIno = max(v.lastIno, first) + 1
-		*ino = v.lastIno
+	l, standing := v.leasedTree(), &v.view.standing
+	op, err := v.number(t.op.Change)
+	if err != nil {
+		return nil, err
 	}
-	if !t.ahead {
-		return v.outbox.add(t)
+	trial, refusal := meta.Try(v.view.overlay, standing.sessions, v.cfg.Self, op)
+	if _, refused := errors.AsType[meta.Refusal](refusal); refusal != nil && !refused {
+		return nil, refusal
 	}
 
-	writes, err := meta.Try(v.view.overlay, v.cfg.Self, t.op)
+	if op.Ahead = l.covers(trial); !op.Ahead {
+		if wait, err := l.seek(trial.Dirs, meta.WriteRight); wait != nil || err != nil {
+			return wait, err
+		}
+	} else if i := slices.IndexFunc(v.awaited, func(t *ticket) bool { return t.mayTouch(trial.Dirs) }); i >= 0 {
+		v.outbox.urgent.ring()
+		return v.awaited[i].done, nil // the view lacks it
+	} else if refusal != nil {
+		return nil, refusal
+	}
+
+	t.op, t.dirs, t.anywhere = op, trial.Dirs, len(trial.Moves) > 0
+	if err := v.outbox.add(t); err != nil {
+		return nil, err
+	}
+	if ino := newIno(op.Change); ino != nil {
+		v.lastIno = *ino
+	}
+	if op.Ahead {
+		v.view.take(op.Seq, trial)
+	} else {
+		v.awaited = append(v.awaited, t)
+	}
+	return nil, nil
+}
+
+// number makes a change into this node's next op.
+func (v *Volume) number(change meta.Change) (meta.Op, error) {
+	op := meta.Op{Seq: v.outbox.nextSeq(), Time: v.cfg.Now(), Change: change, Term: v.view.standing.own.Term}
+	if newIno(change) == nil {
+		return op, nil
+	}
+	first, last := meta.InoRange(v.cfg.Self)
+	if v.lastIno == last {
+		return op, fmt.Errorf("this node has used all its inode numbers; join it again as a new node: %w", syscall.ENOSPC)
+	}
+	op.Change = withIno(change, max(v.lastIno, first)+1)
+	return op, nil
+}
+
+// enqueue issues an op about this node's session, which needs no lease and must
+// wait for nothing.
+func (v *Volume) enqueue(change meta.Change) (t *ticket, err error) {
+	v.order.Lock()
+	defer v.order.Unlock()
+	t = &ticket{}
+	if t.op, err = v.number(change); err == nil {
+		err = v.outbox.add(t)
+	}
+	v.outbox.urgent.ring()
+	return t, err
+}
+
+// tell is enqueue that waits for the commit.
+func (v *Volume) tell(ctx context.Context, change meta.Change) error {
+	t, err := v.enqueue(change)
 	if err != nil {
 		return err
 	}
-	if err := v.outbox.add(t); err != nil {
-		return err
-	}
-	v.view.mu.Lock()
-	defer v.view.mu.Unlock()
-	v.view.overlay.Stamp(t.op.Seq)
-	writes.CopyTo(v.view.overlay)
-	if _, ends := t.op.Change.(*meta.EndLease); ends {
-		v.lease.held.Store(false)
-	}
-	return nil
+	return v.applied(ctx, t)
 }
 
 // outcome returns an op's result when its caller may have it. After an error
 // that is no meta.Refusal, the op may still commit.
 func (v *Volume) outcome(ctx context.Context, t *ticket) error {
-	if t.ahead && !v.cfg.SyncClose {
+	if t.op.Ahead && !v.cfg.SyncClose {
 		return nil
 	}
 	if err := v.applied(ctx, t); err != nil {

@@ -1,6 +1,9 @@
 package volume
 
 import (
+	"slices"
+	"time"
+
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/meta"
@@ -9,13 +12,17 @@ import (
 
 // ticket is an op in the outbox.
 type ticket struct {
-	op    meta.Op
-	ahead bool         // it is in the view, and its caller need not wait
-	old   chunk.Recipe // content whose blobs are safe once earlier ops commit
+	op  meta.Op
+	old chunk.Recipe // content whose blobs are safe once earlier ops commit
 
 	writtenBytes int64
 	recordBytes  int
 	at           place
+	addedAt      time.Time
+
+	// Where it is expected to make changes.
+	dirs     []meta.Ino
+	anywhere bool
 
 	done chan struct{} // closed when it has been applied
 	err  error         // its meta.Refusal; read it after done
@@ -23,7 +30,6 @@ type ticket struct {
 
 func (t *ticket) code(c *codec.Codec) {
 	t.op.Code(c)
-	c.Bool(&t.ahead)
 	t.old.Code(c)
 	c.Int(&t.writtenBytes)
 }
@@ -37,6 +43,23 @@ func (t *ticket) need() (need replication.Need, ok bool) {
 		return replication.Need{Recipe: change.Recipe, Old: t.old}, true
 	}
 	return need, false
+}
+
+func (t *ticket) mayTouch(dirs []meta.Ino) bool {
+	return t.anywhere || slices.ContainsFunc(dirs, func(dir meta.Ino) bool { return slices.Contains(t.dirs, dir) })
+}
+
+// withIno returns a copy of a change that makes an inode, with its number. The
+// change itself may be in use, by an earlier attempt.
+func withIno(change meta.Change, ino meta.Ino) meta.Change {
+	switch c := change.(type) {
+	case *meta.Create:
+		change = new(*c)
+	case *meta.Fork:
+		change = new(*c)
+	}
+	*newIno(change) = ino
+	return change
 }
 
 // newIno returns the number of the inode that a change makes, if it makes one.
@@ -62,7 +85,7 @@ func (r *record) code(c *codec.Codec) {
 		return
 	}
 	if c.Decoding() {
-		r.ticket = &ticket{done: make(chan struct{})}
+		r.ticket = &ticket{done: make(chan struct{}), anywhere: true, addedAt: time.Now()}
 	}
 	r.ticket.code(c)
 }

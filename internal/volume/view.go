@@ -3,7 +3,9 @@ package volume
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/kv"
@@ -14,15 +16,23 @@ import (
 // the ops whose callers were answered ahead of their commit. Changing it takes
 // both Volume.order and mu, so either is enough to read it.
 type view struct {
-	mu      sync.RWMutex
-	state   kv.Reader
-	overlay *kv.Overlay // nil until the volume has started
+	mu        sync.RWMutex
+	state     kv.Reader
+	overlay   *kv.Overlay // nil until the volume has started
+	standing  standing
+	cacheTerm time.Duration
 
 	lost error // an op was answered and then refused; guarded by Volume.order
 
-	// foreign says that another node's op was applied since the last Advance.
-	// The log calls Apply and Advance in turn, so it needs no lock.
-	foreign bool
+	// The log calls Apply and Advance in turn, so this needs no lock.
+	news news
+}
+
+// news is what has been applied since the last Advance.
+type news struct {
+	foreign  bool // ops of another node
+	sessions bool
+	moves    bool
 }
 
 // read runs a function on the view, which stays as it is meanwhile.
@@ -36,6 +46,17 @@ func (v *Volume) inode(ino meta.Ino) (meta.Inode, error) {
 	return read(v, func(t meta.Tree) (meta.Inode, error) { return t.Inode(ino) })
 }
 
+// take adds an op that is ahead of the log.
+func (w *view) take(seq uint64, trial meta.Trial) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.overlay.Stamp(seq)
+	trial.Writes.CopyTo(w.overlay)
+	if len(trial.Moves) > 0 {
+		w.standing.ancestries = nil
+	}
+}
+
 // Apply runs a command that has committed.
 func (v *Volume) Apply(tx kv.Store, index uint64, command []byte) error {
 	cmd, err := meta.DecodeCommand(command)
@@ -46,90 +67,130 @@ func (v *Volume) Apply(tx kv.Store, index uint64, command []byte) error {
 	} else if err != nil {
 		return err
 	}
-	v.view.foreign = v.view.foreign || cmd.Origin != v.cfg.Self
-	return meta.Apply(tx, index, cmd)
+	effects, err := meta.Apply(tx, index, cmd)
+	foreign, n := cmd.Origin != v.cfg.Self, &v.view.news
+	n.foreign, n.sessions, n.moves = n.foreign || foreign && len(cmd.Ops) > 0, n.sessions || effects.Sessions, n.moves || effects.Moves
+	v.contention.observe(effects, foreign, v.cfg.Uptime())
+	return err
 }
 
 // Advance moves the view onto a newer committed state, and answers the ops that
 // it includes. It learns their outcomes from the state, and not from Apply,
 // because a node that catches up by snapshot never applies them.
 func (v *Volume) Advance(state kv.Snapshot, _ uint64, restored bool) error {
-	foreign := v.view.foreign || restored
-	v.view.foreign = false
-
 	v.order.Lock()
 	defer v.order.Unlock()
-	tree := meta.Tree{Reader: state}
-	origin, err := tree.Origin(v.cfg.Self)
-	refusals, err2 := tree.Refusals(v.cfg.Self)
-	if err := errors.Join(tree.CheckFormat(), err, err2); err != nil {
+	n := v.view.news
+	if v.view.news = (news{}); restored || v.view.state == nil {
+		n = news{foreign: true, sessions: true, moves: true}
+	}
+	settled, err := v.advance(meta.Tree{Reader: state}, n, restored)
+	if err != nil {
 		state.Release()
 		return err
 	}
-	v.lastIno = max(v.lastIno, origin.LastIno)
-
-	settled := v.outbox.settle(origin.Seq)
-	asForeseen := !foreign
-	for _, t := range settled {
-		if refusal, refused := refusals[t.op.Seq]; refused {
-			t.err = refusal
-			if t.ahead {
-				asForeseen = false
-				v.reportLost(t)
-			}
-		}
-	}
-	switch {
-	case v.view.overlay == nil:
-		v.view.state = state
-	case asForeseen:
-		v.view.mu.Lock()
-		v.view.state = state
-		v.view.overlay.Rebase(state, origin.Seq)
-		v.view.mu.Unlock()
-	default:
-		if err := v.rebuildView(state); err != nil {
-			state.Release()
-			return err
-		}
-		v.files.moved.ring()
-	}
 	v.cfg.Replica.Advance(state) // it releases the last state, which the view has left
 
+	v.awaited = slices.DeleteFunc(v.awaited, func(t *ticket) bool { return slices.Contains(settled, t) })
 	for _, t := range settled {
 		close(t.done)
 	}
 	if len(settled) > 0 {
 		v.reach.progressed()
 	}
+	if n.foreign {
+		v.files.moved.ring()
+	}
 	return nil
 }
 
-// rebuildView replays the outbox over a committed state.
-func (v *Volume) rebuildView(state kv.Reader) error {
-	overlay := kv.NewOverlay(state)
+func (v *Volume) advance(tree meta.Tree, n news, restored bool) (settled []*ticket, err error) {
+	w, sessions := &v.view, v.view.standing.sessions
+	if n.sessions {
+		if err = tree.CheckFormat(); err == nil {
+			sessions, err = tree.Sessions()
+		}
+	}
+	origin, originErr := tree.Origin(v.cfg.Self)
+	refusals, refusalsErr := tree.Refusals(v.cfg.Self)
+	if err := errors.Join(err, originErr, refusalsErr); err != nil {
+		return nil, err
+	}
+	v.lastIno = max(v.lastIno, origin.LastIno)
+
+	// While its leases last, other nodes' ops keep clear of what this one's wrote.
+	newTerm := sessions[v.cfg.Self].Term
+	asForeseen := !restored && !w.standing.late && newTerm == w.standing.own.Term
+	settled = v.outbox.settle(origin.Seq)
+	for _, t := range settled {
+		if refusal, refused := refusals[t.op.Seq]; refused {
+			if t.err = refusal; t.op.Ahead {
+				asForeseen = false
+				v.reportLost(t)
+			}
+		}
+	}
+	overlay, late := w.overlay, false
+	if overlay != nil && !asForeseen {
+		if overlay, late, err = v.replay(tree.Reader, sessions); err != nil {
+			return nil, err
+		}
+	}
+
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.state, w.overlay = tree.Reader, overlay; overlay != nil && asForeseen {
+		overlay.Rebase(tree.Reader, origin.Seq)
+	}
+	if n.moves || !asForeseen {
+		w.standing.ancestries = nil
+	}
+	if n.sessions || late != w.standing.late {
+		v.stand(sessions, late)
+	}
+	return settled, nil
+}
+
+// stand takes up new sessions. The caller holds both of the view's locks.
+func (v *Volume) stand(sessions meta.Sessions, late bool) {
+	s, own := &v.view.standing, sessions[v.cfg.Self]
+	if own.Recall() != s.own.Recall() || own.Term != s.own.Term {
+		v.promises.broken.ring()
+	}
+	if late {
+		v.outbox.unblocked.ring()
+	}
+	close(s.changed)
+	s.sessions, s.own, s.late, s.changed = sessions, own, late, make(chan struct{})
+	s.validUntil = max(s.validUntil, v.beats.observe(sessions, v.cfg.Self, v.cfg.Uptime()))
+
+	v.view.cacheTerm = cacheTerm
+	for node, other := range sessions {
+		if node != v.cfg.Self && len(other.Held()) > 0 {
+			v.view.cacheTerm = sharedCacheTerm
+		}
+	}
+}
+
+// replay returns the outbox laid over a committed state, and whether it holds ops
+// of a term that has ended.
+func (v *Volume) replay(state kv.Reader, sessions meta.Sessions) (overlay *kv.Overlay, late bool, err error) {
+	overlay = kv.NewOverlay(state)
 	for _, t := range v.outbox.pending() {
-		if !t.ahead {
+		if !t.op.Ahead {
 			continue
 		}
-		writes, err := meta.Try(overlay, v.cfg.Self, t.op)
+		late = late || t.op.Term != sessions[v.cfg.Self].Term
+		trial, err := meta.Try(overlay, sessions, v.cfg.Self, t.op)
 		if _, refused := errors.AsType[meta.Refusal](err); refused {
 			continue // the log will refuse it too, and that is reported
 		} else if err != nil {
-			return err
+			return nil, false, err
 		}
 		overlay.Stamp(t.op.Seq)
-		writes.CopyTo(overlay)
+		trial.Writes.CopyTo(overlay)
 	}
-	writer, err := meta.Tree{Reader: overlay}.Writer()
-	if err != nil {
-		return err
-	}
-	v.view.mu.Lock()
-	v.view.state, v.view.overlay = state, overlay
-	v.view.mu.Unlock()
-	v.lease.held.Store(writer == v.cfg.Self)
-	return nil
+	return overlay, late, nil
 }
 
 // reportLost tells whoever can still be told that an acknowledged op was refused.

@@ -3,9 +3,10 @@
 //
 // A change becomes an op and enters the outbox (submit.go). The outbox is synced
 // and shipped in order, blobs first (ship.go), and the log hands the op back to
-// every node (view.go). Under the write lease (lease.go) the caller is answered
-// at the first of those steps, and otherwise at the last. File content gathers
-// in a draft (draft.go) until it is published as such an op (publish.go).
+// every node (view.go). Under a write lease (lease.go) the caller is answered at
+// the first of those steps, and otherwise at the last. File content gathers in a
+// draft (draft.go) until it is published as such an op (publish.go). Reads come
+// from the view (look.go), and may be cached until a recall (recall.go).
 package volume
 
 import (
@@ -57,29 +58,34 @@ type Log interface {
 // Config is what a volume is made of.
 type Config struct {
 	Self      ident.Node
-	Name      string  // this node's, for conflict copies
+	Name      string  // this node's
 	Disk      disk.FS // the outbox's own directory
 	Replica   *meta.Replica
 	Blobs     Blobs
 	Timeout   time.Duration // how long a call waits without progress
 	SyncClose bool          // answer only after the commit, even under the lease
 	Log       *slog.Logger
-	Now       func() time.Time // stamps files; time.Now if nil
+	Now       func() time.Time     // stamps files; time.Now if nil
+	Uptime    func() time.Duration // times leases; the system's if nil
 }
 
 // Volume is one node's access to a container. It is safe for concurrent use.
 type Volume struct {
-	cfg    Config
-	outbox *outbox
-	view   view
-	lease  lease
-	reach  reach
-	files  fileTable
+	cfg        Config
+	outbox     *outbox
+	view       view
+	beats      beats
+	contention contention
+	promises   promises
+	cache      atomic.Pointer[Cache]
+	reach      reach
+	files      fileTable
 
 	// order is held to issue an op and to change the view, so that the view
 	// takes ops in the order in which they will commit.
 	order   sync.Mutex
 	lastIno meta.Ino
+	awaited []*ticket // in the outbox, and not in the view
 
 	log     Log           // set before started is closed
 	started chan struct{} // closed once the view is whole
@@ -94,6 +100,9 @@ func New(cfg Config) (*Volume, error) {
 	if cfg.Now == nil {
 		cfg.Now = time.Now
 	}
+	if cfg.Uptime == nil {
+		cfg.Uptime = uptime
+	}
 	box, err := openOutbox(cfg.Disk, cfg.Blobs, cfg.Log)
 	if err != nil {
 		return nil, err
@@ -103,7 +112,8 @@ func New(cfg Config) (*Volume, error) {
 		started: make(chan struct{}), stopped: make(chan struct{}),
 		readAheads: make(chan readAheadJob, maxReadAheadJobs),
 	}
-	v.reach.lost = newBell()
+	v.reach.lost, v.promises.broken, v.view.standing.changed = newBell(), newBell(), make(chan struct{})
+	v.beats.init()
 	v.files.init()
 	return v, nil
 }
@@ -114,7 +124,8 @@ func (v *Volume) Run(ctx context.Context, log Log) error {
 	v.log = log
 	g, running := errgroup.WithContext(ctx)
 	for _, work := range []func(context.Context) error{
-		v.start, v.outbox.keepSynced, v.ship, v.probe, v.tend, v.watchPages, v.readAhead,
+		v.start, v.outbox.keepSynced, v.ship, v.probe, v.keepSessions, v.answerRecalls,
+		v.tend, v.watchPages, v.dropStalePages, v.readAhead,
 	} {
 		g.Go(func() error { return work(running) })
 	}
@@ -142,12 +153,28 @@ func (v *Volume) start(ctx context.Context) error {
 		if ino := newIno(t.op.Change); ino != nil {
 			v.lastIno = max(v.lastIno, *ino)
 		}
+		if !t.op.Ahead {
+			v.awaited = append(v.awaited, t)
+		}
 	}
-	if err := v.rebuildView(v.view.state); err != nil {
+	overlay, late, err := v.replay(v.view.state, v.view.standing.sessions)
+	if err != nil {
 		return err
 	}
+	v.view.mu.Lock()
+	defer v.view.mu.Unlock()
+	v.view.overlay = overlay
+	v.stand(v.view.standing.sessions, late)
 	close(v.started)
 	return nil
+}
+
+func (v *Volume) waitStarted(ctx context.Context) error {
+	select {
+	case <-v.started:
+	case <-ctx.Done():
+	}
+	return ctx.Err()
 }
 
 // Close makes the outbox durable. Run must have returned.

@@ -1,0 +1,182 @@
+package volume
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+func (n *node) mkdir(dir meta.Ino, name string) meta.Ino {
+	n.w.t.Helper()
+	a, err := n.Create(ctx, meta.Create{Dir: dir, Name: name, Mode: meta.TypeDir})
+	n.w.check(err)
+	return a.Ino
+}
+
+// unaided checks that some work needs nobody else.
+func (n *node) unaided(what string, work func()) {
+	n.w.t.Helper()
+	synctest.Wait()
+	n.set(func() { n.cut = true })
+	start := time.Now()
+	if work(); time.Since(start) > 0 {
+		n.w.t.Errorf("%s waited for %v", what, time.Since(start))
+	}
+	n.set(func() { n.cut = false })
+}
+
+func TestLeasesMakeCallsLocal(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		b.want("f", "0123456789")
+		for _, n := range []*node{a, b} {
+			n.unaided("reading", func() { n.want("f", "0123456789") })
+		}
+		b.create("g", "first")
+		b.unaided("writing", func() { b.create("h", "second") })
+		a.want("h", "second")
+	})
+}
+
+func TestNodesWorkSideBySide(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		dirs := map[*node]meta.Ino{a: a.mkdir(meta.Root, "a"), b: a.mkdir(meta.Root, "b")}
+		for round := range 2 {
+			for _, n := range []*node{a, b} {
+				_, err := n.Stat(ctx, dirs[n])
+				w.check(err)
+				n.mkdir(dirs[n], fmt.Sprint(round))
+			}
+		}
+		for n, dir := range dirs {
+			n.unaided("building a tree", func() { n.mkdir(n.mkdir(dir, "x"), "y") })
+		}
+	})
+}
+
+func TestLeasesAreRenewedInUseAndLetGoWhenIdle(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		for range 30 {
+			time.Sleep(term / 2)
+			a.unaided("reading", func() { a.stat("f") })
+		}
+		time.Sleep(idleAfter + 2*term)
+		synctest.Wait()
+		commands := len(w.log)
+		if time.Sleep(time.Hour); len(w.log) != commands {
+			t.Errorf("an idle hour logged %d commands", len(w.log)-commands)
+		}
+		a.append("f", "!")
+		b.want("f", "0123456789!")
+	})
+}
+
+func TestARecallEmptiesTheKernelsCacheFirst(t *testing.T) {
+	for _, stuck := range []bool{false, true} {
+		pair(t, func(w *world, a, b *node) {
+			b.wantNames("f")
+			synctest.Wait()
+			b.kernel.with(func() { b.kernel.stuck = stuck })
+			absent, _ := b.Lookup(ctx, meta.Root, "g")
+			start := time.Now()
+			a.create("g", "")
+			b.kernel.with(func() {
+				if waited := time.Since(start); absent.EntryFor == 0 || !slices.Contains(b.kernel.entries, "g") || stuck != (waited > absent.EntryFor) {
+					t.Errorf("cached for %v; dropped %q; the writer waited %v", absent.EntryFor, b.kernel.entries, waited)
+				}
+			})
+		})
+	}
+}
+
+func TestNothingIsCachedPastTheLease(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		b.wantNames("f")
+		synctest.Wait()
+		b.set(func() { b.cut = true })
+		var cachedUntil time.Time
+		var reader sync.WaitGroup
+		reader.Go(func() {
+			for ; ; time.Sleep(10 * time.Millisecond) {
+				answer, err := b.Lookup(ctx, meta.Root, "f")
+				if err != nil {
+					return
+				}
+				cachedUntil = later(cachedUntil, time.Now().Add(answer.AttrsFor))
+			}
+		})
+		start := time.Now()
+		a.append("f", "!")
+		written := time.Now()
+		if reader.Wait(); !cachedUntil.Before(written) || written.Sub(start) > term {
+			t.Errorf("the reader had the old file for %v, and the writer waited %v", cachedUntil.Sub(start), written.Sub(start))
+		}
+	})
+}
+
+func TestAContendedDirectoryIsLeftUnleased(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		alternate := func() {
+			for range 10 {
+				a.append("f", "a")
+				b.append("f", "b")
+			}
+		}
+		alternate()
+		recalls := func() uint64 { return a.outbox.nextSeq() + b.outbox.nextSeq() - 20 }
+		before := recalls() + 20
+		alternate()
+		if answer, _ := a.Stat(ctx, meta.Root); recalls() != before || answer.AttrsFor != 0 {
+			t.Errorf("%d more recalls; cached for %v", recalls()-before, answer.AttrsFor)
+		}
+		time.Sleep(calmAfter)
+		a.append("f", "a")
+		a.unaided("writing after the calm", func() { a.append("f", "a") })
+	})
+}
+
+func TestTwoNodesRecallFromEachOther(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		x, y := a.mkdir(meta.Root, "x"), a.mkdir(meta.Root, "y")
+		b.wantNames("f", "x", "y")
+		b.mkdir(y, "of b")
+		a.mkdir(x, "of a")
+		var both sync.WaitGroup
+		start := time.Now()
+		both.Go(func() { w.check(a.Rename(ctx, meta.Rename{FromDir: x, FromName: "of a", ToDir: y, ToName: "of a"})) })
+		both.Go(func() { w.check(b.Rename(ctx, meta.Rename{FromDir: y, FromName: "of b", ToDir: x, ToName: "of b"})) })
+		if both.Wait(); time.Since(start) > cacheTerm+repeatAfter {
+			t.Errorf("they took %v", time.Since(start))
+		}
+	})
+}
+
+func TestLateOpsCommitAfterTheirLease(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		w.check(a.Sync(ctx))
+		a.set(func() { a.cut = true })
+		a.create("late", "accepted")
+		b.create("meanwhile", "")
+		b.create("leased", "")
+		a.set(func() { a.cut = false })
+		w.check(a.Sync(ctx))
+		b.want("late", "accepted")
+		a.wantNames("f", "meanwhile", "leased", "late")
+	})
+}
+
+func TestWritesSlowDownToTheLog(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		a.set(func() { a.deaf = true })
+		time.Sleep(maxOutboxAge)
+		time.AfterFunc(time.Second, func() { a.set(func() { a.deaf = false }) })
+		start := time.Now()
+		if a.mkdir(meta.Root, "d"); time.Since(start) != time.Second {
+			t.Errorf("it waited %v", time.Since(start))
+		}
+	})
+}

@@ -1,0 +1,76 @@
+package meta
+
+import (
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+// Beat renews a node's session, and may ask for more. Unlike an op it is not
+// queued behind others, and it may be lost or repeated.
+type Beat struct {
+	Nonce  uint64 // tells the node which of its beats has committed; zero for no beat
+	Name   string
+	Term   uint64 // as the node knows it: it gets nothing in one that it has not seen begin
+	Claims []Claim
+}
+
+// Claim recalls the leases of other nodes that exclude a right at a directory.
+// If it is to Take one, it does so for the subtree too, and is granted the
+// widest scope that is free. What had to be recalled takes a second claim.
+type Claim struct {
+	Dir   Ino
+	Right Right
+	Take  bool
+}
+
+// Expiry ends another node's term, unless it has beaten again since.
+//
+// Any node may send one once a whole term has passed, by its own clock, since it
+// applied that beat. The holder counts from when it sent the beat, which was
+// earlier, so it has stopped relying on its leases by then.
+type Expiry struct {
+	Node  ident.Node
+	Beats uint64
+}
+
+func (b *Beat) code(c *codec.Codec) {
+	if codec.Uint(c, &b.Nonce); b.Nonce == 0 {
+		return
+	}
+	c.String(&b.Name)
+	codec.Uint(c, &b.Term)
+	codec.Slice(c, &b.Claims, func(claim *Claim, c *codec.Codec) {
+		codec.Uint(c, &claim.Dir)
+		codec.Uint(c, &claim.Right)
+		c.Require(claim.Right == ReadRight || claim.Right == WriteRight)
+		c.Bool(&claim.Take)
+	})
+}
+
+func (e *Expiry) code(c *codec.Codec) {
+	codec.Uint(c, &e.Node)
+	codec.Uint(c, &e.Beats)
+}
+
+func (l *leases) beat(node ident.Node, b Beat) error {
+	if b.Nonce == 0 {
+		return nil
+	}
+	l.change(node, func(s *Session) {
+		s.Name, s.Live, s.Nonce = b.Name, true, b.Nonce
+		s.Beats++
+	})
+	for _, c := range b.Claims {
+		c.Take = c.Take && b.Term == l.all[node].Term
+		if err := l.claim(node, c); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *leases) expire(e Expiry) {
+	if s := l.all[e.Node]; s.Live && !s.Alone && s.Beats == e.Beats {
+		l.change(e.Node, (*Session).end)
+	}
+}

@@ -1,0 +1,82 @@
+package meta
+
+import (
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/kv"
+)
+
+// Trial is what an op writes, and which leases it needs.
+type Trial struct {
+	Writes *kv.Overlay
+	Dirs   []Ino // the homes of the inodes that it looked at
+	Moves  []Move
+}
+
+// txn is one op being applied.
+type txn struct {
+	Tree // with the op's own writes
+	Trial
+	leases  *leases
+	id      OpID
+	now     time.Time
+	origin  Origin
+	index   uint64 // zero if the op has not committed
+	holders []ident.Node
+	events  uint64
+}
+
+func newTxn(state kv.Reader, l *leases, origin Origin, node ident.Node, op Op) *txn {
+	writes := kv.NewOverlay(state)
+	origin.Seq = op.Seq
+	return &txn{
+		Tree: Tree{writes}, Trial: Trial{Writes: writes},
+		leases: l, id: OpID{node, op.Seq}, now: op.Time, origin: origin,
+	}
+}
+
+// Inode reads an inode, and so makes the op need every directory that names it.
+// No change has to list its needs, and none can forget one.
+func (t *txn) Inode(ino Ino) (Inode, error) {
+	n, err := t.Tree.Inode(ino)
+	homes := []Ino{n.Home()}
+	if err == nil && !n.IsDir() && n.Links > 1 {
+		homes, err = t.Parents(ino)
+	}
+	for _, home := range homes {
+		if home != 0 && !slices.Contains(t.Dirs, home) {
+			t.Dirs = append(t.Dirs, home)
+		}
+	}
+	return n, err
+}
+
+func (t *txn) put(key []byte, fields func(*codec.Codec)) { t.Writes.Put(key, codec.Encode(fields)) }
+
+func (t *txn) putInode(n *Inode) { t.put(inodes.key(uint64(n.Ino)), n.code) }
+
+// update changes an inode, and its ctime.
+func (t *txn) update(ino Ino, change func(*Inode) error) error {
+	n, err := t.Inode(ino)
+	if err != nil {
+		return err
+	}
+	n.Ctime = t.now
+	if err := change(&n); err != nil {
+		return err
+	}
+	t.putInode(&n)
+	return nil
+}
+
+// announce records an event, if the op has a place in the log.
+func (t *txn) announce(ino Ino, version OpID) {
+	if t.index != 0 {
+		e := Event{Ino: ino, Version: version}
+		t.put(events.key(t.index, t.id.Seq, t.events), e.code)
+		t.events++
+	}
+}
