@@ -21,6 +21,11 @@ func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *gofuse.GetAttrIn, out 
 func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *gofuse.SetAttrIn, out *gofuse.AttrOut) gofuse.Status {
 	return fs.serve(cancel, &in.InHeader, func(r *request) error {
 		op := fs.setAttr(in)
+		if op.Fields == meta.FieldUnprivileged && in.Valid&gofuse.FATTR_SIZE == 0 {
+			if err := fs.mayUnprivilege(r, in); err != nil {
+				return err
+			}
+		}
 		if in.Valid&gofuse.FATTR_SIZE != 0 {
 			if err := fs.truncate(r, in); err != nil {
 				return err
@@ -33,6 +38,17 @@ func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *gofuse.SetAttrIn, out 
 		n, err := fs.v.SetAttr(r, op)
 		return attr(out, n, err)
 	})
+}
+
+// mayUnprivilege makes the check that the kernel leaves out for a request that
+// sets nothing: only an owner or a writer may cost a file its set-id bits.
+func (fs *fileSystem) mayUnprivilege(r *request, in *gofuse.SetAttrIn) error {
+	n, err := fs.v.Stat(r, meta.Ino(in.NodeId))
+	caller := in.Caller.Uid
+	if err == nil && !n.IsDir() && n.Mode != n.Unprivileged() && caller != 0 && caller != n.UID && !fs.v.IsWritten(n.Ino) {
+		return refuse(syscall.EPERM)
+	}
+	return err
 }
 
 func (fs *fileSystem) truncate(r *request, in *gofuse.SetAttrIn) error {

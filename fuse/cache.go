@@ -81,4 +81,6 @@ func (c *kernelCache) ExpireEntry(dir meta.Ino, name string, isDir bool) bool {
 func (c *kernelCache) DropAttrs(ino meta.Ino) { c.server.InodeNotify(uint64(ino), -1, 0) }
 
 // DropPages drops a file's attributes and pages.
-func (c *kernelCache) DropPages(ino meta.Ino) { c.server.InodeNotify(uint64(ino), 0, 0) }
+func (c *kernelCache) DropPages(ino meta.Ino, at, length int64) {
+	c.server.InodeNotify(uint64(ino), at, length)
+}

@@ -96,7 +96,8 @@ func TestLosingTheQuorum(t *testing.T) {
 	t.Parallel()
 	c := threeVoters(t, "--timeout", "4s")
 	n := c.nodes[0]
-	writeFile(t, n.path("f"), []byte("content"))
+	writeFile(t, c.nodes[1].path("f"), []byte("content")) // which leaves n no lease
+	c.nodes[1].ctl("sync")
 	c.nodes[1].kill()
 	c.nodes[2].kill()
 	wantErrno(t, os.Mkdir(n.path("d"), 0o755), syscall.ETIMEDOUT)
@@ -114,6 +115,7 @@ func TestAKilledProcessGetsFree(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
 	n, other := c.add("--timeout", "1h"), c.add()
+	writeFile(t, other.path("f"), nil) // which leaves n no lease
 	other.kill()
 	cmd := exec.Command("cat", n.path("f"))
 	cmd.SysProcAttr = &syscall.SysProcAttr{}

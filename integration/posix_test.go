@@ -408,9 +408,9 @@ func TestOtherUsers(t *testing.T) {
 		return cmd.Run()
 	}
 	shell(t, n.mount, `echo secret >secret; chmod 600 secret; mkdir -m 1777 tmp; touch tmp/roots
-		mkdir -m 2777 group; chgrp 7 group; mknod null c 1 3
+		mkdir -m 2777 group; chgrp 7 group; mknod null c 1 3; touch setid; chmod 6755 setid
 		for f in written appended truncated rewritten allocated; do echo x >$f; chmod 6777 $f; done`)
-	for _, script := range []string{"cat secret", "touch new", "rm -f tmp/roots", "chown 65534 secret"} {
+	for _, script := range []string{"cat secret", "touch new", "rm -f tmp/roots", "chown 65534 secret", "chown : setid"} {
 		if asNobody(script) == nil {
 			t.Errorf("nobody may %s", script)
 		}

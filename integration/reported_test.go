@@ -17,14 +17,15 @@ import (
 // TestReportedFaults holds faults that users have met in other file systems.
 func TestReportedFaults(t *testing.T) {
 	runScenarios(t, map[string]scenario{
-		"truncating to the end of rewritten data": truncatingAfterARewrite,
-		"shrinking then extending":                shrinkingThenExtending,
-		"a late flush after cp -p":                mtimeOutlastsTheFlush,
-		"appends during listings":                 appendsDuringListings,
-		"a hole after another file":               holesAreZeros,
-		"times of an idle file":                   idleFilesKeepTheirTimes,
-		"link, unlink, link, rename over":         renameOverARelinkedName,
-		"size after another mount appends":        sizeFollowsAppends,
+		"truncating to the end of rewritten data":  truncatingAfterARewrite,
+		"shrinking then extending":                 shrinkingThenExtending,
+		"a late flush after cp -p":                 mtimeOutlastsTheFlush,
+		"appends during listings":                  appendsDuringListings,
+		"a hole after another file":                holesAreZeros,
+		"times of an idle file":                    idleFilesKeepTheirTimes,
+		"link, unlink, link, rename over":          renameOverARelinkedName,
+		"size after another mount appends":         sizeFollowsAppends,
+		"a cached end after another mount appends": cachedEndIsDropped,
 	})
 }
 
@@ -189,5 +190,17 @@ func sizeFollowsAppends(t *testing.T, here, there string) {
 		if got, err := io.ReadAll(tail); err != nil || string(got) != line {
 			t.Fatalf("read %q, %v; want %q", got, err, line)
 		}
+	}
+}
+
+func cachedEndIsDropped(t *testing.T, here, there string) {
+	writeFile(t, here+"/f", []byte("first"))
+	f, buf := openFile(t, here+"/f", os.O_RDWR), make([]byte, 11)
+	_, err := f.ReadAt(buf[:5], 0)
+	must(t, errors.Join(err, appendTo(there+"/f", "second")))
+	pwrite(t, f, []byte("far"), 8192)
+	must(t, f.Sync())
+	if _, err := f.ReadAt(buf, 0); err != nil || string(buf) != "firstsecond" {
+		t.Errorf("read %q, %v", buf, err)
 	}
 }

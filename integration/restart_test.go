@@ -120,6 +120,7 @@ func TestAMemberStartsWithoutAQuorum(t *testing.T) {
 	a, b := c.add(), c.add()
 	must(t, os.Mkdir(a.path("d"), 0o755))
 	writeFile(t, a.path("d", "f"), []byte("before"))
+	a.ctl("sync")
 	a.kill()
 	b.kill()
 

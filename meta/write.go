@@ -21,6 +21,9 @@ type Write struct {
 	Replaces  bool
 	Truncates bool // it cut off some of the base
 	Appends   bool // it only added to the end of the base
+	// Mode is the file's as the writer knew it. A set-id bit that another node
+	// has granted since was not granted to this content.
+	Mode uint32
 	// When the content changed, which may be long before the op was issued.
 	Mtime, Ctime time.Time
 }
@@ -34,6 +37,7 @@ func (op *Write) code(c *codec.Codec) {
 	c.Bool(&op.Replaces)
 	c.Bool(&op.Truncates)
 	c.Bool(&op.Appends)
+	codec.Uint(c, &op.Mode)
 	c.Time(&op.Mtime)
 	c.Time(&op.Ctime)
 }
@@ -62,7 +66,7 @@ func (op *Write) apply(t *txn) error {
 		t.origin.usage.Bytes += op.Recipe.Size() - n.Size
 	}
 	n.Version, n.Size, n.DataBytes = t.id, op.Recipe.Size(), op.Recipe.DataBytes()
-	n.Mtime = op.Mtime
+	n.Mode, n.Mtime = n.Unprivileged()|n.Mode&op.Mode, op.Mtime
 	if op.Ctime.After(n.Ctime) {
 		n.Ctime = op.Ctime
 	}

@@ -190,7 +190,8 @@ func (snapshot) Release() {}
 func (c *cluster) apply(cmd meta.Command) {
 	next := kv.NewOverlay(nil)
 	c.state.CopyTo(next)
-	must(c.t, meta.Apply(next, c.seq+1, cmd))
+	_, err := meta.Apply(next, c.seq+1, cmd)
+	must(c.t, err)
 	c.state = next
 	c.replica.Advance(snapshot{next})
 }

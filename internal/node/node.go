@@ -208,7 +208,7 @@ func (n *Node) Close(ctx context.Context) error {
 	defer context.AfterFunc(n.health, cancel)()
 	// A sync that is waiting for space would not notice ctx.
 	defer context.AfterFunc(ctx, func() { _ = n.reserve.Close() })()
-	if err := cmp.Or(n.volume.Sync(ctx), n.volume.Resign(ctx)); err != nil {
+	if err := n.volume.Stop(ctx); err != nil {
 		left := n.volume.Backlog()
 		n.config.Log.Warn("stopping with uncommitted work; start this node again to commit it",
 			"ops", left.Ops, "bytes", left.Bytes, "dirty_files", left.DirtyFiles, "cause", err)

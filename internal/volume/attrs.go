@@ -19,7 +19,7 @@ func (v *Volume) Now() time.Time { return v.cfg.Now() }
 func (v *Volume) SetAttr(ctx context.Context, op meta.SetAttr) (Answer, error) {
 	set := func() error { return v.do(ctx, &op) }
 	var err error
-	if f := v.files.find(op.Ino); f == nil || op.Fields&meta.FieldMtime == 0 {
+	if f := v.files.find(op.Ino); f == nil || op.Fields&(meta.FieldMtime|meta.FieldMode) == 0 {
 		err = set()
 	} else {
 		// The draft will be published after this op, and must not undo it.
@@ -27,11 +27,7 @@ func (v *Volume) SetAttr(ctx context.Context, op meta.SetAttr) (Answer, error) {
 			if err := set(); err != nil {
 				return err
 			}
-			f.mtimeSet = true
-			if f.draft != nil {
-				f.draft.mtime = op.Mtime
-				f.summarize()
-			}
+			f.attrsSet(op)
 			return nil
 		})
 	}
@@ -39,6 +35,28 @@ func (v *Volume) SetAttr(ctx context.Context, op meta.SetAttr) (Answer, error) {
 		return Answer{}, err
 	}
 	return v.changed(target{ino: op.Ino})
+}
+
+func (f *file) attrsSet(op meta.SetAttr) {
+	setsMtime := op.Fields&meta.FieldMtime != 0
+	if setsMtime {
+		f.mtimeSet.Store(true)
+	}
+	if d := f.draft; d != nil {
+		if setsMtime {
+			d.mtime = op.Mtime
+		}
+		if op.Fields&meta.FieldMode != 0 {
+			d.mode = op.Mode
+		}
+		f.summarize()
+	}
+}
+
+// IsWritten reports whether a file is open for writing on this node.
+func (v *Volume) IsWritten(ino meta.Ino) bool {
+	f := v.files.find(ino)
+	return f != nil && f.writers.Load() > 0
 }
 
 // Unprivilege clears a file's set-id bits, if it has any.

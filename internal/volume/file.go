@@ -21,14 +21,15 @@ type file struct {
 	// turn is held to change or publish the content. That can take long, so
 	// it is a channel, which a caller can give up on, and readers do without it.
 	turn     chan struct{}
-	mtimeSet bool // by a program, since it last wrote
+	mtimeSet atomic.Bool // by a program, since it last wrote or closed
 
 	mu    sync.RWMutex // held, in turn, to change the draft
 	draft *draft
 
 	summary   atomic.Pointer[summary] // of the draft; nil if there is none
 	published atomic.Pointer[content] // the last version that was read
-	failure   atomic.Pointer[error]   // for the next close or fsync
+	failure   atomic.Pointer[error]   // the last draft that did not become a version
+	abandoned atomic.Bool             // its rewrite will never be finished
 }
 
 // summary is what can be known of a draft without waiting for its writer.
@@ -64,18 +65,18 @@ func (f *file) ripe() bool {
 
 func (f *file) fail(err error) { f.failure.Store(&err) }
 
-func (f *file) takeFailure() error {
-	if err := f.failure.Swap(nil); err != nil {
-		return *err
+func (f *file) tryTurn() bool {
+	select {
+	case f.turn <- struct{}{}:
+		return true
+	default:
+		return false
 	}
-	return nil
 }
 
 // inTurn runs a function while nobody else changes or publishes the file.
 func (v *Volume) inTurn(ctx context.Context, f *file, do func() error) error {
-	select {
-	case f.turn <- struct{}{}:
-	default: // watching ctx is not free, and there is rarely a queue
+	if !f.tryTurn() { // watching ctx is not free, and there is rarely a queue
 		select {
 		case f.turn <- struct{}{}:
 		case <-ctx.Done():

@@ -26,9 +26,11 @@ type Handle struct {
 	inUse  sync.Once
 	stream stream
 
-	// rewrites says that the file was created to be written anew, so the first
-	// write replaces anything that another node has put there since.
+	// rewrites says that the file was created to be written anew, so its first
+	// version replaces one that another node gets in at the same time.
 	rewrites atomic.Bool
+	changed  atomic.Bool
+	told     atomic.Pointer[error] // the failure that the program knows of
 }
 
 // Open opens a regular file. The handle sees every close that returned before.
@@ -67,6 +69,7 @@ func (v *Volume) newHandle(n meta.Inode, access Access) *Handle {
 	if h.write {
 		h.f.writers.Add(1)
 	}
+	h.told.Store(h.f.failure.Load())
 	h.opened = v.files.notice(h.f, n)
 	return h
 }
@@ -92,14 +95,20 @@ func (h *Handle) used() {
 // Writes reports whether the handle can change the file.
 func (h *Handle) Writes() bool { return h.write }
 
-// Flush is close(2): it publishes the file, if the handle is a writer's. A reader
-// must not publish half of what somebody else is writing.
-func (h *Handle) Flush(ctx context.Context) error {
+// Flush is close(2). It publishes the file, unless the handle is only a reader's,
+// or a bystander's to somebody else's rewrite.
+func (h *Handle) Flush(ctx context.Context) (err error) {
 	if !h.write {
 		return nil
 	}
 	h.rewrites.Store(false)
-	return errors.Join(h.v.publishNamed(ctx, h.f), h.f.takeFailure())
+	if h.changed.Load() || h.f.ripe() {
+		err = h.v.publishNamed(ctx, h.f)
+	}
+	h.f.mtimeSet.Store(false)
+	// A child process may close its copy of the descriptor first, so this does
+	// not count as having told the program.
+	return errors.Join(err, h.failure(h.told.Load()))
 }
 
 // Sync is fsync(2): it returns when the file's content, and all that was done on
@@ -109,7 +118,16 @@ func (h *Handle) Sync(ctx context.Context) error {
 	if err == nil {
 		err = h.v.Drain(ctx)
 	}
-	return errors.Join(err, h.f.takeFailure())
+	h.f.mtimeSet.Store(false)
+	return errors.Join(err, h.failure(h.told.Swap(h.f.failure.Load())))
+}
+
+// failure returns the file's last failure, unless it is the one given.
+func (h *Handle) failure(told *error) error {
+	if last := h.f.failure.Load(); last != told {
+		return *last
+	}
+	return nil
 }
 
 // Release ends the handle. The file's last writer publishes what has come since

@@ -108,6 +108,7 @@ func (n *node) start() {
 		cancel()
 		n.w.check(cmp.Or(<-done, <-done))
 	})
+	synctest.Wait()
 }
 
 // set changes the node's connection to the log, and lets all catch up who can.
@@ -179,8 +180,10 @@ func (k *kernel) ExpireEntry(_ meta.Ino, name string, _ bool) (done bool) {
 	return done
 }
 
-func (k *kernel) DropAttrs(meta.Ino)     {}
-func (k *kernel) DropPages(ino meta.Ino) { k.with(func() { k.pages = append(k.pages, ino) }) }
+func (k *kernel) DropAttrs(meta.Ino) {}
+func (k *kernel) DropPages(ino meta.Ino, _, _ int64) {
+	k.with(func() { k.pages = append(k.pages, ino) })
+}
 
 func (n logOf) Barrier(ctx context.Context) error {
 	for {

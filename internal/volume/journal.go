@@ -15,7 +15,7 @@ const (
 	journalMagic  = "FLUIDBOX"
 	journalFormat = 1
 	headerBytes   = len(journalMagic) + 1
-	frameBytes    = 8 // a record's length, and the checksum of that and the record
+	frameBytes    = 12 // checksum of the rest, the record's length, and how much of the file was synced
 	segmentBytes  = 4 << 20
 )
 
@@ -28,6 +28,7 @@ type journal struct {
 	segments []uint64
 	head     disk.File // the last segment, or nil if there is none
 	end      int64     // of the last good record in head
+	synced   int64     // how much of head is known to be on disk
 	frame    []byte
 }
 
@@ -60,7 +61,7 @@ func openJournal(fs disk.FS, visit func(at place, record []byte) error) (*journa
 		if j.end, err = scanSegment(n, data, visit); err != nil {
 			return nil, err
 		}
-		if j.end < int64(len(data)) && i < len(j.segments)-1 {
+		if j.end < int64(len(data)) && (i < len(j.segments)-1 || wasSynced(data, j.end)) {
 			return nil, damaged(place{n, j.end})
 		}
 	}
@@ -83,22 +84,40 @@ func scanSegment(n uint64, data []byte, visit func(place, []byte) error) (int64,
 	if format := data[headerBytes-1]; format != journalFormat {
 		return 0, fmt.Errorf("the outbox has format %d, and this release reads %d: upgrade FluidFS", format, journalFormat)
 	}
-	at := headerBytes
-	for rest := data[at:]; len(rest) >= frameBytes; rest = data[at:] {
-		length := int64(binary.LittleEndian.Uint32(rest))
-		if length > int64(len(rest)-frameBytes) || binary.LittleEndian.Uint32(rest[4:]) != checksum(rest[:frameBytes+length]) {
-			break
+	for at := int64(headerBytes); ; {
+		record, ok := parseFrame(data[at:])
+		if !ok {
+			return at, nil
 		}
-		if err := visit(place{n, int64(at)}, rest[frameBytes:][:length]); err != nil {
+		if err := visit(place{n, at}, record); err != nil {
 			return 0, err
 		}
-		at += frameBytes + int(length)
+		at += int64(frameBytes + len(record))
 	}
-	return int64(at), nil
 }
 
-func checksum(frame []byte) uint32 {
-	return crc32.Update(crc32.Checksum(frame[:4], castagnoli), castagnoli, frame[frameBytes:])
+func parseFrame(data []byte) (record []byte, ok bool) {
+	if len(data) < frameBytes {
+		return nil, false
+	}
+	end := frameBytes + int64(binary.LittleEndian.Uint32(data[4:]))
+	if end == frameBytes || end > int64(len(data)) || binary.LittleEndian.Uint32(data) != crc32.Checksum(data[4:end], castagnoli) {
+		return nil, false
+	}
+	return data[frameBytes:end], true
+}
+
+// wasSynced tells rot from a torn write: it reports whether some later frame
+// says that the bytes at an offset had reached the disk.
+func wasSynced(data []byte, offset int64) bool {
+	for at := offset + 1; at+frameBytes <= int64(len(data)); at++ {
+		if claimed := int64(binary.LittleEndian.Uint32(data[at+8:])); claimed > offset && claimed <= at {
+			if _, ok := parseFrame(data[at:]); ok {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // tail returns where the next record goes.
@@ -120,15 +139,13 @@ func (j *journal) cutAt(offset int64) (int64, error) {
 		err = j.head.Truncate(offset)
 	}
 	if err == nil {
-		j.end, err = offset, j.sync()
+		j.end, j.synced, err = offset, offset, syncSegment(j.head)
 	}
 	return size - offset, err
 }
 
 // errSync marks a failed sync, after which the file's content is unknown.
 var errSync = errors.New("syncing the outbox failed")
-
-func (j *journal) sync() error { return syncSegment(j.head) }
 
 func syncSegment(f disk.File) error {
 	if err := f.Sync(); err != nil {
@@ -146,8 +163,9 @@ func (j *journal) append(encode func(buf []byte) []byte) (bytes int, err error) 
 		}
 	}
 	j.frame = encode(append(j.frame[:0], make([]byte, frameBytes)...))
-	binary.LittleEndian.PutUint32(j.frame, uint32(len(j.frame)-frameBytes))
-	binary.LittleEndian.PutUint32(j.frame[4:], checksum(j.frame))
+	binary.LittleEndian.PutUint32(j.frame[4:], uint32(len(j.frame)-frameBytes))
+	binary.LittleEndian.PutUint32(j.frame[8:], uint32(j.synced))
+	binary.LittleEndian.PutUint32(j.frame, crc32.Checksum(j.frame[4:], castagnoli))
 	if _, err := j.head.WriteAt(j.frame, j.end); err != nil {
 		return 0, err
 	}
@@ -169,7 +187,7 @@ func (j *journal) rotate() error {
 		return err
 	}
 	err = j.close()
-	j.segments, j.head, j.end = append(j.segments, next), head, int64(headerBytes)
+	j.segments, j.head, j.end, j.synced = append(j.segments, next), head, int64(headerBytes), 0
 	return err
 }
 

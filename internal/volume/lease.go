@@ -138,9 +138,7 @@ func (v *Volume) Share(ctx context.Context) error {
 	return v.tell(ctx, &meta.Share{})
 }
 
-// Resign gives up this node's leases and locks, so that nobody waits for them
-// after it has stopped.
-func (v *Volume) Resign(ctx context.Context) error {
+func (v *Volume) resign(ctx context.Context) error {
 	if own := v.session(); !isClosed(v.started) || own.Alone || !own.Live {
 		return nil
 	}

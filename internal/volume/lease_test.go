@@ -45,11 +45,10 @@ func TestLeasesMakeCallsLocal(t *testing.T) {
 func TestNodesWorkSideBySide(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		dirs := map[*node]meta.Ino{a: a.mkdir(meta.Root, "a"), b: a.mkdir(meta.Root, "b")}
+		names := map[*node]string{a: "a", b: "b"}
 		for round := range 2 {
 			for _, n := range []*node{a, b} {
-				_, err := n.Stat(ctx, dirs[n])
-				w.check(err)
-				n.mkdir(dirs[n], fmt.Sprint(round))
+				n.mkdir(n.stat(names[n]).Ino, fmt.Sprint(round))
 			}
 		}
 		for n, dir := range dirs {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/fluidfs/fluidfs/meta"
@@ -59,7 +60,8 @@ func (v *Volume) look(ctx context.Context, at target) (a Answer, err error) {
 	}
 	if overtaken != nil {
 		// The draft hides what another node has closed. Publishing joins the two.
-		if err = v.inTurn(ctx, overtaken, func() error { return v.publish(ctx, overtaken) }); err == nil {
+		err = v.inTurn(ctx, overtaken, func() error { return v.publish(ctx, overtaken) })
+		if err == nil || errors.Is(err, syscall.ENOSPC) { // a full disk must not fail a read
 			a, _, _, _, err = v.lookNow(at)
 		}
 	}

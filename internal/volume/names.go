@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -28,7 +29,7 @@ func (v *Volume) Create(ctx context.Context, op meta.Create) (Answer, error) {
 
 // Link gives an inode another name.
 func (v *Volume) Link(ctx context.Context, op meta.Link) (Answer, error) {
-	if err := v.publishForName(ctx, op.Ino); err != nil {
+	if err := v.publishForName(ctx, op.Ino, false); err != nil {
 		return Answer{}, err
 	}
 	if _, err := v.grow(ctx, &op); err != nil {
@@ -45,14 +46,17 @@ func (v *Volume) Rename(ctx context.Context, op meta.Rename) error {
 	if err := v.await(ctx, v.started); err != nil {
 		return err
 	}
-	e, err := read(v, func(t meta.Tree) (meta.Entry, error) { return t.Lookup(op.FromDir, op.FromName) })
-	if err == nil {
-		err = v.publishForName(ctx, e.Ino)
+	from, fromErr := v.entry(op.FromDir, op.FromName)
+	to, toErr := v.entry(op.ToDir, op.ToName)
+	if err := cmp.Or(fromErr, toErr, v.publishForName(ctx, from.Ino, to.Ino != 0)); err != nil {
+		return err
 	}
-	if err == nil || errors.Is(err, meta.ErrNotFound) {
-		err = v.do(ctx, &op)
+	if op.Mode == meta.Exchange {
+		if err := v.publishForName(ctx, to.Ino, true); err != nil {
+			return err
+		}
 	}
-	if err != nil {
+	if err := v.do(ctx, &op); err != nil {
 		return err
 	}
 	if v.renamed(op.ToDir, op.ToName); op.Mode == meta.Exchange {
@@ -61,12 +65,21 @@ func (v *Volume) Rename(ctx context.Context, op meta.Rename) error {
 	return nil
 }
 
+// entry returns what the view has under a name, which may be nothing.
+func (v *Volume) entry(dir meta.Ino, name string) (meta.Entry, error) {
+	e, err := read(v, func(t meta.Tree) (meta.Entry, error) { return t.Lookup(dir, name) })
+	if errors.Is(err, meta.ErrNotFound) {
+		err = nil
+	}
+	return e, err
+}
+
 // publishForName publishes a file that is about to get a name. Programs write a
 // file, move it into place and only then close it; without this, other nodes, and
-// this one after a crash, would find an empty file where a good one was.
-func (v *Volume) publishForName(ctx context.Context, ino meta.Ino) error {
+// this one after a crash, would find an empty or old file where a good one was.
+func (v *Volume) publishForName(ctx context.Context, ino meta.Ino, replaces bool) error {
 	f := v.files.find(ino)
-	if f == nil || !f.ripe() {
+	if f == nil || !replaces && !f.ripe() {
 		return nil
 	}
 	return v.inTurn(ctx, f, func() error { return v.publish(ctx, f) })

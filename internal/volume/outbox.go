@@ -246,7 +246,7 @@ func (o *outbox) sync() error {
 
 	o.mu.Lock()
 	_, err := o.journal.append(record{mark: through}.encode)
-	head := o.journal.head
+	head, end := o.journal.head, o.journal.end
 	o.mu.Unlock()
 	if err == nil {
 		err = syncSegment(head) // unlocked, so that ops keep coming in
@@ -257,7 +257,7 @@ func (o *outbox) sync() error {
 
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.synced = max(o.synced, through)
+	o.synced, o.journal.synced = max(o.synced, through), end
 	o.ready.ring()
 	return o.tidy()
 }

@@ -60,7 +60,7 @@ func TestWithoutAQuorumOneCallWaitsAndTheRestFailAtOnce(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		h := a.open("f", Access{Write: true})
 		w.check(h.Append(ctx, []byte("-a")))
-		w.check(a.Resign(ctx))
+		w.check(a.resign(ctx))
 		a.set(func() { a.cut = true })
 		start := time.Now()
 		_, statErr := a.Stat(ctx, meta.Root)
@@ -187,4 +187,21 @@ func TestANewerOutboxIsRefusedUntouched(t *testing.T) {
 	if after, _ := disk.ReadFile(fs, segmentName(1)); err == nil || !strings.Contains(err.Error(), "upgrade") || string(after) != newer {
 		t.Errorf("got %v, and the file holds %q", err, after)
 	}
+}
+
+func TestRotInTheOutboxIsNotTakenForATornWrite(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a := w.add()
+		a.create("synced", "1")
+		w.check(a.Sync(ctx))
+		a.create("later", "2")
+		rotten := a.disk.Clone()
+		data, err := disk.ReadFile(rotten, segmentName(1))
+		w.check(err)
+		data[headerBytes+frameBytes]++
+		w.check(disk.WriteFile(rotten, segmentName(1), data))
+		if _, err := New(Config{Disk: rotten}); err == nil || !strings.Contains(err.Error(), "damaged") {
+			t.Errorf("got %v", err)
+		}
+	})
 }

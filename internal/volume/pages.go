@@ -16,6 +16,8 @@ const maxRemembered = 128 << 10
 type pages struct {
 	version meta.OpID // the last one that was noticed
 	altered meta.OpID // and that version's Altered
+	size    int64     // and its size
+	ends    span      // where the file ended before appends that the kernel was not told of
 	valid   bool      // the cache holds nothing else
 	upsets  uint64    // how often it has gone out of date
 	stale   bool      // and the kernel has not been told
@@ -24,7 +26,7 @@ type pages struct {
 func (ft *fileTable) recall(n meta.Inode) pages {
 	version, known := ft.cached[n.Ino]
 	delete(ft.cached, n.Ino)
-	return pages{version: n.Version, altered: n.Altered, valid: known && version == n.Version}
+	return pages{version: n.Version, altered: n.Altered, size: n.Size, valid: known && version == n.Version}
 }
 
 func (ft *fileTable) remember(f *file) {
@@ -50,9 +52,39 @@ func (ft *fileTable) notice(f *file, n meta.Inode) pages {
 	defer ft.mu.Unlock()
 	if n.Version != f.pages.version {
 		ft.upset(f, n.Altered != f.pages.altered)
-		f.pages.version, f.pages.altered = n.Version, n.Altered
+		if f.pages.ends.to == 0 {
+			f.pages.ends.from = f.pages.size
+		}
+		f.pages.ends.to = max(f.pages.ends.to, f.pages.size+1)
+		f.pages.version, f.pages.altered, f.pages.size = n.Version, n.Altered, n.Size
 	}
 	return f.pages
+}
+
+type span struct{ from, to int64 }
+
+// dropOldEnds is for a file that is about to be written. The page in which it
+// once ended may be cached, padded with zeros where another node has appended
+// since, and a write that grows the file would make those zeros part of it
+// without the kernel ever learning of a new size.
+func (v *Volume) dropOldEnds(ctx context.Context, f *file, n meta.Inode) error {
+	v.files.notice(f, n)
+	v.files.mu.Lock()
+	ends := f.pages.ends
+	f.pages.ends = span{}
+	v.files.mu.Unlock()
+	cache := v.cache.Load()
+	if ends.to == 0 || cache == nil {
+		return nil
+	}
+	// The very write may have the page locked. It is then not cached yet, and
+	// the request goes through once the write has returned.
+	dropped := make(chan struct{})
+	go func() {
+		defer close(dropped)
+		(*cache).DropPages(f.ino, ends.from, ends.to-ends.from)
+	}()
+	return pause(ctx, cacheMargin, dropped)
 }
 
 // wrote records the end of a draft. The cache is of the new version only if that
@@ -63,7 +95,7 @@ func (ft *fileTable) wrote(f *file, base meta.OpID, n meta.Inode, asDrafted bool
 	if !asDrafted || f.pages.version != base {
 		ft.upset(f, true)
 	}
-	f.pages.version, f.pages.altered = n.Version, n.Altered
+	f.pages.version, f.pages.altered, f.pages.size = n.Version, n.Altered, n.Size
 }
 
 func (ft *fileTable) upset(f *file, tell bool) {
@@ -80,7 +112,7 @@ func (ft *fileTable) dropped(f *file, upsets uint64) {
 	ft.mu.Lock()
 	defer ft.mu.Unlock()
 	if f.pages.upsets == upsets {
-		f.pages.valid = true
+		f.pages.valid, f.pages.ends = true, span{}
 	}
 }
 
@@ -112,7 +144,7 @@ func (v *Volume) dropStalePages(ctx context.Context) error {
 		}
 		for _, ino := range v.files.takeStale() {
 			if cache := v.cache.Load(); cache != nil {
-				(*cache).DropPages(ino)
+				(*cache).DropPages(ino, 0, 0)
 			}
 		}
 	}

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -54,10 +55,13 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 
 	write := &meta.Write{
 		Ino: f.ino, Recipe: recipe, Base: n.Version,
-		Replaces: d.replaces, Truncates: d.truncates, Appends: d.appendsTo(n.Size), Mtime: d.mtime, Ctime: d.ctime,
+		Replaces: d.replaces, Truncates: d.truncates, Appends: d.appendsTo(n.Size),
+		Mode: d.mode, Mtime: d.mtime, Ctime: d.ctime,
 	}
 	t := &ticket{op: meta.Op{Change: write}, old: newest, writtenBytes: d.writtenBytes}
 	switch {
+	case f.abandoned.Load():
+		t.op.Change, t.old = &meta.Fork{Of: f.ino, Recipe: recipe}, d.baseRecipe
 	case n.Version == d.base.Version || d.replaces:
 	case n.Truncated == d.base.Truncated:
 		if write.Recipe, err = d.over(ctx, v.cfg.Blobs, newest); err != nil {
@@ -98,7 +102,7 @@ func (v *Volume) conclude(ctx context.Context, f *file) error {
 	case err != nil:
 		f.fail(err)
 	case forked:
-		v.cfg.Log.Warn("another node truncated a file that was being edited here: the edit is kept as a conflict copy",
+		v.cfg.Log.Warn("unpublished changes to a file are kept as a conflict copy: see fluidctl conflicts",
 			"inode", f.ino, "copy", *newIno(t.op.Change))
 		f.fail(ErrForked)
 	}
@@ -152,8 +156,7 @@ func (v *Volume) publishAll(ctx context.Context, due func(*file) bool) (err erro
 	return err
 }
 
-// tend publishes files that stay open, and those whose close failed, and frees
-// the memory of files that lie idle when others need it.
+// tend publishes files that stay open, and those whose close failed.
 func (v *Volume) tend(ctx context.Context) error {
 	for pause(ctx, tendEvery, nil) == nil {
 		// Whatever fails is still dirty next time, and close and sync report it.
@@ -161,11 +164,16 @@ func (v *Volume) tend(ctx context.Context) error {
 			s := f.summary.Load()
 			return s != nil && f.ripe() && (f.writers.Load() == 0 || time.Since(s.begun) >= publishEvery)
 		})
-		for _, f := range v.files.dirty() {
-			if v.dirtyBytes.Load() > maxDirtyBytes/2 {
-				_ = v.inTurn(ctx, f, func() error { return v.spill(ctx, f) })
-			}
-		}
 	}
 	return ctx.Err()
+}
+
+// Stop is for a node whose files will not be closed any more. It commits what it
+// has accepted, half-done rewrites as conflict copies, and gives up its leases
+// and locks so that nobody waits for them.
+func (v *Volume) Stop(ctx context.Context) error {
+	for _, f := range v.files.dirty() {
+		f.abandoned.Store(!f.ripe())
+	}
+	return cmp.Or(v.publishAll(ctx, func(*file) bool { return true }), v.Sync(ctx), v.resign(ctx))
 }

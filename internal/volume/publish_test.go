@@ -36,10 +36,10 @@ func TestAWriteThatLosesTheRaceToTheLogIsTriedAgain(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		h := a.open("f", Access{Write: true})
 		w.check(h.Append(ctx, []byte("-a")))
-		w.check(a.Resign(ctx))
+		w.check(a.resign(ctx))
 		a.set(func() { a.deaf = true })
 		b.append("f", "-b")
-		w.check(b.Resign(ctx))
+		w.check(b.resign(ctx))
 		time.AfterFunc(time.Second, func() { a.set(func() { a.deaf = false }) })
 		a.close(h)
 		b.want("f", "0123456789-b-a")
@@ -85,8 +85,10 @@ func TestAnEditAcrossATruncationForks(t *testing.T) {
 		h := a.open("f", Access{Write: true})
 		w.check(h.WriteAt(ctx, []byte("AA"), 8))
 		b.rewrite("f", "new")
-		if err := h.Sync(ctx); !errors.Is(err, ErrForked) {
-			t.Errorf("fsync: %v", err)
+		for _, err := range []error{h.Flush(ctx), h.Sync(ctx)} { // the close may be a child's
+			if !errors.Is(err, ErrForked) {
+				t.Errorf("got %v", err)
+			}
 		}
 		a.close(h)
 		a.want("f", "new")
@@ -173,5 +175,68 @@ func TestOnlySequentialReadsAreFetchedAhead(t *testing.T) {
 			t.Errorf("fetched %d blobs ahead of scattered reads, %d of sequential ones", scattered, sequential)
 		}
 		n.close(h)
+	})
+}
+
+func TestABystanderDoesNotPublishHalfARewrite(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h := a.open("f", Access{Write: true, Truncate: true})
+		w.check(h.WriteAt(ctx, []byte("half"), 0))
+		a.close(a.open("f", Access{Write: true})) // as touch does
+		b.want("f", "0123456789")
+
+		w.check(a.Stop(ctx))
+		b.want("f", "0123456789")
+		b.want(b.names()[1], "half")
+	})
+}
+
+func TestARewriteIsPublishedBeforeItReplacesAnotherFile(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		a.create("tmp", "left over")
+		h := a.open("tmp", Access{Write: true, Truncate: true})
+		w.check(h.WriteAt(ctx, []byte("new"), 0))
+		w.check(a.Rename(ctx, meta.Rename{FromDir: meta.Root, FromName: "tmp", ToDir: meta.Root, ToName: "f"}))
+		b.want("f", "new")
+		a.close(h)
+	})
+}
+
+func TestACreatorsAppendKeepsWhatCameBetween(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h, _, err := a.CreateOpen(ctx, meta.Create{Dir: meta.Root, Name: "log"}, Access{Write: true, Truncate: true})
+		w.check(err)
+		b.append("log", "b")
+		w.check(h.Append(ctx, []byte("a")))
+		a.close(h)
+		b.want("log", "ba")
+	})
+}
+
+func TestSetIDBitsGoOnlyToContentThatWasSeen(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		for chmodder, want := range map[*node]uint32{a: 0o4755, b: 0o755} {
+			_, err := a.SetAttr(ctx, meta.SetAttr{Ino: a.stat("f").Ino, Fields: meta.FieldMode, Mode: 0o644})
+			h := a.open("f", Access{Write: true})
+			w.check(errors.Join(err, h.Append(ctx, []byte("!"))))
+			_, err = chmodder.SetAttr(ctx, meta.SetAttr{Ino: chmodder.stat("f").Ino, Fields: meta.FieldMode, Mode: 0o4755})
+			w.check(err)
+			if a.close(h); b.stat("f").Mode != meta.TypeRegular|want {
+				t.Errorf("after a chmod on node %d the mode is %o", chmodder.id, b.stat("f").Mode)
+			}
+		}
+	})
+}
+
+func TestManyDirtyFilesShareOneBudget(t *testing.T) {
+	inWorld(t, func(w *world) {
+		n, data := w.add(), make([]byte, 1<<20)
+		for range 2 * maxDirtyBytes / len(data) {
+			h, _, err := n.CreateOpen(ctx, meta.Create{Dir: meta.Root}, Access{Write: true})
+			w.check(errors.Join(err, h.WriteAt(ctx, data, 0)))
+		}
+		if bytes := n.dirtyBytes.Load(); bytes > maxDirtyBytes {
+			t.Errorf("%d bytes are in memory", bytes)
+		}
 	})
 }

@@ -26,7 +26,8 @@ type Cache interface {
 	// ExpireEntry reports false if the entry has to be left to time out.
 	ExpireEntry(dir meta.Ino, name string, isDir bool) bool
 	DropAttrs(ino meta.Ino)
-	DropPages(ino meta.Ino)
+	// DropPages drops those in a range or, if its length is zero, all.
+	DropPages(ino meta.Ino, at, length int64)
 }
 
 // SetCache says where answers are kept. Until then, none may be.

@@ -125,7 +125,7 @@ func (v *Volume) Run(ctx context.Context, log Log) error {
 	g, running := errgroup.WithContext(ctx)
 	for _, work := range []func(context.Context) error{
 		v.start, v.outbox.keepSynced, v.ship, v.probe, v.keepSessions, v.answerRecalls,
-		v.tend, v.watchPages, v.dropStalePages, v.readAhead,
+		v.tend, v.spillIdle, v.watchPages, v.dropStalePages, v.readAhead,
 	} {
 		g.Go(func() error { return work(running) })
 	}

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"slices"
@@ -28,6 +29,7 @@ func (h *Handle) WriteAt(ctx context.Context, data []byte, at int64) error {
 // Append writes at the end of the file. If another node appends too, neither
 // overwrites the other.
 func (h *Handle) Append(ctx context.Context, data []byte) error {
+	h.rewrites.Store(false)
 	return h.put(ctx, data, appendTo, 0, true)
 }
 
@@ -173,9 +175,7 @@ func (h *Handle) change(ctx context.Context, now bool, change func(*draft) error
 			if d, err = v.newDraft(ctx, f); err != nil {
 				return err
 			}
-			if h.rewrites.Load() && d.base.Version.Origin != v.cfg.Self {
-				d.Draft, d.replaces = chunk.NewDraft(v.cfg.Blobs, chunk.Recipe{}), true
-			}
+			d.replaces = h.rewrites.Load() && d.base.Version == meta.OpID{}
 		}
 
 		f.mu.Lock()
@@ -188,11 +188,15 @@ func (h *Handle) change(ctx context.Context, now bool, change func(*draft) error
 			v.files.acquire(d.base)
 		}
 		h.rewrites.Store(false)
-		f.mtimeSet = f.mtimeSet && !now
-		if d.ctime = v.cfg.Now(); !f.mtimeSet {
+		h.changed.Store(true)
+		if d.ctime = v.cfg.Now(); now || !f.mtimeSet.Load() {
+			f.mtimeSet.Store(false)
 			d.mtime = d.ctime
 		}
-		v.countMemory(d)
+		if v.countMemory(d); v.dirtyBytes.Load() > maxDirtyBytes {
+			_ = d.Spill(ctx) // if it cannot, the next change fails for that reason
+			v.countMemory(d)
+		}
 		f.summarize()
 		return nil
 	})
@@ -201,10 +205,10 @@ func (h *Handle) change(ctx context.Context, now bool, change func(*draft) error
 func (v *Volume) newDraft(ctx context.Context, f *file) (*draft, error) {
 	n, recipe, err := v.current(f)
 	if err == nil {
-		err = v.dropCapabilities(ctx, n)
+		err = cmp.Or(v.dropOldEnds(ctx, f, n), v.dropCapabilities(ctx, n))
 	}
 	return &draft{
-		Draft: chunk.NewDraft(v.cfg.Blobs, recipe), base: n, baseRecipe: recipe, mtime: n.Mtime, begun: time.Now(),
+		Draft: chunk.NewDraft(v.cfg.Blobs, recipe), base: n, baseRecipe: recipe, mode: n.Mode, mtime: n.Mtime, begun: time.Now(),
 	}, err
 }
 
@@ -217,6 +221,19 @@ func (v *Volume) makeRoom(ctx context.Context, f *file) error {
 		return v.spill(ctx, f)
 	}
 	return nil
+}
+
+// spillIdle frees the memory of files that lie idle, when others need it.
+func (v *Volume) spillIdle(ctx context.Context) error {
+	for pause(ctx, tendEvery, nil) == nil {
+		for _, f := range v.files.dirty() {
+			if v.dirtyBytes.Load() > maxDirtyBytes/2 && f.tryTurn() {
+				_ = v.spill(ctx, f) // its close will try again, and report
+				<-f.turn
+			}
+		}
+	}
+	return ctx.Err()
 }
 
 // spill frees a draft's memory. The caller has the turn.
