@@ -24,9 +24,10 @@ func (fs *fileSystem) opened(out *gofuse.OpenOut, h *volume.Handle, flags uint32
 	if h.CacheIsValid() {
 		out.OpenFlags |= gofuse.FOPEN_KEEP_CACHE
 	}
-	if !h.Writes() {
+	if !h.Writes() && !h.IsLocked() {
 		out.OpenFlags |= gofuse.FOPEN_NOFLUSH
-	} else if flags&syscall.O_APPEND != 0 && fs.directAppends {
+	}
+	if h.Writes() && flags&syscall.O_APPEND != 0 && fs.directAppends {
 		// The kernel cannot know where the end is, so it must not cache the bytes there.
 		out.OpenFlags |= gofuse.FOPEN_DIRECT_IO
 	}
@@ -125,7 +126,10 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []b
 }
 
 func (fs *fileSystem) Flush(cancel <-chan struct{}, in *gofuse.FlushIn) gofuse.Status {
-	return fs.serve(cancel, &in.InHeader, func(r *request) error { return fs.files.get(in.Fh).Flush(r) })
+	return fs.serve(cancel, &in.InHeader, func(r *request) error {
+		h := fs.files.get(in.Fh)
+		return errors.Join(h.Flush(r), h.Unlock(r, in.LockOwner))
+	})
 }
 
 func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *gofuse.FsyncIn) gofuse.Status {

@@ -48,6 +48,7 @@ func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
 		Options:           []string{"default_permissions"},
 		AllowOther:        opts.AllowOther,
 		DirectMountStrict: mountsDirectly(),
+		EnableLocks:       true,
 		MaxWrite:          maxRequestBytes,
 		MaxBackground:     maxBackground,
 		DisableSplice:     true, // replies come from memory

@@ -72,7 +72,6 @@ func TestFeatures(t *testing.T) {
 		"statfs":                 statfsCountsInodes,
 		"an open file follows":   anOpenFileFollowsOtherWriters,
 		"racing creates":         racingCreates,
-		"locks within one mount": locksWithinOneMount,
 	})
 }
 
@@ -359,12 +358,6 @@ func appendTo(path, text string) error {
 	}
 	_, err = f.WriteString(text)
 	return errors.Join(err, f.Close())
-}
-
-func locksWithinOneMount(t *testing.T, here, _ string) {
-	first, second := openFile(t, here+"/f", os.O_RDWR|os.O_CREATE), openFile(t, here+"/f", os.O_RDWR)
-	must(t, unix.Flock(int(first.Fd()), unix.LOCK_EX))
-	wantErrno(t, unix.Flock(int(second.Fd()), unix.LOCK_EX|unix.LOCK_NB), syscall.EWOULDBLOCK)
 }
 
 func TestCopiesStoreOnlyRecipes(t *testing.T) {

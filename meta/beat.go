@@ -12,6 +12,9 @@ type Beat struct {
 	Name   string
 	Term   uint64 // as the node knows it: it gets nothing in one that it has not seen begin
 	Claims []Claim
+	// FirstSeq numbers the first op since the node started. Locks that it took
+	// before are those of programs that have lost their mount.
+	FirstSeq uint64
 }
 
 // Claim recalls the leases of other nodes that exclude a right at a directory.
@@ -39,6 +42,7 @@ func (b *Beat) code(c *codec.Codec) {
 	}
 	c.String(&b.Name)
 	codec.Uint(c, &b.Term)
+	codec.Uint(c, &b.FirstSeq)
 	codec.Slice(c, &b.Claims, func(claim *Claim, c *codec.Codec) {
 		codec.Uint(c, &claim.Dir)
 		codec.Uint(c, &claim.Right)
@@ -57,7 +61,7 @@ func (l *leases) beat(node ident.Node, b Beat) error {
 		return nil
 	}
 	l.change(node, func(s *Session) {
-		s.Name, s.Live, s.Nonce = b.Name, true, b.Nonce
+		s.Name, s.Live, s.Nonce, s.firstSeq = b.Name, true, b.Nonce, max(s.firstSeq, b.FirstSeq)
 		s.Beats++
 	})
 	for _, c := range b.Claims {

@@ -17,6 +17,7 @@ const (
 	events    table = 'c' // (index, seq, n) -> Event
 	origins   table = 'o' // (origin) -> Origin
 	outcomes  table = 'r' // (origin, seq) -> Refusal
+	locks     table = 'k' // (ino) -> Locks
 	sessions  table = 's' // (node) -> Session; () -> the nodes that have one
 )
 

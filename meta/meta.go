@@ -39,6 +39,10 @@ const (
 	ErrMovedOn
 	ErrLeased
 	ErrAbandoned
+	ErrLocked
+	ErrDeadlock
+	ErrTooManyLocks
+	ErrLockLost
 )
 
 var refusals = [...]string{
@@ -56,6 +60,10 @@ var refusals = [...]string{
 	ErrMovedOn:      "the file has a newer version",
 	ErrLeased:       "another node holds the lease",
 	ErrAbandoned:    "its content was lost before it could be stored",
+	ErrLocked:       "somebody else has locked it",
+	ErrDeadlock:     "waiting for the lock would never end",
+	ErrTooManyLocks: "the file has too many locks",
+	ErrLockLost:     "a lock on the file expired while this node was out of reach",
 }
 
 func (r Refusal) Error() string {

@@ -65,7 +65,7 @@ func (c *container) op(node ident.Node, change Change) Op {
 	case *Fork:
 		change.Ino = max(first, origin.LastIno) + 1
 	}
-	return Op{Seq: origin.Seq + 1, Time: epoch, Change: change}
+	return Op{Seq: origin.Seq + 1, Term: c.session(node).Term, Time: epoch, Change: change}
 }
 
 // ops commits changes that cannot be refused.

@@ -58,6 +58,7 @@ const (
 	kindShare
 	kindResign
 	kindAbandon
+	kindSetLock
 )
 
 var newChange = map[kind]func() Change{
@@ -74,6 +75,7 @@ var newChange = map[kind]func() Change{
 	kindYield:       func() Change { return new(Yield) },
 	kindShare:       func() Change { return new(Share) },
 	kindResign:      func() Change { return new(Resign) },
+	kindSetLock:     func() Change { return new(SetLock) },
 	kindAbandon:     func() Change { return new(Abandon) },
 }
 

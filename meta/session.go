@@ -27,6 +27,8 @@ type Session struct {
 	Beats uint64
 	Nonce uint64 // of its last beat
 
+	firstSeq uint64 // of its present process
+
 	// stages are what it holds, then what will be left after each recall that
 	// it has yet to answer. None means that it holds nothing.
 	stages  []stage
@@ -84,6 +86,7 @@ func (s *Session) code(c *codec.Codec) {
 	codec.Uint(c, &s.Term)
 	codec.Uint(c, &s.Beats)
 	codec.Uint(c, &s.Nonce)
+	codec.Uint(c, &s.firstSeq)
 	codec.Uint(c, &s.recalls)
 	codec.Slice(c, &s.stages, func(st *stage, c *codec.Codec) {
 		codec.Uint(c, &st.recall)

@@ -22,6 +22,8 @@ type txn struct {
 	Trial
 	leases  *leases
 	id      OpID
+	ahead   bool
+	term    uint64
 	now     time.Time
 	origin  Origin
 	index   uint64 // zero if the op has not committed
@@ -34,7 +36,7 @@ func newTxn(state kv.Reader, l *leases, origin Origin, node ident.Node, op Op) *
 	origin.Seq = op.Seq
 	return &txn{
 		Tree: Tree{writes}, Trial: Trial{Writes: writes},
-		leases: l, id: OpID{node, op.Seq}, now: op.Time, origin: origin,
+		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin,
 	}
 }
 

@@ -24,6 +24,8 @@ type Write struct {
 	// Mode is the file's as the writer knew it. A set-id bit that another node
 	// has granted since was not granted to this content.
 	Mode uint32
+	// LockedIn is one more than the term in which the writer locked the file, if it did.
+	LockedIn uint64
 	// When the content changed, which may be long before the op was issued.
 	Mtime, Ctime time.Time
 }
@@ -38,6 +40,7 @@ func (op *Write) code(c *codec.Codec) {
 	c.Bool(&op.Truncates)
 	c.Bool(&op.Appends)
 	codec.Uint(c, &op.Mode)
+	codec.Uint(c, &op.LockedIn)
 	c.Time(&op.Mtime)
 	c.Time(&op.Ctime)
 }
@@ -49,6 +52,8 @@ func (op *Write) apply(t *txn) error {
 		return err
 	case !n.IsRegular():
 		return ErrInvalid
+	case op.LockedIn != 0 && op.LockedIn != t.leases.all[t.id.Origin].Term+1 && !t.ahead:
+		return ErrLockLost
 	case n.Version != op.Base && !op.Replaces:
 		return ErrMovedOn
 	}

@@ -34,7 +34,8 @@ func uptime() time.Duration {
 // beats is this node's side of the sessions: the beats that it has sent, and
 // when it last saw each other node's.
 type beats struct {
-	used atomic.Bool // since the last tick
+	used    atomic.Bool // since the last tick
+	lockers atomic.Int64
 
 	mu       sync.Mutex
 	nonce    uint64
@@ -78,11 +79,17 @@ func (v *Volume) beat(claims []meta.Claim, knownTerm uint64, now time.Duration) 
 	b := &v.beats
 	b.mu.Lock()
 	b.nonce++
-	beat := meta.Beat{Nonce: b.nonce, Name: v.cfg.Name, Term: knownTerm, Claims: claims}
+	beat := meta.Beat{Nonce: b.nonce, Name: v.cfg.Name, Term: knownTerm, Claims: claims, FirstSeq: v.firstSeq}
 	b.sent = slices.DeleteFunc(b.sent, func(s sentBeat) bool { return now-s.at >= term })
 	b.sent, b.lastSent = append(b.sent, sentBeat{b.nonce, now, claims}), now
 	b.mu.Unlock()
 	v.log.Propose(meta.Command{Origin: v.cfg.Self, Beat: beat}.Encode())
+}
+
+func (b *beats) quietFor(now time.Duration) time.Duration {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return now - b.lastSent
 }
 
 // observe takes in the sessions as they have committed. It returns until when
@@ -125,16 +132,13 @@ func (v *Volume) keepSessions(ctx context.Context) error {
 	v.beat(nil, 0, lastUsed) // tells others its name, and takes up leases from before a restart
 	for pause(ctx, beatTick, nil) == nil {
 		now := v.cfg.Uptime()
-		if v.beats.used.Swap(false) || v.outbox.last() != nil {
+		if v.beats.used.Swap(false) || v.beats.lockers.Load() > 0 || v.outbox.last() != nil {
 			lastUsed = now
 		}
 		v.view.mu.RLock()
 		own, renewedAt := v.view.standing.own, v.view.standing.validUntil+termMargin-term
 		v.view.mu.RUnlock()
-		v.beats.mu.Lock()
-		due := now-renewedAt >= renewEvery && now-v.beats.lastSent >= repeatAfter
-		v.beats.mu.Unlock()
-
+		due := now-renewedAt >= renewEvery && v.beats.quietFor(now) >= repeatAfter
 		if due && own.Live && !own.Alone && now-lastUsed < idleAfter {
 			v.beat(nil, own.Term, now)
 		}

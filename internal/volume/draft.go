@@ -21,6 +21,7 @@ type draft struct {
 	truncates bool   // it cut off some of the file
 	edits     []edit // in order
 
+	lockedIn     uint64 // of a handle that changed it
 	mode         uint32 // as this node last knew it
 	mtime, ctime time.Time
 	begun        time.Time // on the monotonic clock

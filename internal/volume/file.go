@@ -13,14 +13,16 @@ import (
 // file is a regular file that is open or dirty on this node. All its handles
 // share it, so they see each other's writes as on a local disk.
 type file struct {
-	ino     meta.Ino
-	refs    int // handles, and the draft; guarded by the table
-	writers atomic.Int32
-	pages   pages // guarded by the table
+	ino      meta.Ino
+	refs     int // handles, lockers and the draft; guarded by the table
+	writers  atomic.Int32
+	pages    pages      // guarded by the table
+	dropping sync.Mutex // held while the kernel drops them
+	lockers  lockers
 
 	// turn is held to change or publish the content. That can take long, so
-	// it is a channel, which a caller can give up on, and readers do without it.
-	turn     chan struct{}
+	// readers do without it.
+	turn     turn
 	mtimeSet atomic.Bool // by a program, since it last wrote or closed
 
 	mu    sync.RWMutex // held, in turn, to change the draft
@@ -29,7 +31,7 @@ type file struct {
 	summary   atomic.Pointer[summary] // of the draft; nil if there is none
 	published atomic.Pointer[content] // the last version that was read
 	failure   atomic.Pointer[error]   // the last draft that did not become a version
-	abandoned atomic.Bool             // its rewrite will never be finished
+	abandoned atomic.Bool             // its draft must not become a version, and is to be kept as a copy
 }
 
 // summary is what can be known of a draft without waiting for its writer.
@@ -65,26 +67,9 @@ func (f *file) ripe() bool {
 
 func (f *file) fail(err error) { f.failure.Store(&err) }
 
-func (f *file) tryTurn() bool {
-	select {
-	case f.turn <- struct{}{}:
-		return true
-	default:
-		return false
-	}
-}
-
 // inTurn runs a function while nobody else changes or publishes the file.
 func (v *Volume) inTurn(ctx context.Context, f *file, do func() error) error {
-	if !f.tryTurn() { // watching ctx is not free, and there is rarely a queue
-		select {
-		case f.turn <- struct{}{}:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	defer func() { <-f.turn }()
-	return do()
+	return f.turn.do(ctx, do)
 }
 
 // current returns the file's inode and recipe in the view.
@@ -147,11 +132,18 @@ func (ft *fileTable) acquire(n meta.Inode) *file {
 	defer ft.mu.Unlock()
 	f := ft.byIno[n.Ino]
 	if f == nil {
-		f = &file{ino: n.Ino, turn: make(chan struct{}, 1), pages: ft.recall(n)}
+		f = &file{ino: n.Ino, turn: newTurn(), lockers: lockers{turn: newTurn()}, pages: ft.recall(n)}
 		ft.byIno[n.Ino] = f
 	}
 	f.refs++
 	return f
+}
+
+// retain is acquire for a file that the caller has already.
+func (ft *fileTable) retain(f *file) {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	f.refs++
 }
 
 func (ft *fileTable) release(f *file) {

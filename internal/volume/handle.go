@@ -30,6 +30,7 @@ type Handle struct {
 	// version replaces one that another node gets in at the same time.
 	rewrites atomic.Bool
 	changed  atomic.Bool
+	lockedIn atomic.Uint64         // one more than the term of the locks taken through it
 	told     atomic.Pointer[error] // the failure that the program knows of
 }
 
@@ -108,7 +109,7 @@ func (h *Handle) Flush(ctx context.Context) (err error) {
 	h.f.mtimeSet.Store(false)
 	// A child process may close its copy of the descriptor first, so this does
 	// not count as having told the program.
-	return errors.Join(err, h.failure(h.told.Load()))
+	return errors.Join(err, h.failure(h.told.Load()), h.lockLost())
 }
 
 // Sync is fsync(2): it returns when the file's content, and all that was done on
@@ -119,7 +120,7 @@ func (h *Handle) Sync(ctx context.Context) error {
 		err = h.v.Drain(ctx)
 	}
 	h.f.mtimeSet.Store(false)
-	return errors.Join(err, h.failure(h.told.Swap(h.f.failure.Load())))
+	return errors.Join(err, h.failure(h.told.Swap(h.f.failure.Load())), h.lockLost())
 }
 
 // failure returns the file's last failure, unless it is the one given.
@@ -130,16 +131,16 @@ func (h *Handle) failure(told *error) error {
 	return nil
 }
 
-// Release ends the handle. The file's last writer publishes what has come since
+// Release ends the handle, and its locks. The file's last writer publishes what has come since
 // its Flush, as pages written through a mapping do. If that fails, it is tried
 // again in the background.
 func (h *Handle) Release(ctx context.Context) error {
 	h.used()
-	h.let()
-	if h.f.writers.Load() > 0 {
-		return nil
+	err := h.v.unlockAll(ctx, h.f, h.isThrough)
+	if h.let(); h.f.writers.Load() > 0 {
+		return err
 	}
-	return h.v.publishNamed(ctx, h.f)
+	return errors.Join(err, h.v.publishNamed(ctx, h.f))
 }
 
 // Truncate is truncate(2), for a file that the caller does not have open.

@@ -142,21 +142,22 @@ func (v *Volume) dropStalePages(ctx context.Context) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		for _, ino := range v.files.takeStale() {
-			if cache := v.cache.Load(); cache != nil {
-				(*cache).DropPages(ino, 0, 0)
-			}
+		for _, f := range v.files.filter(func(f *file) bool { return f.pages.stale }) {
+			v.dropPages(f)
 		}
 	}
 }
 
-func (ft *fileTable) takeStale() (stale []meta.Ino) {
-	ft.mu.Lock()
-	defer ft.mu.Unlock()
-	for _, f := range ft.byIno {
-		if f.pages.stale {
-			stale, f.pages.stale = append(stale, f.ino), false
-		}
+// dropPages returns when the kernel has no pages of a file from before the last upset.
+func (v *Volume) dropPages(f *file) {
+	f.dropping.Lock()
+	defer f.dropping.Unlock()
+	v.files.mu.Lock()
+	was := f.pages
+	f.pages.stale = false
+	v.files.mu.Unlock()
+	if cache := v.cache.Load(); cache != nil && !was.valid {
+		(*cache).DropPages(f.ino, 0, 0)
+		v.files.dropped(f, was.upsets)
 	}
-	return stale
 }

@@ -56,7 +56,7 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 	write := &meta.Write{
 		Ino: f.ino, Recipe: recipe, Base: n.Version,
 		Replaces: d.replaces, Truncates: d.truncates, Appends: d.appendsTo(n.Size),
-		Mode: d.mode, Mtime: d.mtime, Ctime: d.ctime,
+		Mode: d.mode, LockedIn: d.lockedIn, Mtime: d.mtime, Ctime: d.ctime,
 	}
 	t := &ticket{op: meta.Op{Change: write}, old: newest, writtenBytes: d.writtenBytes}
 	switch {
@@ -73,6 +73,9 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 	}
 	if err := v.issue(ctx, t); errors.Is(err, meta.ErrMovedOn) {
 		return nil // while it waited for its lease
+	} else if errors.Is(err, meta.ErrLockLost) {
+		f.abandoned.Store(true)
+		return nil
 	} else if errors.Is(err, meta.ErrNotFound) {
 		v.dropDraft(f, n, false)
 		return nil
@@ -97,6 +100,9 @@ func (v *Volume) conclude(ctx context.Context, f *file) error {
 	switch {
 	case errors.Is(err, meta.ErrMovedOn), errors.Is(err, meta.ErrLeased):
 		return nil
+	case errors.Is(err, meta.ErrLockLost):
+		f.abandoned.Store(true)
+		return nil
 	case errors.Is(err, meta.ErrNotFound):
 		// The file was removed as well, which takes any writes with it.
 	case err != nil:
@@ -119,6 +125,7 @@ func (v *Volume) dropDraft(f *file, n meta.Inode, asDrafted bool) {
 	f.mu.Lock()
 	f.draft = nil
 	f.summary.Store(nil)
+	f.abandoned.Store(false)
 	f.mu.Unlock()
 	v.dirtyBytes.Add(-d.memoryBytes)
 	v.files.wrote(f, d.base.Version, n, asDrafted)
@@ -164,6 +171,7 @@ func (v *Volume) tend(ctx context.Context) error {
 			s := f.summary.Load()
 			return s != nil && f.ripe() && (f.writers.Load() == 0 || time.Since(s.begun) >= publishEvery)
 		})
+		v.unlockClosed(ctx)
 	}
 	return ctx.Err()
 }

@@ -87,9 +87,10 @@ type Volume struct {
 	lastIno meta.Ino
 	awaited []*ticket // in the outbox, and not in the view
 
-	log     Log           // set before started is closed
-	started chan struct{} // closed once the view is whole
-	stopped chan struct{}
+	log      Log           // set before started is closed
+	firstSeq uint64        // likewise
+	started  chan struct{} // closed once the view is whole
+	stopped  chan struct{}
 
 	dirtyBytes atomic.Int64 // in all drafts' memory
 	readAheads chan readAheadJob
@@ -163,7 +164,7 @@ func (v *Volume) start(ctx context.Context) error {
 	}
 	v.view.mu.Lock()
 	defer v.view.mu.Unlock()
-	v.view.overlay = overlay
+	v.view.overlay, v.firstSeq = overlay, v.outbox.nextSeq()
 	v.stand(v.view.standing.sessions, late)
 	close(v.started)
 	return nil
@@ -209,37 +210,4 @@ func (v *Volume) Space() (space disk.Space, usage meta.Usage, err error) {
 		return err
 	})
 	return space, usage, err
-}
-
-// bell wakes one goroutine. Rings that it has not heard yet count as one.
-type bell chan struct{}
-
-func newBell() bell { return make(bell, 1) }
-
-func (b bell) ring() {
-	select {
-	case b <- struct{}{}:
-	default:
-	}
-}
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}
-
-// pause waits for a duration, for a signal if there is one, or for ctx to end.
-func pause(ctx context.Context, d time.Duration, signal <-chan struct{}) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-signal:
-	case <-ctx.Done():
-	}
-	return ctx.Err()
 }

@@ -166,7 +166,7 @@ func (h *Handle) CopyFrom(ctx context.Context, source *Handle, from, at, length 
 func (h *Handle) change(ctx context.Context, now bool, change func(*draft) error) error {
 	v, f := h.v, h.f
 	return v.inTurn(ctx, f, func() error {
-		if err := v.makeRoom(ctx, f); err != nil {
+		if err := cmp.Or(h.lockLost(), v.makeRoom(ctx, f)); err != nil {
 			return err
 		}
 		d := f.draft
@@ -185,10 +185,11 @@ func (h *Handle) change(ctx context.Context, now bool, change func(*draft) error
 		}
 		if f.draft == nil {
 			f.draft = d
-			v.files.acquire(d.base)
+			v.files.retain(f)
 		}
 		h.rewrites.Store(false)
 		h.changed.Store(true)
+		d.lockedIn = cmp.Or(d.lockedIn, h.lockedIn.Load())
 		if d.ctime = v.cfg.Now(); now || !f.mtimeSet.Load() {
 			f.mtimeSet.Store(false)
 			d.mtime = d.ctime
@@ -227,9 +228,9 @@ func (v *Volume) makeRoom(ctx context.Context, f *file) error {
 func (v *Volume) spillIdle(ctx context.Context) error {
 	for pause(ctx, tendEvery, nil) == nil {
 		for _, f := range v.files.dirty() {
-			if v.dirtyBytes.Load() > maxDirtyBytes/2 && f.tryTurn() {
+			if v.dirtyBytes.Load() > maxDirtyBytes/2 && f.turn.try() {
 				_ = v.spill(ctx, f) // its close will try again, and report
-				<-f.turn
+				f.turn.pass()
 			}
 		}
 	}
