@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/anishathalye/porcupine"
+	"golang.org/x/sys/unix"
 )
 
 // The files of a history. The first is written in place and never moved; the
@@ -35,8 +36,12 @@ var directoryModel = porcupine.Model{
 			return output == s[c.from], s
 		case c.verb != "rename":
 			s[c.to] = c.value
-		case s[c.from] == "":
-			return output == "", s
+		case output == "":
+			return s[c.from] == "", s
+		case output == "taken":
+			return s[c.to] != "", s
+		case s[c.from] == "" || s[c.to] != "":
+			return false, s
 		default:
 			s[c.to], s[c.from] = s[c.from], ""
 		}
@@ -61,7 +66,12 @@ func (c call) run(n *node) (result string, err error) {
 	case "replace":
 		err = errors.Join(os.WriteFile(n.path(n.name, "new"), []byte(c.value), 0o644), os.Rename(n.path(n.name, "new"), to))
 	case "rename":
-		err = os.Rename(from, to)
+		// Without the flag, a kernel that finds the file under both names, one
+		// after the other, reports success by itself.
+		err = unix.Renameat2(unix.AT_FDCWD, from, unix.AT_FDCWD, to, unix.RENAME_NOREPLACE)
+	}
+	if errors.Is(err, fs.ErrExist) {
+		return "taken", nil
 	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return "", nil
