@@ -27,7 +27,13 @@ const (
 	Bulk
 )
 
-const bulkConnections = 4
+// A connection carries one send buffer in each round trip, so a longer link
+// gets more of them.
+const (
+	minBulkConnections = 2
+	maxBulkConnections = 8
+	rttPerConnection   = 10 * time.Millisecond
+)
 
 // Conn returns a way to call a node, wherever it is at the time of each call.
 // Calls to a node that cannot be reached fail with codes.Unavailable.
@@ -86,21 +92,41 @@ func (m *Mesh) newClient(to ident.Node, addr string) (*grpc.ClientConn, error) {
 }
 
 // client returns the connection for a lane's next call.
-func (l *link) client(lane Lane) (_ *grpc.ClientConn, err error) {
+func (l *link) client(lane Lane) (*grpc.ClientConn, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if lane == Control {
+		return l.fill(&l.control)
+	}
+	l.turn = (l.turn + 1) % l.bulkConnections()
+	return l.fill(&l.bulk[l.turn])
+}
+
+// fill returns a slot's connection, which it makes if need be. The caller holds l.mu.
+func (l *link) fill(slot **grpc.ClientConn) (_ *grpc.ClientConn, err error) {
 	if l.life.Err() != nil || l.addr == "" {
 		return nil, errNoRoute(l.to)
-	}
-	slot := &l.control
-	if lane == Bulk {
-		l.turn = (l.turn + 1) % len(l.bulk)
-		slot = &l.bulk[l.turn]
 	}
 	if *slot == nil {
 		*slot, err = l.mesh.newClient(l.to, l.addr)
 	}
 	return *slot, err
+}
+
+// bulkConnections returns how many are in use. The caller holds l.mu.
+func (l *link) bulkConnections() int {
+	return int(min(minBulkConnections+l.rtt/rttPerConnection, maxBulkConnections))
+}
+
+// connectBulk makes the handshakes that a first read should not have to wait for.
+func (l *link) connectBulk() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for i := range l.bulkConnections() {
+		if client, err := l.fill(&l.bulk[i]); err == nil {
+			client.Connect()
+		}
+	}
 }
 
 // hangUp ends every call to the peer. The caller holds l.mu.

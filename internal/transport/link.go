@@ -65,7 +65,7 @@ type link struct {
 	addr     string // where the connections go
 	nextAddr string // where they will go once addr stops answering
 	control  *grpc.ClientConn
-	bulk     [bulkConnections]*grpc.ClientConn
+	bulk     [maxBulkConnections]*grpc.ClientConn
 	turn     int
 	closing  sync.WaitGroup
 
@@ -139,12 +139,7 @@ func (l *link) ping() {
 		return
 	}
 	l.answered(reply, time.Since(start), connected)
-	// Handshakes cost round trips that the first read should not wait for.
-	for range bulkConnections {
-		if client, err := l.client(Bulk); err == nil {
-			client.Connect()
-		}
-	}
+	l.connectBulk()
 }
 
 func (l *link) greeting() *meshpb.Greeting {

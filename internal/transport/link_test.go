@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
@@ -104,7 +105,7 @@ func TestALinkFollowsItsPeerDownAndUp(t *testing.T) {
 		}
 		b.stop()
 		time.Sleep(heardTimeout)
-		for range bulkConnections {
+		for range maxBulkConnections {
 			if err := call(t, a.Conn(2, Bulk)); a.Link(2).Up || status.Code(err) != codes.Unavailable {
 				t.Fatalf("a stopped node is %+v, and a call to it gave %v", a.Link(2), err)
 			}
@@ -113,7 +114,7 @@ func TestALinkFollowsItsPeerDownAndUp(t *testing.T) {
 		w.start(w.second, "b")
 		time.Sleep(time.Second)
 		wantUp(t, a.Link(2), "b")
-		for range bulkConnections {
+		for range maxBulkConnections {
 			must(t, call(t, a.Conn(2, Bulk)))
 		}
 	})
@@ -181,5 +182,22 @@ func TestSilenceEndsCalls(t *testing.T) {
 		w.silent.Store(false)
 		time.Sleep(time.Second)
 		must(t, call(t, a.Conn(2, Bulk)))
+	})
+}
+
+func TestALongLinkHasMoreBulkConnectionsAndNoneIsControls(t *testing.T) {
+	simulate(t, func(t *testing.T, w *network) {
+		a, _ := w.pair()
+		control, err := a.find(2).client(Control)
+		must(t, err)
+		bulk := map[*grpc.ClientConn]bool{}
+		for range 2 * maxBulkConnections {
+			client, err := a.find(2).client(Bulk)
+			must(t, err)
+			bulk[client] = true
+		}
+		if len(bulk) <= minBulkConnections || bulk[control] {
+			t.Fatalf("%d bulk connections; control's is among them: %t", len(bulk), bulk[control])
+		}
 	})
 }
