@@ -66,10 +66,16 @@ func (r Recipe) walk(ctx context.Context, g Getter, at, from, to int64, visit fu
 // It passes over what old has at the same place, so that the cost of an edit
 // follows the edit's size and not the file's.
 func (r Recipe) Blobs(ctx context.Context, g Getter, old Recipe, visit func(blob Hash, bytes int64) error) error {
-	return r.blobs(ctx, g, 0, &finger{path: []placed{{0, old}}}, visit)
+	return r.Salvage(ctx, g, old, func(err error) error { return err }, visit)
 }
 
-func (r Recipe) blobs(ctx context.Context, g Getter, at int64, old *finger, visit func(Hash, int64) error) error {
+// Salvage is Blobs that goes on past a node which cannot be read, if unread
+// returns nil for its error.
+func (r Recipe) Salvage(ctx context.Context, g Getter, old Recipe, unread func(error) error, visit func(blob Hash, bytes int64) error) error {
+	return r.blobs(ctx, g, 0, &finger{path: []placed{{0, old}}}, unread, visit)
+}
+
+func (r Recipe) blobs(ctx context.Context, g Getter, at int64, old *finger, unread func(error) error, visit func(Hash, int64) error) error {
 	for _, p := range r.parts {
 		var err error
 		switch {
@@ -77,12 +83,14 @@ func (r Recipe) blobs(ctx context.Context, g Getter, at int64, old *finger, visi
 		case r.depth == 0:
 			err = visit(p.Blob, p.Length)
 		default:
-			var node Recipe
-			if err = visit(p.Blob, 0); err == nil {
-				node, err = r.child(ctx, g, p)
+			if err := visit(p.Blob, 0); err != nil {
+				return err
 			}
-			if err == nil {
-				err = node.blobs(ctx, g, at, old, visit)
+			var node Recipe
+			if node, err = r.child(ctx, g, p); err != nil {
+				err = unread(err)
+			} else {
+				err = node.blobs(ctx, g, at, old, unread, visit)
 			}
 		}
 		if err != nil {
