@@ -115,6 +115,8 @@ func TestBadFlagsAreRefused(t *testing.T) {
 		{"--web", "127.0.0.1:0", "no web console"},
 		{"--cache-size", "plenty", "such as 512MiB"},
 		{"--cache-size", "16", "1 MiB or more"},
+		{"--upload-limit", "100", "16 KiB or more"},
+		{"--download-limit", "fast", "such as 512MiB"},
 		{"--timeout", "-1s", "1s or more"},
 		{"--name", "a/b", "letters and digits"},
 		{"--site", "\x1b[2J", `"\x1b[2J"`},

@@ -54,7 +54,9 @@ type node struct {
 	id   ident.Node
 	port port
 	disk *disktest.Mem
-	stop func() // nil while it is down
+	// Its limits in bytes per second, from its next start.
+	uploadLimit, downloadLimit int64
+	stop                       func() // nil while it is down
 }
 
 // simulate runs a test on voters, followed by other nodes.
@@ -125,6 +127,7 @@ func (n *node) start() {
 	s, err := New(Config{
 		Self: n.id, Store: store, Mesh: mesh, Replica: n.c.replica, Disk: disk.Sub(n.disk, "replication"),
 		Members: func() Members { return *n.c.members.Load() }, CacheBytes: testCacheBytes, Timeout: testTimeout,
+		UploadBytesPerSecond: n.uploadLimit, DownloadBytesPerSecond: n.downloadLimit,
 	})
 	must(t, err)
 	ctx, cancel := context.WithCancel(t.Context())

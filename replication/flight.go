@@ -16,6 +16,8 @@ import (
 // node once; whether to try again is for each waiter to decide.
 type flight struct {
 	done chan struct{}
+	// moved is when anything last came of the blobs that it travels with.
+	moved *moment
 	// Once done, either err or a verified copy.
 	packed []byte
 	err    error
@@ -46,7 +48,7 @@ func (s *Service) fetch(why blobstore.Reason, blobs ...chunk.Hash) []*flight {
 	defer s.flights.mu.Unlock()
 	for i, blob := range blobs {
 		if all[i] = s.flights.byBlob[blob]; all[i] == nil {
-			all[i] = &flight{done: make(chan struct{})}
+			all[i] = &flight{done: make(chan struct{}), moved: &h.moved}
 			s.flights.byBlob[blob], h.wanted[blob] = all[i], all[i]
 			h.order = append(h.order, blob)
 		}
@@ -57,19 +59,27 @@ func (s *Service) fetch(why blobstore.Reason, blobs ...chunk.Hash) []*flight {
 	return all
 }
 
+// flying returns the flight of a blob, if it has one.
+func (s *Service) flying(blob chunk.Hash) *flight {
+	s.flights.mu.Lock()
+	defer s.flights.mu.Unlock()
+	return s.flights.byBlob[blob]
+}
+
 // hunt looks for a batch of blobs, at one node after another.
 type hunt struct {
 	s      *Service
 	why    blobstore.Reason
 	order  []chunk.Hash
 	wanted map[chunk.Hash]*flight
+	moved  moment
 }
 
-// answer is a delivery from a node or, without one, the end of its stream.
+// answer is a blob from a node or, with an error, the end of its stream.
 type answer struct {
-	from     *peer
-	delivery *blobpb.Delivery
-	err      error
+	from *peer
+	packedBlob
+	err error
 }
 
 func (h *hunt) run() {
@@ -120,7 +130,7 @@ func (h *hunt) searchPeers(sources []*peer) map[*peer]bool {
 		if latest == nil && len(sources) > 0 {
 			p, request := sources[0], h.request()
 			latest, sources, open = p, sources[1:], open+1
-			asking.Go(func() { ask(ctx, p, request, answers) })
+			asking.Go(func() { h.ask(ctx, p, request, answers) })
 		}
 		patience := h.s.config.Timeout
 		if len(sources) > 0 {
@@ -128,7 +138,7 @@ func (h *hunt) searchPeers(sources []*peer) map[*peer]bool {
 		}
 		select {
 		case a := <-answers:
-			if a.delivery != nil {
+			if a.err == nil {
 				h.accept(a)
 				continue
 			}
@@ -137,6 +147,9 @@ func (h *hunt) searchPeers(sources []*peer) map[*peer]bool {
 				latest = nil
 			}
 		case <-time.After(patience):
+			if h.moved.age() < patience {
+				continue
+			}
 			if len(sources) == 0 {
 				return heard
 			}
@@ -149,8 +162,8 @@ func (h *hunt) searchPeers(sources []*peer) map[*peer]bool {
 	return heard
 }
 
-func (h *hunt) request() *blobpb.Hashes {
-	request := new(blobpb.Hashes)
+func (h *hunt) request() *blobpb.FetchRequest {
+	request := &blobpb.FetchRequest{BytesPerSecond: h.s.config.DownloadBytesPerSecond}
 	for _, blob := range h.order {
 		if h.wanted[blob] != nil {
 			request.Hashes = append(request.Hashes, blob[:])
@@ -159,46 +172,46 @@ func (h *hunt) request() *blobpb.Hashes {
 	return request
 }
 
-func ask(ctx context.Context, p *peer, request *blobpb.Hashes, answers chan<- answer) {
-	start := time.Now()
-	stream, err := p.client.Fetch(ctx, request)
-	for {
-		a := answer{from: p, err: err}
-		if err == nil {
-			if a.delivery, a.err = stream.Recv(); a.err == nil {
-				p.delivered(time.Since(start))
-			}
-		}
+func (h *hunt) ask(ctx context.Context, p *peer, request *blobpb.FetchRequest, answers chan<- answer) {
+	tell := func(a answer) error {
 		select {
 		case answers <- a:
+			return nil
 		case <-ctx.Done():
-			return
+			return ctx.Err()
 		}
-		if a.err != nil {
-			return
-		}
-		start = time.Now()
 	}
+	blobs := unpacker{ctx: ctx, download: h.s.download, whole: func(blob chunk.Hash, packed []byte) error {
+		return tell(answer{from: p, packedBlob: packedBlob{blob, packed}})
+	}}
+	start := time.Now()
+	stream, err := p.client.Fetch(ctx, request)
+	for err == nil {
+		var delivery *blobpb.Delivery
+		if delivery, err = stream.Recv(); err == nil {
+			p.delivered(time.Since(start))
+			h.moved.note()
+			start, err = time.Now(), blobs.add(delivery.GetPieces())
+		}
+	}
+	_ = tell(answer{from: p, err: err}) // unless the hunt is over
 }
 
-// accept stores the good and wanted blobs of a delivery.
+// accept stores a blob, if it is good and wanted.
 func (h *hunt) accept(a answer) {
-	for _, b := range a.delivery.GetBlobs() {
-		blob, err := parseHash(b.GetHash())
-		f := h.wanted[blob]
-		if err != nil || f == nil {
-			continue
-		}
-		storeErr := h.s.store.Import(blob, b.GetPacked(), h.why)
-		if storeErr != nil {
-			if _, err := blobstore.Unpack(blob, b.GetPacked()); err != nil {
-				h.s.config.Log.Warn("a node sent a bad copy", "node", a.from.id, "blob", blob, "error", err)
-				continue
-			}
-		}
-		f.packed, f.storeErr = b.GetPacked(), storeErr
-		h.land(blob)
+	f := h.wanted[a.hash]
+	if f == nil {
+		return
 	}
+	storeErr := h.s.store.Import(a.hash, a.packed, h.why)
+	if storeErr != nil {
+		if _, err := blobstore.Unpack(a.hash, a.packed); err != nil {
+			h.s.config.Log.Warn("a node sent a bad copy", "node", a.from.id, "blob", a.hash, "error", err)
+			return
+		}
+	}
+	f.packed, f.storeErr = a.packed, storeErr
+	h.land(a.hash)
 	h.s.trimSoon()
 }
 

@@ -27,6 +27,7 @@ type follower struct {
 	// keep is told whether the events are news, whose writer may still be pushing.
 	keep func(ctx context.Context, events []meta.Event, news bool) error
 
+	losses   losses
 	saved    meta.Cursor // on disk
 	lastSave moment
 	lastPass moment // when it last came to the end of the events
@@ -43,11 +44,19 @@ func cursorFields(at *meta.Cursor) func(*codec.Codec) {
 	}
 }
 
+// fields are those of the follower's file.
+func (f *follower) fields(at *meta.Cursor) func(*codec.Codec) {
+	return func(c *codec.Codec) {
+		cursorFields(at)(c)
+		f.losses.fields(c)
+	}
+}
+
 func (f *follower) load() error {
-	err := loadRecord(f.s.config.Disk, f.file, cursorFields(&f.saved))
+	err := loadRecord(f.s.config.Disk, f.file, f.fields(&f.saved))
 	if errors.Is(err, codec.ErrMalformed) {
 		f.s.config.Log.Warn("a cursor is damaged; checking every version again", "file", f.file)
-		f.saved, err = meta.Cursor{}, nil
+		f.saved, f.losses, err = meta.Cursor{}, losses{}, nil
 	}
 	f.done, f.seen = f.saved, f.saved
 	return err
@@ -70,6 +79,7 @@ func (f *follower) run() {
 				f.advance(f.done, f.done)
 			}
 			err := f.pass(ctx)
+			f.retryLosses(ctx)
 			if stuck = err != nil; stuck && delay == (backoff{}) && ctx.Err() == nil {
 				f.s.config.Log.Warn("cannot keep the blobs that this node should have; still trying", "error", err)
 			}
@@ -101,11 +111,13 @@ func (f *follower) pass(ctx context.Context) error {
 		}
 		news := len(events) < eventsPerPage && f.lastPass.age() < maxLag
 		err = f.keep(ctx, events, news)
+		end := events[len(events)-1].At
 		if errors.Is(err, ErrLost) {
+			f.losses.add(span{f.seen, end})
 			f.s.config.Log.Error("file content is lost", "error", err)
 			err = nil
 		}
-		switch end := events[len(events)-1].At; {
+		switch {
 		case err == nil && f.done == f.seen:
 			f.advance(end, end)
 		case err == nil || errors.Is(err, ErrUnreachable):
@@ -140,19 +152,19 @@ func (f *follower) saveIfDue() {
 // failure costs only a longer check after the next start.
 func (f *follower) save() {
 	at := f.done
-	if at == f.saved {
+	if at == f.saved && !f.losses.unsaved {
 		return
 	}
 	f.lastSave.note()
 	err := f.s.store.Sync()
 	if err == nil {
-		err = saveRecord(f.s.config.Disk, f.file, cursorFields(&at))
+		err = saveRecord(f.s.config.Disk, f.file, f.fields(&at))
 	}
 	if err != nil {
 		f.s.config.Log.Debug("cannot save a cursor", "file", f.file, "error", err)
 		return
 	}
-	f.saved = at
+	f.saved, f.losses.unsaved = at, false
 }
 
 func (s *Service) events(after meta.Cursor, limit int) (events []meta.Event, err error) {

@@ -15,12 +15,13 @@ import (
 )
 
 const (
-	gatherStreams    = 6
+	gatherStreams    = 12
 	gatherBatchBlobs = 256
-	gatherBatchBytes = 4 << 20
+	gatherBatchBytes = 2 << 20
 	// pushGrace is how long a writer's push may go without landing a blob
-	// before a holder stops waiting for it.
-	pushGrace = time.Second
+	// before a holder stops waiting for it, unless it is seen to be slow.
+	pushGrace     = time.Second
+	slowPushGrace = time.Minute
 )
 
 // gatherer gives the blobs of many recipes a reason to stay on this node,
@@ -59,7 +60,7 @@ func (s *Service) gather(ctx context.Context, why blobstore.Reason) *gatherer {
 // recipe adds the blobs of r less old. An error means that the gatherer has
 // stopped, and is the one that wait will return.
 func (g *gatherer) recipe(r, old chunk.Recipe) error {
-	return g.note(r.Blobs(g.ctx, hastyGetter{g.s}, old, func(blob chunk.Hash, bytes int64) error {
+	return g.note(r.Salvage(g.ctx, hastyGetter{g.s}, old, g.note, func(blob chunk.Hash, bytes int64) error {
 		w := want{blob, bytes}
 		if !g.claim(w) {
 			g.batch, g.batchBytes = append(g.batch, w), g.batchBytes+bytes
@@ -125,8 +126,14 @@ func (g *gatherer) flush() {
 	})
 }
 
+// pushed reports whether a writer still seems to be bringing the blobs.
+func (g *gatherer) pushed() bool {
+	age := g.lastPush.age()
+	return age < pushGrace || age < slowPushGrace && g.s.slowPush.age() < pushGrace
+}
+
 func (g *gatherer) fetch(batch []want) error {
-	for g.lastPush.age() < pushGrace {
+	for g.pushed() {
 		if err := pause(g.ctx, pollInterval); err != nil {
 			return err
 		}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/meta"
@@ -83,6 +84,59 @@ func TestCatchUpGoesPastALostBlob(t *testing.T) {
 		n[2].want(blobstore.Held, pieces[0], pieces[2], later)
 		n[2].wantCaughtUp(true)
 	})
+}
+
+func TestCatchUpGoesPastALostRecipeNode(t *testing.T) {
+	simulate(t, 1, 1, func(t *testing.T, c *cluster, n []*node) {
+		pieces := noise("a", 100, kib)
+		var first []byte
+		must(t, n[0].write("/a", pieces...).Blobs(t.Context(), n[0], chunk.Recipe{}, func(blob chunk.Hash, bytes int64) (err error) {
+			if bytes == 0 && first == nil {
+				first, err = n[0].store.Export(blob)
+			}
+			return err
+		}))
+		n[0].rot(first[1:])
+		c.setMembers(1, 2)
+		settle()
+		n[1].wantAbsent(pieces[0])
+		n[1].want(blobstore.Held, pieces[50:]...)
+	})
+}
+
+func TestALostBlobIsLookedForAgain(t *testing.T) {
+	simulate(t, 1, 2, func(t *testing.T, c *cluster, n []*node) {
+		pieces := noise("a", 2, kib)
+		n[0].write("/a", pieces...)
+		n[2].wantRead(pieces[0])
+		n[2].halt()
+		n[0].rot(pieces[0])
+		c.setMembers(1, 2)
+		settle()
+		n[1].wantCaughtUp(true)
+		n[1].halt() // it must remember
+		n[1].start()
+		settle()
+		n[1].wantAbsent(pieces[0])
+
+		n[2].start()
+		time.Sleep(minLossPause)
+		n[1].want(blobstore.Held, pieces...)
+		if n[1].halt(); len(n[1].held.losses.spans) > 0 {
+			t.Fatal("the loss is not forgotten")
+		}
+	})
+}
+
+func TestLossesAreBounded(t *testing.T) {
+	var l losses
+	for i := range uint64(2 * maxLosses) {
+		l.add(span{meta.Cursor{Index: 2 * i}, meta.Cursor{Index: 2*i + 1}})
+	}
+	want := span{meta.Cursor{Index: 2 * (maxLosses - 1)}, meta.Cursor{Index: 4*maxLosses - 1}}
+	if last := l.spans[len(l.spans)-1]; len(l.spans) != maxLosses || last != want {
+		t.Fatalf("%d spans, the last %v", len(l.spans), last)
+	}
 }
 
 func TestCatchUpComesBackForWhatWasOutOfReach(t *testing.T) {

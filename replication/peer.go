@@ -6,7 +6,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
@@ -24,6 +23,8 @@ type peer struct {
 	mesh   *transport.Mesh
 	client blobpb.BlobsClient
 	sender *sender
+	// What goes to the peer keeps to its limit, as it last told it, and to ours.
+	download, ourUpload limit
 
 	// The longest of the recent waits for a delivery. On a thin link these are
 	// long though nothing is wrong, and asking a second node would thin it more.
@@ -37,8 +38,8 @@ func (s *Service) peer(id ident.Node) *peer {
 	p := s.peers[id]
 	if p == nil {
 		mesh := s.config.Mesh
-		p = &peer{id: id, mesh: mesh, client: blobpb.NewBlobsClient(mesh.Conn(id, transport.Bulk))}
-		p.sender = &sender{s: s, client: p.client, pending: map[chunk.Hash]*transfer{}, fresh: map[chunk.Hash]int64{}}
+		p = &peer{id: id, mesh: mesh, client: blobpb.NewBlobsClient(mesh.Conn(id, transport.Bulk)), download: newLimit(0), ourUpload: s.upload}
+		p.sender = newSender(s, p)
 		s.peers[id] = p
 	}
 	return p
@@ -55,6 +56,11 @@ func (s *Service) remote(nodes []ident.Node) (peers []*peer) {
 }
 
 func (p *peer) up() bool { return p.mesh.Link(p.id).Up }
+
+// bytesPerSecond is how fast blobs may be sent to p.
+func (p *peer) bytesPerSecond() int64 {
+	return min(p.download.bytesPerSecond(), p.ourUpload.bytesPerSecond())
+}
 
 // patience is how long a fetch waits for p before it asks another node too.
 func (p *peer) patience() time.Duration {

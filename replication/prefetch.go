@@ -1,52 +1,63 @@
 package replication
 
 import (
-	"slices"
 	"sync"
+	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
 )
 
 const (
-	maxPrefetches      = 1024
-	maxPrefetchStreams = 8
-	// A reader that catches up with its read-ahead waits for the blobs in front
-	// of its own in a batch, so batches are short.
-	maxPrefetchBatch = 32
-	maxRepaired      = 4096
+	maxAheadBytes = 64 << 20
+	// maxAheadSeconds bounds, under a limit, what a read has to share the link with.
+	maxAheadSeconds = 4
+	// coldFor is how long after a blob was missing the next ones may be too.
+	coldFor = 10 * time.Second
+
+	maxPrefetches = 8192
+	// Many short batches keep every connection busy, and arrive about in order.
+	maxPrefetchStreams = 32
+	prefetchBatchBytes = 768 << 10
+	prefetchBatchBlobs = 128
+
+	maxRepaired = 4096
 )
 
 // prefetches are the blobs that will probably be read soon.
 type prefetches struct {
+	lastMiss moment
+
 	mu       sync.Mutex
-	queue    []chunk.Hash
-	taken    int // blobs that have left the queue, and not landed
+	queue    []want
+	queued   map[chunk.Hash]bool
+	bytes    int64 // of the blobs in the queue, and of those on their way
 	streams  int
 	repaired map[chunk.Hash]bool
 }
 
-// Prefetch starts to fetch blobs into the cache, in order. It drops those that
-// would overfill its queue, or push each other out of the cache.
-func (s *Service) Prefetch(blobs []chunk.Hash) {
-	limit := int(min(max(s.config.CacheBytes/(2*chunk.MaxBytes), 1), maxPrefetches))
-	var missing []chunk.Hash
-	for _, blob := range blobs {
-		if found, err := s.has(blob); !found && err == nil && !s.inFlight(blob) {
-			if missing = append(missing, blob); len(missing) == limit {
-				break
-			}
+// AheadBytes returns how far ahead of a reader it pays to Prefetch. That is zero
+// while this node has all that is read, and finding out costs next to nothing.
+func (s *Service) AheadBytes() int64 {
+	if s.prefetches.lastMiss.age() > coldFor {
+		return 0
+	}
+	return min(maxAheadBytes, s.config.CacheBytes/4, maxAheadSeconds*s.download.bytesPerSecond())
+}
+
+// Prefetch starts to fetch the blobs of extents into the cache, in order. It drops
+// those that would overfill its queue, or push each other out of the cache.
+func (s *Service) Prefetch(extents []chunk.Extent) {
+	var missing []want
+	for _, e := range extents {
+		if found, err := s.has(e.Blob); !found && err == nil && s.flying(e.Blob) == nil {
+			missing = append(missing, want{e.Blob, e.Offset + e.Length}) // it is at least so long
 		}
 	}
 	if len(missing) > 0 {
-		s.enqueue(missing, limit)
+		s.prefetches.lastMiss.note()
+		s.enqueue(missing...)
 	}
-}
-
-func (s *Service) inFlight(blob chunk.Hash) bool {
-	s.flights.mu.Lock()
-	defer s.flights.mu.Unlock()
-	return s.flights.byBlob[blob] != nil
 }
 
 // repair replaces a bad copy that another node's fetch came upon. It tries
@@ -61,17 +72,17 @@ func (s *Service) repair(blob chunk.Hash) {
 	p.repaired[blob] = true
 	p.mu.Unlock()
 	if !tried {
-		s.enqueue([]chunk.Hash{blob}, maxPrefetches)
+		s.enqueue(want{blob: blob})
 	}
 }
 
-func (s *Service) enqueue(blobs []chunk.Hash, limit int) {
+func (s *Service) enqueue(wants ...want) {
 	p := &s.prefetches
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for _, blob := range blobs {
-		if len(p.queue)+p.taken < limit && !slices.Contains(p.queue, blob) {
-			p.queue = append(p.queue, blob)
+	for _, w := range wants {
+		if len(p.queue) < maxPrefetches && p.bytes+w.bytes <= s.config.CacheBytes/2 && !p.queued[w.blob] {
+			p.queue, p.queued[w.blob], p.bytes = append(p.queue, w), true, p.bytes+w.bytes
 		}
 	}
 	s.dispatch()
@@ -81,15 +92,18 @@ func (s *Service) enqueue(blobs []chunk.Hash, limit int) {
 func (s *Service) dispatch() {
 	p := &s.prefetches
 	for len(p.queue) > 0 && p.streams < maxPrefetchStreams && s.life.Err() == nil {
-		idle := maxPrefetchStreams - p.streams
-		n := min((len(p.queue)+idle-1)/idle, maxPrefetchBatch)
-		batch := p.queue[:n:n]
-		p.queue, p.taken, p.streams = p.queue[n:], p.taken+n, p.streams+1
+		var batch []chunk.Hash
+		var bytes int64
+		for ; len(p.queue) > 0 && len(batch) < prefetchBatchBlobs && bytes < prefetchBatchBytes; p.queue = p.queue[1:] {
+			batch, bytes = append(batch, p.queue[0].blob), bytes+p.queue[0].bytes
+			delete(p.queued, p.queue[0].blob)
+		}
+		p.streams++
 		s.spawn(func() {
 			s.prefetch(batch)
 			p.mu.Lock()
 			defer p.mu.Unlock()
-			p.taken, p.streams = p.taken-n, p.streams-1
+			p.bytes, p.streams = p.bytes-bytes, p.streams-1
 			s.dispatch()
 		})
 	}

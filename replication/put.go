@@ -14,13 +14,16 @@ const (
 	// maxUnaskedBytes is the size up to which a round trip saved is worth the
 	// risk of sending a blob that its holder has.
 	maxUnaskedBytes = 128 << 10
-	// maxBacklogBytes is how far a writer may run ahead of a majority.
-	maxBacklogBytes = 64 << 20
+	// A writer may run so far ahead of a majority, and under a limit so long:
+	// whoever recalls its lease waits for all of that.
+	maxBacklogBytes   = 64 << 20
+	maxBacklogSeconds = 2
 )
 
 // Put stores a blob on this node, where it stays at least until it is secured.
 // A large one starts towards the holders at once, and Put then waits while too
 // much is short of a majority, so that closing a long file has little to do.
+// Under a limit that goes for small ones too.
 func (s *Service) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
 	members := s.config.Members()
 	holders := slices.DeleteFunc(s.remote(members.Holders), func(p *peer) bool { return !p.up() })
@@ -30,17 +33,21 @@ func (s *Service) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
 		fresh = !found && err == nil
 	}
 	blob, err := s.store.Put(data, s.writerReason(members))
-	switch {
-	case err != nil || len(holders) == 0:
-	case fresh:
-		for _, p := range holders {
+	if err != nil || len(holders) == 0 {
+		return blob, err
+	}
+	early := len(data) >= chunk.MinBytes ||
+		slices.ContainsFunc(holders, func(p *peer) bool { return p.bytesPerSecond() < unlimited })
+	for _, p := range holders {
+		if fresh {
 			p.sender.noteFresh(blob, int64(len(data)))
 		}
-	case len(data) >= chunk.MinBytes:
-		for _, p := range holders {
+		if early {
 			// This is only a head start: Secure sees to whatever it misses.
 			_, _ = p.sender.push([]chunk.Hash{blob}, int64(len(data)))
 		}
+	}
+	if early {
 		err = s.throttle(ctx, members)
 	}
 	return blob, err
@@ -56,12 +63,15 @@ func (s *Service) writerReason(members Members) blobstore.Reason {
 }
 
 // throttle waits for a majority to catch up. It is not for Put to report one
-// that never does, so after Timeout the write goes on.
+// that never does, so after Timeout without progress the write goes on.
 func (s *Service) throttle(ctx context.Context, members Members) error {
 	for start := time.Now(); time.Since(start) < s.config.Timeout; {
 		drained := s.drained.next()
 		if !s.majorityLags(members) {
 			break
+		}
+		if s.inching(members, nil) {
+			start = time.Now()
 		}
 		select {
 		case <-drained:
@@ -81,7 +91,7 @@ func (s *Service) majorityLags(members Members) bool {
 	for _, p := range voters {
 		if p.up() {
 			up++
-			if p.sender.backlogBytes() <= maxBacklogBytes {
+			if p.sender.backlogBytes() <= min(maxBacklogBytes, maxBacklogSeconds*p.bytesPerSecond()) {
 				abreast++
 			}
 		}

@@ -14,7 +14,7 @@ import (
 const maxReadPause = 500 * time.Millisecond
 
 // Get returns a blob, which the caller must not change. If this node has no
-// good copy it fetches one, waiting up to Timeout for a holder to answer.
+// good copy it fetches one, and gives up after Timeout with nothing arriving.
 func (s *Service) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
 	data, err := s.store.Get(blob)
 	if err == nil {
@@ -42,8 +42,18 @@ func (s *Service) ReadAt(ctx context.Context, blob chunk.Hash, p []byte, off int
 
 // demand fetches a blob that the store failed to read with localErr.
 func (s *Service) demand(ctx context.Context, blob chunk.Hash, localErr error) ([]byte, error) {
-	limited, cancel := context.WithTimeout(ctx, s.config.Timeout)
+	s.prefetches.lastMiss.note()
+	limited, cancel := context.WithCancel(ctx)
 	defer cancel()
+	go func() {
+		defer cancel()
+		for left := s.config.Timeout; left > 0 && pause(limited, left) == nil; {
+			f := s.flying(blob)
+			if left = 0; f != nil {
+				left = s.config.Timeout - f.moved.age()
+			}
+		}
+	}()
 	var delay backoff
 	for {
 		data, err := s.getRemote(limited, blob, localErr)
@@ -52,7 +62,7 @@ func (s *Service) demand(ctx context.Context, blob chunk.Hash, localErr error) (
 				continue
 			}
 		}
-		if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		if errors.Is(err, context.Canceled) && ctx.Err() == nil {
 			err = blobError(blob, ErrUnreachable)
 		}
 		return data, err

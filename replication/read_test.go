@@ -3,6 +3,7 @@ package replication
 import (
 	"bytes"
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"syscall"
@@ -17,11 +18,11 @@ import (
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
-func hashes(pieces [][]byte) (blobs []chunk.Hash) {
+func extents(pieces [][]byte) (all []chunk.Extent) {
 	for _, piece := range pieces {
-		blobs = append(blobs, chunk.Sum(piece))
+		all = append(all, chunk.Extent{Blob: chunk.Sum(piece), Length: int64(len(piece))})
 	}
-	return blobs
+	return all
 }
 
 func TestManyReadersFetchOneBlobOnce(t *testing.T) {
@@ -168,7 +169,7 @@ func TestReadsWorkOnAFullDisk(t *testing.T) {
 		n[0].write("/a", pieces...)
 		n[1].disk.SetCapacity(mib)
 		wantTraffic(t, n[1].traffic(func() {
-			n[1].Prefetch(hashes(pieces))
+			n[1].Prefetch(extents(pieces))
 			settle()
 			n[1].wantRead(pieces[0], pieces[0], pieces[0])
 		}), 400*kib)
@@ -178,14 +179,31 @@ func TestReadsWorkOnAFullDisk(t *testing.T) {
 
 func TestPrefetchIsBoundedByTheCache(t *testing.T) {
 	simulate(t, 1, 1, func(_ *testing.T, _ *cluster, n []*node) {
-		const limit = testCacheBytes / 2 / chunk.MaxBytes
-		pieces := noise("a", 3*limit, kib)
+		const limit = 4
+		pieces := noise("a", 2*limit-1, testCacheBytes/2/limit)
 		n[0].write("/a", pieces...)
-		for fetched := limit; fetched <= len(pieces); fetched += limit {
-			n[1].Prefetch(hashes(pieces))
+		for fetched := limit; fetched <= len(pieces); fetched += limit - 1 {
+			n[1].Prefetch(extents(pieces))
 			settle()
 			n[1].want(0, pieces[:fetched]...)
 			n[1].wantAbsent(pieces[fetched:]...)
+		}
+	})
+}
+
+func TestReadingAheadPaysOnlyAfterAMiss(t *testing.T) {
+	simulate(t, 1, 1, func(t *testing.T, _ *cluster, n []*node) {
+		piece := []byte("a")
+		n[0].write("/a", piece)
+		for _, reader := range n {
+			reader.wantRead(piece)
+		}
+		if holder, edge := n[0].AheadBytes(), n[1].AheadBytes(); holder != 0 || edge != testCacheBytes/4 {
+			t.Fatalf("a holder would read %d bytes ahead, and an edge %d", holder, edge)
+		}
+		time.Sleep(2 * coldFor)
+		if n[1].wantRead(piece); n[1].AheadBytes() != 0 {
+			t.Fatal("an edge that has what it reads would read ahead")
 		}
 	})
 }
@@ -223,11 +241,17 @@ func TestAHolderRefusesBadRequests(t *testing.T) {
 		}{
 			{&blobpb.KeepRequest{Offered: [][]byte{name[1:]}}, codes.InvalidArgument},
 			{&blobpb.KeepRequest{Offered: slices.Repeat([][]byte{name[:]}, maxRequestHashes+1)}, codes.InvalidArgument},
-			{&blobpb.KeepRequest{Blobs: []*blobpb.Blob{{Packed: packed}}}, codes.InvalidArgument},
-			{&blobpb.KeepRequest{Blobs: []*blobpb.Blob{{Hash: name[:]}}}, codes.DataLoss},
-			{&blobpb.KeepRequest{Blobs: []*blobpb.Blob{{Hash: name[:], Packed: packed}}}, codes.DataLoss},
+			{&blobpb.KeepRequest{Pieces: []*blobpb.Piece{{Packed: packed}}}, codes.InvalidArgument},
+			{&blobpb.KeepRequest{Pieces: []*blobpb.Piece{{Hash: name[:]}}}, codes.DataLoss},
+			{&blobpb.KeepRequest{Pieces: []*blobpb.Piece{{Hash: name[:], Packed: packed}}}, codes.DataLoss},
+			{&blobpb.KeepRequest{Pieces: []*blobpb.Piece{{Hash: other[:], Packed: packed, RestBytes: 1}}}, codes.InvalidArgument},
+			{&blobpb.KeepRequest{Pieces: []*blobpb.Piece{{Hash: other[:], RestBytes: 1 << 31}}}, codes.InvalidArgument},
+			{&blobpb.KeepRequest{Pieces: []*blobpb.Piece{{Hash: other[:], RestBytes: 1}, {Hash: other[:], Packed: packed}}}, codes.InvalidArgument},
 		} {
-			if _, err := n[0].peer(2).client.Keep(t.Context(), c.request); status.Code(err) != c.want {
+			stream, err := n[0].peer(2).client.Keep(t.Context())
+			must(t, err)
+			must(t, errors.Join(stream.Send(c.request), stream.CloseSend()))
+			if _, err := stream.Recv(); status.Code(err) != c.want {
 				t.Errorf("got error %v, want code %v", err, c.want)
 			}
 		}

@@ -28,7 +28,7 @@ type Need struct{ Recipe, Old chunk.Recipe }
 // Secure returns once every blob of the needs is durable on one majority of
 // the voters, which it returns. It keeps trying until ctx ends, and fails
 // sooner only with ErrLost or, if full disks deny a majority, with ENOSPC.
-// As blobs land it calls progress, which may be nil, on the caller's goroutine.
+// As blobs move it calls progress, which may be nil, on the caller's goroutine.
 func (s *Service) Secure(ctx context.Context, needs []Need, progress func()) (holders []ident.Node, err error) {
 	if progress == nil {
 		progress = func() {}
@@ -76,6 +76,9 @@ func (s *Service) secureOn(ctx context.Context, members Members, needs []Need, p
 		case <-advanced:
 			progress()
 		case <-poll.C:
+			if s.inching(members, done) {
+				progress()
+			}
 		case o := <-outcomes:
 			full = slices.DeleteFunc(full, func(n ident.Node) bool { return n == o.node })
 			switch {
@@ -99,6 +102,14 @@ func (s *Service) secureOn(ctx context.Context, members Members, needs []Need, p
 	progress()
 	slices.Sort(done)
 	return done, nil
+}
+
+// inching reports whether blobs are on their way, however slowly, to a voter
+// that is not done.
+func (s *Service) inching(members Members, done []ident.Node) bool {
+	return slices.ContainsFunc(s.remote(members.Voters), func(p *peer) bool {
+		return !slices.Contains(done, p.id) && p.sender.inching.age() < 2*pollInterval
+	})
 }
 
 func sameNodes(a, b []ident.Node) bool {

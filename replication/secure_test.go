@@ -53,6 +53,61 @@ func TestAReceiptCoversACopyThatWasOnlyCached(t *testing.T) {
 	})
 }
 
+func TestNoReceiptForARottenCopy(t *testing.T) {
+	for name, bytes := range map[string]int{"small": kib, "large": chunk.MinBytes} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, 2, 0, func(t *testing.T, _ *cluster, n []*node) {
+				piece := noise("a", 1, bytes)[0]
+				n[0].write("/a", piece)
+				settle()
+				n[1].rot(piece)
+				wantHolders(t, n[0], n[0].put(piece), 1, 2)
+				n[1].wantDurable(blobstore.Held, piece)
+			})
+		})
+	}
+}
+
+func TestAnEarlyReceiptServesOnce(t *testing.T) {
+	simulate(t, 2, 0, func(t *testing.T, _ *cluster, n []*node) {
+		piece := noise("a", 1, chunk.MinBytes)[0]
+		r := n[0].put(piece)
+		settle()
+		n[1].wantDurable(blobstore.Held, piece)
+		if bytes := n[1].traffic(func() { wantHolders(t, n[0], r, 1, 2) }); bytes > 0 {
+			t.Fatalf("%d bytes travelled for a blob that had a receipt", bytes)
+		}
+		n[1].rot(piece)
+		wantHolders(t, n[0], r, 1, 2)
+		n[1].wantDurable(blobstore.Held, piece)
+	})
+}
+
+func TestWritersShareAHoldersMemory(t *testing.T) {
+	simulate(t, 1, 4, func(t *testing.T, _ *cluster, n []*node) {
+		rooms := func(writers ...*node) (sum int) {
+			for range 2 { // the first to write hears of the others next time
+				sum = 0
+				for _, writer := range writers {
+					wantHolders(t, writer, writer.put([]byte("a")), 1)
+					d := writer.peer(1).sender
+					d.mu.Lock()
+					sum += d.room()
+					d.mu.Unlock()
+				}
+			}
+			return sum
+		}
+		if sum := rooms(n[1:]...); sum != maxKeeps {
+			t.Fatalf("four writers may make %d calls at once", sum)
+		}
+		time.Sleep(2 * forgetShareAfter)
+		if alone := rooms(n[1]); alone != maxRequests {
+			t.Fatalf("one writer may make %d calls at once", alone)
+		}
+	})
+}
+
 func TestNoReceiptFromADiskThatCannotSync(t *testing.T) {
 	simulate(t, 2, 0, func(t *testing.T, _ *cluster, n []*node) {
 		n[1].disk.OnSync(func() { n[1].disk.FailAfter(0, syscall.EIO) })

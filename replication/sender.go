@@ -1,7 +1,6 @@
 package replication
 
 import (
-	"context"
 	"errors"
 	"sync"
 	"syscall"
@@ -11,18 +10,22 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/fluidfs/fluidfs/chunk"
-	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
 // A sender has at most maxRequests × requestBytes in memory and on the wire,
-// which is 150 MB/s over a round trip of 80 ms.
+// which is 200 MB/s over a round trip of 80 ms.
 const (
-	maxRequests  = 12
+	maxRequests  = 16
 	requestBytes = chunk.MaxBytes
-	maxPending   = 32 << 10
-	maxFresh     = 32 << 10
+	// firstRequests is how many it makes without a word from the holder on its
+	// share, which holds for forgetShareAfter.
+	firstRequests    = 4
+	forgetShareAfter = 5 * time.Second
+
+	maxPending = 32 << 10
+	maxNoted   = 32 << 10
 	// The mesh ends calls to a silent node. This is for one whose disk hangs,
-	// and is long enough for a full window on a thin link.
+	// and counts from its last reply.
 	requestTimeout = 5 * time.Minute
 )
 
@@ -32,6 +35,7 @@ var errBacklog = errors.New("too many blobs are waiting for the node")
 type transfer struct {
 	blob  chunk.Hash
 	bytes int64 // zero until it matters
+	early bool  // no Secure has asked for it yet
 	done  chan struct{}
 	err   error // nil once done is a receipt
 }
@@ -41,23 +45,35 @@ type transfer struct {
 // is retried here: a failure drops all that is queued, so that a dead holder
 // costs nothing, and whoever still needs a receipt asks again.
 type sender struct {
-	s      *Service
-	client blobpb.BlobsClient
+	s  *Service
+	to *peer
+	// When the holder last replied, and last did so in the middle of a request.
+	heard, inching moment
 
 	mu              sync.Mutex
 	pending         map[chunk.Hash]*transfer
 	pendingBytes    int64
 	toOffer, toSend []*transfer
-	workers         int
+	workers, share  int
 	// The sizes of small blobs that were new to this node. The holder can
 	// hardly have them, so they skip the offer, once.
 	fresh map[chunk.Hash]int64
+	// Receipts that came before Secure asked for them. Each serves once, and
+	// spares the holder reading back a whole file that it has just been sent.
+	receipts map[chunk.Hash]bool
+}
+
+func newSender(s *Service, to *peer) *sender {
+	return &sender{
+		s: s, to: to,
+		pending: map[chunk.Hash]*transfer{}, fresh: map[chunk.Hash]int64{}, receipts: map[chunk.Hash]bool{},
+	}
 }
 
 func (d *sender) noteFresh(blob chunk.Hash, bytes int64) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if len(d.fresh) >= maxFresh {
+	if len(d.fresh) >= maxNoted {
 		clear(d.fresh)
 	}
 	d.fresh[blob] = bytes
@@ -69,19 +85,25 @@ func (d *sender) backlogBytes() int64 {
 	return d.pendingBytes
 }
 
-// push starts transfers for the blobs that have none, and returns one for each
-// blob. If bytesEach is known, the blobs count towards the backlog at once.
+// push starts transfers for the blobs that have none, and returns those that
+// have to be waited for. A size is given for a head start: the blobs then count
+// towards the backlog at once, and their receipts are kept.
 func (d *sender) push(blobs []chunk.Hash, bytesEach int64) ([]*transfer, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if len(d.pending)+len(blobs) > maxPending {
 		return nil, errBacklog
 	}
-	transfers := make([]*transfer, len(blobs))
-	for i, blob := range blobs {
+	early := bytesEach > 0
+	transfers := make([]*transfer, 0, len(blobs))
+	for _, blob := range blobs {
+		receipted := d.receipts[blob]
+		if delete(d.receipts, blob); receipted && !early {
+			continue
+		}
 		t := d.pending[blob]
 		if t == nil {
-			t = &transfer{blob: blob, bytes: bytesEach, done: make(chan struct{})}
+			t = &transfer{blob: blob, bytes: bytesEach, early: early, done: make(chan struct{})}
 			if bytes, fresh := d.fresh[blob]; fresh {
 				delete(d.fresh, blob)
 				t.bytes, d.toSend = bytes, append(d.toSend, t)
@@ -91,15 +113,23 @@ func (d *sender) push(blobs []chunk.Hash, bytesEach int64) ([]*transfer, error) 
 			d.pending[blob] = t
 			d.pendingBytes += t.bytes
 		}
-		transfers[i] = t
+		t.early, transfers = t.early && early, append(transfers, t)
 	}
 	d.hire()
 	return transfers, nil
 }
 
+// room returns how many requests may be under way. The caller holds d.mu.
+func (d *sender) room() int {
+	if d.heard.age() > forgetShareAfter {
+		return firstRequests
+	}
+	return min(max(d.share, 1), maxRequests)
+}
+
 // hire starts one more worker if there is work and room. The caller holds d.mu.
 func (d *sender) hire() {
-	if d.workers < maxRequests && len(d.toOffer)+len(d.toSend) > 0 {
+	if d.workers < d.room() && len(d.toOffer)+len(d.toSend) > 0 {
 		d.workers++
 		d.s.spawn(d.work)
 	}
@@ -120,6 +150,10 @@ func (d *sender) work() {
 func (d *sender) take() (offers, sends []*transfer) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.workers > d.room() || len(d.toOffer)+len(d.toSend) == 0 {
+		d.workers--
+		return nil, nil
+	}
 	n, bytes := 0, int64(0)
 	for ; n < min(len(d.toSend), maxRequestHashes); n++ {
 		if bytes += d.toSend[n].bytes; n > 0 && bytes > requestBytes {
@@ -129,51 +163,8 @@ func (d *sender) take() (offers, sends []*transfer) {
 	sends, d.toSend = d.toSend[:n:n], d.toSend[n:]
 	n = min(len(d.toOffer), maxRequestHashes-n)
 	offers, d.toOffer = d.toOffer[:n:n], d.toOffer[n:]
-	if len(offers)+len(sends) == 0 {
-		d.workers--
-	}
 	d.hire()
 	return offers, sends
-}
-
-// exchange makes one request, and settles or requeues each of its transfers.
-func (d *sender) exchange(offers, sends []*transfer) {
-	ctx, cancel := context.WithTimeout(d.s.life, requestTimeout)
-	defer cancel()
-	request := new(blobpb.KeepRequest)
-	for _, t := range offers {
-		request.Offered = append(request.Offered, t.blob[:])
-	}
-	var vouched []*transfer
-	for _, t := range sends {
-		packed, err := d.s.export(ctx, t.blob)
-		if err != nil {
-			d.settle(err, t)
-			continue
-		}
-		request.Blobs = append(request.Blobs, &blobpb.Blob{Hash: t.blob[:], Packed: packed})
-		vouched = append(vouched, t)
-	}
-	if len(offers)+len(vouched) == 0 {
-		return
-	}
-	reply, err := d.client.Keep(ctx, request)
-	var lacks []bool
-	if err == nil {
-		lacks, err = lacking(reply, len(offers))
-	}
-	if err != nil {
-		d.fail(err, append(vouched, offers...))
-		return
-	}
-	for i, t := range offers {
-		if lacks[i] {
-			d.queueToSend(t)
-		} else {
-			vouched = append(vouched, t)
-		}
-	}
-	d.settle(nil, vouched...)
 }
 
 func (d *sender) queueToSend(t *transfer) {
@@ -205,7 +196,12 @@ func (d *sender) settle(err error, transfers ...*transfer) {
 	for _, t := range transfers {
 		delete(d.pending, t.blob)
 		d.pendingBytes -= t.bytes
-		t.err = err
+		if t.err = err; err == nil && t.early {
+			if len(d.receipts) >= maxNoted {
+				clear(d.receipts)
+			}
+			d.receipts[t.blob] = true
+		}
 		close(t.done)
 	}
 }

@@ -1,6 +1,7 @@
 package replication
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"syscall"
@@ -11,14 +12,11 @@ import (
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
-const (
-	maxRequestHashes = 1024
-	// deliveryBytes is how much of small blobs a Fetch gathers in one message.
-	deliveryBytes = 128 << 10
-)
+const maxRequestHashes = 1024
 
 // server answers other nodes from the local store alone.
 type server struct {
@@ -26,59 +24,30 @@ type server struct {
 	s *Service
 }
 
-func (v server) Keep(_ context.Context, request *blobpb.KeepRequest) (*blobpb.Missing, error) {
-	store := v.s.store
-	v.s.lastWrite.note()
-	missing, err := sift(request.GetOffered(), func(h chunk.Hash) (bool, error) { return store.Mark(h, blobstore.Held) })
-	if err != nil {
-		return nil, err
-	}
-	for _, blob := range request.GetBlobs() {
-		h, err := parseHash(blob.GetHash())
-		if err != nil {
-			return nil, err
-		}
-		if err := store.Import(h, blob.GetPacked(), blobstore.Held); err != nil {
-			return nil, storeStatus(err)
-		}
-	}
-	// A blob that was here already may have been only cached, or unsynced. But
-	// a reply that vouches for nothing need not wait for the disk.
-	if len(missing.Positions) < len(request.GetOffered())+len(request.GetBlobs()) {
-		if err := store.Sync(); err != nil {
-			return nil, storeStatus(err)
-		}
-	}
-	return missing, nil
-}
-
-func (v server) Fetch(request *blobpb.Hashes, stream grpc.ServerStreamingServer[blobpb.Delivery]) error {
+func (v server) Fetch(request *blobpb.FetchRequest, stream grpc.ServerStreamingServer[blobpb.Delivery]) error {
 	hashes, err := parseHashes(request.GetHashes())
 	if err != nil {
 		return err
 	}
-	var (
-		blobs []*blobpb.Blob
-		bytes int
-		doubt error // a copy that could not be read may yet be good
-	)
-	for i, h := range hashes {
+	caller := v.s.peer(transport.Caller(stream.Context()).ID)
+	caller.download.set(request.GetBytesPerSecond())
+	out := packer{ctx: stream.Context(), to: caller, send: func(pieces []*blobpb.Piece) error {
+		return stream.Send(&blobpb.Delivery{Pieces: pieces})
+	}}
+	var doubt error // a copy that could not be read may yet be good
+	for _, h := range hashes {
 		switch packed, err := v.s.store.Export(h); {
 		case err == nil:
-			blobs, bytes = append(blobs, &blobpb.Blob{Hash: h[:], Packed: packed}), bytes+len(packed)
+			if err := out.add(h, packed); err != nil {
+				return err
+			}
 		case errors.Is(err, blobstore.ErrCorrupt):
 			v.s.repair(h)
 		case !errors.Is(err, blobstore.ErrNotFound):
 			doubt = storeStatus(err)
 		}
-		if bytes >= deliveryBytes || i == len(hashes)-1 && len(blobs) > 0 {
-			if err := stream.Send(&blobpb.Delivery{Blobs: blobs}); err != nil {
-				return err
-			}
-			blobs, bytes = nil, 0
-		}
 	}
-	return doubt
+	return cmp.Or(out.flush(), doubt)
 }
 
 func (v server) Survey(_ context.Context, request *blobpb.Hashes) (*blobpb.Missing, error) {

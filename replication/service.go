@@ -56,9 +56,12 @@ type Config struct {
 	Members func() Members
 	// CacheBytes is the bound that Store was opened with.
 	CacheBytes int64
-	// Timeout is how long a read waits for a holder.
+	// Timeout is how long a read waits for a holder to send anything.
 	Timeout time.Duration
-	Log     *slog.Logger
+	// These limit the blobs that leave and reach the node. Zero is no limit.
+	UploadBytesPerSecond, DownloadBytesPerSecond int64
+
+	Log *slog.Logger
 }
 
 // Members are the nodes of the cluster, by what they owe it.
@@ -87,6 +90,9 @@ type Service struct {
 	mu    sync.Mutex
 	peers map[ident.Node]*peer
 
+	upload, download limit
+
+	writers    writers
 	flights    flights
 	prefetches prefetches
 	unstored   unstored
@@ -101,6 +107,7 @@ type Service struct {
 	evicting   sync.Mutex
 	usesUnsent atomic.Bool // some blob was marked Unsent since the start
 	lastWrite  moment      // when a writer, here or elsewhere, last stored blobs here
+	slowPush   moment      // when a push to this node was last seen to be slow, but moving
 }
 
 // New loads the service's saved state and registers it with the mesh.
@@ -110,7 +117,9 @@ func New(config Config) (*Service, error) {
 	s := &Service{config: config, store: config.Store, peers: map[ident.Node]*peer{}, cacheGrew: make(chan struct{}, 1)}
 	s.life, s.end = context.WithCancel(context.Background())
 	s.flights.byBlob = map[chunk.Hash]*flight{}
-	s.prefetches.repaired = map[chunk.Hash]bool{}
+	s.prefetches.queued, s.prefetches.repaired = map[chunk.Hash]bool{}, map[chunk.Hash]bool{}
+	s.writers.last = map[ident.Node]time.Time{}
+	s.upload, s.download = newLimit(config.UploadBytesPerSecond), newLimit(config.DownloadBytesPerSecond)
 	s.held = &follower{s: s, file: "held.cursor", active: s.isHolder, keep: s.keepHeld}
 	s.pinned = &follower{s: s, file: "pinned.cursor", active: func() bool { return true }, keep: s.keepPinned}
 	if err := config.Disk.MkdirAll("."); err != nil {

@@ -89,6 +89,7 @@ func newServe() *cobra.Command {
 func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	var d node.Daemon
 	cacheSize := cli.Size(node.DefaultCacheBytes)
+	var upload, download cli.Size
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	dataDir := cli.DataFlag(flags)
@@ -98,6 +99,8 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	flags.StringVar(&d.Advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one, if not the one it listens on")
 	flags.StringVar(&d.Join, "join", "", "join the cluster that made this `TOKEN`")
 	flags.Var(&cacheSize, "cache-size", "the most to keep of content that is only cached here, such as 512MiB or 10G")
+	flags.Var(&upload, "upload-limit", "send at most this much file content a second, such as 2MiB; 0 is no limit")
+	flags.Var(&download, "download-limit", "receive at most this much file content a second; 0 is no limit")
 	flags.DurationVar(&d.Timeout, "timeout", node.DefaultTimeout, "how long a call waits for a quorum before it fails")
 	flags.BoolVar(&d.SyncClose, "sync-close", false, "make close, mkdir, rename and the like wait until they are committed")
 	consistency := flags.String("consistency", "strong", "the `MODE` of reads and writes; strong is the only one")
@@ -113,14 +116,22 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 			return d, fmt.Errorf("--timeout %v is too short: give 1s or more", d.Timeout)
 		case cacheSize < node.MinCacheBytes:
 			return d, fmt.Errorf("--cache-size %v is too small: give %v or more", cacheSize, cli.Size(node.MinCacheBytes))
+		case upload > 0 && upload < node.MinBytesPerSecond:
+			return d, limitTooLow("--upload-limit", upload)
+		case download > 0 && download < node.MinBytesPerSecond:
+			return d, limitTooLow("--download-limit", download)
 		case flags.Changed("join") && d.Join == "":
 			// As after --join "$(fluidctl invite)" failed. Founding a second
 			// cluster instead would go unnoticed.
 			return d, errors.New("--join is empty: give the token that fluidctl invite prints")
 		}
-		d.CacheBytes = int64(cacheSize)
+		d.CacheBytes, d.UploadBytesPerSecond, d.DownloadBytesPerSecond = int64(cacheSize), int64(upload), int64(download)
 		d.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
 		d.DataDir, err = dataDir()
 		return d, err
 	}
+}
+
+func limitTooLow(flag string, limit cli.Size) error {
+	return fmt.Errorf("%s %v is too low: give %v or more, or 0 for no limit", flag, limit, cli.Size(node.MinBytesPerSecond))
 }

@@ -30,6 +30,8 @@ const (
 	DefaultCacheBytes = 10 << 30
 	// MinCacheBytes is the least cache that holds the largest blob.
 	MinCacheBytes = 1 << 20
+	// MinBytesPerSecond is the lowest limit under which transfers still show progress.
+	MinBytesPerSecond = 16 << 10
 	// DefaultTimeout stands in for a zero Settings.Timeout.
 	DefaultTimeout = 30 * time.Second
 )
@@ -43,7 +45,10 @@ type Settings struct {
 	// Timeout is how long a call waits for a quorum.
 	Timeout   time.Duration
 	SyncClose bool
-	Log       *slog.Logger
+	// These limit the file content that leaves and reaches the node. Zero is no limit.
+	UploadBytesPerSecond, DownloadBytesPerSecond int64
+
+	Log *slog.Logger
 }
 
 // Config says where a node runs.
@@ -147,6 +152,7 @@ func (n *Node) connect(welcome []byte) (err error) {
 	n.blobs, err = replication.New(replication.Config{
 		Self: n.id, Store: n.store, Mesh: n.mesh, Replica: n.replica, Disk: disk.Sub(c.Disk, replicationDir),
 		Members: n.members, CacheBytes: c.CacheBytes, Timeout: c.Timeout, Log: c.Log,
+		UploadBytesPerSecond: c.UploadBytesPerSecond, DownloadBytesPerSecond: c.DownloadBytesPerSecond,
 	})
 	if err != nil {
 		return err

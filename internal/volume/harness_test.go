@@ -219,9 +219,14 @@ func (b blobs) ReadAt(ctx context.Context, h chunk.Hash, p []byte, off int64) er
 	return err
 }
 
-func (b blobs) Prefetch(hs []chunk.Hash) {
-	b.set(func() { b.prefetched = append(b.prefetched, hs...) })
+func (b blobs) Prefetch(extents []chunk.Extent) {
+	b.set(func() {
+		for _, e := range extents {
+			b.prefetched = append(b.prefetched, e.Blob)
+		}
+	})
 }
+func (b blobs) AheadBytes() int64    { return 4 << 20 }
 func (b blobs) Sync() error          { return nil }
 func (b blobs) ReleaseUnsent() error { return nil }
 

@@ -45,7 +45,7 @@ func (h *Handle) ReadAt(ctx context.Context, p []byte, at int64) (int, error) {
 	end = min(end, size)
 
 	h.noteRead(at, end, size)
-	if len(stored) > 2 {
+	if len(stored) > 1 && h.v.cfg.Blobs.AheadBytes() > 0 {
 		h.v.prefetch(stored[1:]) // a fragmented range should cost one round trip
 	}
 	for _, piece := range stored {

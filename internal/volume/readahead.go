@@ -12,14 +12,16 @@ import (
 const (
 	// A reader is fetched for once it has read minStreakBytes in a row, further
 	// ahead as it goes on, so that peeking at a file costs little.
-	minStreakBytes    = 256 << 10
-	maxReadAheadBytes = 32 << 20
+	minStreakBytes = 256 << 10
+	aheadPerStreak = 8
+	// maxJobBytes keeps jobs short, since each waits for its recipe's nodes in turn.
+	maxJobBytes = 8 << 20
 	// streakSlackBytes allows for the kernel's parallel reads arriving out of order.
 	streakSlackBytes = 1 << 20
 
 	maxReadAheadJobs   = 64
 	maxReadAheadPieces = 1024
-	readAheadWorkers   = 4
+	readAheadWorkers   = 8
 )
 
 // stream follows a handle's reads, to tell whether they are sequential.
@@ -36,15 +38,15 @@ type readAheadJob struct {
 }
 
 // advance notes a read, and returns a range to fetch, which may be empty.
-func (s *stream) advance(at, end int64) (from, to int64) {
+func (s *stream) advance(at, end, maxWindow int64) (from, to int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if at < s.next-streakSlackBytes || at-streakSlackBytes > s.next {
 		s.next, s.streakBytes, s.askedUntil = 0, 0, 0
 	}
 	s.next, s.streakBytes = max(s.next, end), s.streakBytes+end-at
-	window := min(4*s.streakBytes, maxReadAheadBytes)
-	if s.streakBytes < minStreakBytes || s.askedUntil-s.next > window*3/4 {
+	window := min(aheadPerStreak*s.streakBytes, maxWindow)
+	if s.streakBytes < minStreakBytes || s.askedUntil-s.next > window*7/8 {
 		return 0, 0
 	}
 	from, s.askedUntil = max(s.next, s.askedUntil), s.next+window
@@ -52,11 +54,24 @@ func (s *stream) advance(at, end int64) (from, to int64) {
 }
 
 func (h *Handle) noteRead(at, end, size int64) {
-	if from, to := h.stream.advance(at, end); from < min(to, size) {
-		select {
-		case h.v.readAheads <- readAheadJob{h.f, from, to}:
-		default: // the read itself will fetch what it needs
-		}
+	maxWindow := h.v.cfg.Blobs.AheadBytes()
+	if maxWindow == 0 {
+		return
+	}
+	if at == 0 {
+		offer(h.v.visits, h.f.ino)
+	}
+	from, to := h.stream.advance(at, end, maxWindow)
+	for to = min(to, size); from < to; from += min(to-from, maxJobBytes) {
+		offer(h.v.readAheads, readAheadJob{h.f, from, from + min(to-from, maxJobBytes)})
+	}
+}
+
+// offer drops a hint for which there is no room: a read fetches what it needs.
+func offer[T any](queue chan<- T, hint T) {
+	select {
+	case queue <- hint:
+	default:
 	}
 }
 
@@ -64,6 +79,7 @@ func (h *Handle) noteRead(at, end, size int64) {
 // itself mean fetching the nodes of a recipe.
 func (v *Volume) readAhead(ctx context.Context) error {
 	var workers errgroup.Group
+	workers.Go(func() error { return v.followTours(ctx) })
 	for range readAheadWorkers {
 		workers.Go(func() error {
 			for {
@@ -92,9 +108,9 @@ func (v *Volume) fetchRange(ctx context.Context, job readAheadJob) {
 }
 
 func (v *Volume) prefetch(pieces []chunk.Piece) {
-	blobs := make([]chunk.Hash, len(pieces))
+	extents := make([]chunk.Extent, len(pieces))
 	for i, p := range pieces {
-		blobs[i] = p.Blob
+		extents[i] = p.Extent
 	}
-	v.cfg.Blobs.Prefetch(blobs)
+	v.cfg.Blobs.Prefetch(extents)
 }

@@ -39,7 +39,8 @@ var (
 type Blobs interface {
 	chunk.Blobs
 	ReadAt(ctx context.Context, blob chunk.Hash, p []byte, off int64) error
-	Prefetch(blobs []chunk.Hash)
+	Prefetch(extents []chunk.Extent)
+	AheadBytes() int64
 	Sync() error
 	Secure(ctx context.Context, needs []replication.Need, progress func()) (holders []ident.Node, err error)
 	Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bool, err error)
@@ -94,6 +95,7 @@ type Volume struct {
 
 	dirtyBytes atomic.Int64 // in all drafts' memory
 	readAheads chan readAheadJob
+	visits     chan meta.Ino // files that are being read from their start
 }
 
 // New opens a volume, and recovers its outbox. Calls wait until it runs.
@@ -111,7 +113,7 @@ func New(cfg Config) (*Volume, error) {
 	v := &Volume{
 		cfg: cfg, outbox: box,
 		started: make(chan struct{}), stopped: make(chan struct{}),
-		readAheads: make(chan readAheadJob, maxReadAheadJobs),
+		readAheads: make(chan readAheadJob, maxReadAheadJobs), visits: make(chan meta.Ino, maxVisits),
 	}
 	v.reach.lost, v.promises.broken, v.view.standing.changed = newBell(), newBell(), make(chan struct{})
 	v.beats.init()

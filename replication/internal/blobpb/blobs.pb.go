@@ -21,29 +21,32 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-type Blob struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	Hash  []byte                 `protobuf:"bytes,1,opt,name=hash,proto3" json:"hash,omitempty"`
-	// The blob as the blob store keeps it: in blocks, perhaps compressed.
-	Packed        []byte `protobuf:"bytes,2,opt,name=packed,proto3" json:"packed,omitempty"`
+// Piece is a blob as the blob store keeps it, in blocks and perhaps compressed,
+// or a part of that. The pieces of a blob follow each other in their stream.
+type Piece struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Hash   []byte                 `protobuf:"bytes,1,opt,name=hash,proto3" json:"hash,omitempty"`
+	Packed []byte                 `protobuf:"bytes,2,opt,name=packed,proto3" json:"packed,omitempty"`
+	// How much of the blob is still to come.
+	RestBytes     uint32 `protobuf:"varint,3,opt,name=rest_bytes,json=restBytes,proto3" json:"rest_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Blob) Reset() {
-	*x = Blob{}
+func (x *Piece) Reset() {
+	*x = Piece{}
 	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Blob) String() string {
+func (x *Piece) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Blob) ProtoMessage() {}
+func (*Piece) ProtoMessage() {}
 
-func (x *Blob) ProtoReflect() protoreflect.Message {
+func (x *Piece) ProtoReflect() protoreflect.Message {
 	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -55,30 +58,37 @@ func (x *Blob) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Blob.ProtoReflect.Descriptor instead.
-func (*Blob) Descriptor() ([]byte, []int) {
+// Deprecated: Use Piece.ProtoReflect.Descriptor instead.
+func (*Piece) Descriptor() ([]byte, []int) {
 	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{0}
 }
 
-func (x *Blob) GetHash() []byte {
+func (x *Piece) GetHash() []byte {
 	if x != nil {
 		return x.Hash
 	}
 	return nil
 }
 
-func (x *Blob) GetPacked() []byte {
+func (x *Piece) GetPacked() []byte {
 	if x != nil {
 		return x.Packed
 	}
 	return nil
 }
 
+func (x *Piece) GetRestBytes() uint32 {
+	if x != nil {
+		return x.RestBytes
+	}
+	return 0
+}
+
 type KeepRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Blobs that the callee may have already.
+	// Blobs that the callee may have already. Only in the first message.
 	Offered       [][]byte `protobuf:"bytes,1,rep,name=offered,proto3" json:"offered,omitempty"`
-	Blobs         []*Blob  `protobuf:"bytes,2,rep,name=blobs,proto3" json:"blobs,omitempty"`
+	Pieces        []*Piece `protobuf:"bytes,2,rep,name=pieces,proto3" json:"pieces,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -120,11 +130,127 @@ func (x *KeepRequest) GetOffered() [][]byte {
 	return nil
 }
 
-func (x *KeepRequest) GetBlobs() []*Blob {
+func (x *KeepRequest) GetPieces() []*Piece {
 	if x != nil {
-		return x.Blobs
+		return x.Pieces
 	}
 	return nil
+}
+
+// KeepReply without a receipt says that the request is getting through.
+type KeepReply struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Receipt *Missing               `protobuf:"bytes,1,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	// How many calls of Keep the caller may have under way.
+	MaxCalls uint32 `protobuf:"varint,2,opt,name=max_calls,json=maxCalls,proto3" json:"max_calls,omitempty"`
+	// The callee's download limit, or zero.
+	BytesPerSecond int64 `protobuf:"varint,3,opt,name=bytes_per_second,json=bytesPerSecond,proto3" json:"bytes_per_second,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *KeepReply) Reset() {
+	*x = KeepReply{}
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *KeepReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*KeepReply) ProtoMessage() {}
+
+func (x *KeepReply) ProtoReflect() protoreflect.Message {
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use KeepReply.ProtoReflect.Descriptor instead.
+func (*KeepReply) Descriptor() ([]byte, []int) {
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *KeepReply) GetReceipt() *Missing {
+	if x != nil {
+		return x.Receipt
+	}
+	return nil
+}
+
+func (x *KeepReply) GetMaxCalls() uint32 {
+	if x != nil {
+		return x.MaxCalls
+	}
+	return 0
+}
+
+func (x *KeepReply) GetBytesPerSecond() int64 {
+	if x != nil {
+		return x.BytesPerSecond
+	}
+	return 0
+}
+
+type FetchRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Hashes [][]byte               `protobuf:"bytes,1,rep,name=hashes,proto3" json:"hashes,omitempty"`
+	// The caller's download limit, or zero.
+	BytesPerSecond int64 `protobuf:"varint,2,opt,name=bytes_per_second,json=bytesPerSecond,proto3" json:"bytes_per_second,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *FetchRequest) Reset() {
+	*x = FetchRequest{}
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FetchRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FetchRequest) ProtoMessage() {}
+
+func (x *FetchRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FetchRequest.ProtoReflect.Descriptor instead.
+func (*FetchRequest) Descriptor() ([]byte, []int) {
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *FetchRequest) GetHashes() [][]byte {
+	if x != nil {
+		return x.Hashes
+	}
+	return nil
+}
+
+func (x *FetchRequest) GetBytesPerSecond() int64 {
+	if x != nil {
+		return x.BytesPerSecond
+	}
+	return 0
 }
 
 type Hashes struct {
@@ -136,7 +262,7 @@ type Hashes struct {
 
 func (x *Hashes) Reset() {
 	*x = Hashes{}
-	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[2]
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -148,7 +274,7 @@ func (x *Hashes) String() string {
 func (*Hashes) ProtoMessage() {}
 
 func (x *Hashes) ProtoReflect() protoreflect.Message {
-	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[2]
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -161,7 +287,7 @@ func (x *Hashes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hashes.ProtoReflect.Descriptor instead.
 func (*Hashes) Descriptor() ([]byte, []int) {
-	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{2}
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Hashes) GetHashes() [][]byte {
@@ -181,7 +307,7 @@ type Missing struct {
 
 func (x *Missing) Reset() {
 	*x = Missing{}
-	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[3]
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -193,7 +319,7 @@ func (x *Missing) String() string {
 func (*Missing) ProtoMessage() {}
 
 func (x *Missing) ProtoReflect() protoreflect.Message {
-	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[3]
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -206,7 +332,7 @@ func (x *Missing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Missing.ProtoReflect.Descriptor instead.
 func (*Missing) Descriptor() ([]byte, []int) {
-	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{3}
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Missing) GetPositions() []uint32 {
@@ -218,14 +344,14 @@ func (x *Missing) GetPositions() []uint32 {
 
 type Delivery struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Blobs         []*Blob                `protobuf:"bytes,1,rep,name=blobs,proto3" json:"blobs,omitempty"`
+	Pieces        []*Piece               `protobuf:"bytes,1,rep,name=pieces,proto3" json:"pieces,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Delivery) Reset() {
 	*x = Delivery{}
-	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[4]
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -237,7 +363,7 @@ func (x *Delivery) String() string {
 func (*Delivery) ProtoMessage() {}
 
 func (x *Delivery) ProtoReflect() protoreflect.Message {
-	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[4]
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -250,12 +376,12 @@ func (x *Delivery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delivery.ProtoReflect.Descriptor instead.
 func (*Delivery) Descriptor() ([]byte, []int) {
-	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{4}
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{6}
 }
 
-func (x *Delivery) GetBlobs() []*Blob {
+func (x *Delivery) GetPieces() []*Piece {
 	if x != nil {
-		return x.Blobs
+		return x.Pieces
 	}
 	return nil
 }
@@ -264,22 +390,31 @@ var File_replication_internal_blobpb_blobs_proto protoreflect.FileDescriptor
 
 const file_replication_internal_blobpb_blobs_proto_rawDesc = "" +
 	"\n" +
-	"'replication/internal/blobpb/blobs.proto\x12\x10fluidfs.blobs.v1\"2\n" +
-	"\x04Blob\x12\x12\n" +
+	"'replication/internal/blobpb/blobs.proto\x12\x10fluidfs.blobs.v1\"R\n" +
+	"\x05Piece\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x16\n" +
-	"\x06packed\x18\x02 \x01(\fR\x06packed\"U\n" +
+	"\x06packed\x18\x02 \x01(\fR\x06packed\x12\x1d\n" +
+	"\n" +
+	"rest_bytes\x18\x03 \x01(\rR\trestBytes\"X\n" +
 	"\vKeepRequest\x12\x18\n" +
-	"\aoffered\x18\x01 \x03(\fR\aoffered\x12,\n" +
-	"\x05blobs\x18\x02 \x03(\v2\x16.fluidfs.blobs.v1.BlobR\x05blobs\" \n" +
+	"\aoffered\x18\x01 \x03(\fR\aoffered\x12/\n" +
+	"\x06pieces\x18\x02 \x03(\v2\x17.fluidfs.blobs.v1.PieceR\x06pieces\"\x87\x01\n" +
+	"\tKeepReply\x123\n" +
+	"\areceipt\x18\x01 \x01(\v2\x19.fluidfs.blobs.v1.MissingR\areceipt\x12\x1b\n" +
+	"\tmax_calls\x18\x02 \x01(\rR\bmaxCalls\x12(\n" +
+	"\x10bytes_per_second\x18\x03 \x01(\x03R\x0ebytesPerSecond\"P\n" +
+	"\fFetchRequest\x12\x16\n" +
+	"\x06hashes\x18\x01 \x03(\fR\x06hashes\x12(\n" +
+	"\x10bytes_per_second\x18\x02 \x01(\x03R\x0ebytesPerSecond\" \n" +
 	"\x06Hashes\x12\x16\n" +
 	"\x06hashes\x18\x01 \x03(\fR\x06hashes\"'\n" +
 	"\aMissing\x12\x1c\n" +
-	"\tpositions\x18\x01 \x03(\rR\tpositions\"8\n" +
-	"\bDelivery\x12,\n" +
-	"\x05blobs\x18\x01 \x03(\v2\x16.fluidfs.blobs.v1.BlobR\x05blobs2\xc9\x01\n" +
-	"\x05Blobs\x12@\n" +
-	"\x04Keep\x12\x1d.fluidfs.blobs.v1.KeepRequest\x1a\x19.fluidfs.blobs.v1.Missing\x12?\n" +
-	"\x05Fetch\x12\x18.fluidfs.blobs.v1.Hashes\x1a\x1a.fluidfs.blobs.v1.Delivery0\x01\x12=\n" +
+	"\tpositions\x18\x01 \x03(\rR\tpositions\";\n" +
+	"\bDelivery\x12/\n" +
+	"\x06pieces\x18\x01 \x03(\v2\x17.fluidfs.blobs.v1.PieceR\x06pieces2\xd5\x01\n" +
+	"\x05Blobs\x12F\n" +
+	"\x04Keep\x12\x1d.fluidfs.blobs.v1.KeepRequest\x1a\x1b.fluidfs.blobs.v1.KeepReply(\x010\x01\x12E\n" +
+	"\x05Fetch\x12\x1e.fluidfs.blobs.v1.FetchRequest\x1a\x1a.fluidfs.blobs.v1.Delivery0\x01\x12=\n" +
 	"\x06Survey\x12\x18.fluidfs.blobs.v1.Hashes\x1a\x19.fluidfs.blobs.v1.MissingB8Z6github.com/fluidfs/fluidfs/replication/internal/blobpbb\x06proto3"
 
 var (
@@ -294,28 +429,31 @@ func file_replication_internal_blobpb_blobs_proto_rawDescGZIP() []byte {
 	return file_replication_internal_blobpb_blobs_proto_rawDescData
 }
 
-var file_replication_internal_blobpb_blobs_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_replication_internal_blobpb_blobs_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_replication_internal_blobpb_blobs_proto_goTypes = []any{
-	(*Blob)(nil),        // 0: fluidfs.blobs.v1.Blob
-	(*KeepRequest)(nil), // 1: fluidfs.blobs.v1.KeepRequest
-	(*Hashes)(nil),      // 2: fluidfs.blobs.v1.Hashes
-	(*Missing)(nil),     // 3: fluidfs.blobs.v1.Missing
-	(*Delivery)(nil),    // 4: fluidfs.blobs.v1.Delivery
+	(*Piece)(nil),        // 0: fluidfs.blobs.v1.Piece
+	(*KeepRequest)(nil),  // 1: fluidfs.blobs.v1.KeepRequest
+	(*KeepReply)(nil),    // 2: fluidfs.blobs.v1.KeepReply
+	(*FetchRequest)(nil), // 3: fluidfs.blobs.v1.FetchRequest
+	(*Hashes)(nil),       // 4: fluidfs.blobs.v1.Hashes
+	(*Missing)(nil),      // 5: fluidfs.blobs.v1.Missing
+	(*Delivery)(nil),     // 6: fluidfs.blobs.v1.Delivery
 }
 var file_replication_internal_blobpb_blobs_proto_depIdxs = []int32{
-	0, // 0: fluidfs.blobs.v1.KeepRequest.blobs:type_name -> fluidfs.blobs.v1.Blob
-	0, // 1: fluidfs.blobs.v1.Delivery.blobs:type_name -> fluidfs.blobs.v1.Blob
-	1, // 2: fluidfs.blobs.v1.Blobs.Keep:input_type -> fluidfs.blobs.v1.KeepRequest
-	2, // 3: fluidfs.blobs.v1.Blobs.Fetch:input_type -> fluidfs.blobs.v1.Hashes
-	2, // 4: fluidfs.blobs.v1.Blobs.Survey:input_type -> fluidfs.blobs.v1.Hashes
-	3, // 5: fluidfs.blobs.v1.Blobs.Keep:output_type -> fluidfs.blobs.v1.Missing
-	4, // 6: fluidfs.blobs.v1.Blobs.Fetch:output_type -> fluidfs.blobs.v1.Delivery
-	3, // 7: fluidfs.blobs.v1.Blobs.Survey:output_type -> fluidfs.blobs.v1.Missing
-	5, // [5:8] is the sub-list for method output_type
-	2, // [2:5] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	0, // 0: fluidfs.blobs.v1.KeepRequest.pieces:type_name -> fluidfs.blobs.v1.Piece
+	5, // 1: fluidfs.blobs.v1.KeepReply.receipt:type_name -> fluidfs.blobs.v1.Missing
+	0, // 2: fluidfs.blobs.v1.Delivery.pieces:type_name -> fluidfs.blobs.v1.Piece
+	1, // 3: fluidfs.blobs.v1.Blobs.Keep:input_type -> fluidfs.blobs.v1.KeepRequest
+	3, // 4: fluidfs.blobs.v1.Blobs.Fetch:input_type -> fluidfs.blobs.v1.FetchRequest
+	4, // 5: fluidfs.blobs.v1.Blobs.Survey:input_type -> fluidfs.blobs.v1.Hashes
+	2, // 6: fluidfs.blobs.v1.Blobs.Keep:output_type -> fluidfs.blobs.v1.KeepReply
+	6, // 7: fluidfs.blobs.v1.Blobs.Fetch:output_type -> fluidfs.blobs.v1.Delivery
+	5, // 8: fluidfs.blobs.v1.Blobs.Survey:output_type -> fluidfs.blobs.v1.Missing
+	6, // [6:9] is the sub-list for method output_type
+	3, // [3:6] is the sub-list for method input_type
+	3, // [3:3] is the sub-list for extension type_name
+	3, // [3:3] is the sub-list for extension extendee
+	0, // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_replication_internal_blobpb_blobs_proto_init() }
@@ -329,7 +467,7 @@ func file_replication_internal_blobpb_blobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_replication_internal_blobpb_blobs_proto_rawDesc), len(file_replication_internal_blobpb_blobs_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   5,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -31,13 +31,13 @@ const (
 // Blobs moves blobs between the nodes of a cluster. A hash is 32 bytes, and a
 // request names at most 1,024 blobs.
 type BlobsClient interface {
-	// Keep asks the callee for durable copies. Its reply is a receipt: each blob
-	// of the request that it does not list is synced there, and is never evicted.
-	// A full disk is RESOURCE_EXHAUSTED.
-	Keep(ctx context.Context, in *KeepRequest, opts ...grpc.CallOption) (*Missing, error)
+	// Keep asks the callee for durable copies. Its last reply is a receipt: each
+	// blob of the request that it does not list is sound and synced there, and is
+	// never evicted. A full disk is RESOURCE_EXHAUSTED.
+	Keep(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[KeepRequest, KeepReply], error)
 	// Fetch streams the blobs that the callee has. If the stream ends well, the
 	// callee has no good copy of the others.
-	Fetch(ctx context.Context, in *Hashes, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Delivery], error)
+	Fetch(ctx context.Context, in *FetchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Delivery], error)
 	// Survey says which blobs the callee lacks, and promises nothing.
 	Survey(ctx context.Context, in *Hashes, opts ...grpc.CallOption) (*Missing, error)
 }
@@ -50,23 +50,26 @@ func NewBlobsClient(cc grpc.ClientConnInterface) BlobsClient {
 	return &blobsClient{cc}
 }
 
-func (c *blobsClient) Keep(ctx context.Context, in *KeepRequest, opts ...grpc.CallOption) (*Missing, error) {
+func (c *blobsClient) Keep(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[KeepRequest, KeepReply], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Missing)
-	err := c.cc.Invoke(ctx, Blobs_Keep_FullMethodName, in, out, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Blobs_ServiceDesc.Streams[0], Blobs_Keep_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
-	return out, nil
+	x := &grpc.GenericClientStream[KeepRequest, KeepReply]{ClientStream: stream}
+	return x, nil
 }
 
-func (c *blobsClient) Fetch(ctx context.Context, in *Hashes, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Delivery], error) {
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Blobs_KeepClient = grpc.BidiStreamingClient[KeepRequest, KeepReply]
+
+func (c *blobsClient) Fetch(ctx context.Context, in *FetchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Delivery], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Blobs_ServiceDesc.Streams[0], Blobs_Fetch_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Blobs_ServiceDesc.Streams[1], Blobs_Fetch_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
-	x := &grpc.GenericClientStream[Hashes, Delivery]{ClientStream: stream}
+	x := &grpc.GenericClientStream[FetchRequest, Delivery]{ClientStream: stream}
 	if err := x.ClientStream.SendMsg(in); err != nil {
 		return nil, err
 	}
@@ -96,13 +99,13 @@ func (c *blobsClient) Survey(ctx context.Context, in *Hashes, opts ...grpc.CallO
 // Blobs moves blobs between the nodes of a cluster. A hash is 32 bytes, and a
 // request names at most 1,024 blobs.
 type BlobsServer interface {
-	// Keep asks the callee for durable copies. Its reply is a receipt: each blob
-	// of the request that it does not list is synced there, and is never evicted.
-	// A full disk is RESOURCE_EXHAUSTED.
-	Keep(context.Context, *KeepRequest) (*Missing, error)
+	// Keep asks the callee for durable copies. Its last reply is a receipt: each
+	// blob of the request that it does not list is sound and synced there, and is
+	// never evicted. A full disk is RESOURCE_EXHAUSTED.
+	Keep(grpc.BidiStreamingServer[KeepRequest, KeepReply]) error
 	// Fetch streams the blobs that the callee has. If the stream ends well, the
 	// callee has no good copy of the others.
-	Fetch(*Hashes, grpc.ServerStreamingServer[Delivery]) error
+	Fetch(*FetchRequest, grpc.ServerStreamingServer[Delivery]) error
 	// Survey says which blobs the callee lacks, and promises nothing.
 	Survey(context.Context, *Hashes) (*Missing, error)
 	mustEmbedUnimplementedBlobsServer()
@@ -115,10 +118,10 @@ type BlobsServer interface {
 // pointer dereference when methods are called.
 type UnimplementedBlobsServer struct{}
 
-func (UnimplementedBlobsServer) Keep(context.Context, *KeepRequest) (*Missing, error) {
-	return nil, status.Error(codes.Unimplemented, "method Keep not implemented")
+func (UnimplementedBlobsServer) Keep(grpc.BidiStreamingServer[KeepRequest, KeepReply]) error {
+	return status.Error(codes.Unimplemented, "method Keep not implemented")
 }
-func (UnimplementedBlobsServer) Fetch(*Hashes, grpc.ServerStreamingServer[Delivery]) error {
+func (UnimplementedBlobsServer) Fetch(*FetchRequest, grpc.ServerStreamingServer[Delivery]) error {
 	return status.Error(codes.Unimplemented, "method Fetch not implemented")
 }
 func (UnimplementedBlobsServer) Survey(context.Context, *Hashes) (*Missing, error) {
@@ -145,30 +148,19 @@ func RegisterBlobsServer(s grpc.ServiceRegistrar, srv BlobsServer) {
 	s.RegisterService(&Blobs_ServiceDesc, srv)
 }
 
-func _Blobs_Keep_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(KeepRequest)
-	if err := dec(in); err != nil {
-		return nil, err
-	}
-	if interceptor == nil {
-		return srv.(BlobsServer).Keep(ctx, in)
-	}
-	info := &grpc.UnaryServerInfo{
-		Server:     srv,
-		FullMethod: Blobs_Keep_FullMethodName,
-	}
-	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(BlobsServer).Keep(ctx, req.(*KeepRequest))
-	}
-	return interceptor(ctx, in, info, handler)
+func _Blobs_Keep_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(BlobsServer).Keep(&grpc.GenericServerStream[KeepRequest, KeepReply]{ServerStream: stream})
 }
 
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Blobs_KeepServer = grpc.BidiStreamingServer[KeepRequest, KeepReply]
+
 func _Blobs_Fetch_Handler(srv interface{}, stream grpc.ServerStream) error {
-	m := new(Hashes)
+	m := new(FetchRequest)
 	if err := stream.RecvMsg(m); err != nil {
 		return err
 	}
-	return srv.(BlobsServer).Fetch(m, &grpc.GenericServerStream[Hashes, Delivery]{ServerStream: stream})
+	return srv.(BlobsServer).Fetch(m, &grpc.GenericServerStream[FetchRequest, Delivery]{ServerStream: stream})
 }
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
@@ -200,15 +192,17 @@ var Blobs_ServiceDesc = grpc.ServiceDesc{
 	HandlerType: (*BlobsServer)(nil),
 	Methods: []grpc.MethodDesc{
 		{
-			MethodName: "Keep",
-			Handler:    _Blobs_Keep_Handler,
-		},
-		{
 			MethodName: "Survey",
 			Handler:    _Blobs_Survey_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "Keep",
+			Handler:       _Blobs_Keep_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
+		},
 		{
 			StreamName:    "Fetch",
 			Handler:       _Blobs_Fetch_Handler,

@@ -1,0 +1,117 @@
+package replication
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
+)
+
+// packedBlob is a blob in the form in which it travels.
+type packedBlob struct {
+	hash   chunk.Hash
+	packed []byte
+}
+
+// exchange makes one request, and settles or requeues each of its transfers.
+func (d *sender) exchange(offers, sends []*transfer) {
+	var offered [][]byte
+	for _, t := range offers {
+		offered = append(offered, t.blob[:])
+	}
+	var blobs []packedBlob
+	var vouched []*transfer
+	for _, t := range sends {
+		packed, err := d.s.export(d.s.life, t.blob)
+		if err != nil {
+			d.settle(err, t)
+			continue
+		}
+		blobs, vouched = append(blobs, packedBlob{t.blob, packed}), append(vouched, t)
+	}
+	if len(offers)+len(vouched) == 0 {
+		return
+	}
+	receipt, err := d.keep(offered, blobs)
+	var lacks []bool
+	if err == nil {
+		lacks, err = lacking(receipt, len(offers))
+	}
+	if err != nil {
+		d.fail(err, append(vouched, offers...))
+		return
+	}
+	for i, t := range offers {
+		if lacks[i] {
+			d.queueToSend(t)
+		} else {
+			vouched = append(vouched, t)
+		}
+	}
+	d.settle(nil, vouched...)
+}
+
+// keep is one call of the holder's Keep.
+func (d *sender) keep(offered [][]byte, blobs []packedBlob) (receipt *blobpb.Missing, err error) {
+	ctx, cancel := context.WithCancel(d.s.life)
+	var sending sync.WaitGroup
+	defer sending.Wait()
+	defer cancel()
+	silence := time.AfterFunc(requestTimeout, cancel)
+	defer silence.Stop()
+	stream, err := d.to.client.Keep(ctx)
+	if err != nil {
+		return nil, err
+	}
+	sending.Go(func() {
+		// After io.EOF, Recv has the holder's reason.
+		if err := d.send(ctx, stream, offered, blobs); err != nil && !errors.Is(err, io.EOF) {
+			cancel()
+		}
+	})
+	for receipt == nil {
+		reply, err := stream.Recv()
+		if err != nil {
+			return nil, err
+		}
+		silence.Reset(requestTimeout)
+		d.hear(reply)
+		receipt = reply.GetReceipt()
+	}
+	return receipt, nil
+}
+
+func (d *sender) send(ctx context.Context, stream blobpb.Blobs_KeepClient, offered [][]byte, blobs []packedBlob) error {
+	if len(offered) > 0 {
+		if err := stream.Send(&blobpb.KeepRequest{Offered: offered}); err != nil {
+			return err
+		}
+	}
+	out := packer{ctx: ctx, to: d.to, send: func(pieces []*blobpb.Piece) error {
+		return stream.Send(&blobpb.KeepRequest{Pieces: pieces})
+	}}
+	for _, b := range blobs {
+		if err := out.add(b.hash, b.packed); err != nil {
+			return err
+		}
+	}
+	if err := out.flush(); err != nil {
+		return err
+	}
+	return stream.CloseSend()
+}
+
+func (d *sender) hear(reply *blobpb.KeepReply) {
+	d.to.download.set(reply.GetBytesPerSecond())
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.heard.note(); reply.GetReceipt() == nil {
+		d.inching.note()
+	}
+	d.share = int(min(reply.GetMaxCalls(), maxRequests))
+	d.hire()
+}
