@@ -64,6 +64,7 @@ type link struct {
 	mu       sync.Mutex
 	addr     string // where the connections go
 	nextAddr string // where they will go once addr stops answering
+	saidAddr string // where the peer last said that it is
 	control  *grpc.ClientConn
 	bulk     [maxBulkConnections]*grpc.ClientConn
 	turn     int
@@ -87,6 +88,17 @@ func (l *link) move(addr string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.nextAddr = cmp.Or(addr, l.nextAddr)
+	l.reroute()
+}
+
+// hear takes in what the peer says of itself. On a route that works, an address
+// that it only repeats may be its last word before a move that the cluster has
+// told of since. The caller holds l.mu.
+func (l *link) hear(g *meshpb.Greeting) {
+	if g.GetAddr() != l.saidAddr || !l.answering {
+		l.nextAddr = cmp.Or(g.GetAddr(), l.nextAddr)
+	}
+	l.saidAddr, l.report = g.GetAddr(), g.GetReport()
 	l.reroute()
 }
 
@@ -156,7 +168,7 @@ func (l *link) answered(reply *meshpb.Greeting, took time.Duration, wasConnected
 		l.hangUpFailedBulk()
 	}
 	l.answering, l.silentPings = true, 0
-	l.report, l.nextAddr = reply.GetReport(), cmp.Or(reply.GetAddr(), l.nextAddr)
+	l.hear(reply)
 	switch {
 	case !wasConnected:
 		l.pingSoon() // that one timed a handshake too
@@ -198,11 +210,11 @@ func (l *link) missed(err error, connected bool) {
 
 // greeted takes in a ping from the peer.
 func (l *link) greeted(g *meshpb.Greeting) {
-	l.move(g.GetAddr())
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	returned := time.Since(l.heard) >= heardTimeout
-	l.heard, l.report = time.Now(), g.GetReport()
+	l.heard = time.Now()
+	l.hear(g)
 	if l.answering {
 		return
 	}
