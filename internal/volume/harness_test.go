@@ -50,6 +50,7 @@ type node struct {
 	barriers   int
 	drop       int // so many of its next commands of ops are lost
 	prefetched []chunk.Hash
+	uploads    chan chan struct{} // if set, each Secure sends what it will wait for
 
 	proposals chan []byte
 	kernel    *kernel
@@ -236,6 +237,16 @@ func (b blobs) Reclaim(ctx context.Context, r, old chunk.Recipe) (bool, error) {
 }
 
 func (b blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) ([]ident.Node, error) {
+	b.w.mu.Lock()
+	uploads := b.uploads
+	b.w.mu.Unlock()
+	if uploads != nil {
+		done := make(chan struct{})
+		uploads <- done
+		if err := pause(ctx, time.Hour, done); err != nil {
+			return nil, err
+		}
+	}
 	for _, need := range needs {
 		err := need.Recipe.Blobs(ctx, b, need.Old, func(h chunk.Hash, _ int64) error {
 			_, err := b.Get(ctx, h)

@@ -3,6 +3,8 @@ package volume
 import (
 	"context"
 	"errors"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -12,46 +14,54 @@ import (
 
 const (
 	maxCommandBytes = 256 << 10
+	maxShipments    = 4
 	// resendDelay is how long proposals may go unanswered under one leader.
 	resendDelay = 2 * time.Second
 )
+
+// shipment is a batch of ops whose blobs are being made durable.
+type shipment struct {
+	through uint64 // its last op
+	cancel  context.CancelFunc
+
+	ready    chan struct{}
+	commands [][]byte // once it is ready, these or err
+	err      error
+}
+
+// shipper takes batches from the outbox. Their blobs travel side by side, and
+// their commands go in order.
+type shipper struct {
+	v         *Volume
+	queue     []*shipment
+	preparing sync.WaitGroup
+	sent      uint64 // the last op that was proposed
+	overdue   uint64 // the first unapplied op, as of the last tick
+}
 
 // ship proposes the outbox's synced ops in order, without waiting for one
 // command before it sends the next. The log applies only an origin's next op,
 // so the cure for any loss is to send again from the first unapplied one.
 func (v *Volume) ship(ctx context.Context) error {
+	s := shipper{v: v}
+	defer s.preparing.Wait()
 	resend := time.NewTicker(resendDelay)
 	defer resend.Stop()
 	leaderChanged := v.log.LeaderChanged()
-	var sent, overdue uint64
 	for {
-		batch, settled := v.outbox.batch(sent, maxCommandBytes)
-		if len(batch) > 0 {
-			if err := v.propose(ctx, batch, settled); err == nil {
-				sent = batch[len(batch)-1].op.Seq
-			} else if ctx.Err() != nil {
-				return ctx.Err()
-			} else {
-				v.cfg.Log.Warn("changes cannot commit until their content is stored", "err", err)
-				v.outbox.stalled(err)
-				_ = pause(ctx, retryDelay, nil) // the select below sees ctx end
-			}
-			v.outbox.ready.ring()
-		}
 		select {
+		case <-s.load(ctx):
+			s.propose(ctx)
 		case <-v.outbox.ready:
 		case <-leaderChanged:
-			leaderChanged, sent = v.log.LeaderChanged(), 0
+			leaderChanged = v.log.LeaderChanged()
+			s.rewind()
 		case <-v.outbox.unblocked:
-			sent = 0
+			s.rewind()
 		case <-resend.C:
-			// overdue was the first unapplied op a whole tick ago.
-			if _, settled = v.outbox.batch(sent, 0); settled >= sent {
-				overdue = 0
-			} else if overdue != settled+1 {
-				overdue = settled + 1
-			} else {
-				sent, overdue = 0, 0
+			was := s.overdue
+			if s.overdue = s.unapplied(); s.overdue == was {
+				s.rewind()
 			}
 		case <-ctx.Done():
 			return ctx.Err()
@@ -59,28 +69,94 @@ func (v *Volume) ship(ctx context.Context) error {
 	}
 }
 
-// propose makes a batch's blobs durable on a majority, and then proposes it.
-func (v *Volume) propose(ctx context.Context, batch []*ticket, settled uint64) error {
+// load starts as many shipments as it may. It returns the first one's ready.
+func (s *shipper) load(ctx context.Context) <-chan struct{} {
+	for len(s.queue) < maxShipments {
+		after := s.sent
+		if len(s.queue) > 0 {
+			after = s.queue[len(s.queue)-1].through
+		}
+		batch, settled := s.v.outbox.batch(after, maxCommandBytes)
+		if len(batch) == 0 {
+			break
+		}
+		ctx, cancel := context.WithCancel(ctx)
+		next := &shipment{through: batch[len(batch)-1].op.Seq, cancel: cancel, ready: make(chan struct{})}
+		s.queue = append(s.queue, next)
+		s.preparing.Go(func() {
+			defer close(next.ready)
+			defer cancel()
+			next.commands, next.err = s.v.prepare(ctx, batch, settled)
+		})
+	}
+	if len(s.queue) == 0 {
+		return nil
+	}
+	return s.queue[0].ready
+}
+
+// propose sends the first shipment, which is ready.
+func (s *shipper) propose(ctx context.Context) {
+	switch first := s.queue[0]; {
+	case first.err == nil:
+		for _, command := range first.commands {
+			s.v.log.Propose(command)
+		}
+		s.sent, s.queue = first.through, slices.Delete(s.queue, 0, 1)
+	case ctx.Err() == nil:
+		s.v.cfg.Log.Warn("changes cannot commit until their content is stored", "err", first.err)
+		s.v.outbox.stalled(first.err)
+		s.unload()
+		_ = pause(ctx, retryDelay, nil) // ship sees ctx end
+	}
+}
+
+// unapplied returns the first op that was proposed and has not been applied, or zero.
+func (s *shipper) unapplied() uint64 {
+	if _, settled := s.v.outbox.batch(s.sent, 0); settled < s.sent {
+		return settled + 1
+	}
+	return 0
+}
+
+// rewind starts again from the first unapplied op. If nothing that was proposed
+// is outstanding, nothing can have been lost, and a long upload is left alone.
+func (s *shipper) rewind() {
+	if s.unapplied() != 0 {
+		s.unload()
+		s.sent, s.overdue = 0, 0
+	}
+}
+
+func (s *shipper) unload() {
+	for _, dropped := range s.queue {
+		dropped.cancel()
+	}
+	s.queue = nil
+}
+
+// prepare makes a batch's blobs durable on a majority, and returns its commands.
+func (v *Volume) prepare(ctx context.Context, batch []*ticket, settled uint64) (commands [][]byte, err error) {
 	cmd := meta.Command{Origin: v.cfg.Self, Seen: settled, Ops: make([]meta.Op, len(batch))}
 	for i, t := range batch {
 		cmd.Ops[i] = t.op
 	}
-	var err error
 	cmd.Holders, err = v.secure(ctx, batch)
 	if errors.Is(err, replication.ErrLost) {
 		// Some op can never commit. Find it, so that it holds up no others.
 		if half := len(batch) / 2; half > 0 {
-			if err := v.propose(ctx, batch[:half], settled); err != nil {
-				return err
+			if commands, err = v.prepare(ctx, batch[:half], settled); err != nil {
+				return nil, err
 			}
-			return v.propose(ctx, batch[half:], settled)
+			rest, err := v.prepare(ctx, batch[half:], settled)
+			return append(commands, rest...), err
 		}
 		cmd.Ops[0].Change, err = &meta.Abandon{}, nil
 	}
-	if err == nil {
-		v.log.Propose(cmd.Encode())
+	if err != nil {
+		return nil, err
 	}
-	return err
+	return [][]byte{cmd.Encode()}, nil
 }
 
 func (v *Volume) secure(ctx context.Context, batch []*ticket) ([]ident.Node, error) {

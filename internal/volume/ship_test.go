@@ -1,0 +1,36 @@
+package volume
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+func TestBlobsTravelSideBySideAndOpsCommitInOrder(t *testing.T) {
+	inWorld(t, func(w *world) {
+		n := w.add()
+		uploads := make(chan chan struct{}, 2)
+		n.set(func() { n.uploads = uploads })
+		for _, name := range []string{"a", "b"} {
+			n.create(name, name)
+			time.Sleep(2 * syncDelay)
+		}
+		if len(uploads) != 2 {
+			t.Fatalf("%d uploads are under way, want both", len(uploads))
+		}
+		first, second := <-uploads, <-uploads
+		close(second)
+		time.Sleep(3 * resendDelay)
+		if got := n.Backlog().Ops; got != 4 || len(uploads) > 0 {
+			t.Fatalf("%d ops wait for the first upload, and %d uploads began again", got, len(uploads))
+		}
+		close(first)
+		synctest.Wait()
+		w.check(n.cfg.Replica.Read(func(tree meta.Tree) error {
+			_, err := tree.Resolve("b")
+			return err
+		}))
+	})
+}
