@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
@@ -26,6 +27,7 @@ type shipment struct {
 
 	ready    chan struct{}
 	commands [][]byte // once it is ready, these or err
+	abandons bool
 	err      error
 }
 
@@ -37,6 +39,9 @@ type shipper struct {
 	preparing sync.WaitGroup
 	sent      uint64 // the last op that was proposed
 	overdue   uint64 // the first unapplied op, as of the last tick
+	// doubted has the files of abandoned ops, until the outbox is next empty. What
+	// later ops share with those was never made durable.
+	doubted sync.Map // meta.Ino -> bool
 }
 
 // ship proposes the outbox's synced ops in order, without waiting for one
@@ -86,10 +91,13 @@ func (s *shipper) load(ctx context.Context) <-chan struct{} {
 		s.preparing.Go(func() {
 			defer close(next.ready)
 			defer cancel()
-			next.commands, next.err = s.v.prepare(ctx, batch, settled)
+			next.err = s.prepare(ctx, next, batch, settled)
 		})
 	}
 	if len(s.queue) == 0 {
+		if s.v.outbox.last() == nil {
+			s.doubted.Clear()
+		}
 		return nil
 	}
 	return s.queue[0].ready
@@ -103,6 +111,9 @@ func (s *shipper) propose(ctx context.Context) {
 			s.v.log.Propose(command)
 		}
 		s.sent, s.queue = first.through, slices.Delete(s.queue, 0, 1)
+		if first.abandons {
+			s.unload()
+		}
 	case ctx.Err() == nil:
 		s.v.cfg.Log.Warn("changes cannot commit until their content is stored", "err", first.err)
 		s.v.outbox.stalled(first.err)
@@ -135,39 +146,55 @@ func (s *shipper) unload() {
 	s.queue = nil
 }
 
-// prepare makes a batch's blobs durable on a majority, and returns its commands.
-func (v *Volume) prepare(ctx context.Context, batch []*ticket, settled uint64) (commands [][]byte, err error) {
-	cmd := meta.Command{Origin: v.cfg.Self, Seen: settled, Ops: make([]meta.Op, len(batch))}
+// prepare makes a batch's blobs durable on a majority, and adds its commands to a shipment.
+func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, settled uint64) (err error) {
+	cmd := meta.Command{Origin: s.v.cfg.Self, Seen: settled, Ops: make([]meta.Op, len(batch))}
 	for i, t := range batch {
 		cmd.Ops[i] = t.op
 	}
-	cmd.Holders, err = v.secure(ctx, batch)
+	cmd.Holders, err = s.secure(ctx, batch)
 	if errors.Is(err, replication.ErrLost) {
 		// Some op can never commit. Find it, so that it holds up no others.
 		if half := len(batch) / 2; half > 0 {
-			if commands, err = v.prepare(ctx, batch[:half], settled); err != nil {
-				return nil, err
+			if err := s.prepare(ctx, to, batch[:half], settled); err != nil {
+				return err
 			}
-			rest, err := v.prepare(ctx, batch[half:], settled)
-			return append(commands, rest...), err
+			return s.prepare(ctx, to, batch[half:], settled)
 		}
-		cmd.Ops[0].Change, err = &meta.Abandon{}, nil
+		s.doubted.Store(batch[0].file(), true)
+		cmd.Ops[0].Change, to.abandons, err = &meta.Abandon{}, true, nil
 	}
-	if err != nil {
-		return nil, err
+	if err == nil {
+		to.commands = append(to.commands, cmd.Encode())
 	}
-	return [][]byte{cmd.Encode()}, nil
+	return err
 }
 
-func (v *Volume) secure(ctx context.Context, batch []*ticket) ([]ident.Node, error) {
+func (s *shipper) secure(ctx context.Context, batch []*ticket) ([]ident.Node, error) {
 	var needs []replication.Need
 	for _, t := range batch {
-		if need, ok := t.need(); ok {
-			needs = append(needs, need)
+		need, ok := t.need()
+		if !ok {
+			continue
 		}
+		if _, doubted := s.doubted.Load(t.file()); doubted {
+			need.Old = chunk.Recipe{}
+		}
+		needs = append(needs, need)
 	}
 	if len(needs) == 0 {
 		return nil, nil
 	}
-	return v.cfg.Blobs.Secure(ctx, needs, v.reach.progressed)
+	return s.v.cfg.Blobs.Secure(ctx, needs, s.v.reach.progressed)
+}
+
+// file returns the file whose content an op with a need builds on.
+func (t *ticket) file() meta.Ino {
+	switch change := t.op.Change.(type) {
+	case *meta.Write:
+		return change.Ino
+	case *meta.Fork:
+		return change.Of
+	}
+	return 0
 }

@@ -1,10 +1,12 @@
 package volume
 
 import (
+	"errors"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -32,5 +34,20 @@ func TestBlobsTravelSideBySideAndOpsCommitInOrder(t *testing.T) {
 			_, err := tree.Resolve("b")
 			return err
 		}))
+	})
+}
+
+func TestAnOpCannotRelyOnTheBlobsOfAnAbandonedOne(t *testing.T) {
+	inWorld(t, func(w *world) {
+		n := w.add()
+		n.create("f", "safe")
+		w.check(n.Sync(ctx))
+		n.rewrite("f", "lost")
+		n.rewrite("f", "lost")
+		w.blobs.Delete(chunk.Sum([]byte("lost")))
+		if err := n.Sync(ctx); !errors.Is(err, meta.ErrAbandoned) {
+			t.Fatalf("sync gave %v", err)
+		}
+		n.want("f", "safe")
 	})
 }
