@@ -2,6 +2,7 @@ package chunk
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 	"math"
 
@@ -14,6 +15,9 @@ const (
 	// node at each depth, so nodes are kept well below the size of a page.
 	fanout   = 32
 	maxDepth = 16
+
+	// MaxNodeBytes is the most that a node of a recipe takes.
+	MaxNodeBytes = 3 + fanout*(len(Hash{})+2*binary.MaxVarintLen64)
 )
 
 // Extent is a run of bytes inside a blob or, with the zero Hash, a hole.

@@ -55,7 +55,7 @@ func resolve(dir string) (string, error) {
 
 func clearDead(dir string) error {
 	for {
-		kind, err := mountedAt(dir)
+		kind, _, err := mountedAt(dir)
 		if err != nil || !strings.HasPrefix(kind, "fuse") {
 			return err
 		}
@@ -70,16 +70,27 @@ func clearDead(dir string) error {
 	}
 }
 
-// mountedAt returns the type of the file system on top at a directory, if any.
-func mountedAt(dir string) (kind string, err error) {
-	mounts, err := os.ReadFile("/proc/self/mounts")
+// mountedAt returns the type and device number of the file system on top at a
+// directory, if any.
+func mountedAt(dir string) (kind, number string, err error) {
+	mounts, err := os.ReadFile("/proc/self/mountinfo")
 	escaped := strings.NewReplacer(" ", `\040`, "\t", `\011`, "\n", `\012`, `\`, `\134`).Replace(dir)
 	for line := range strings.Lines(string(mounts)) {
-		if fields := strings.Split(line, " "); len(fields) > 2 && fields[1] == escaped {
-			kind = fields[2]
+		mount, source, _ := strings.Cut(line, " - ")
+		if fields := strings.Split(mount, " "); len(fields) > 4 && fields[4] == escaped {
+			kind, _, _ = strings.Cut(source, " ")
+			number = fields[2]
 		}
 	}
-	return kind, err
+	return kind, number, err
+}
+
+// widenReadAhead lets the kernel read a stream in requests of the largest size.
+// Only root may; others get requests of 128 KiB.
+func widenReadAhead(dir string) {
+	if _, number, err := mountedAt(dir); err == nil && number != "" {
+		_ = os.WriteFile("/sys/class/bdi/"+number+"/read_ahead_kb", fmt.Append(nil, 2*maxRequestBytes>>10), 0)
+	}
 }
 
 func checkFUSE(allowOther bool) error {

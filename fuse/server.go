@@ -66,6 +66,8 @@ func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
 		return nil, fmt.Errorf("mounting %q: %w; check that this user may write to it and use FUSE", dir, err)
 	}
 
+	widenReadAhead(dir)
+
 	s := &Server{dir: dir, fs: fs, done: make(chan struct{})}
 	s.unmount = sync.OnceValue(s.stop)
 	cache := newKernelCache(server)

@@ -130,7 +130,9 @@ func Slice[T any](c *Codec, s *[]T, item func(*T, *Codec)) {
 	n := c.count(len(*s))
 	if c.decoding {
 		// The count is only a claim, so memory grows as items really arrive.
-		*s = nil
+		if *s = nil; n > 0 {
+			*s = make([]T, 0, min(n, 32))
+		}
 		for i := 0; i < n && !c.failed; i++ {
 			var zero T
 			*s = append(*s, zero)

@@ -9,8 +9,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -23,13 +21,6 @@ const (
 	repeatAfter = time.Second
 	beatTick    = 250 * time.Millisecond
 )
-
-// uptime is a clock that runs on during a suspend, as other nodes' do.
-func uptime() time.Duration {
-	var ts unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &ts) // every Linux that Go runs on has it
-	return time.Duration(ts.Nano())
-}
 
 // beats is this node's side of the sessions: the beats that it has sent, and
 // when it last saw each other node's.

@@ -30,16 +30,9 @@ func (ft *fileTable) recall(n meta.Inode) pages {
 }
 
 func (ft *fileTable) remember(f *file) {
-	if !f.pages.valid {
-		return
+	if f.pages.valid {
+		putBounded(ft.cached, f.ino, f.pages.version, maxRemembered)
 	}
-	for ino := range ft.cached {
-		if len(ft.cached) < maxRemembered {
-			break
-		}
-		delete(ft.cached, ino)
-	}
-	ft.cached[f.ino] = f.pages.version
 }
 
 // notice compares the file's version with the last one noticed.

@@ -104,8 +104,9 @@ func New(cfg Config) (*Volume, error) {
 		cfg.Now = time.Now
 	}
 	if cfg.Uptime == nil {
-		cfg.Uptime = uptime
+		cfg.Uptime = newUptime()
 	}
+	cfg.Blobs = &nodeCache{Blobs: cfg.Blobs, nodes: map[chunk.Hash][]byte{}}
 	box, err := openOutbox(cfg.Disk, cfg.Blobs, cfg.Log)
 	if err != nil {
 		return nil, err

@@ -1,0 +1,46 @@
+package volume
+
+import (
+	"context"
+	"sync"
+
+	"github.com/fluidfs/fluidfs/chunk"
+)
+
+// maxCachedNodes describe some 50 GiB of files, in about 5 MiB.
+const maxCachedNodes = 4096
+
+// nodeCache keeps the blobs that are read whole, which are the nodes of recipes.
+// Every read of a long file passes through several.
+type nodeCache struct {
+	Blobs
+	mu    sync.Mutex
+	nodes map[chunk.Hash][]byte
+}
+
+func (c *nodeCache) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
+	c.mu.Lock()
+	data, cached := c.nodes[blob]
+	c.mu.Unlock()
+	if cached {
+		return data, nil
+	}
+	data, err := c.Blobs.Get(ctx, blob)
+	if err == nil && len(data) <= chunk.MaxNodeBytes {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		putBounded(c.nodes, blob, data, maxCachedNodes)
+	}
+	return data, err
+}
+
+// putBounded adds to a map, and drops some other entry if it is full.
+func putBounded[K comparable, V any](m map[K]V, key K, value V, limit int) {
+	for other := range m {
+		if len(m) < limit {
+			break
+		}
+		delete(m, other)
+	}
+	m[key] = value
+}
