@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 )
@@ -58,6 +59,10 @@ func (r Recipe) DataBytes() (bytes int64) {
 	}
 	return bytes
 }
+
+// Equal reports whether two recipes are the same, and so their content. The same
+// content can have different recipes, if it was made by different edits.
+func (r Recipe) Equal(o Recipe) bool { return r.depth == o.depth && slices.Equal(r.parts, o.parts) }
 
 // Code lists the recipe's fields.
 func (r *Recipe) Code(c *codec.Codec) {

@@ -17,7 +17,7 @@ type Effects struct {
 }
 
 // Apply runs the command that committed at an index of the log. It applies only
-// the origin's next op, and then the next, and records each refusal, so a
+// the origin's next op, and then the next, and records each Outcome, so a
 // command that is sent twice, or after one that was lost, does no harm. An
 // error means that the store failed.
 func Apply(store kv.Store, index uint64, cmd Command) (Effects, error) {
@@ -50,7 +50,7 @@ func (a *applier) run() (err error) {
 		if a.origin, err = tree.Origin(node); err != nil {
 			return err
 		}
-		err = a.forgetRefusals()
+		err = a.forgetOutcomes()
 		for _, op := range a.cmd.Ops {
 			if err == nil && op.Seq == a.origin.Seq+1 {
 				err = a.apply(op)
@@ -65,9 +65,12 @@ func (a *applier) run() (err error) {
 
 func (a *applier) apply(op Op) error {
 	node := a.cmd.Origin
+	if err := a.forgetRedirects(op.Term); err != nil {
+		return err
+	}
 	t := newTxn(a.store, a.leases, a.origin, node, op)
 	t.index, t.holders = a.index, a.cmd.Holders
-	err := op.Change.apply(t)
+	err := t.run(a.store, op.Change)
 	refusal, refused := errors.AsType[Refusal](err)
 	if err != nil && !refused {
 		return err
@@ -84,14 +87,14 @@ func (a *applier) apply(op Op) error {
 	}
 
 	if refused {
-		a.store.Put(outcomes.key(uint64(node), op.Seq), []byte{byte(refusal)})
-		if a.origin.Seq = op.Seq; a.origin.refusedFrom == 0 {
-			a.origin.refusedFrom = op.Seq
-		}
+		a.origin.Seq = op.Seq
+		a.record(Outcome{Refusal: refusal})
 		return nil
 	}
 	t.Writes.CopyTo(a.store)
-	a.origin = t.origin
+	if a.origin = t.origin; t.outcome != (Outcome{}) {
+		a.record(t.outcome)
+	}
 	if !op.Ahead {
 		a.effects.Unleased = append(a.effects.Unleased, t.Dirs...)
 	}
@@ -104,18 +107,26 @@ func (a *applier) apply(op Op) error {
 	return nil
 }
 
-// forgetRefusals drops the records of refusals that their origin has seen.
-func (a *applier) forgetRefusals() error {
-	if a.origin.refusedFrom == 0 || a.origin.refusedFrom > a.cmd.Seen {
+// record keeps the outcome of the origin's last op.
+func (a *applier) record(o Outcome) {
+	a.store.Put(outcomes.key(uint64(a.cmd.Origin), a.origin.Seq), codec.Encode(o.code))
+	if a.origin.outcomesFrom == 0 {
+		a.origin.outcomesFrom = a.origin.Seq
+	}
+}
+
+// forgetOutcomes drops those that their origin has seen.
+func (a *applier) forgetOutcomes() error {
+	if a.origin.outcomesFrom == 0 || a.origin.outcomesFrom > a.cmd.Seen {
 		return nil
 	}
-	refused, err := Tree{a.store}.Refusals(a.cmd.Origin)
-	a.origin.refusedFrom = 0
-	for seq := range refused {
+	all, err := Tree{a.store}.Outcomes(a.cmd.Origin, 0)
+	a.origin.outcomesFrom = 0
+	for seq := range all {
 		if seq <= a.cmd.Seen {
 			a.store.Delete(outcomes.key(uint64(a.cmd.Origin), seq))
 		} else {
-			a.origin.refusedFrom = a.cmd.Seen + 1
+			a.origin.outcomesFrom = a.cmd.Seen + 1
 		}
 	}
 	return err
@@ -129,7 +140,7 @@ func Try(state kv.Reader, all Sessions, node ident.Node, op Op) (Trial, error) {
 		return Trial{}, err
 	}
 	t := newTxn(state, &leases{all: all}, origin, node, op)
-	err = op.Change.apply(t)
+	err = t.run(state, op.Change)
 	t.put(origins.key(uint64(node)), t.origin.code)
 	return t.Trial, err
 }

@@ -89,25 +89,33 @@ func (op *SetXattr) code(c *codec.Codec) {
 }
 
 func (op *SetXattr) apply(t *txn) error {
-	if op.Name == "" || len(op.Name) > MaxNameBytes || strings.Contains(op.Name, "\x00") {
-		return ErrInvalid
-	}
 	return t.update(op.Ino, func(n *Inode) error {
-		err := t.dropXattr(n, op.Name)
+		existed, err := op.set(t, n)
 		switch {
-		case err == nil && op.MustBeNew:
-			return ErrExists
-		case err != nil && (op.MustExist || !errors.Is(err, ErrNoXattr)):
+		case err != nil:
 			return err
-		}
-		n.xattrNamesBytes += int64(len(op.Name)) + 1
-		n.xattrValuesBytes += int64(len(op.Value))
-		if len(op.Value) > MaxXattrValueBytes || n.xattrNamesBytes > MaxXattrNamesBytes || n.xattrValuesBytes > MaxXattrBytes {
+		case existed && op.MustBeNew:
+			return ErrExists
+		case !existed && op.MustExist:
+			return ErrNoXattr
+		case len(op.Value) > MaxXattrValueBytes || n.xattrNamesBytes > MaxXattrNamesBytes || n.xattrValuesBytes > MaxXattrBytes:
 			return ErrXattrsFull
 		}
-		t.Writes.Put(xattrs.named(op.Name, uint64(n.Ino)), []byte(op.Value))
 		return nil
 	})
+}
+
+func (op *SetXattr) set(t *txn, n *Inode) (existed bool, err error) {
+	if op.Name == "" || len(op.Name) > MaxNameBytes || strings.Contains(op.Name, "\x00") {
+		return false, ErrInvalid
+	}
+	if err = t.dropXattr(n, op.Name); err != nil && !errors.Is(err, ErrNoXattr) {
+		return false, err
+	}
+	n.xattrNamesBytes += int64(len(op.Name)) + 1
+	n.xattrValuesBytes += int64(len(op.Value))
+	t.Writes.Put(xattrs.named(op.Name, uint64(n.Ino)), []byte(op.Value))
+	return err == nil, nil
 }
 
 // RemoveXattr removes an extended attribute.

@@ -16,7 +16,9 @@ const (
 	versions  table = 'v' // (ino, origin, seq) -> Version
 	events    table = 'c' // (index, seq, n) -> Event
 	origins   table = 'o' // (origin) -> Origin
-	outcomes  table = 'r' // (origin, seq) -> Refusal
+	outcomes  table = 'r' // (origin, seq) -> Outcome
+	conflicts table = 'n' // (ino, dir, name) -> Conflict
+	redirects table = 'd' // (origin, term, ino) -> Ino; (origin, term, dir, name) -> Link
 	locks     table = 'k' // (ino) -> Locks
 	sessions  table = 's' // (node) -> Session; () -> the nodes that have one
 )

@@ -38,6 +38,7 @@ type container struct {
 	t     failer
 	store *kv.Overlay
 	index uint64
+	log   [][]byte
 }
 
 var epoch = time.Unix(1_700_000_000, 0)
@@ -50,7 +51,7 @@ func newContainer(t failer) *container {
 }
 
 func (c *container) commit(command []byte) {
-	c.index++
+	c.index, c.log = c.index+1, append(c.log, command)
 	if _, err := Apply(c.store, c.index, must(DecodeCommand(command))); err != nil {
 		c.t.Fatalf("apply: %v", err)
 	}
@@ -59,11 +60,8 @@ func (c *container) commit(command []byte) {
 func (c *container) op(node ident.Node, change Change) Op {
 	origin := must(c.Origin(node))
 	first, _ := InoRange(node)
-	switch change := change.(type) {
-	case *Create:
-		change.Ino = max(first, origin.LastIno) + 1
-	case *Fork:
-		change.Ino = max(first, origin.LastIno) + 1
+	if create, ok := change.(*Create); ok {
+		create.Ino = max(first, origin.LastIno) + 1
 	}
 	return Op{Seq: origin.Seq + 1, Term: c.session(node).Term, Time: epoch, Change: change}
 }
@@ -81,7 +79,7 @@ func (c *container) do(node ident.Node, change Change) error {
 	_, foreseen := Try(c.store, must(c.Sessions()), node, op)
 	c.commit(Command{Origin: node, Seen: op.Seq - 1, Ops: []Op{op}}.Encode())
 	var err error
-	if refusal, refused := must(c.Refusals(node))[op.Seq]; refused {
+	if refusal := must(c.Outcomes(node, 0))[op.Seq].Refusal; refusal != 0 {
 		err = refusal
 	}
 	if !errors.Is(foreseen, err) && !errors.Is(err, ErrLeased) {
@@ -154,6 +152,11 @@ func (c *container) check() {
 		}
 		return true
 	})
+	for _, k := range must(c.Conflicts(1000, func(Conflict) bool { return true })) {
+		if e, _ := c.Lookup(k.At.Dir, k.At.Name); e.Ino != k.At.Ino {
+			c.t.Fatalf("conflict %+v has outlived its name", k)
+		}
+	}
 	if got := must(c.Usage()); got != usage {
 		c.t.Fatalf("usage %+v, want %+v", got, usage)
 	}
@@ -172,7 +175,7 @@ func TestAnyOpsLeaveATree(t *testing.T) {
 			func() Change { return &Link{Ino: ino(), Dir: ino(), Name: name()} },
 			func() Change { return &Remove{Dir: ino(), Name: name(), IsDir: rapid.Bool().Draw(t, "dir")} },
 			func() Change {
-				return &Rename{ino(), name(), ino(), name(), RenameMode(rapid.IntRange(0, 2).Draw(t, "mode"))}
+				return &Rename{FromDir: ino(), FromName: name(), ToDir: ino(), ToName: name(), Mode: RenameMode(rapid.IntRange(0, 2).Draw(t, "mode"))}
 			},
 			func() Change {
 				return &Write{Ino: ino(), Recipe: hole(rapid.Int64Range(0, 9).Draw(t, "size")), Replaces: true}
@@ -218,7 +221,7 @@ func TestOpsApplyOnceAndInOrder(t *testing.T) {
 	if _, err := c.Lookup(Root, "f"); !errors.Is(err, ErrNotFound) {
 		t.Errorf("a resent create ran again: %v", err)
 	}
-	if got := must(c.Refusals(1)); !maps.Equal(got, map[uint64]Refusal{2: ErrExists}) {
+	if got := must(c.Outcomes(1, 0)); !maps.Equal(got, map[uint64]Outcome{2: {Refusal: ErrExists}}) {
 		t.Errorf("refusals: %v", got)
 	}
 	if c.commit(command(3, 3)); c.dump(outcomes) != "" {
@@ -255,7 +258,7 @@ func TestEventsOfOneOpStayTogether(t *testing.T) {
 	c := newContainer(t)
 	a, b := c.create(Root, "a", TypeRegular), c.create(Root, "b", TypeRegular)
 	c.want(nil, 1, &Write{Ino: a})
-	c.want(nil, 1, &Rename{Root, "a", Root, "b", Exchange})
+	c.want(nil, 1, &Rename{FromDir: Root, FromName: "a", ToDir: Root, ToName: "b", Mode: Exchange})
 	var got []Ino
 	for at := (Cursor{}); ; {
 		page := must(c.Events(at, 1))
@@ -296,6 +299,10 @@ func TestConflictNames(t *testing.T) {
 	got := conflictName(strings.Repeat("é", 125)+".txt", "node", epoch, 2)
 	if len(got) > MaxNameBytes || !utf8.ValidString(got) || !strings.HasSuffix(got, "-2.txt") {
 		t.Errorf("a long name became %q", got)
+	}
+	got = conflictName(strings.Repeat("n", 190)+"."+strings.Repeat("e", 63), strings.Repeat("/\x00", 200), time.Unix(-1<<60, 0), 1<<62)
+	if len(got) > MaxNameBytes || !validName(got) {
+		t.Errorf("an odd node and clock gave %q", got)
 	}
 }
 

@@ -33,10 +33,31 @@ func (op *Create) code(c *codec.Codec) {
 }
 
 func (op *Create) apply(t *txn) error {
+	dir, err := t.directory(op.Dir)
+	if err != nil {
+		return err
+	}
+	n, err := op.inode(t, dir)
+	if err != nil {
+		return err
+	}
+	if !n.neverNamed {
+		if err := t.vacant(op.Dir, op.Name); err != nil {
+			return err
+		}
+		t.attach(&dir, &n, op.Name, 0)
+		t.putInode(&dir)
+	}
+	t.putInode(&n)
+	return nil
+}
+
+// inode returns the new inode, which has no name yet.
+func (op *Create) inode(t *txn, dir Inode) (Inode, error) {
 	// A node numbers its inodes in the order of its ops, so this is enough to
 	// know that the number is unused.
 	if first, last := InoRange(t.id.Origin); op.Ino <= max(first, t.origin.LastIno) || op.Ino > last {
-		return ErrInvalid
+		return Inode{}, ErrInvalid
 	}
 	t.origin.LastIno = op.Ino
 	n := Inode{
@@ -49,16 +70,11 @@ func (op *Create) apply(t *txn) error {
 		n.Device = op.Device
 	case TypeSymlink:
 		if len(op.Target) > MaxTargetBytes {
-			return ErrNameTooLong
+			return n, ErrNameTooLong
 		}
 		n.Target, n.Size = op.Target, int64(len(op.Target))
 	default:
-		return ErrInvalid
-	}
-
-	dir, err := t.directory(op.Dir)
-	if err != nil {
-		return err
+		return n, ErrInvalid
 	}
 	if dir.Mode&setGID != 0 {
 		n.GID = dir.GID
@@ -66,15 +82,8 @@ func (op *Create) apply(t *txn) error {
 			n.Mode |= setGID
 		}
 	}
-	if n.neverNamed = op.Name == "" && n.IsRegular(); !n.neverNamed {
-		if err := t.vacant(op.Dir, op.Name); err != nil {
-			return err
-		}
-		t.attach(&dir, &n, op.Name, 0)
-		t.putInode(&dir)
-	}
-	t.putInode(&n)
-	return nil
+	n.neverNamed = op.Name == "" && n.IsRegular()
+	return n, nil
 }
 
 // Link gives an inode another name.
@@ -122,6 +131,8 @@ type Remove struct {
 	Dir   Ino
 	Name  string
 	IsDir bool
+
+	victim seen
 }
 
 func (*Remove) kind() kind { return kindRemove }
@@ -130,6 +141,7 @@ func (op *Remove) code(c *codec.Codec) {
 	codec.Uint(c, &op.Dir)
 	c.String(&op.Name)
 	c.Bool(&op.IsDir)
+	op.victim.code(c)
 }
 
 func (op *Remove) apply(t *txn) error {
@@ -145,6 +157,7 @@ func (op *Remove) apply(t *txn) error {
 		if err := removable(n, op.IsDir); err != nil {
 			return err
 		}
+		t.victim = n.seen()
 		err := t.detach(&dir, n, e)
 		t.putInode(&dir)
 		return err
@@ -206,7 +219,8 @@ func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
 	t.Writes.Put(listings.key(uint64(dir.Ino), offset), value)
 	t.Writes.Put(backlinks.named(name, uint64(n.Ino), uint64(dir.Ino)), nil)
 	dir.entries++
-	dir.Mtime, dir.Ctime, n.Ctime, n.neverNamed = t.now, t.now, t.now, false
+	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
+	n.neverNamed, n.Merged, n.lastName = false, false, ""
 
 	if n.Parent = dir.Ino; n.IsDir() {
 		dir.Links++
@@ -218,6 +232,9 @@ func (t *txn) detach(dir, n *Inode, e Entry) error {
 	t.Writes.Delete(entries.named(e.Name, uint64(dir.Ino)))
 	t.Writes.Delete(listings.key(uint64(dir.Ino), e.Offset))
 	t.Writes.Delete(backlinks.named(e.Name, uint64(n.Ino), uint64(dir.Ino)))
+	if n.listed {
+		t.Writes.Delete(Link{n.Ino, dir.Ino, e.Name}.conflictKey())
+	}
 	dir.entries--
 	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
 
@@ -225,6 +242,7 @@ func (t *txn) detach(dir, n *Inode, e Entry) error {
 		dir.Links--
 	}
 	if t.addLinks(n, -1); n.Links == 0 {
+		n.lastName = e.Name
 		return nil
 	}
 	other, _, err := t.nameOf(n.Ino, 0)

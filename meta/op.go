@@ -27,7 +27,7 @@ type Op struct {
 	Change Change
 
 	// Ahead says that the op was made under a lease of its origin's Term, and
-	// that its caller has been told that it succeeded.
+	// that its caller has been told that it succeeded. It is merged, not refused.
 	Ahead bool
 	Term  uint64
 }
@@ -58,6 +58,7 @@ const (
 	kindShare
 	kindResign
 	kindAbandon
+	kindDismiss
 	kindSetLock
 )
 
@@ -77,6 +78,7 @@ var newChange = map[kind]func() Change{
 	kindResign:      func() Change { return new(Resign) },
 	kindSetLock:     func() Change { return new(SetLock) },
 	kindAbandon:     func() Change { return new(Abandon) },
+	kindDismiss:     func() Change { return new(Dismiss) },
 }
 
 // Code lists the op's fields.

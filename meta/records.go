@@ -17,11 +17,17 @@ const Root Ino = 1
 
 const inoRangeBits = 40
 
+// copyBit divides a node's numbers into those that it gives out, and those of
+// the conflict copies that its ops make.
+const copyBit = 1 << (inoRangeBits - 1)
+
 // InoRange returns the inode numbers that a node alone may give out.
 func InoRange(node ident.Node) (first, last Ino) {
 	first = Ino(node) << inoRangeBits
-	return first, first | (1<<inoRangeBits - 1)
+	return first, first | (copyBit - 1)
 }
+
+func (ino Ino) madeBy(node ident.Node) bool { return ino>>inoRangeBits == Ino(node) }
 
 // The bits of a mode, as POSIX numbers them.
 const (
@@ -47,6 +53,10 @@ type OpID struct {
 }
 
 func (id OpID) String() string { return fmt.Sprintf("%d.%d", id.Origin, id.Seq) }
+
+// copyIno returns the number of the copy that the op makes, if it makes one. It
+// is the same in the origin's view as in the log.
+func (id OpID) copyIno() Ino { return Ino(id.Origin)<<inoRangeBits | copyBit | Ino(id.Seq) }
 
 func (id *OpID) code(c *codec.Codec) {
 	codec.Uint(c, &id.Origin)
@@ -76,6 +86,12 @@ type Inode struct {
 	Target string // of a symbolic link
 	Device uint32 // of a block or character device
 
+	// Merged says that it has no name only because another file had that name,
+	// and the same content. It comes back if it is written to.
+	Merged bool
+
+	lastName         string // in Parent, if it has no links
+	listed           bool   // a name of it is, or was, listed as a conflict
 	entries          uint64
 	xattrNamesBytes  int64
 	xattrValuesBytes int64
@@ -122,6 +138,11 @@ func (n *Inode) code(c *codec.Codec) {
 	c.Int(&n.Size)
 	c.Int(&n.xattrNamesBytes)
 	c.Int(&n.xattrValuesBytes)
+	c.Bool(&n.listed)
+	if n.Links == 0 {
+		c.String(&n.lastName)
+		c.Bool(&n.Merged)
+	}
 	switch n.Mode & TypeMask {
 	case TypeRegular:
 		c.Int(&n.DataBytes)
@@ -206,8 +227,10 @@ type Origin struct {
 	// The container's usage is the sum of these, so that the ops of two nodes
 	// have no counter in common.
 	usage Usage
-	// Where its oldest recorded refusal is, at the earliest; zero for none.
-	refusedFrom uint64
+	// Where its oldest recorded Outcome is, at the earliest; zero for none.
+	outcomesFrom uint64
+	// The first term that has no use for its redirects; zero if it has none.
+	redirectsEnd uint64
 }
 
 func (o *Origin) code(c *codec.Codec) {
@@ -215,5 +238,20 @@ func (o *Origin) code(c *codec.Codec) {
 	codec.Uint(c, &o.LastIno)
 	c.Int(&o.usage.Inodes)
 	c.Int(&o.usage.Bytes)
-	codec.Uint(c, &o.refusedFrom)
+	codec.Uint(c, &o.outcomesFrom)
+	codec.Uint(c, &o.redirectsEnd)
+}
+
+// Outcome is what became of an op. The zero value, which is not recorded, says
+// that there is nothing to tell.
+type Outcome struct {
+	Refusal Refusal
+	Copy    Ino  // the conflict copy that its work went to
+	Upset   bool // it had to be merged although its term had not ended
+}
+
+func (o *Outcome) code(c *codec.Codec) {
+	codec.Uint(c, &o.Refusal)
+	codec.Uint(c, &o.Copy)
+	c.Bool(&o.Upset)
 }

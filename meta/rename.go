@@ -23,6 +23,8 @@ type Rename struct {
 	ToDir    Ino
 	ToName   string
 	Mode     RenameMode
+
+	subject, victim seen
 }
 
 func (*Rename) kind() kind { return kindRename }
@@ -34,6 +36,8 @@ func (op *Rename) code(c *codec.Codec) {
 	c.String(&op.ToName)
 	codec.Uint(c, &op.Mode)
 	c.Require(op.Mode <= Exchange)
+	op.subject.code(c)
+	op.victim.code(c)
 }
 
 // side is one end of a rename. Its inode is nil if the name is free.
@@ -74,7 +78,11 @@ func (op *Rename) apply(t *txn) error {
 		return ErrNotFound
 	case to.inode != nil && op.Mode == NoReplace:
 		return ErrExists
-	case from.entry.Ino == to.entry.Ino:
+	}
+	if t.subject = from.inode.seen(); to.inode != nil {
+		t.victim = to.inode.seen()
+	}
+	if from.entry.Ino == to.entry.Ino {
 		return nil // POSIX leaves two names of one file as they are
 	}
 	if err := op.check(t, from, to); err != nil {

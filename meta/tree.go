@@ -119,6 +119,31 @@ func (t Tree) nameOf(ino, after Ino) (name Link, found bool, err error) {
 	return name, found, err
 }
 
+// placeOf returns an inode's first name or, if it has none, its last.
+func (t Tree) placeOf(n Inode) (Link, error) {
+	if n.Links == 0 {
+		return Link{n.Ino, n.Parent, n.lastName}, nil
+	}
+	name, _, err := t.nameOf(n.Ino, 0)
+	return name, err
+}
+
+// Path returns the path of a name in a directory, from the root.
+func (t Tree) Path(dir Ino, name string) (string, error) {
+	for dir != Root {
+		n, err := t.Inode(dir)
+		if err != nil {
+			return "", err
+		}
+		at, err := t.placeOf(n)
+		if err != nil {
+			return "", err
+		}
+		dir, name = at.Dir, at.Name+"/"+name
+	}
+	return "/" + name, nil
+}
+
 // Version returns a version of a file. The zero id names the empty file.
 func (t Tree) Version(ino Ino, id OpID) (v Version, err error) {
 	if id != (OpID{}) {
@@ -151,17 +176,20 @@ func (t Tree) XattrNames(n Inode) ([]string, error) {
 
 // Events returns, in commit order, the events of the ops after a cursor: about
 // limit of them, since those of one op are never parted.
-func (t Tree) Events(after Cursor, limit int) ([]Event, error) {
-	from := events.key(after.Index, after.Seq+1)
-	list, err := collect(t, events.key(), from, limit+1, func(key, value []byte) (Event, error) {
+func (t Tree) Events(after Cursor, limit int) (list []Event, err error) {
+	scanErr := t.Scan(events.key(), events.key(after.Index, after.Seq+1), func(key, value []byte) bool {
 		e := Event{At: Cursor{keyNumber(key, 0), keyNumber(key, 1)}}
-		err := decode(key, value, e.code)
-		return e, err
+		if len(list) >= max(limit, 1) && e.At != list[len(list)-1].At {
+			return false
+		}
+		err = decode(key, value, e.code)
+		list = append(list, e)
+		return err == nil
 	})
-	if len(list) > limit && list[limit].At != list[limit-1].At { // an op has two at most
-		list = list[:limit]
+	if err = errors.Join(scanErr, err); err != nil {
+		return nil, err
 	}
-	return list, err
+	return list, nil
 }
 
 // Usage returns the size of the container.
@@ -183,21 +211,21 @@ func (t Tree) Origin(node ident.Node) (o Origin, err error) {
 	return o, err
 }
 
-// Refusals returns the ops of a node that were refused, by sequence number. The
-// record of one is kept until the node says that it has seen it.
-func (t Tree) Refusals(node ident.Node) (map[uint64]Refusal, error) {
+// Outcomes returns those of a node's ops from one on, by sequence number. Each is
+// kept until the node says that it has seen it.
+func (t Tree) Outcomes(node ident.Node, fromSeq uint64) (map[uint64]Outcome, error) {
 	o, err := t.Origin(node)
-	if err != nil || o.refusedFrom == 0 {
+	if err != nil || o.outcomesFrom == 0 {
 		return nil, err
 	}
-	refused := map[uint64]Refusal{}
-	prefix, from := outcomes.key(uint64(node)), outcomes.key(uint64(node), o.refusedFrom)
-	_, err = collect(t, prefix, from, math.MaxInt, func(key, value []byte) (r Refusal, err error) {
-		err = decode(key, value, func(c *codec.Codec) { codec.Uint(c, &r) })
-		refused[keyNumber(key, 1)] = r
-		return r, err
+	all := map[uint64]Outcome{}
+	prefix, from := outcomes.key(uint64(node)), outcomes.key(uint64(node), max(fromSeq, o.outcomesFrom))
+	_, err = collect(t, prefix, from, math.MaxInt, func(key, value []byte) (o Outcome, err error) {
+		err = decode(key, value, o.code)
+		all[keyNumber(key, 1)] = o
+		return o, err
 	})
-	return refused, err
+	return all, err
 }
 
 // CheckFormat refuses a store that a newer release has written.

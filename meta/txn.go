@@ -14,6 +14,8 @@ type Trial struct {
 	Writes *kv.Overlay
 	Dirs   []Ino // the homes of the inodes that it looked at
 	Moves  []Move
+
+	subject, victim seen // see Expecting
 }
 
 // txn is one op being applied.
@@ -29,6 +31,8 @@ type txn struct {
 	index   uint64 // zero if the op has not committed
 	holders []ident.Node
 	events  uint64
+	late    bool // it was acknowledged, and its term has ended
+	outcome Outcome
 }
 
 func newTxn(state kv.Reader, l *leases, origin Origin, node ident.Node, op Op) *txn {
@@ -37,6 +41,7 @@ func newTxn(state kv.Reader, l *leases, origin Origin, node ident.Node, op Op) *
 	return &txn{
 		Tree: Tree{writes}, Trial: Trial{Writes: writes},
 		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin,
+		late: op.Ahead && op.Term != l.all[node].Term,
 	}
 }
 

@@ -2,10 +2,7 @@ package meta
 
 import (
 	"errors"
-	"fmt"
-	"path"
 	"time"
-	"unicode/utf8"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
@@ -28,6 +25,8 @@ type Write struct {
 	LockedIn uint64
 	// When the content changed, which may be long before the op was issued.
 	Mtime, Ctime time.Time
+
+	named bool // the file had a name when the op was acknowledged
 }
 
 func (*Write) kind() kind { return kindWrite }
@@ -43,6 +42,7 @@ func (op *Write) code(c *codec.Codec) {
 	codec.Uint(c, &op.LockedIn)
 	c.Time(&op.Mtime)
 	c.Time(&op.Ctime)
+	c.Bool(&op.named)
 }
 
 func (op *Write) apply(t *txn) error {
@@ -56,7 +56,25 @@ func (op *Write) apply(t *txn) error {
 		return ErrLockLost
 	case n.Version != op.Base && !op.Replaces:
 		return ErrMovedOn
+	case n.Version != op.Base:
+		// A base that went to a conflict copy gives no right to replace the winner.
+		if _, err := t.Version(n.Ino, op.Base); errors.Is(err, ErrNotFound) {
+			return ErrMovedOn
+		} else if err != nil {
+			return err
+		}
 	}
+	t.subject = n.seen()
+	op.store(t, &n)
+	// A file's first content may follow long after its Create lost the name.
+	if n.Merged || n.listed && t.subject.version == (OpID{}) && n.Ino.madeBy(t.id.Origin) {
+		return t.reconsider(n)
+	}
+	return nil
+}
+
+// store makes the new version of n.
+func (op *Write) store(t *txn, n *Inode) {
 	version := Version{Parent: n.Version, Recipe: op.Recipe, Holders: t.holders, Time: t.now}
 	t.put(versions.key(uint64(n.Ino), uint64(t.id.Origin), t.id.Seq), version.code)
 	t.announce(n.Ino, t.id)
@@ -75,72 +93,5 @@ func (op *Write) apply(t *txn) error {
 	if op.Ctime.After(n.Ctime) {
 		n.Ctime = op.Ctime
 	}
-	t.putInode(&n)
-	return nil
-}
-
-// Fork keeps content that cannot become a version of its file, as a conflict
-// copy beside that file.
-type Fork struct {
-	Of     Ino
-	Ino    Ino // of the copy: an unused number in the origin's range
-	Recipe chunk.Recipe
-}
-
-func (*Fork) kind() kind { return kindFork }
-
-func (op *Fork) code(c *codec.Codec) {
-	codec.Uint(c, &op.Of)
-	codec.Uint(c, &op.Ino)
-	op.Recipe.Code(c)
-}
-
-func (op *Fork) apply(t *txn) error {
-	n, err := t.Inode(op.Of)
-	if err != nil {
-		return err
-	}
-	name, found, err := t.nameOf(op.Of, 0)
-	if !found {
-		return orRefusal(err, ErrNotFound)
-	}
-	create := Create{Dir: name.Dir, Ino: op.Ino, Mode: n.Unprivileged(), UID: n.UID, GID: n.GID}
-	for attempt := 1; err == nil; attempt++ {
-		create.Name = conflictName(name.Name, t.leases.all[t.id.Origin].Name, t.now, attempt)
-		_, err = t.Lookup(create.Dir, create.Name)
-	}
-	if !errors.Is(err, ErrNotFound) {
-		return err
-	}
-	if err := create.apply(t); err != nil {
-		return err
-	}
-	write := Write{Ino: op.Ino, Recipe: op.Recipe, Mtime: t.now, Ctime: t.now}
-	return write.apply(t)
-}
-
-// conflictName turns plan.txt into plan.conflict-NODE-TIME.txt, shortening the
-// stem if it must.
-func conflictName(name, node string, at time.Time, attempt int) string {
-	const maxPartBytes = 64
-	ext := path.Ext(name)
-	if ext == name || len(ext) > maxPartBytes {
-		ext = ""
-	}
-	tag := ".conflict-" + shorten(node, maxPartBytes) + "-" + at.UTC().Format("20060102-150405")
-	if attempt > 1 {
-		tag += fmt.Sprint("-", attempt)
-	}
-	return shorten(name[:len(name)-len(ext)], MaxNameBytes-len(tag)-len(ext)) + tag + ext
-}
-
-// shorten cuts s to a length, and not within a character if s is text.
-func shorten(s string, bytes int) string {
-	if len(s) <= bytes {
-		return s
-	}
-	for least := bytes - (utf8.UTFMax - 1); bytes > least && !utf8.RuneStart(s[bytes]); {
-		bytes--
-	}
-	return s[:bytes]
+	t.putInode(n)
 }

@@ -207,7 +207,7 @@ func (c *cluster) commit(holders []ident.Node, changes ...meta.Change) {
 		cmd.Ops = append(cmd.Ops, meta.Op{Seq: c.seq, Time: time.Now(), Change: change})
 	}
 	c.apply(cmd)
-	if refused, err := (meta.Tree{Reader: c.state}).Refusals(ident.First); len(refused) > 0 || err != nil {
+	if refused, err := (meta.Tree{Reader: c.state}).Outcomes(ident.First, 0); len(refused) > 0 || err != nil {
 		c.t.Fatal(refused, err)
 	}
 }

@@ -2,6 +2,7 @@ package control
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,6 +10,8 @@ import (
 	"io/fs"
 	"net"
 	"net/http"
+	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -28,6 +31,11 @@ func NewClient(dir string) *Client {
 		})
 	}
 	return &Client{dir, http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}
+}
+
+// Mount returns where the node is mounted, if anywhere.
+func (c *Client) Mount(ctx context.Context) (Path, error) {
+	return post[Path](ctx, c, "mount", request{}, nil)
 }
 
 // Status describes the cluster.
@@ -66,6 +74,25 @@ func (c *Client) Unpin(ctx context.Context, path string) error {
 // Evict drops the cached content at or under path.
 func (c *Client) Evict(ctx context.Context, path string) (Eviction, error) {
 	return postPath[Eviction](ctx, c, "evict", path, nil)
+}
+
+// Conflicts lists the open conflicts by path, up to MaxConflicts of them.
+func (c *Client) Conflicts(ctx context.Context) ([]Conflict, error) {
+	return post[[]Conflict](ctx, c, "conflicts", request{}, nil)
+}
+
+// Resolve ends the conflicts that path is a side of. A symbolic link at its end
+// is not followed, since it may be that side.
+func (c *Client) Resolve(ctx context.Context, path string, keep Side) error {
+	dir, name := filepath.Split(strings.TrimRight(path, "/"))
+	if name != "" {
+		dir = cmp.Or(dir, ".")
+	}
+	inside, err := c.resolve(ctx, cmp.Or(dir, path))
+	if err == nil {
+		_, err = post[none](ctx, c, "resolve", request{Path: Path(filepath.Join(inside, name)), Keep: keep}, nil)
+	}
+	return err
 }
 
 func postPath[Result any](ctx context.Context, c *Client, name, path string, progress func(Progress)) (Result, error) {

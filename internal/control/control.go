@@ -11,6 +11,7 @@ package control
 
 import (
 	"context"
+	"errors"
 	"time"
 )
 
@@ -27,6 +28,9 @@ type Node interface {
 	Pin(ctx context.Context, path string, progress func(Progress)) error
 	Unpin(ctx context.Context, path string) error
 	Evict(ctx context.Context, path string) (Eviction, error)
+	Conflicts(ctx context.Context) ([]Conflict, error)
+	// Resolve takes a path whose last name may be a symbolic link.
+	Resolve(ctx context.Context, path string, keep Side) error
 }
 
 // Status is the cluster as one node sees it.
@@ -109,6 +113,37 @@ type Invitation struct {
 // Eviction is the outcome of dropping cached content.
 type Eviction struct {
 	FreedBytes int64 `json:"freed_bytes"`
+}
+
+// MaxConflicts is how many conflicts are listed at a time.
+const MaxConflicts = 10_000
+
+// Conflict is a change that lost to another node's.
+type Conflict struct {
+	Path Path `json:"path"`
+	// Copy is where the change is kept. It is empty if the change was a move of
+	// the directory at Path, and was undone.
+	Copy Path      `json:"copy,omitempty"`
+	Node string    `json:"node"`
+	Time time.Time `json:"time"`
+}
+
+// Side says what to keep of a conflict.
+type Side string
+
+// The sides.
+const (
+	KeepOriginal Side = "original"
+	KeepCopy     Side = "copy"
+	KeepBoth     Side = "both"
+)
+
+// Check refuses anything but those.
+func (s Side) Check() error {
+	if s != KeepOriginal && s != KeepCopy && s != KeepBoth {
+		return errors.New("say what to keep: --keep original, --keep copy or --keep both")
+	}
+	return nil
 }
 
 // Progress is how far a long call has come.

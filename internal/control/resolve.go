@@ -23,7 +23,7 @@ func (c *Client) resolve(ctx context.Context, path string) (string, error) {
 	if path == "" {
 		return "", errors.New("the path is empty")
 	}
-	mounted, err := post[Path](ctx, c, "mount", request{}, nil)
+	mounted, err := c.Mount(ctx)
 	if err != nil {
 		return "", err
 	}

@@ -116,6 +116,12 @@ func (s *Server) routes(mount Path) http.Handler {
 	route(s, mux, "evict", func(ctx context.Context, c call) (Eviction, error) {
 		return c.node.Evict(ctx, string(c.Path))
 	})
+	route(s, mux, "conflicts", func(ctx context.Context, c call) ([]Conflict, error) {
+		return c.node.Conflicts(ctx)
+	})
+	route(s, mux, "resolve", func(ctx context.Context, c call) (none, error) {
+		return none{}, c.node.Resolve(ctx, string(c.Path), c.Keep)
+	})
 	return mux
 }
 

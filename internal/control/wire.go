@@ -23,6 +23,7 @@ type request struct {
 	Path Path          `json:"path,omitempty"`
 	Edge bool          `json:"edge,omitempty"`
 	TTL  time.Duration `json:"ttl_ns,omitempty"`
+	Keep Side          `json:"keep,omitempty"`
 }
 
 // frame is one piece of an answer. One field is set.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -37,10 +38,11 @@ func (n *Node) Sync(ctx context.Context, progress func(control.Progress)) error 
 			}
 		}
 	})
-	if err := n.volume.Sync(ctx); err != nil {
-		return fmt.Errorf("not everything is committed (see fluidctl status): %w", err)
+	err := n.volume.Sync(ctx)
+	if err == nil || errors.Is(err, volume.ErrForked) {
+		return err
 	}
-	return nil
+	return fmt.Errorf("not everything is committed (see fluidctl status): %w", err)
 }
 
 // Pin keeps the content at or under a path on this node, and returns once it is here.

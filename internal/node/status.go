@@ -60,7 +60,11 @@ func (n *Node) Status() (control.Status, error) {
 	if err := disk.Room(n.config.Disk, 0); err != nil {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("writes on this node fail: %v.", err))
 	}
-	var err error
+	conflicts, err := n.conflictWarnings()
+	if err != nil {
+		return s, err
+	}
+	s.Warnings = append(s.Warnings, conflicts...)
 	s.Space, err = n.space(slices.Contains(group.Voters, n.id))
 	return s, err
 }

@@ -8,10 +8,6 @@ import (
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-// capabilityXattr grants a program privileges, so it must not outlive the
-// content that they were granted to.
-const capabilityXattr = "security.capability"
-
 // Now returns the time that the volume stamps files with.
 func (v *Volume) Now() time.Time { return v.cfg.Now() }
 
@@ -72,7 +68,7 @@ func (v *Volume) Unprivilege(ctx context.Context, ino meta.Ino) error {
 func (v *Volume) Xattr(ctx context.Context, ino meta.Ino, name string) ([]byte, error) {
 	// The kernel asks for capabilities before writes, and always just after it
 	// has asked for the inode.
-	if name != capabilityXattr || !isClosed(v.started) {
+	if name != meta.CapabilityXattr || !isClosed(v.started) {
 		if _, err := v.Stat(ctx, ino); err != nil {
 			return nil, err
 		}
@@ -113,9 +109,9 @@ func (v *Volume) RemoveXattr(ctx context.Context, op meta.RemoveXattr) error {
 
 // dropCapabilities is for a file whose content is about to change.
 func (v *Volume) dropCapabilities(ctx context.Context, n meta.Inode) error {
-	_, err := read(v, func(t meta.Tree) ([]byte, error) { return t.Xattr(n, capabilityXattr) })
+	_, err := read(v, func(t meta.Tree) ([]byte, error) { return t.Xattr(n, meta.CapabilityXattr) })
 	if err == nil {
-		err = v.RemoveXattr(ctx, meta.RemoveXattr{Ino: n.Ino, Name: capabilityXattr})
+		err = v.RemoveXattr(ctx, meta.RemoveXattr{Ino: n.Ino, Name: meta.CapabilityXattr})
 	}
 	if errors.Is(err, meta.ErrNoXattr) {
 		return nil

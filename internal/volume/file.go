@@ -31,6 +31,7 @@ type file struct {
 	summary   atomic.Pointer[summary] // of the draft; nil if there is none
 	published atomic.Pointer[content] // the last version that was read
 	failure   atomic.Pointer[error]   // the last draft that did not become a version
+	loser     atomic.Pointer[loser]   // its last write that went to a conflict copy
 	abandoned atomic.Bool             // its draft must not become a version, and is to be kept as a copy
 }
 

@@ -24,7 +24,7 @@ func (v *Volume) Create(ctx context.Context, op meta.Create) (Answer, error) {
 	if err != nil {
 		return Answer{}, err
 	}
-	return v.changed(target{op.Dir, op.Name, *newIno(t.op.Change)})
+	return v.changed(target{op.Dir, op.Name, t.op.Change.(*meta.Create).Ino})
 }
 
 // Link gives an inode another name.

@@ -48,7 +48,7 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 	if err != nil {
 		return err
 	}
-	n, newest, err := v.current(f)
+	n, newest, err := v.currentForDraft(ctx, f)
 	if err != nil {
 		return err
 	}
@@ -59,9 +59,12 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 		Mode: d.mode, LockedIn: d.lockedIn, Mtime: d.mtime, Ctime: d.ctime,
 	}
 	t := &ticket{op: meta.Op{Change: write}, old: newest, writtenBytes: d.writtenBytes}
-	switch {
+	fork := &meta.Fork{Of: f.ino, Base: d.base.Version, Recipe: recipe}
+	switch loser := f.lostBase(); {
 	case f.abandoned.Load():
-		t.op.Change, t.old = &meta.Fork{Of: f.ino, Recipe: recipe}, d.baseRecipe
+		t.op.Change, t.old = fork, d.baseRecipe
+	case loser != nil:
+		t.op.Change, t.old = v.afterLoser(loser, *write, fork), d.baseRecipe
 	case n.Version == d.base.Version || d.replaces:
 	case n.Truncated == d.base.Truncated:
 		if write.Recipe, err = d.over(ctx, v.cfg.Blobs, newest); err != nil {
@@ -69,7 +72,11 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 		}
 	default:
 		// The offsets of the edits mean nothing in what the file has become.
-		t.op.Change, t.old = &meta.Fork{Of: f.ino, Recipe: recipe}, d.baseRecipe
+		t.op.Change, t.old = fork, d.baseRecipe
+	}
+	if t.op.Change == meta.Change(fork) && recipe.Equal(newest) {
+		v.dropDraft(f, n, false) // identical content is no conflict
+		return nil
 	}
 	if err := v.issue(ctx, t); errors.Is(err, meta.ErrMovedOn) {
 		return nil // while it waited for its lease
@@ -96,7 +103,8 @@ func (v *Volume) conclude(ctx context.Context, f *file) error {
 	}
 	t := d.sent
 	d.sent = nil
-	_, forked := t.op.Change.(*meta.Fork)
+	write, wrote := t.op.Change.(*meta.Write)
+	forked := !wrote || write.Ino != f.ino
 	switch {
 	case errors.Is(err, meta.ErrMovedOn), errors.Is(err, meta.ErrLeased):
 		return nil
@@ -108,8 +116,6 @@ func (v *Volume) conclude(ctx context.Context, f *file) error {
 	case err != nil:
 		f.fail(err)
 	case forked:
-		v.cfg.Log.Warn("unpublished changes to a file are kept as a conflict copy: see fluidctl conflicts",
-			"inode", f.ino, "copy", *newIno(t.op.Change))
 		f.fail(ErrForked)
 	}
 	asDrafted := err == nil && !forked && d.sentOver == d.base.Version
@@ -143,7 +149,7 @@ func (v *Volume) publishNamed(ctx context.Context, f *file) error {
 		switch {
 		case err != nil || f.draft == nil:
 			return err
-		case n.Links > 0:
+		case n.Links > 0, n.Merged, f.lostBase() != nil:
 			return v.publish(ctx, f)
 		case v.files.onlyDraft(f):
 			v.dropDraft(f, n, false)
@@ -183,5 +189,5 @@ func (v *Volume) Stop(ctx context.Context) error {
 	for _, f := range v.files.dirty() {
 		f.abandoned.Store(!f.ripe())
 	}
-	return cmp.Or(v.publishAll(ctx, func(*file) bool { return true }), v.Sync(ctx), v.resign(ctx))
+	return cmp.Or(v.publishAll(ctx, func(*file) bool { return true }), v.Drain(ctx), v.report(&v.view.lost), v.resign(ctx))
 }

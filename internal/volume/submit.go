@@ -75,14 +75,16 @@ func (v *Volume) issueNow(t *ticket) (wait <-chan struct{}, err error) {
 		return v.awaited[i].done, nil // the view lacks it
 	} else if refusal != nil {
 		return nil, refusal
+	} else {
+		op.Change = trial.Expecting(op.Change)
 	}
 
 	t.op, t.dirs, t.anywhere = op, trial.Dirs, len(trial.Moves) > 0
 	if err := v.outbox.add(t); err != nil {
 		return nil, err
 	}
-	if ino := newIno(op.Change); ino != nil {
-		v.lastIno = *ino
+	if create, ok := op.Change.(*meta.Create); ok {
+		v.lastIno = create.Ino
 	}
 	if op.Ahead {
 		v.view.take(op.Seq, trial)
@@ -95,14 +97,16 @@ func (v *Volume) issueNow(t *ticket) (wait <-chan struct{}, err error) {
 // number makes a change into this node's next op.
 func (v *Volume) number(change meta.Change) (meta.Op, error) {
 	op := meta.Op{Seq: v.outbox.nextSeq(), Time: v.cfg.Now(), Change: change, Term: v.view.standing.own.Term}
-	if newIno(change) == nil {
+	create, ok := change.(*meta.Create)
+	if !ok {
 		return op, nil
 	}
 	first, last := meta.InoRange(v.cfg.Self)
 	if v.lastIno == last {
 		return op, fmt.Errorf("this node has used all its inode numbers; join it again as a new node: %w", syscall.ENOSPC)
 	}
-	op.Change = withIno(change, max(v.lastIno, first)+1)
+	create = new(*create) // the change itself may be in use, by an earlier attempt
+	create.Ino, op.Change = max(v.lastIno, first)+1, create
 	return op, nil
 }
 
@@ -151,18 +155,29 @@ func (v *Volume) applied(ctx context.Context, t *ticket) error {
 
 // Drain waits for all the ops that are in the outbox now.
 func (v *Volume) Drain(ctx context.Context) error {
-	if last := v.outbox.last(); last != nil {
+	v.order.Lock() // an op that has left the outbox is not done with until Advance is
+	last := v.outbox.last()
+	v.order.Unlock()
+	if last != nil {
 		return v.applied(ctx, last)
 	}
 	return nil
 }
 
 // Sync publishes the open files that may be, and returns when all accepted work
-// has committed. It reports, once, accepted work that did not.
+// has committed. It reports, once, accepted work that did not, or that forked.
 func (v *Volume) Sync(ctx context.Context) error {
-	err := errors.Join(v.publishAll(ctx, (*file).ripe), v.Drain(ctx))
+	err := errors.Join(v.publishAll(ctx, (*file).ripe), v.Drain(ctx), v.report(&v.view.lost))
+	if forked := v.report(&v.view.forked); err == nil {
+		return forked
+	}
+	return err
+}
+
+// report returns one of the view's errors, and clears it.
+func (v *Volume) report(kept *error) (err error) {
 	v.order.Lock()
 	defer v.order.Unlock()
-	err, v.view.lost = errors.Join(err, v.view.lost), nil
+	err, *kept = *kept, nil
 	return err
 }

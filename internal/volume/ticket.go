@@ -26,6 +26,7 @@ type ticket struct {
 
 	done chan struct{} // closed when it has been applied
 	err  error         // its meta.Refusal; read it after done
+	copy meta.Ino      // where its work went, if it forked; likewise
 }
 
 func (t *ticket) code(c *codec.Codec) {
@@ -47,30 +48,6 @@ func (t *ticket) need() (need replication.Need, ok bool) {
 
 func (t *ticket) mayTouch(dirs []meta.Ino) bool {
 	return t.anywhere || slices.ContainsFunc(dirs, func(dir meta.Ino) bool { return slices.Contains(t.dirs, dir) })
-}
-
-// withIno returns a copy of a change that makes an inode, with its number. The
-// change itself may be in use, by an earlier attempt.
-func withIno(change meta.Change, ino meta.Ino) meta.Change {
-	switch c := change.(type) {
-	case *meta.Create:
-		change = new(*c)
-	case *meta.Fork:
-		change = new(*c)
-	}
-	*newIno(change) = ino
-	return change
-}
-
-// newIno returns the number of the inode that a change makes, if it makes one.
-func newIno(change meta.Change) *meta.Ino {
-	switch change := change.(type) {
-	case *meta.Create:
-		return &change.Ino
-	case *meta.Fork:
-		return &change.Ino
-	}
-	return nil
 }
 
 // record is an entry of the outbox's journal: a ticket, or else a mark which says

@@ -22,7 +22,9 @@ type view struct {
 	standing  standing
 	cacheTerm time.Duration
 
-	lost error // an op was answered and then refused; guarded by Volume.order
+	// What Sync has yet to report, guarded by Volume.order.
+	lost   error // an op was answered and then refused
+	forked error // one made a conflict
 
 	// The log calls Apply and Advance in turn, so this needs no lock.
 	news news
@@ -93,6 +95,7 @@ func (v *Volume) Advance(state kv.Snapshot, _ uint64, restored bool) error {
 
 	v.awaited = slices.DeleteFunc(v.awaited, func(t *ticket) bool { return slices.Contains(settled, t) })
 	for _, t := range settled {
+		v.dropLosersPages(t)
 		close(t.done)
 	}
 	if len(settled) > 0 {
@@ -112,8 +115,7 @@ func (v *Volume) advance(tree meta.Tree, n news, restored bool) (settled []*tick
 		}
 	}
 	origin, originErr := tree.Origin(v.cfg.Self)
-	refusals, refusalsErr := tree.Refusals(v.cfg.Self)
-	if err := errors.Join(err, originErr, refusalsErr); err != nil {
+	if err := errors.Join(err, originErr); err != nil {
 		return nil, err
 	}
 	v.lastIno = max(v.lastIno, origin.LastIno)
@@ -122,14 +124,11 @@ func (v *Volume) advance(tree meta.Tree, n news, restored bool) (settled []*tick
 	newTerm := sessions[v.cfg.Self].Term
 	asForeseen := !restored && !w.standing.late && newTerm == w.standing.own.Term
 	settled = v.outbox.settle(origin.Seq)
-	for _, t := range settled {
-		if refusal, refused := refusals[t.op.Seq]; refused {
-			if t.err = refusal; t.op.Ahead {
-				asForeseen = false
-				v.reportLost(t)
-			}
-		}
+	surprised, err := v.learnOutcomes(tree, settled)
+	if err != nil {
+		return nil, err
 	}
+	asForeseen = asForeseen && !surprised
 	overlay, late := w.overlay, false
 	if overlay != nil && !asForeseen {
 		if overlay, late, err = v.replay(tree.Reader, sessions); err != nil {
@@ -191,6 +190,28 @@ func (v *Volume) replay(state kv.Reader, sessions meta.Sessions) (overlay *kv.Ov
 		trial.Writes.CopyTo(overlay)
 	}
 	return overlay, late, nil
+}
+
+// learnOutcomes finds out what became of some ops, and reports whether any did
+// other than the view had it.
+func (v *Volume) learnOutcomes(tree meta.Tree, settled []*ticket) (surprised bool, err error) {
+	if len(settled) == 0 {
+		return false, nil
+	}
+	outcomes, err := tree.Outcomes(v.cfg.Self, settled[0].op.Seq)
+	for i := 0; i < len(settled) && len(outcomes) > 0 && err == nil; i++ {
+		t := settled[i]
+		o, recorded := outcomes[t.op.Seq]
+		surprised = surprised || recorded && t.op.Ahead
+		if t.copy = o.Copy; o.Copy != 0 {
+			err = v.reportFork(tree, t)
+		} else if o.Refusal != 0 {
+			if t.err = o.Refusal; t.op.Ahead {
+				v.reportLost(t)
+			}
+		}
+	}
+	return surprised, err
 }
 
 // reportLost tells whoever can still be told that an acknowledged op was refused.

@@ -29,7 +29,7 @@ import (
 // Errors that are not a meta.Refusal, a full disk or a lost blob.
 var (
 	ErrTimeout = errors.New("no quorum answered in time: check that most core nodes are up and can reach each other")
-	ErrForked  = errors.New("another node truncated the file meanwhile: this content is kept beside it as a conflict copy")
+	ErrForked  = errors.New("another node got in first, so changes made here are kept as a conflict copy: see fluidctl conflicts")
 	ErrStopped = errors.New("the node is stopping")
 	ErrTooBig  = errors.New("a file cannot be that long")
 	ErrPastEnd = errors.New("no such place before the end of the file")
@@ -154,8 +154,8 @@ func (v *Volume) start(ctx context.Context) error {
 	v.order.Lock()
 	defer v.order.Unlock()
 	for _, t := range v.outbox.pending() {
-		if ino := newIno(t.op.Change); ino != nil {
-			v.lastIno = max(v.lastIno, *ino)
+		if create, ok := t.op.Change.(*meta.Create); ok {
+			v.lastIno = max(v.lastIno, create.Ino)
 		}
 		if !t.op.Ahead {
 			v.awaited = append(v.awaited, t)

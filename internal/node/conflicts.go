@@ -1,0 +1,149 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"path"
+	"slices"
+
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// Conflicts lists the open conflicts by path, up to control.MaxConflicts of them.
+func (n *Node) Conflicts(ctx context.Context) ([]control.Conflict, error) {
+	if voters := n.files().Status().Voters; n.countUp(voters) >= majority(len(voters)) {
+		ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
+		defer cancel()
+		_ = n.catchUp(ctx) // an old answer is better than none
+	}
+	open, err := n.openConflicts()
+	if err != nil {
+		return nil, err
+	}
+	list := make([]control.Conflict, len(open))
+	for i, k := range open {
+		if list[i], err = n.describeConflict(k); err != nil {
+			return nil, err
+		}
+	}
+	slices.SortFunc(list, func(a, b control.Conflict) int {
+		return cmp.Or(cmp.Compare(a.Path, b.Path), cmp.Compare(a.Copy, b.Copy))
+	})
+	return list, nil
+}
+
+// catchUp brings the replica up to the log, and to this node's own work.
+func (n *Node) catchUp(ctx context.Context) error {
+	if err := n.volume.Drain(ctx); err != nil {
+		return err
+	}
+	return n.files().Barrier(ctx)
+}
+
+func (n *Node) openConflicts() (open []meta.Conflict, err error) {
+	err = n.replica.Read(func(t meta.Tree) error {
+		open, err = t.Conflicts(control.MaxConflicts, func(meta.Conflict) bool { return true })
+		return err
+	})
+	return open, err
+}
+
+func (n *Node) describeConflict(k meta.Conflict) (c control.Conflict, err error) {
+	err = n.replica.Read(func(t meta.Tree) error {
+		at, atErr := t.Path(k.At.Dir, k.At.Name)
+		wanted, err := t.Path(k.Wanted.Dir, k.Wanted.Name)
+		c = control.Conflict{Path: control.Path(wanted), Copy: control.Path(at), Node: k.Node, Time: k.Time.UTC()}
+		if k.Undone {
+			c.Path, c.Copy = c.Copy, ""
+		}
+		return errors.Join(atErr, err)
+	})
+	return c, err
+}
+
+// conflictWarnings speaks up while any conflict is open.
+func (n *Node) conflictWarnings() ([]string, error) {
+	open, err := n.openConflicts()
+	var count string
+	switch len(open) {
+	case 0:
+		return nil, err
+	case 1:
+		count = "1 conflict is"
+	case control.MaxConflicts:
+		count = fmt.Sprint(len(open), " conflicts or more are")
+	default:
+		count = fmt.Sprint(len(open), " conflicts are")
+	}
+	return []string{count + " open: see fluidctl conflicts."}, err
+}
+
+// Resolve ends the conflicts that a path is a side of.
+func (n *Node) Resolve(ctx context.Context, name string, keep control.Side) error {
+	if err := keep.Check(); err != nil {
+		return err
+	}
+	if err := n.volume.Refresh(ctx, name); err != nil {
+		return fmt.Errorf("cannot learn the latest conflicts (see fluidctl status): %w", err)
+	}
+	open, err := n.conflictsAt(name)
+	switch {
+	case err != nil:
+		return err
+	case len(open) == 0:
+		return fmt.Errorf("%q is not a side of any open conflict: see fluidctl conflicts", name)
+	case len(open) > 1 && keep == control.KeepCopy:
+		return fmt.Errorf("%q has %d conflict copies: name the one to keep", name, len(open))
+	}
+	for _, k := range open {
+		if err := n.resolve(ctx, k, keep); err != nil {
+			return fmt.Errorf("cannot resolve %q: %w", name, err)
+		}
+	}
+	return n.volume.Drain(ctx)
+}
+
+// conflictsAt returns the conflict whose loser a path is or, failing that, those
+// over the path.
+func (n *Node) conflictsAt(name string) (open []meta.Conflict, err error) {
+	err = n.replica.Read(func(t meta.Tree) error {
+		dir, err := t.Resolve(path.Dir(name))
+		if err != nil {
+			return err
+		}
+		is := func(l meta.Link) bool { return l.Dir == dir.Ino && l.Name == path.Base(name) }
+		if open, err = t.Conflicts(1, func(k meta.Conflict) bool { return is(k.At) }); err == nil && len(open) == 0 {
+			open, err = t.Conflicts(math.MaxInt, func(k meta.Conflict) bool { return is(k.Wanted) && !k.Undone })
+		}
+		return err
+	})
+	if errors.Is(err, meta.ErrNotFound) {
+		return nil, nil
+	}
+	return open, err
+}
+
+func (n *Node) resolve(ctx context.Context, k meta.Conflict, keep control.Side) (err error) {
+	switch {
+	case k.Undone && keep == control.KeepCopy:
+		return errors.New("a move that was undone has no copy: move the directory by hand, or leave it with --keep original")
+	case k.Undone, keep == control.KeepBoth:
+		err = n.volume.KeepBoth(ctx, k)
+	case keep == control.KeepCopy:
+		err = n.volume.KeepCopy(ctx, k)
+	default:
+		if _, err = n.volume.Lookup(ctx, k.Wanted.Dir, k.Wanted.Name); errors.Is(err, meta.ErrNotFound) {
+			return errors.New("the original has been moved or removed, so the copy may be all that is left: use --keep copy, or remove it by hand")
+		} else if err == nil {
+			err = n.volume.KeepOriginal(ctx, k)
+		}
+	}
+	if errors.Is(err, meta.ErrNotEmpty) || errors.Is(err, meta.ErrIsDir) || errors.Is(err, meta.ErrNotDir) {
+		return fmt.Errorf("that would take away a directory (%w): move or remove the side that you do not want by hand", err)
+	}
+	return err
+}

@@ -1,0 +1,113 @@
+package meta
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"path"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+)
+
+// Conflict is an inode that did not get the name which a node gave it. It is
+// listed until it loses the name that it has instead, or is dismissed.
+type Conflict struct {
+	At     Link // where it is
+	Wanted Link // where it was to be
+	// Undone says that it is a directory whose move would have made a cycle, and
+	// which stayed where it was. Otherwise it is a conflict copy.
+	Undone bool
+	Node   string
+	Time   time.Time // by that node's clock
+}
+
+func (k *Conflict) code(c *codec.Codec) {
+	k.Wanted.code(c)
+	c.Bool(&k.Undone)
+	c.String(&k.Node)
+	c.Time(&k.Time)
+}
+
+func (op Link) conflictKey() []byte { return conflicts.named(op.Name, uint64(op.Ino), uint64(op.Dir)) }
+
+// Conflicts returns up to limit of the open conflicts that match.
+func (t Tree) Conflicts(limit int, match func(Conflict) bool) ([]Conflict, error) {
+	return t.conflicts(conflicts.key(), limit, match)
+}
+
+// ConflictsOf returns those that an inode is the loser of.
+func (t Tree) ConflictsOf(n Inode) ([]Conflict, error) {
+	if !n.listed {
+		return nil, nil
+	}
+	return t.conflicts(conflicts.key(uint64(n.Ino)), math.MaxInt, func(Conflict) bool { return true })
+}
+
+func (t Tree) conflicts(prefix []byte, limit int, match func(Conflict) bool) (list []Conflict, err error) {
+	scanErr := t.Scan(prefix, nil, func(key, value []byte) bool {
+		k := Conflict{At: Link{Ino(keyNumber(key, 0)), Ino(keyNumber(key, 1)), keyName(key, 2)}}
+		if err = decode(key, value, k.code); err == nil && match(k) {
+			list = append(list, k)
+		}
+		return err == nil && len(list) < limit
+	})
+	return list, errors.Join(scanErr, err)
+}
+
+// list opens a conflict.
+func (t *txn) list(k Conflict) error {
+	k.Node, k.Time, t.outcome.Copy = t.nodeName(), t.now, k.At.Ino
+	t.put(k.At.conflictKey(), k.code)
+	return t.update(k.At.Ino, func(n *Inode) error {
+		n.listed = true
+		return nil
+	})
+}
+
+func (t *txn) nodeName() string {
+	return cmp.Or(t.leases.all[t.id.Origin].Name, fmt.Sprint(uint64(t.id.Origin)))
+}
+
+// Dismiss closes the conflict at a name, if there is one, and leaves the files
+// as they are.
+type Dismiss struct{ At Link }
+
+func (*Dismiss) kind() kind             { return kindDismiss }
+func (op *Dismiss) code(c *codec.Codec) { op.At.code(c) }
+
+func (op *Dismiss) apply(t *txn) error {
+	_, err := t.Inode(op.At.Ino)
+	t.Writes.Delete(op.At.conflictKey())
+	return err
+}
+
+// conflictName turns plan.txt into plan.conflict-NODE-TIME.txt, shortening the
+// stem if it must. It makes a valid name of any valid one, whatever the node's.
+func conflictName(name, node string, at time.Time, attempt int) string {
+	const maxPartBytes = 64
+	ext := path.Ext(name)
+	if ext == name || len(ext) > maxPartBytes {
+		ext = ""
+	}
+	node = strings.NewReplacer("/", "_", "\x00", "_").Replace(shorten(node, maxPartBytes))
+	tag := ".conflict-" + node + "-" + at.UTC().Format("20060102-150405")
+	if attempt > 1 {
+		tag += fmt.Sprint("-", attempt)
+	}
+	return shorten(name[:len(name)-len(ext)], MaxNameBytes-len(tag)-len(ext)) + tag + ext
+}
+
+// shorten cuts s to a length, and not within a character if s is text.
+func shorten(s string, bytes int) string {
+	if len(s) <= bytes {
+		return s
+	}
+	for least := bytes - (utf8.UTFMax - 1); bytes > least && !utf8.RuneStart(s[bytes]); {
+		bytes--
+	}
+	return s[:bytes]
+}
