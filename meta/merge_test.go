@@ -72,7 +72,7 @@ func TestForkRules(t *testing.T) {
 		{"a cycle", "mkdir a; mkdir b", "mv a b/a", "mv b a/b; put a/b/f 1", "b/! b/a/ b/f=1"},
 	} {
 		t.Run(test.rule, func(t *testing.T) {
-			if got := diverge(t, test.start, test.first, test.second).Tree.String(); got != test.want {
+			if got := diverge(t, test.start, test.first, test.second).String(); got != test.want {
 				t.Errorf("got %q, want %q", got, test.want)
 			}
 		})
@@ -86,7 +86,7 @@ func TestALateWriteToALockedFileForks(t *testing.T) {
 	lock := c.op(1, &SetLock{Ino: must(c.Resolve("f")).Ino, Lock: Lock{Right: ReadRight, End: LockEnd}})
 	lock.Term = must(c.Sessions())[1].Term
 	c.commit(Command{Origin: 1, Ops: []Op{lock}}.Encode())
-	if b.send(1); c.Tree.String() != "f=1 f@B=2!" {
+	if b.send(1); c.String() != "f=1 f@B=2!" {
 		t.Errorf("got %q", c.Tree)
 	}
 }
@@ -106,7 +106,7 @@ func TestACopyIsAnnouncedWithAParentToDiffAgainst(t *testing.T) {
 
 func TestRedirectsEndWithTheirTerm(t *testing.T) {
 	c := diverge(t, "put f 1", "edit f 2", "edit f 3")
-	if c.leave(2).run("edit f 4").send(1); c.Tree.String() != "f=4 f@B=3!" || c.dump(redirects) != "" {
+	if c.leave(2).run("edit f 4").send(1); c.String() != "f=4 f@B=3!" || c.dump(redirects) != "" {
 		t.Errorf("got %q, and the redirects %s", c.Tree, c.dump(redirects))
 	}
 }
@@ -119,7 +119,7 @@ func TestConflictsClose(t *testing.T) {
 	} {
 		c := diverge(t, "put f 1", "edit f 2", "edit f 3")
 		c.want(nil, 1, closing(must(c.Conflicts(1, func(Conflict) bool { return true }))[0].At))
-		if c.Tree.String() != want || c.dump(conflicts) != "" {
+		if c.String() != want || c.dump(conflicts) != "" {
 			t.Errorf("got %q, want %q", c.Tree, want)
 		}
 	}
@@ -129,7 +129,7 @@ func TestACopyThatAUserMakesAlikeStays(t *testing.T) {
 	c := diverge(t, "", "put f 1", "put f 2")
 	k := must(c.Conflicts(1, func(Conflict) bool { return true }))[0]
 	c.want(nil, 2, &Write{Ino: k.At.Ino, Recipe: hole(1), Replaces: true})
-	if c.Tree.String() != "f=1 f@B=1!" {
+	if c.String() != "f=1 f@B=1!" {
 		t.Errorf("got %q", c.Tree)
 	}
 }
@@ -180,7 +180,7 @@ func TestPartitionsLoseNothing(t *testing.T) {
 				left = slices.DeleteFunc(left, func(a *away) bool { return len(a.ops) == 0 })
 			}
 			c.check()
-			if got, want := c.Tree.String(), nodes[0].Tree.String(); len(nodes) == 1 && got != want {
+			if got, want := c.String(), nodes[0].String(); len(nodes) == 1 && got != want {
 				t.Fatalf("ops that met nothing made %q, and not %q", got, want)
 			}
 			present := map[int64]bool{}

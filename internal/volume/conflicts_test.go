@@ -64,7 +64,8 @@ func TestALateWriteForksAndSaysSo(t *testing.T) {
 					w.check(pause(ctx, resendDelay, nil))
 				}
 				a.set(func() {
-					a.state, a.applied, a.deaf = kv.NewOverlay(b.state), b.applied, false
+					a.state, a.applied, a.deaf = kv.NewOverlay(nil), b.applied, false
+					b.state.CopyTo(a.state)
 					w.check(a.Advance(snapshot{a.state}, uint64(a.applied), true))
 				})
 			}
