@@ -25,6 +25,7 @@ type fileSystem struct {
 
 	v     *volume.Volume
 	log   *slog.Logger
+	conn  *conn
 	calls gate
 	files table[*volume.Handle]
 	dirs  table[*volume.Listing]
@@ -35,10 +36,6 @@ type fileSystem struct {
 }
 
 func (fs *fileSystem) String() string { return fsName }
-
-func (fs *fileSystem) Init(server *gofuse.Server) {
-	fs.directAppends = server.KernelSettings().Flags64()&gofuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
-}
 
 func (fs *fileSystem) StatFs(cancel <-chan struct{}, in *gofuse.InHeader, out *gofuse.StatfsOut) gofuse.Status {
 	return fs.serve(cancel, in, func(*request) error {

@@ -1,12 +1,10 @@
 package fuse
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -104,7 +102,7 @@ func checkFUSE(allowOther bool) error {
 	if err := f.Close(); err != nil || mountsDirectly() {
 		return err
 	}
-	if _, err := fusermount(); err != nil {
+	if _, err := findHelper(); err != nil {
 		return err
 	}
 	if allowOther && !othersAllowed() {
@@ -118,33 +116,4 @@ func othersAllowed() bool {
 	return slices.ContainsFunc(strings.Split(string(config), "\n"), func(line string) bool {
 		return strings.TrimSpace(line) == "user_allow_other"
 	})
-}
-
-// mountsDirectly reports whether the process can do without fusermount3.
-func mountsDirectly() bool { return os.Geteuid() == 0 }
-
-// fusermount finds the helper where go-fuse looks for it.
-func fusermount() (string, error) {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path, nil
-		}
-	}
-	return "", errors.New("fusermount3 was not found: install the package fuse3")
-}
-
-// detach takes a mount out of the namespace. Files that are open in it keep it
-// alive, out of sight, until they are closed.
-func detach(dir string) error {
-	if mountsDirectly() {
-		return unix.Unmount(dir, unix.MNT_DETACH)
-	}
-	helper, err := fusermount()
-	if err != nil {
-		return err
-	}
-	if out, err := exec.Command(helper, "-u", "-z", "--", dir).CombinedOutput(); err != nil {
-		return fmt.Errorf("%w: %s", err, bytes.TrimSpace(out))
-	}
-	return nil
 }

@@ -22,7 +22,7 @@ func (fs *fileSystem) serve(interrupted <-chan struct{}, in *gofuse.InHeader, ha
 		return gofuse.Status(syscall.ENOTCONN)
 	}
 	defer fs.calls.leave()
-	r := &request{pid: in.Pid, interrupted: interrupted, closing: fs.calls.closing}
+	r := &request{pid: in.Pid, interrupted: interrupted, closing: fs.calls.closing, conn: fs.conn}
 	defer r.finish()
 	return fs.status(in, handle(r))
 }
@@ -34,6 +34,7 @@ func (fs *fileSystem) serve(interrupted <-chan struct{}, in *gofuse.InHeader, ha
 // second. Most do not expect EINTR from a file, and an op that is abandoned may
 // commit all the same, so an interrupt is only a reason to look for a fatal one.
 type request struct {
+	conn        *conn
 	pid         uint32
 	interrupted <-chan struct{}
 	closing     <-chan struct{}
@@ -56,6 +57,7 @@ func (r *request) Done() <-chan struct{} {
 		if r.over {
 			close(r.done)
 		} else {
+			r.conn.relieve() // it is about to wait
 			go r.watch()
 		}
 	}

@@ -1,6 +1,7 @@
 package fuse
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"runtime/debug"
@@ -32,26 +33,23 @@ type Options struct {
 type Server struct {
 	dir     string
 	fs      *fileSystem
-	done    chan struct{}
 	unmount func() error
 }
 
 // Mount serves a volume at a directory that Prepare has passed. The process
 // must never use the mount itself: it could wait for its own answer.
 func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
-	fs := &fileSystem{RawFileSystem: gofuse.NewDefaultRawFileSystem(), v: v, log: opts.Log}
+	device, err := attach(dir, opts.AllowOther)
+	if err != nil {
+		return nil, fmt.Errorf("mounting %q: %w; check that this user may write to it and use FUSE", dir, err)
+	}
+	c, err := newConn(device, opts.Log)
+	fs := &fileSystem{RawFileSystem: gofuse.NewDefaultRawFileSystem(), v: v, log: opts.Log, conn: c}
 	fs.calls.closing = make(chan struct{})
-	server, err := gofuse.NewServer(fs, dir, &gofuse.MountOptions{
-		FsName: fsName, Name: fsName,
-		// The kernel checks permissions. Reads set no access time, or each
-		// would be a commit.
-		Options:           []string{"default_permissions"},
-		AllowOther:        opts.AllowOther,
-		DirectMountStrict: mountsDirectly(),
-		EnableLocks:       true,
-		MaxWrite:          maxRequestBytes,
-		MaxBackground:     maxBackground,
-		DisableSplice:     true, // replies come from memory
+	c.server = gofuse.NewProtocolServer(fs, &gofuse.MountOptions{
+		EnableLocks:   true,
+		MaxWrite:      maxRequestBytes,
+		MaxBackground: maxBackground,
 		// A link's target never changes.
 		EnableSymlinkCaching: true,
 		ExtraCapabilities: gofuse.CAP_ATOMIC_O_TRUNC | gofuse.CAP_HANDLE_KILLPRIV_V2 |
@@ -62,21 +60,21 @@ func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
 		Logger:               slog.NewLogLogger(opts.Log.Handler(), slog.LevelDebug),
 		PanicHandler:         crash,
 	})
-	if err != nil {
-		return nil, fmt.Errorf("mounting %q: %w; check that this user may write to it and use FUSE", dir, err)
+	var capabilities uint64
+	if err == nil {
+		capabilities, err = c.greet()
 	}
-
+	if err != nil {
+		c.end()
+		return nil, errors.Join(err, detach(dir))
+	}
+	fs.directAppends = capabilities&gofuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
+	v.SetCache(kernelCache{conn: c, canExpire: capabilities&gofuse.CAP_HAS_EXPIRE_ONLY != 0})
 	widenReadAhead(dir)
+	c.serve()
 
-	s := &Server{dir: dir, fs: fs, done: make(chan struct{})}
+	s := &Server{dir: dir, fs: fs}
 	s.unmount = sync.OnceValue(s.stop)
-	cache := newKernelCache(server)
-	v.SetCache(cache)
-	go func() {
-		defer close(s.done)
-		defer cache.close()
-		server.Serve()
-	}()
 	return s, nil
 }
 
@@ -90,7 +88,7 @@ func crash(reason any) gofuse.Status {
 
 // Done is closed when the volume has been unmounted, by anyone, and nothing
 // has files open in it.
-func (s *Server) Done() <-chan struct{} { return s.done }
+func (s *Server) Done() <-chan struct{} { return s.fs.conn.ended }
 
 // Unmount takes the mount away, even if it is busy. The volume gets no calls
 // once it has returned.
@@ -99,13 +97,13 @@ func (s *Server) Unmount() error { return s.unmount() }
 func (s *Server) stop() error {
 	defer s.fs.calls.close()
 	select {
-	case <-s.done:
+	case <-s.Done():
 		return nil
 	default:
 	}
 	err := detach(s.dir)
 	select {
-	case <-s.done:
+	case <-s.Done():
 		return nil
 	case <-time.After(unmountGrace):
 		return err
