@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
+	"unsafe"
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -21,6 +23,7 @@ const (
 
 	// reliefEvery is the longest that a request waits behind a slow one.
 	reliefEvery = time.Millisecond
+	lingerFor   = 50 * time.Microsecond
 	// streamBytes is the size from which reads are worth serving side by side.
 	streamBytes = 64 << 10
 )
@@ -157,7 +160,7 @@ func (c *conn) watch() {
 	for {
 		var next <-chan time.Time
 		if c.active.Swap(false) || !c.reading.Load() {
-			next = time.After(reliefEvery)
+			next = time.After(reliefEvery + reliefE)
 		}
 		select {
 		case <-next:
@@ -179,9 +182,25 @@ func (c *conn) pending() (is bool) {
 	return is
 }
 
+// linger watches for a request for a moment before the reader goes to sleep. A
+// busy program sends its next one sooner than a sleeping processor wakes.
+func linger(fd uintptr) {
+	request := unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
+	var now unix.Timespec
+	for start := time.Now(); time.Since(start) < lingerFor && runtime.NumCPU() > 1; {
+		// A raw call, since one that may block would have Go hand the processor over.
+		if n, _, _ := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&request)), 1, uintptr(unsafe.Pointer(&now)), 0, 0, 0); n != 0 {
+			return
+		}
+	}
+}
+
 func (c *conn) read(buf []byte) (n int, err error) {
 	for {
-		closed := c.raw.Control(func(fd uintptr) { n, err = unix.Read(int(fd), buf) })
+		closed := c.raw.Control(func(fd uintptr) {
+			linger(fd)
+			n, err = unix.Read(int(fd), buf)
+		})
 		switch {
 		case closed != nil:
 			return 0, syscall.ENODEV

@@ -67,10 +67,11 @@ func (ls *Locks) code(c *codec.Codec) { codec.Slice(c, (*[]Lock)(ls), (*Lock).co
 // that took it; the records of such locks are passed over.
 func (t Tree) Locks(ino Ino, all Sessions) (ls Locks, err error) {
 	err = t.readOptional(locks.key(uint64(ino)), ls.code)
-	return slices.DeleteFunc(ls, func(l Lock) bool {
-		return l.term != all[l.Node].Term || l.seq < all[l.Node].firstSeq
-	}), err
+	return slices.DeleteFunc(ls, func(l Lock) bool { return !all[l.Node].keeps(l.term, l.seq) }), err
 }
+
+// keeps reports whether a node still has the locks that it had at one of its ops.
+func (s Session) keeps(term, seq uint64) bool { return term == s.Term && seq >= s.firstSeq }
 
 // Blocker returns a lock that is in the way of one.
 func (ls Locks) Blocker(want Lock) (Lock, bool) {
@@ -180,13 +181,17 @@ func (op *SetLock) code(c *codec.Codec) {
 }
 
 func (op *SetLock) apply(t *txn) error {
-	if _, err := t.Inode(op.Ino); err != nil {
+	n, err := t.Inode(op.Ino)
+	if err != nil {
 		return err
 	}
 	ls, err := t.Locks(op.Ino, t.leases.all)
 	if err != nil {
 		return err
 	}
+	// No lease keeps other nodes' locks from expiring, or covers a file without a name.
+	t.Uncertain = n.Home() == 0 && !t.leases.all[t.id.Origin].Alone ||
+		slices.ContainsFunc(ls, func(l Lock) bool { return l.Node != t.id.Origin })
 	want := op.Lock
 	want.Node, want.term, want.seq = t.id.Origin, t.term, t.id.Seq
 	ls = slices.DeleteFunc(ls, func(l Lock) bool { return l.Node == want.Node && l.seq < op.FirstSeq }).served()

@@ -121,7 +121,11 @@ func (t *txn) find(dirIno Ino, name string, saw seen) (f found, err error) {
 	if err != nil {
 		return f, err
 	}
-	f.at, f.edited = Link{f.Ino, dir.Ino, name}, !unchanged
+	locked, err := t.lockedByOther(f.Ino) // its holder may be editing it now
+	if err != nil {
+		return f, err
+	}
+	f.at, f.edited = Link{f.Ino, dir.Ino, name}, !unchanged || locked
 	if f.there, err = t.exists(f.at); err != nil || f.there {
 		return f, err
 	}

@@ -14,6 +14,8 @@ type Trial struct {
 	Writes *kv.Overlay
 	Dirs   []Ino // the homes of the inodes that it looked at
 	Moves  []Move
+	// Uncertain says that no lease is enough to foresee its outcome.
+	Uncertain bool
 
 	subject, victim seen // see Expecting
 }

@@ -52,7 +52,7 @@ func (op *Write) apply(t *txn) error {
 		return err
 	case !n.IsRegular():
 		return ErrInvalid
-	case op.LockedIn != 0 && op.LockedIn != t.leases.all[t.id.Origin].Term+1 && !t.ahead:
+	case op.LockedIn != 0 && !t.ahead && !t.leases.all[t.id.Origin].keeps(op.LockedIn-1, t.id.Seq):
 		return ErrLockLost
 	case n.Version != op.Base && !op.Replaces:
 		return ErrMovedOn

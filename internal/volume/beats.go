@@ -27,6 +27,7 @@ const (
 type beats struct {
 	used    atomic.Bool // since the last tick
 	lockers atomic.Int64
+	stuck   atomic.Bool // it cannot answer a recall, so it lets its term run out
 
 	mu       sync.Mutex
 	nonce    uint64
@@ -68,6 +69,9 @@ func (v *Volume) claim(claims []meta.Claim, knownTerm uint64, now time.Duration)
 
 func (v *Volume) beat(claims []meta.Claim, knownTerm uint64, now time.Duration) {
 	b := &v.beats
+	if b.stuck.Load() {
+		return
+	}
 	b.mu.Lock()
 	b.nonce++
 	beat := meta.Beat{Nonce: b.nonce, Name: v.cfg.Name, Term: knownTerm, Claims: claims, FirstSeq: v.firstSeq}
@@ -100,6 +104,15 @@ func (b *beats) observe(all meta.Sessions, self ident.Node, now time.Duration) (
 	return validUntil
 }
 
+// reprieve gives every node time to beat again. While there was no leader, none could.
+func (b *beats) reprieve(now time.Duration) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for node, seen := range b.seen {
+		b.seen[node] = sighting{seen.beats, max(seen.at, now-(term-renewEvery))}
+	}
+}
+
 // silent returns the other nodes whose term will have run out by the next tick.
 func (b *beats) silent(now time.Duration) (expiries []meta.Expiry) {
 	b.mu.Lock()
@@ -121,14 +134,25 @@ func (v *Volume) keepSessions(ctx context.Context) error {
 	}
 	lastUsed := v.cfg.Uptime()
 	v.beat(nil, 0, lastUsed) // tells others its name, and takes up leases from before a restart
+	leaderChanged := v.log.LeaderChanged()
+	progress, moved := v.reach.progress.Load(), lastUsed // when it last owed nothing, or got on with it
 	for pause(ctx, beatTick, nil) == nil {
 		now := v.cfg.Uptime()
+		if isClosed(leaderChanged) {
+			leaderChanged, moved = v.log.LeaderChanged(), now
+			v.beats.reprieve(now)
+		}
 		if v.beats.used.Swap(false) || v.beats.lockers.Load() > 0 || v.outbox.last() != nil {
 			lastUsed = now
 		}
 		v.view.mu.RLock()
 		own, renewedAt := v.view.standing.own, v.view.standing.validUntil+termMargin-term
 		v.view.mu.RUnlock()
+		if p := v.reach.progress.Load(); p != progress || own.Recall() == 0 {
+			progress, moved = p, now
+		}
+		v.beats.stuck.Store(now-moved > term)
+
 		due := now-renewedAt >= renewEvery && v.beats.quietFor(now) >= repeatAfter
 		if due && own.Live && !own.Alone && now-lastUsed < idleAfter {
 			v.beat(nil, own.Term, now)

@@ -137,6 +137,7 @@ func (h *Handle) failure(told *error) error {
 func (h *Handle) Release(ctx context.Context) error {
 	h.used()
 	err := h.v.unlockAll(ctx, h.f, h.isThrough)
+	h.f.lockers.forget(h)
 	if h.let(); h.f.writers.Load() > 0 {
 		return err
 	}

@@ -28,9 +28,10 @@ type world struct {
 	t     *testing.T
 	began time.Time
 
-	mu    sync.Mutex
-	log   [][]byte
-	nodes []*node
+	mu      sync.Mutex
+	log     [][]byte
+	nodes   []*node
+	elected chan struct{} // a test may close and replace it
 
 	blobs sync.Map // chunk.Hash -> []byte
 }
@@ -58,7 +59,7 @@ type node struct {
 
 func inWorld(t *testing.T, test func(w *world)) {
 	synctest.Test(t, func(t *testing.T) {
-		w := &world{t: t, began: time.Now(), log: [][]byte{meta.Genesis(ident.First, 0, 0, time.Now())}}
+		w := &world{t: t, began: time.Now(), elected: make(chan struct{}), log: [][]byte{meta.Genesis(ident.First, 0, 0, time.Now())}}
 		defer func() {
 			for _, n := range w.nodes {
 				n.stop()
@@ -136,7 +137,11 @@ func (snapshot) Release() {}
 
 type logOf struct{ *node }
 
-func (n logOf) LeaderChanged() <-chan struct{} { return nil }
+func (n logOf) LeaderChanged() <-chan struct{} {
+	n.w.mu.Lock()
+	defer n.w.mu.Unlock()
+	return n.w.elected
+}
 
 func (n logOf) Propose(command []byte) { n.proposals <- command }
 

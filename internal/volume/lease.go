@@ -87,7 +87,8 @@ func (l leased) holds(dir meta.Ino, right meta.Right) bool {
 
 // covers reports whether nobody else can change what a trial found.
 func (l leased) covers(trial meta.Trial) bool {
-	return !slices.ContainsFunc(trial.Dirs, func(dir meta.Ino) bool { return !l.holds(dir, meta.WriteRight) }) &&
+	return !trial.Uncertain &&
+		!slices.ContainsFunc(trial.Dirs, func(dir meta.Ino) bool { return !l.holds(dir, meta.WriteRight) }) &&
 		!slices.ContainsFunc(trial.Moves, func(m meta.Move) bool {
 			covered, err := l.usable.CoverMove(m, l.ancestry)
 			return !covered || err != nil

@@ -179,3 +179,30 @@ func TestWritesSlowDownToTheLog(t *testing.T) {
 		}
 	})
 }
+
+func TestAHolderThatCannotYieldLetsItsTermRunOut(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		w.check(a.Sync(ctx))
+		release := a.holdUploads()
+		a.create("stuck", "accepted")
+		b.want("f", "0123456789")
+		release()
+		w.check(a.Sync(ctx))
+		b.want("stuck", "accepted")
+	})
+}
+
+func TestAResignationFromBeforeARestartLeavesNoLease(t *testing.T) {
+	pair(t, func(w *world, a, _ *node) {
+		w.check(a.Sync(ctx))
+		release := a.holdUploads()
+		a.create("stuck", "accepted")
+		_, err := a.enqueue(&meta.Resign{})
+		w.check(err)
+		a.restart(a.disk)
+		if answer, err := a.Stat(ctx, meta.Root); err != nil || answer.AttrsFor > 0 {
+			t.Errorf("cached for %v, %v", answer.AttrsFor, err)
+		}
+		release()
+	})
+}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 
@@ -23,7 +24,8 @@ type lockers struct {
 	// through is the handle that each last used, or nil if that is closed and its
 	// locks could not be freed yet. Each keeps the file in the table.
 	through map[meta.Locker]*Handle
-	changed chan struct{} // closed when this node changes the file's locks
+	holders map[*Handle]bool // through which locks were taken, since there were last none
+	changed chan struct{}    // closed when this node changes the file's locks
 }
 
 func (ls *lockers) find(match func(meta.Locker, *Handle) bool) (found []meta.Locker) {
@@ -177,10 +179,38 @@ func (v *Volume) setLock(ctx context.Context, f *file, h *Handle, op meta.SetLoc
 	ls, _, readErr := v.locks(f.ino)
 	active := err != nil && !refused || readErr != nil || slices.ContainsFunc(ls, op.Lock.SameHolder)
 	v.noteLocker(f, op.Lock.Locker, h, active)
-	if h != nil && !active && h.lockLost() == nil && f.lockers.find(h.isThrough) == nil {
-		h.lockedIn.Store(0)
+	for _, h := range f.lockers.idleHolders(h, active) {
+		if h.lockLost() == nil {
+			h.lockedIn.Store(0)
+		}
 	}
 	return err
+}
+
+// idleHolders notes a handle's use, and returns those that no longer stand for a
+// lock. A process may unlock through another descriptor than it locked through.
+func (ls *lockers) idleHolders(h *Handle, active bool) (idle []*Handle) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	if ls.holders == nil {
+		ls.holders = map[*Handle]bool{}
+	}
+	if h != nil {
+		ls.holders[h] = true
+	}
+	for holder := range ls.holders {
+		if len(ls.through) == 0 || holder == h && !active && !slices.Contains(slices.Collect(maps.Values(ls.through)), h) {
+			idle = append(idle, holder)
+			delete(ls.holders, holder)
+		}
+	}
+	return idle
+}
+
+func (ls *lockers) forget(h *Handle) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	delete(ls.holders, h)
 }
 
 func (h *Handle) isThrough(_ meta.Locker, through *Handle) bool { return through == h }

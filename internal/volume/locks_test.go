@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"context"
 	"errors"
 	"sync"
 	"testing"
@@ -112,5 +113,89 @@ func TestLockedIncrementsAreNeverLost(t *testing.T) {
 		}
 		both.Wait()
 		a.want("f", string(rune('0'+60))+"123456789")
+	})
+}
+
+// holdUploads keeps the node's content from being stored, until the result is called.
+func (n *node) holdUploads() (release func()) {
+	uploads := make(chan chan struct{}, 100)
+	n.set(func() { n.uploads = uploads })
+	return func() {
+		for n.set(func() { n.uploads = nil }); len(uploads) > 0; {
+			close(<-uploads)
+		}
+	}
+}
+
+func TestALateRenameSparesALockedFile(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		a.create("tmp", "late")
+		w.check(a.Sync(ctx))
+		a.set(func() { a.cut = true })
+		w.check(a.Rename(ctx, meta.Rename{FromDir: meta.Root, FromName: "tmp", ToDir: meta.Root, ToName: "f"}))
+		h := b.locked("f")
+		w.check(h.Append(ctx, []byte("-b")))
+		a.set(func() { a.cut = false })
+		time.Sleep(term)
+		b.close(h)
+		b.want("f", "0123456789-b")
+		b.want(b.names()[1], "late")
+	})
+}
+
+func TestADeadProcessDoesNotWriteUnderAnothersLock(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		for range contendedRecalls {
+			a.append("f", "a")
+			b.append("f", "b")
+		}
+		h, release := a.locked("f"), a.holdUploads()
+		brief, cancel := context.WithTimeout(ctx, time.Second)
+		defer cancel()
+		if err := errors.Join(h.WriteAt(ctx, []byte("AAAA"), 0), h.Sync(brief)); !errors.Is(err, context.DeadlineExceeded) {
+			t.Fatalf("got %v", err)
+		}
+		a.restart(a.disk)
+		b.locked("f")
+		release()
+		w.check(a.Drain(ctx))
+		b.want("f", "0123456789ababab")
+	})
+}
+
+func TestARemovedFileHasOneLockHolder(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		here, there, try := a.open("f", Access{}), b.open("f", Access{}), exclusive
+		try.Waiting = false
+		w.check(errors.Join(a.Remove(ctx, meta.Remove{Dir: meta.Root, Name: "f"}), a.Sync(ctx), here.SetLock(ctx, try, nil)))
+		if err := there.SetLock(ctx, try, nil); !errors.Is(err, meta.ErrLocked) {
+			t.Errorf("got %v", err)
+		}
+	})
+}
+
+func TestUnlockingThroughAnotherDescriptor(t *testing.T) {
+	pair(t, func(w *world, a, _ *node) {
+		h := a.locked("f")
+		w.check(a.open("f", Access{}).SetLock(ctx, unlock, nil))
+		time.Sleep(2 * idleAfter)
+		w.check(h.Append(ctx, []byte("!")))
+	})
+}
+
+func TestLocksSurviveAnOutageOfTheQuorum(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		h := a.locked("f")
+		w.check(a.Sync(ctx))
+		a.set(func() { a.cut, b.cut = true, true })
+		time.Sleep(2 * term)
+		b.set(func() {
+			close(w.elected)
+			b.cut, w.elected = false, make(chan struct{})
+		})
+		time.Sleep(time.Second)
+		a.set(func() { a.cut = false })
+		time.Sleep(term)
+		w.check(h.lockLost())
 	})
 }

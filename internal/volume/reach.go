@@ -14,6 +14,7 @@ type reach struct {
 	cutOff   atomic.Bool
 	lost     bell
 	progress atomic.Uint64 // counts signs that the outbox is moving
+	advances atomic.Uint64 // and that the log is
 }
 
 func (r *reach) progressed() { r.progress.Add(1) }
@@ -79,6 +80,7 @@ func (v *Volume) wait(ctx context.Context, wake <-chan struct{}, stall *stall,
 ) error {
 	tick := time.NewTicker(max(min(v.cfg.Timeout/8, repeatAfter), time.Millisecond))
 	defer tick.Stop()
+	advances, advanced := v.reach.advances.Load(), time.Time{}
 	for since := time.Now(); time.Since(since) < v.cfg.Timeout && !v.reach.cutOff.Load(); {
 		select {
 		case <-wake:
@@ -98,6 +100,12 @@ func (v *Volume) wait(ctx context.Context, wake <-chan struct{}, stall *stall,
 		if progress {
 			since = time.Now()
 		}
+		if now := v.reach.advances.Load(); now != advances {
+			advances, advanced = now, time.Now()
+		}
+	}
+	if time.Since(advanced) < min(v.cfg.Timeout/2, 2*renewEvery) {
+		return ErrTimeout // it is some node that is slow, and not the quorum that is gone
 	}
 	return v.timedOut()
 }

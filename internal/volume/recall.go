@@ -36,12 +36,12 @@ func (v *Volume) SetCache(c Cache) { v.cache.Store(&c) }
 // promise is an answer that the kernel may be holding: that a directory has or
 // lacks a name, or an inode's attributes, or both.
 type promise struct {
-	dir   meta.Ino // zero if it is not about a name
-	name  string
-	isDir bool
-	ino   meta.Ino // zero if it is not about attributes
-	home  meta.Ino
-	until time.Duration
+	dir         meta.Ino // zero if it is not about a name
+	name        string
+	isDir       bool
+	ino         meta.Ino // zero if it is not about attributes
+	home        meta.Ino
+	made, until time.Duration
 }
 
 // promises are those that have not run out, oldest first.
@@ -81,7 +81,7 @@ func (l leased) promise(p promise) (entryFor, attrsFor time.Duration) {
 	if keep <= 0 || p.dir == 0 && p.ino == 0 || l.v.cache.Load() == nil {
 		return 0, 0
 	}
-	p.until = l.now + keep + cacheMargin
+	p.made, p.until = l.now, l.now+keep+cacheMargin
 	l.v.promises.add(p, l.now)
 	if p.dir != 0 {
 		entryFor = keep
@@ -101,7 +101,7 @@ func (v *Volume) renamed(dir meta.Ino, name string) {
 	v.view.mu.RLock()
 	defer v.view.mu.RUnlock()
 	l := v.leasedTree()
-	p := promise{dir: dir, name: name, isDir: true, until: l.now + cacheTerm + cacheMargin}
+	p := promise{dir: dir, name: name, isDir: true, made: l.now, until: l.now + cacheTerm + cacheMargin}
 	if e, err := l.Lookup(dir, name); err == nil && !e.IsDir() {
 		p.isDir, p.ino, p.home = false, e.Ino, dir
 	}
@@ -188,12 +188,14 @@ func (v *Volume) retract(ctx context.Context, broken []promise) error {
 		return all
 	}
 	go func() {
-		if drop() {
+		// The kernel orders an answer that is still on its way before a request to
+		// drop it, except when the answer renews an entry that it has already. So
+		// recent ones get time to land, and all are dropped once more afterwards.
+		const landing = cacheMargin / 4
+		if pause(ctx, broken[len(broken)-1].made+landing-v.cfg.Uptime(), nil) == nil && drop() {
 			close(dropped)
 		}
-		// The kernel orders an answer that is still on its way before a request to
-		// drop it, except when the answer renews an entry that it has already.
-		if pause(ctx, cacheMargin/4, nil) == nil {
+		if pause(ctx, landing, nil) == nil {
 			drop()
 		}
 	}()

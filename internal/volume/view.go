@@ -17,7 +17,7 @@ import (
 // both Volume.order and mu, so either is enough to read it.
 type view struct {
 	mu        sync.RWMutex
-	state     kv.Reader
+	state     stateCache
 	overlay   *kv.Overlay // nil until the volume has started
 	standing  standing
 	cacheTerm time.Duration
@@ -35,6 +35,7 @@ type news struct {
 	foreign  bool // ops of another node
 	sessions bool
 	moves    bool
+	writes   []write
 }
 
 // read runs a function on the view, which stays as it is meanwhile.
@@ -69,7 +70,7 @@ func (v *Volume) Apply(tx kv.Store, index uint64, command []byte) error {
 	} else if err != nil {
 		return err
 	}
-	effects, err := meta.Apply(tx, index, cmd)
+	effects, err := meta.Apply(recorder{tx, &v.view.news.writes}, index, cmd)
 	foreign, n := cmd.Origin != v.cfg.Self, &v.view.news
 	n.foreign, n.sessions, n.moves = n.foreign || foreign && len(cmd.Ops) > 0, n.sessions || effects.Sessions, n.moves || effects.Moves
 	v.contention.observe(effects, foreign, v.cfg.Uptime())
@@ -83,7 +84,8 @@ func (v *Volume) Advance(state kv.Snapshot, _ uint64, restored bool) error {
 	v.order.Lock()
 	defer v.order.Unlock()
 	n := v.view.news
-	if v.view.news = (news{}); restored || v.view.state == nil {
+	v.view.news, restored = news{}, restored || v.view.state.Reader == nil
+	if restored {
 		n = news{foreign: true, sessions: true, moves: true}
 	}
 	settled, err := v.advance(meta.Tree{Reader: state}, n, restored)
@@ -101,6 +103,7 @@ func (v *Volume) Advance(state kv.Snapshot, _ uint64, restored bool) error {
 	if len(settled) > 0 {
 		v.reach.progressed()
 	}
+	v.reach.advances.Add(1)
 	if n.foreign {
 		v.files.moved.ring()
 	}
@@ -138,8 +141,9 @@ func (v *Volume) advance(tree meta.Tree, n news, restored bool) (settled []*tick
 
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.state, w.overlay = tree.Reader, overlay; overlay != nil && asForeseen {
-		overlay.Rebase(tree.Reader, origin.Seq)
+	w.state.advance(tree.Reader, n.writes, restored)
+	if w.overlay = overlay; overlay != nil {
+		overlay.Rebase(&w.state, origin.Seq)
 	}
 	if n.moves || !asForeseen {
 		w.standing.ancestries = nil
@@ -177,6 +181,8 @@ func (v *Volume) replay(state kv.Reader, sessions meta.Sessions) (overlay *kv.Ov
 	overlay = kv.NewOverlay(state)
 	for _, t := range v.outbox.pending() {
 		if !t.op.Ahead {
+			_, resigns := t.op.Change.(*meta.Resign) // left over from a stop that could not wait
+			late = late || resigns
 			continue
 		}
 		late = late || t.op.Term != sessions[v.cfg.Self].Term

@@ -28,7 +28,7 @@ import (
 
 // Errors that are not a meta.Refusal, a full disk or a lost blob.
 var (
-	ErrTimeout = errors.New("no quorum answered in time: check that most core nodes are up and can reach each other")
+	ErrTimeout = errors.New("other nodes did not answer in time: check that most core nodes are up and can reach each other")
 	ErrForked  = errors.New("another node got in first, so changes made here are kept as a conflict copy: see fluidctl conflicts")
 	ErrStopped = errors.New("the node is stopping")
 	ErrTooBig  = errors.New("a file cannot be that long")
@@ -161,7 +161,7 @@ func (v *Volume) start(ctx context.Context) error {
 			v.awaited = append(v.awaited, t)
 		}
 	}
-	overlay, late, err := v.replay(v.view.state, v.view.standing.sessions)
+	overlay, late, err := v.replay(&v.view.state, v.view.standing.sessions)
 	if err != nil {
 		return err
 	}
