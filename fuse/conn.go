@@ -60,11 +60,18 @@ type conn struct {
 	log    *slog.Logger
 
 	reading atomic.Bool // some worker is, or is about to
-	active  atomic.Bool // there was a request since the last look
+	activity atomic.Int32
 	woken   chan struct{}
 	ended   chan struct{}
 	end     func()
 }
+
+// What the watcher knows of the mount.
+const (
+	busy   = iota // there has been a request since it last looked
+	quiet         // there has not
+	asleep        // and it waits to be woken by the next
+)
 
 func newConn(device *os.File, log *slog.Logger) (*conn, error) {
 	c := &conn{device: device, log: log, woken: make(chan struct{}, 1), ended: make(chan struct{})}
@@ -114,11 +121,8 @@ func (c *conn) work() {
 			c.end()
 			return
 		}
-		if c.reading.Store(false); !c.active.Swap(true) {
-			select {
-			case c.woken <- struct{}{}:
-			default:
-			}
+		if c.reading.Store(false); c.activity.Swap(busy) == asleep {
+			c.woken <- struct{}{}
 		}
 
 		// A call may wait for long, so it keeps a large buffer only if it needs one.
@@ -159,8 +163,8 @@ func (c *conn) answer(in, out []byte) {
 func (c *conn) watch() {
 	for {
 		var next <-chan time.Time
-		if c.active.Swap(false) || !c.reading.Load() {
-			next = time.After(reliefEvery + reliefE)
+		if c.activity.Swap(quiet) == busy || !c.reading.Load() || !c.activity.CompareAndSwap(quiet, asleep) {
+			next = time.After(reliefEvery)
 		}
 		select {
 		case <-next:

@@ -18,6 +18,7 @@ type draft struct {
 	baseRecipe chunk.Recipe
 
 	replaces  bool   // it owes nothing to the base, so edits is not kept
+	borrows   bool   // it has extents of other files, whose blobs may not be here
 	truncates bool   // it cut off some of the file
 	edits     []edit // in order
 

@@ -92,7 +92,7 @@ func (o *outbox) dropIncomplete() error {
 	end := o.journal.tail().offset
 	for i, t := range o.tickets {
 		need, ok := t.need()
-		if !ok || t.op.Seq <= o.synced {
+		if !ok || t.op.Seq <= o.synced || t.blobsSynced {
 			continue
 		}
 		complete, err := o.blobs.Reclaim(context.Background(), need.Recipe, need.Old)

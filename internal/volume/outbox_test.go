@@ -205,3 +205,22 @@ func TestRotInTheOutboxIsNotTakenForATornWrite(t *testing.T) {
 		}
 	})
 }
+
+func TestACopyOfRemoteContentOutlivesItsProcess(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		a.create("copy", "")
+		w.check(a.Sync(ctx))
+		to := a.open("copy", Access{Write: true})
+		_, err := to.CopyFrom(ctx, a.open("f", Access{}), 0, 0, 10)
+		w.check(err)
+		a.close(to)
+		disk, blob := a.disk.Clone(), chunk.Sum([]byte("0123456789"))
+		data, _ := w.blobs.LoadAndDelete(blob) // it is not on this node
+		a.set(func() { a.cut = true })
+		a.restart(disk)
+		w.blobs.Store(blob, data)
+		a.set(func() { a.cut = false })
+		time.Sleep(term)
+		b.want("copy", "0123456789")
+	})
+}

@@ -78,6 +78,11 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 		v.dropDraft(f, n, false) // identical content is no conflict
 		return nil
 	}
+	if t.blobsSynced = d.borrows; d.borrows {
+		if err := v.cfg.Blobs.Sync(); err != nil {
+			return err
+		}
+	}
 	if err := v.issue(ctx, t); errors.Is(err, meta.ErrMovedOn) {
 		return nil // while it waited for its lease
 	} else if errors.Is(err, meta.ErrLockLost) {

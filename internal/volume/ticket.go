@@ -15,6 +15,9 @@ type ticket struct {
 	op  meta.Op
 	old chunk.Recipe // content whose blobs are safe once earlier ops commit
 
+	// blobsSynced spares the op the check of its blobs after a crash, which takes
+	// any that is not here for one that was lost.
+	blobsSynced bool
 	writtenBytes int64
 	recordBytes  int
 	at           place
@@ -32,6 +35,7 @@ type ticket struct {
 func (t *ticket) code(c *codec.Codec) {
 	t.op.Code(c)
 	t.old.Code(c)
+	c.Bool(&t.blobsSynced)
 	c.Int(&t.writtenBytes)
 }
 

@@ -144,7 +144,7 @@ func (h *Handle) CopyFrom(ctx context.Context, source *Handle, from, at, length 
 			if p.Bytes != nil {
 				err = d.WriteAt(ctx, p.Bytes, p.At)
 			} else {
-				err = d.Paste(ctx, p.Extent, p.At)
+				err, d.borrows = d.Paste(ctx, p.Extent, p.At), true
 			}
 			if err != nil {
 				break
