@@ -59,11 +59,12 @@ type conn struct {
 	server *gofuse.ProtocolServer
 	log    *slog.Logger
 
-	reading atomic.Bool // some worker is, or is about to
+	reading  atomic.Bool // some worker is, or is about to
+	workers  atomic.Int32
 	activity atomic.Int32
-	woken   chan struct{}
-	ended   chan struct{}
-	end     func()
+	woken    chan struct{}
+	ended    chan struct{}
+	end      func()
 }
 
 // What the watcher knows of the mount.
@@ -108,8 +109,18 @@ func (c *conn) relieve() {
 	}
 }
 
+// waiting is for a call that is about to wait. If it has the mount to itself, its
+// wait is likely to be over before another reader would be of use.
+func (c *conn) waiting() {
+	if c.workers.Load() > 1 {
+		c.relieve()
+	}
+}
+
 // work reads and answers requests, until it finds another worker reading.
 func (c *conn) work() {
+	c.workers.Add(1)
+	defer c.workers.Add(-1)
 	small := make([]byte, 2*smallBufferBytes)
 	for again := true; again; again = c.reading.CompareAndSwap(false, true) {
 		large := largeBuffers.Get().(*[largeBufferBytes]byte)
@@ -158,8 +169,8 @@ func (c *conn) answer(in, out []byte) {
 	}
 }
 
-// watch adds a worker whenever requests are waiting and nobody is reading. It
-// sleeps while the mount is idle.
+// watch adds a worker when nobody is reading, and either requests are waiting or
+// one is taking long. It sleeps while the mount is idle.
 func (c *conn) watch() {
 	for {
 		var next <-chan time.Time
@@ -172,7 +183,7 @@ func (c *conn) watch() {
 		case <-c.ended:
 			return
 		}
-		if !c.reading.Load() && c.pending() {
+		if !c.reading.Load() && (c.activity.Load() == quiet || c.pending()) {
 			c.relieve()
 		}
 	}

@@ -57,7 +57,7 @@ func (r *request) Done() <-chan struct{} {
 		if r.over {
 			close(r.done)
 		} else {
-			r.conn.relieve() // it is about to wait
+			r.conn.waiting()
 			go r.watch()
 		}
 	}

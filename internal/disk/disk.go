@@ -33,6 +33,8 @@ type File interface {
 	Size() (int64, error)
 	Truncate(size int64) error
 	Sync() error
+	// Forget hints that a range need not stay in memory.
+	Forget(off, length int64)
 }
 
 // Space describes the device under an FS.

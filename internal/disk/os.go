@@ -132,6 +132,10 @@ func (f osFile) Size() (int64, error) {
 	return info.Size(), nil
 }
 
+func (f osFile) Forget(off, length int64) {
+	_ = f.control("fadvise", func(fd int) error { return unix.Fadvise(fd, off, length, unix.FADV_DONTNEED) })
+}
+
 func (f osFile) Sync() error { return f.control("fdatasync", unix.Fdatasync) }
 
 // control makes a system call on the descriptor, which stays open meanwhile.

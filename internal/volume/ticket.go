@@ -17,7 +17,7 @@ type ticket struct {
 
 	// blobsSynced spares the op the check of its blobs after a crash, which takes
 	// any that is not here for one that was lost.
-	blobsSynced bool
+	blobsSynced  bool
 	writtenBytes int64
 	recordBytes  int
 	at           place

@@ -180,3 +180,6 @@ func (f *file) Close() error {
 	f.mem.openFiles--
 	return nil
 }
+
+// Forget implements disk.File.
+func (*file) Forget(_, _ int64) {}
