@@ -213,3 +213,13 @@ func TestARecallDuringALongWrite(t *testing.T) {
 		}
 	}
 }
+
+func TestSyncCloseOutlastsItsNode(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	core, edge := c.add(), c.addEdge("--sync-close")
+	lease(t, edge, "d")
+	writeFile(t, edge.path("d", "f"), []byte("committed"))
+	edge.kill()
+	wantFile(t, core.path("d", "f"), []byte("committed"))
+}

@@ -31,7 +31,7 @@ func (n *node) unaided(what string, work func()) {
 }
 
 func TestLeasesMakeCallsLocal(t *testing.T) {
-	pair(t, func(w *world, a, b *node) {
+	pair(t, func(_ *world, a, b *node) {
 		b.want("f", "0123456789")
 		for _, n := range []*node{a, b} {
 			n.unaided("reading", func() { n.want("f", "0123456789") })
@@ -43,7 +43,7 @@ func TestLeasesMakeCallsLocal(t *testing.T) {
 }
 
 func TestNodesWorkSideBySide(t *testing.T) {
-	pair(t, func(w *world, a, b *node) {
+	pair(t, func(_ *world, a, b *node) {
 		dirs := map[*node]meta.Ino{a: a.mkdir(meta.Root, "a"), b: a.mkdir(meta.Root, "b")}
 		names := map[*node]string{a: "a", b: "b"}
 		for round := range 2 {
@@ -76,7 +76,7 @@ func TestLeasesAreRenewedInUseAndLetGoWhenIdle(t *testing.T) {
 
 func TestARecallEmptiesTheKernelsCacheFirst(t *testing.T) {
 	for _, stuck := range []bool{false, true} {
-		pair(t, func(w *world, a, b *node) {
+		pair(t, func(_ *world, a, b *node) {
 			b.wantNames("f")
 			synctest.Wait()
 			b.kernel.with(func() { b.kernel.stuck = stuck })
@@ -93,7 +93,7 @@ func TestARecallEmptiesTheKernelsCacheFirst(t *testing.T) {
 }
 
 func TestNothingIsCachedPastTheLease(t *testing.T) {
-	pair(t, func(w *world, a, b *node) {
+	pair(t, func(_ *world, a, b *node) {
 		b.wantNames("f")
 		synctest.Wait()
 		b.set(func() { b.cut = true })
@@ -118,7 +118,7 @@ func TestNothingIsCachedPastTheLease(t *testing.T) {
 }
 
 func TestAContendedDirectoryIsLeftUnleased(t *testing.T) {
-	pair(t, func(w *world, a, b *node) {
+	pair(t, func(_ *world, a, b *node) {
 		alternate := func() {
 			for range 10 {
 				a.append("f", "a")
@@ -169,7 +169,7 @@ func TestLateOpsCommitAfterTheirLease(t *testing.T) {
 }
 
 func TestWritesSlowDownToTheLog(t *testing.T) {
-	pair(t, func(w *world, a, b *node) {
+	pair(t, func(_ *world, a, b *node) {
 		a.set(func() { a.deaf = true })
 		time.Sleep(maxOutboxAge)
 		time.AfterFunc(time.Second, func() { a.set(func() { a.deaf = false }) })

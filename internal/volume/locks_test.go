@@ -53,7 +53,7 @@ func TestALockOutlastsIdleness(t *testing.T) {
 }
 
 func TestAnInterruptedWaiterLeavesTheQueue(t *testing.T) {
-	pair(t, func(w *world, a, b *node) {
+	pair(t, func(_ *world, a, b *node) {
 		h, interrupt := a.locked("f"), make(chan struct{})
 		time.AfterFunc(time.Minute, func() { close(interrupt) })
 		if err := b.open("f", Access{}).SetLock(ctx, exclusive, interrupt); !errors.Is(err, ErrInterrupted) {

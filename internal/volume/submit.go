@@ -66,7 +66,7 @@ func (v *Volume) issueNow(t *ticket) (wait <-chan struct{}, err error) {
 		return nil, refusal
 	}
 
-	if op.Ahead = l.covers(trial); !op.Ahead {
+	if op.Ahead = !v.cfg.SyncClose && l.covers(trial); !op.Ahead {
 		if wait, err := l.seek(trial.Dirs, meta.WriteRight); wait != nil || err != nil {
 			return wait, err
 		}
@@ -135,7 +135,7 @@ func (v *Volume) tell(ctx context.Context, change meta.Change) error {
 // outcome returns an op's result when its caller may have it. After an error
 // that is no meta.Refusal, the op may still commit.
 func (v *Volume) outcome(ctx context.Context, t *ticket) error {
-	if t.op.Ahead && !v.cfg.SyncClose {
+	if t.op.Ahead {
 		return nil
 	}
 	if err := v.applied(ctx, t); err != nil {
