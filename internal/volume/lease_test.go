@@ -169,7 +169,7 @@ func TestLateOpsCommitAfterTheirLease(t *testing.T) {
 }
 
 func TestWritesSlowDownToTheLog(t *testing.T) {
-	pair(t, func(_ *world, a, b *node) {
+	pair(t, func(_ *world, a, _ *node) {
 		a.set(func() { a.deaf = true })
 		time.Sleep(maxOutboxAge)
 		time.AfterFunc(time.Second, func() { a.set(func() { a.deaf = false }) })
