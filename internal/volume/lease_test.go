@@ -206,3 +206,19 @@ func TestAResignationFromBeforeARestartLeavesNoLease(t *testing.T) {
 		release()
 	})
 }
+
+func TestANameMovedOutOfTheLeaseExpiresAtOnce(t *testing.T) {
+	pair(t, func(w *world, a, b *node) {
+		for range contendedRecalls {
+			a.append("f", "a")
+			b.append("f", "b")
+		}
+		w.check(a.Rename(ctx, meta.Rename{FromDir: meta.Root, FromName: "f", ToDir: meta.Root, ToName: "g"}))
+		synctest.Wait()
+		a.kernel.with(func() {
+			if !slices.Contains(a.kernel.entries, "g") {
+				t.Errorf("dropped only %q", a.kernel.entries)
+			}
+		})
+	})
+}

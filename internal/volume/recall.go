@@ -105,9 +105,18 @@ func (v *Volume) renamed(dir meta.Ino, name string) {
 	if e, err := l.Lookup(dir, name); err == nil && !e.IsDir() {
 		p.isDir, p.ino, p.home = false, e.Ino, dir
 	}
-	if v.promises.add(p, l.now); !l.holds(dir, meta.ReadRight) {
-		v.promises.broken.ring()
+	if v.promises.add(p, l.now); l.holds(dir, meta.ReadRight) {
+		return
 	}
+	// No recall will hold other nodes back, so this cannot wait its turn behind
+	// one. The request queues on the directory's lock, which the rename still has.
+	cache, begun := *v.cache.Load(), make(chan struct{})
+	go func() {
+		close(begun)
+		cache.ExpireEntry(dir, name, p.isDir)
+	}()
+	<-begun
+	v.promises.broken.ring()
 }
 
 // answerRecalls yields what other nodes ask for, once the kernel has let go of it.
