@@ -30,7 +30,7 @@ func BenchmarkSnapshot(b *testing.B) {
 		check(b, Found(log, state, Node{Name: "n1"}, []byte("genesis")))
 		for i := 0; i < keys; {
 			var batch kv.Batch
-			for w := kv.PrefixedWriter(&batch, dataPrefix(FirstSubquorum, 0)); batch.Len() < 1000; i++ {
+			for w := kv.PrefixedWriter(&batch, dataPrefix(ident.Top, 0)); batch.Len() < 1000; i++ {
 				k := fmt.Appendf(nil, "%024d", i)
 				w.Put(k, fmt.Appendf(nil, "%0128x", sha256.Sum256(k)))
 			}
@@ -49,7 +49,7 @@ func BenchmarkSnapshot(b *testing.B) {
 	}
 	for b.Loop() {
 		h := open(2, func(_, _ *kv.DB) []byte { return codec.Encode(epoch.fields) })
-		g := h.Group(FirstSubquorum)
+		g := h.Group(ident.Top)
 		g.needSnapshot(source.self)
 		d := h.nextDownload()
 		check(b, d.finish(endpoint{source}.Dump(Sender{ID: h.self}, g.id, func(page []byte) error {

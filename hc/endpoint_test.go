@@ -75,7 +75,7 @@ func TestGroupOutlivesAMessageThatRaftPanicsAt(t *testing.T) {
 		for _, from := range w.nodes {
 			// It confirms reads that were never asked for.
 			m := message{
-				kind: kindRaft, to: n.ID, group: FirstSubquorum, raftType: raftpb.MsgHeartbeatResp,
+				kind: kindRaft, to: n.ID, group: ident.Top, raftType: raftpb.MsgHeartbeatResp,
 				term: n.group().vote.term, data: bytes.Repeat([]byte{1}, heartbeatContextBytes),
 			}
 			endpoint{n.host}.Deliver(Sender{ID: from.ID}, m.encode())
@@ -140,7 +140,7 @@ func TestDamagedMessagesStopNoHost(t *testing.T) {
 func TestBadSnapshotsAreNotInstalled(t *testing.T) {
 	at := head{position: position{index: 99, term: 9}, conf: &raftpb.ConfState{Voters: []uint64{2}}}
 	encode := func(p page) []byte { return codec.Encode(p.fields) }
-	first := encode(page{group: FirstSubquorum, head: at, pairs: []pair{{[]byte("k"), []byte("v")}}})
+	first := encode(page{group: ident.Top, head: at, pairs: []pair{{[]byte("k"), []byte("v")}}})
 	voterless := head{position: at.position, conf: &raftpb.ConfState{}}
 
 	simulate(t, 1, func(t *testing.T, w *world) {
@@ -151,11 +151,11 @@ func TestBadSnapshotsAreNotInstalled(t *testing.T) {
 			group GroupID
 			pages [][]byte
 		}{
-			{"no end", FirstSubquorum, [][]byte{first}},
-			{"a gap", FirstSubquorum, [][]byte{first, encode(page{group: FirstSubquorum, head: at, number: 2, last: true})}},
-			{"a torn page", FirstSubquorum, [][]byte{first[:len(first)-1]}},
-			{"no voters", FirstSubquorum, [][]byte{encode(page{group: FirstSubquorum, head: voterless, last: true})}},
-			{"another group", FirstSubquorum, [][]byte{encode(page{head: at, last: true})}},
+			{"no end", ident.Top, [][]byte{first}},
+			{"a gap", ident.Top, [][]byte{first, encode(page{group: ident.Top, head: at, number: 2, last: true})}},
+			{"a torn page", ident.Top, [][]byte{first[:len(first)-1]}},
+			{"no voters", ident.Top, [][]byte{encode(page{group: ident.Top, head: voterless, last: true})}},
+			{"another group", ident.Top, [][]byte{encode(page{head: at, last: true})}},
 			{"a root with no epoch", rootQuorum, [][]byte{encode(page{head: at, last: true})}},
 		} {
 			n.host.Group(c.group).needSnapshot(2)

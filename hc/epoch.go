@@ -7,15 +7,10 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-// GroupID names a group: the root quorum or a subquorum.
-type GroupID uint64
+// GroupID names a log: the root quorum's, or else a container's.
+type GroupID = ident.Container
 
-const (
-	rootQuorum GroupID = 0
-
-	// FirstSubquorum is founded with the cluster, and owns "/".
-	FirstSubquorum GroupID = 1
-)
+const rootQuorum GroupID = 0
 
 // Node is a member of the cluster.
 type Node struct {
@@ -24,18 +19,28 @@ type Node struct {
 	Edge             bool // it never votes
 }
 
-// Subquorum is a group that orders the commands of some containers.
+// SubquorumID numbers the subquorums from 1. None is used twice.
+type SubquorumID uint64
+
+// Subquorum is a few nodes that order the commands of some containers.
 type Subquorum struct {
-	ID GroupID
+	ID SubquorumID
 	// Voters are the nodes that are meant to vote. Each starts to do so only
 	// when it has caught up.
 	Voters []ident.Node
 }
 
-// Container is a subtree and the subquorum that owns it.
+// Container is a log, and the subquorum that is meant to own it.
 type Container struct {
-	Path      string
-	Subquorum GroupID
+	ID        GroupID
+	Subquorum SubquorumID
+	// Generation is raised whenever Subquorum changes. The log follows when its
+	// last owner has handed it over.
+	Generation uint64
+
+	// A log begins with the command Genesis, committed by Founders.
+	Genesis  []byte
+	Founders []ident.Node
 }
 
 // Epoch is the root quorum's numbered map of the cluster.
@@ -59,12 +64,27 @@ func (e Epoch) place(id ident.Node) int {
 	return slices.IndexFunc(e.Nodes, func(n Node) bool { return n.ID == id })
 }
 
+// Container looks a container up.
+func (e Epoch) Container(id GroupID) (Container, bool) {
+	if i := slices.IndexFunc(e.Containers, func(c Container) bool { return c.ID == id }); i >= 0 {
+		return e.Containers[i], true
+	}
+	return Container{}, false
+}
+
+// Subquorum looks a subquorum up.
+func (e Epoch) Subquorum(id SubquorumID) (Subquorum, bool) {
+	if i := slices.IndexFunc(e.Subquorums, func(s Subquorum) bool { return s.ID == id }); i >= 0 {
+		return e.Subquorums[i], true
+	}
+	return Subquorum{}, false
+}
+
 // voters returns the nodes that are meant to vote in a group.
 func (e Epoch) voters(id GroupID) []ident.Node {
-	for _, s := range e.Subquorums {
-		if s.ID == id {
-			return s.Voters
-		}
+	if c, found := e.Container(id); found {
+		s, _ := e.Subquorum(c.Subquorum)
+		return s.Voters
 	}
 	var core []ident.Node
 	for _, n := range e.Nodes {
@@ -100,12 +120,15 @@ func (e *Epoch) fields(c *codec.Codec) {
 	codec.Slice(c, &e.Nodes, (*Node).fields)
 	codec.Slice(c, &e.Subquorums, func(s *Subquorum, c *codec.Codec) {
 		codec.Uint(c, &s.ID)
-		c.Require(s.ID != rootQuorum)
 		codec.Slice(c, &s.Voters, nodeField)
 	})
 	codec.Slice(c, &e.Containers, func(t *Container, c *codec.Codec) {
-		c.String(&t.Path)
+		codec.Uint(c, &t.ID)
+		c.Require(t.ID != rootQuorum && t.ID <= ident.LastContainer)
 		codec.Uint(c, &t.Subquorum)
+		codec.Uint(c, &t.Generation)
+		bytesField(c, &t.Genesis, MaxCommandBytes)
+		codec.Slice(c, &t.Founders, nodeField)
 	})
 }
 

@@ -9,7 +9,7 @@ import (
 )
 
 // Found makes a cluster whose only node is first, with the id ident.First.
-// Genesis is FirstSubquorum's first command. Found may be repeated after a
+// Genesis is the top container's first command. Found may be repeated after a
 // crash, and does nothing once it has succeeded.
 func Found(log, state *kv.DB, first Node, genesis []byte) error {
 	first.ID, first.Edge = ident.First, false
@@ -31,21 +31,21 @@ func Found(log, state *kv.DB, first Node, genesis []byte) error {
 		conf:     &raftpb.ConfState{Voters: []uint64{uint64(first.ID)}},
 	}
 	var logBatch, stateBatch kv.Batch
-	for _, id := range []GroupID{rootQuorum, FirstSubquorum} {
+	for _, id := range []GroupID{rootQuorum, ident.Top} {
 		logBatch.Put(key(tagBase, uint64(id)), codec.Encode(start.position.fields))
 		stateBatch.Put(key(tagHead, uint64(id)), codec.Encode(start.fields))
 	}
 	entry := &raftpb.Entry{Index: new(start.index + 1), Term: new(start.term), Data: genesis}
-	logBatch.Put(key(tagEntry, uint64(FirstSubquorum), entry.GetIndex()), encodeEntry(entry))
+	logBatch.Put(key(tagEntry, uint64(ident.Top), entry.GetIndex()), encodeEntry(entry))
 	committed := vote{term: start.term, commit: entry.GetIndex()}
-	logBatch.Put(key(tagVote, uint64(FirstSubquorum)), codec.Encode(committed.fields))
+	logBatch.Put(key(tagVote, uint64(ident.Top)), codec.Encode(committed.fields))
 
 	s := cluster{lastNode: first.ID, epoch: Epoch{
 		Number:     1,
 		Reason:     "founded",
 		Nodes:      []Node{first},
-		Subquorums: []Subquorum{{ID: FirstSubquorum, Voters: []ident.Node{first.ID}}},
-		Containers: []Container{{Path: "/", Subquorum: FirstSubquorum}},
+		Subquorums: []Subquorum{{ID: 1, Voters: []ident.Node{first.ID}}},
+		Containers: []Container{{ID: ident.Top, Subquorum: 1, Genesis: genesis, Founders: []ident.Node{first.ID}}},
 	}}
 	kv.PrefixedWriter(&stateBatch, dataPrefix(rootQuorum, start.generation)).Put([]byte(clusterKey), codec.Encode(s.fields))
 

@@ -42,7 +42,7 @@ func TestOpenRefuses(t *testing.T) {
 	for want, spoil := range map[string]func(*Config){
 		"upgrade FluidFS": func(c *Config) { check(t, put(c.State, key(tagVersion), []byte{formatVersion + 1})) },
 		"log is missing":  func(c *Config) { c.Log = memoryDB(t) },
-		"is damaged":      func(c *Config) { check(t, put(c.Log, key(tagEntry, uint64(FirstSubquorum), 2), []byte{1})) },
+		"is damaged":      func(c *Config) { check(t, put(c.Log, key(tagEntry, uint64(ident.Top), 2), []byte{1})) },
 		"not a member":    func(c *Config) { c.Self = 0 },
 		"welcome":         func(c *Config) { c.Welcome = []byte{formatVersion + 1} },
 	} {

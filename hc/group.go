@@ -184,3 +184,25 @@ func (g *Group) resend() {
 		g.host.resubmit.fire()
 	}
 }
+
+func (g *Group) receive(from ident.Node, m *message) {
+	switch m.kind {
+	case kindRaft:
+		g.receiveRaft(from, m)
+	case kindPropose:
+		g.propose(from, m.data, m.hops)
+	case kindRead:
+		g.receiveRead(from, m)
+	case kindReadIndex:
+		g.answerRead(m.round, m.index)
+	case kindFollow:
+		g.receiveFollow(from, m)
+	case kindFeed:
+		g.receiveFeed(from, m)
+	}
+}
+
+func (g *Group) send(to ident.Node, m message) {
+	m.to, m.group = to, g.id
+	g.host.post(&m)
+}

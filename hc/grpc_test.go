@@ -122,7 +122,7 @@ func (l *ledger) watch() <-chan struct{} {
 
 // commit sends a command again only when told that it may have been lost.
 func (n *liveNode) commit(command string) {
-	g := n.host.Group(FirstSubquorum)
+	g := n.host.Group(ident.Top)
 	var rerouted <-chan struct{}
 	for advanced := n.ledger.watch(); !n.ledger.has(n.t, command); advanced = n.ledger.watch() {
 		if rerouted == nil || closed(rerouted) {
@@ -140,7 +140,7 @@ func (n *liveNode) commit(command string) {
 
 func (n *liveNode) mustSee(command string) {
 	n.t.Helper()
-	check(n.t, n.host.Group(FirstSubquorum).Barrier(n.t.Context()))
+	check(n.t, n.host.Group(ident.Top).Barrier(n.t.Context()))
 	if !n.ledger.has(n.t, command) {
 		n.t.Fatalf("node %d passed a barrier without %.20q", n.host.self, command)
 	}
@@ -236,7 +236,7 @@ func TestDiskFailureStopsTheHost(t *testing.T) {
 	n.commit("before")
 	check(t, n.host.Root().Barrier(t.Context()))
 	n.disk.FailAfter(0, syscall.EIO)
-	n.host.Group(FirstSubquorum).Propose([]byte("after"))
+	n.host.Group(ident.Top).Propose([]byte("after"))
 	if err := <-n.ended; !errors.Is(err, syscall.EIO) || n.ledger.has(t, "after") {
 		t.Errorf("Run returned %v", err)
 	}
@@ -265,5 +265,5 @@ func BenchmarkCommit(b *testing.B) {
 }
 
 func BenchmarkBarrier(b *testing.B) {
-	benchmarkClusters(b, func(n *liveNode, _ int) { check(n.t, n.host.Group(FirstSubquorum).Barrier(n.t.Context())) })
+	benchmarkClusters(b, func(n *liveNode, _ int) { check(n.t, n.host.Group(ident.Top).Barrier(n.t.Context())) })
 }

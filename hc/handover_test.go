@@ -5,6 +5,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 // writeSlowly has nodes write a command each, every quarter of a second.
@@ -172,7 +174,7 @@ func TestDeposedLeaderAnswersNoBarrier(t *testing.T) {
 			term  uint64
 		}{{voter, voter.group().vote.term}, {follower, term}} {
 			w.packets = nil
-			m := message{kind: kindRead, to: old.ID, group: FirstSubquorum, round: 1, term: c.term}
+			m := message{kind: kindRead, to: old.ID, group: ident.Top, round: 1, term: c.term}
 			endpoint{old.host}.Deliver(Sender{ID: c.asker.ID}, m.encode())
 			if slices.ContainsFunc(w.packets, func(p packet) bool {
 				m, err := endpoint{p.to.host}.vet(Sender{ID: old.ID}, p.data)

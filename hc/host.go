@@ -49,6 +49,8 @@ type Config struct {
 	// LogBytes is how much of each group's log is kept; zero means 64 MiB.
 	LogBytes int64
 
+	Management Management
+
 	Logger *slog.Logger
 }
 
@@ -73,6 +75,8 @@ type Host struct {
 	epochChanged signal
 	resubmit     signal
 	appends      []appendJob
+	manager      manager
+	relay        delegation
 	dumps        int    // snapshots being sent
 	quietUntil   uint64 // no complaint about a peer is logged before this tick
 	resigned     bool   // it is about to stop, and wants to lead nothing
@@ -102,6 +106,7 @@ func Open(cfg Config) (*Host, error) {
 		fetchBell:  newBell(),
 		upkeepBell: newBell(),
 		stopped:    make(chan struct{}),
+		manager:    newManager(cfg.Management),
 	}
 	if !validNode(h.self) {
 		return nil, errNotMember
@@ -143,7 +148,7 @@ func (h *Host) adopt(e Epoch) error {
 	if e.Number <= h.epoch.Number {
 		return nil
 	}
-	for _, s := range e.Subquorums {
+	for _, s := range e.Containers {
 		if h.Group(s.ID) == nil {
 			if _, err := h.openGroup(s.ID, h.machine(s.ID)); err != nil {
 				return err
@@ -216,6 +221,8 @@ func (h *Host) tick() {
 	for _, g := range h.groups {
 		g.drive(g.tick)
 	}
+	h.tickManager()
+	h.tickRelay()
 	if h.now%electionTicks == 0 {
 		h.resubmit.fire()
 	}

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
@@ -57,7 +58,7 @@ type proposal struct {
 // wait is a barrier, and the least index that it must cover.
 type wait struct{ round, index uint64 }
 
-func (n *simNode) group() *Group { return n.host.Group(FirstSubquorum) }
+func (n *simNode) group() *Group { return n.host.Group(ident.Top) }
 
 func (n *simNode) start() {
 	w := n.world

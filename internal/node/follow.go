@@ -59,7 +59,7 @@ func (n *Node) members() replication.Members {
 	epoch, voters := n.host.Epoch(), n.files().Status().Voters
 	var chosen []ident.Node
 	for _, subquorum := range epoch.Subquorums {
-		if subquorum.ID == hc.FirstSubquorum {
+		if subquorum.ID == 1 {
 			chosen = subquorum.Voters
 		}
 	}

@@ -173,7 +173,7 @@ func (n *Node) connect(welcome []byte) (err error) {
 }
 
 // files returns the group that orders changes to files.
-func (n *Node) files() *hc.Group { return n.host.Group(hc.FirstSubquorum) }
+func (n *Node) files() *hc.Group { return n.host.Group(ident.Top) }
 
 func (n *Node) onClose(step func() error) { n.undo = append(n.undo, step) }
 

@@ -1,0 +1,5 @@
+package hc
+
+type delegation struct{}
+
+func (h *Host) tickRelay() { _ = h.relay }
