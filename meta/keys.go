@@ -8,6 +8,7 @@ type table byte
 
 const (
 	formats   table = 'f' // () -> the format's version
+	infos     table = 'a' // () -> Info
 	inodes    table = 'i' // (ino) -> Inode
 	entries   table = 'e' // (dir, name) -> Entry
 	listings  table = 'l' // (dir, offset) -> Entry

@@ -76,12 +76,13 @@ func (op *Write) forks(t *txn, n Inode) (bool, error) {
 // that revive will set beside the file. The caller gives it content and stores it.
 func (t *txn) copyOf(n Inode, version OpID) (Inode, error) {
 	at, atErr := t.placeOf(n)
+	ino, inoErr := t.copyIno(at.Dir.Container())
 	names, err := t.XattrNames(n)
-	if err := errors.Join(atErr, err); err != nil {
+	if err := errors.Join(atErr, inoErr, err); err != nil {
 		return n, err
 	}
 	c := Inode{
-		Ino: t.id.copyIno(), Mode: n.Unprivileged(), UID: n.UID, GID: n.GID,
+		Ino: ino, Mode: n.Unprivileged(), UID: n.UID, GID: n.GID,
 		Parent: at.Dir, lastName: at.Name, Atime: t.now, Ctime: t.now,
 	}
 	for _, name := range names {

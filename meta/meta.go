@@ -43,27 +43,35 @@ const (
 	ErrDeadlock
 	ErrTooManyLocks
 	ErrLockLost
+	ErrElsewhere
+	ErrBusy
+	ErrCrossContainer
+	ErrInDoubt
 )
 
 var refusals = [...]string{
-	ErrNotFound:     "no such file or directory",
-	ErrExists:       "it already exists",
-	ErrNotDir:       "not a directory",
-	ErrIsDir:        "is a directory",
-	ErrNotEmpty:     "directory not empty",
-	ErrInvalid:      "invalid change",
-	ErrNameTooLong:  "name too long",
-	ErrTooManyLinks: "too many links",
-	ErrNotPermitted: "not permitted for this kind of file",
-	ErrNoXattr:      "no such extended attribute",
-	ErrXattrsFull:   "no room for more extended attributes",
-	ErrMovedOn:      "the file has a newer version",
-	ErrLeased:       "another node holds the lease",
-	ErrAbandoned:    "its content was lost before it could be stored",
-	ErrLocked:       "somebody else has locked it",
-	ErrDeadlock:     "waiting for the lock would never end",
-	ErrTooManyLocks: "the file has too many locks",
-	ErrLockLost:     "a lock on the file expired while this node was out of reach",
+	ErrNotFound:       "no such file or directory",
+	ErrExists:         "it already exists",
+	ErrNotDir:         "not a directory",
+	ErrIsDir:          "is a directory",
+	ErrNotEmpty:       "directory not empty",
+	ErrInvalid:        "invalid change",
+	ErrNameTooLong:    "name too long",
+	ErrTooManyLinks:   "too many links",
+	ErrNotPermitted:   "not permitted for this kind of file",
+	ErrNoXattr:        "no such extended attribute",
+	ErrXattrsFull:     "no room for more extended attributes",
+	ErrMovedOn:        "the file has a newer version",
+	ErrLeased:         "another node holds the lease",
+	ErrAbandoned:      "its content was lost before it could be stored",
+	ErrLocked:         "somebody else has locked it",
+	ErrDeadlock:       "waiting for the lock would never end",
+	ErrTooManyLocks:   "the file has too many locks",
+	ErrLockLost:       "a lock on the file expired while this node was out of reach",
+	ErrElsewhere:      "it is in another container",
+	ErrBusy:           "it is a container, or a container that is still in use",
+	ErrCrossContainer: "that cannot be done between containers: copy it instead",
+	ErrInDoubt:        "a rename between containers has yet to finish",
 }
 
 func (r Refusal) Error() string {

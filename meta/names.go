@@ -56,7 +56,7 @@ func (op *Create) apply(t *txn) error {
 func (op *Create) inode(t *txn, dir Inode) (Inode, error) {
 	// A node numbers its inodes in the order of its ops, so this is enough to
 	// know that the number is unused.
-	if first, last := InoRange(t.id.Origin); op.Ino <= max(first, t.origin.LastIno) || op.Ino > last {
+	if first, last := InoRangeIn(dir.Ino.Container(), t.id.Origin); op.Ino <= max(first, t.origin.LastIno) || op.Ino > last {
 		return Inode{}, ErrInvalid
 	}
 	t.origin.LastIno = op.Ino

@@ -9,26 +9,6 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-// Ino is an inode number. It is never used twice.
-type Ino uint64
-
-// Root is the container's top directory.
-const Root Ino = 1
-
-const inoRangeBits = 40
-
-// copyBit divides a node's numbers into those that it gives out, and those of
-// the conflict copies that its ops make.
-const copyBit = 1 << (inoRangeBits - 1)
-
-// InoRange returns the inode numbers that a node alone may give out.
-func InoRange(node ident.Node) (first, last Ino) {
-	first = Ino(node) << inoRangeBits
-	return first, first | (copyBit - 1)
-}
-
-func (ino Ino) madeBy(node ident.Node) bool { return ino>>inoRangeBits == Ino(node) }
-
 // The bits of a mode, as POSIX numbers them.
 const (
 	TypeMask    = 0o170000
@@ -53,10 +33,6 @@ type OpID struct {
 }
 
 func (id OpID) String() string { return fmt.Sprintf("%d.%d", id.Origin, id.Seq) }
-
-// copyIno returns the number of the copy that the op makes, if it makes one. It
-// is the same in the origin's view as in the log.
-func (id OpID) copyIno() Ino { return Ino(id.Origin)<<inoRangeBits | copyBit | Ino(id.Seq) }
 
 func (id *OpID) code(c *codec.Codec) {
 	codec.Uint(c, &id.Origin)
@@ -89,6 +65,9 @@ type Inode struct {
 	// Merged says that it has no name only because another file had that name,
 	// and the same content. It comes back if it is written to.
 	Merged bool
+
+	// MovedTo is the container that has it instead of this one: see ErrElsewhere.
+	MovedTo ident.Container
 
 	lastName         string // in Parent, if it has no links
 	listed           bool   // a name of it is, or was, listed as a conflict
@@ -139,6 +118,7 @@ func (n *Inode) code(c *codec.Codec) {
 	c.Int(&n.xattrNamesBytes)
 	c.Int(&n.xattrValuesBytes)
 	c.Bool(&n.listed)
+	codec.Uint(c, &n.MovedTo)
 	if n.Links == 0 {
 		c.String(&n.lastName)
 		c.Bool(&n.Merged)
@@ -171,6 +151,10 @@ type Entry struct {
 
 // IsDir reports whether the entry names a directory.
 func (e Entry) IsDir() bool { return e.Type == TypeDir }
+
+// IsGraft reports whether the entry names the top of another container, which
+// is where its inode is.
+func (e Entry) IsGraft() bool { return e.Ino.IsTop() }
 
 // IsRegular reports whether the entry names a regular file.
 func (e Entry) IsRegular() bool { return e.Type == TypeRegular }

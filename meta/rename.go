@@ -137,7 +137,7 @@ func (op *Rename) check(t *txn, from, to side) error {
 // outside returns ErrInvalid if dir is n or lies below it. That takes no lease on
 // dir's ancestors: see Rights.CoverMove.
 func (t *txn) outside(n, dir *Inode) (err error) {
-	for at := *dir; err == nil && n.IsDir() && at.Ino != Root; at, err = t.Tree.Inode(at.Parent) {
+	for at := *dir; err == nil && n.IsDir() && !at.Ino.IsTop(); at, err = t.Tree.Inode(at.Parent) {
 		if at.Ino == n.Ino {
 			return ErrInvalid
 		}

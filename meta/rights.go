@@ -38,13 +38,13 @@ func (g Grant) atLeast(o Grant) Grant { return Grant{max(g.Self, o.Self), max(g.
 // directory decides, so one more Grant takes any subtree, or cuts one out.
 type Rights map[Ino]Grant
 
-// Ancestry is a directory and those above it, up to the root.
+// Ancestry is a directory and those above it, up to its container's top.
 type Ancestry []Ino
 
 // Ancestry returns a directory's.
 func (t Tree) Ancestry(dir Ino) (Ancestry, error) {
 	path := Ancestry{dir}
-	for dir != Root {
+	for !dir.IsTop() {
 		n, err := t.Inode(dir)
 		if err != nil {
 			return nil, err

@@ -11,7 +11,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
-// Tree reads a namespace. The store must not change during a call.
+// Tree reads the namespace of one container. The store must not change during a call.
 type Tree struct{ kv.Reader }
 
 // read decodes the record under a key, or returns ErrNotFound.
@@ -57,10 +57,21 @@ func collect[T any](t Tree, prefix, from []byte, limit int, parse func(key, valu
 	return items, nil
 }
 
-// Inode returns an inode, whether or not it still has a name.
-func (t Tree) Inode(ino Ino) (Inode, error) {
+// Inode returns an inode, whether or not it still has a name. Beside
+// ErrElsewhere, only its Ino and MovedTo mean anything.
+func (t Tree) Inode(ino Ino) (Inode, error) { return here(t.record(ino)) }
+
+// record is Inode, but also for what stands in for an inode that is elsewhere.
+func (t Tree) record(ino Ino) (Inode, error) {
 	n := Inode{Ino: ino}
 	err := t.read(inodes.key(uint64(ino)), n.code)
+	return n, err
+}
+
+func here(n Inode, err error) (Inode, error) {
+	if err == nil && n.MovedTo != 0 {
+		err = ErrElsewhere
+	}
 	return n, err
 }
 
@@ -74,9 +85,14 @@ func (t Tree) Lookup(dir Ino, name string) (Entry, error) {
 	return e, err
 }
 
-// Resolve finds a slash-separated path from the root. It follows no links.
+// Resolve finds a slash-separated path from the container's top. It follows no
+// links, and stops at a graft with ErrElsewhere.
 func (t Tree) Resolve(path string) (Inode, error) {
-	ino := Root
+	in, err := t.Info()
+	if err != nil {
+		return Inode{}, err
+	}
+	ino := TopOf(in.Container)
 	for name := range strings.SplitSeq(path, "/") {
 		if name == "" || name == "." {
 			continue
@@ -85,7 +101,9 @@ func (t Tree) Resolve(path string) (Inode, error) {
 		if err != nil {
 			return Inode{}, err
 		}
-		ino = e.Ino
+		if ino = e.Ino; e.IsGraft() {
+			break
+		}
 	}
 	return t.Inode(ino)
 }
@@ -119,7 +137,16 @@ func (t Tree) nameOf(ino, after Ino) (name Link, found bool, err error) {
 	return name, found, err
 }
 
-// placeOf returns an inode's first name or, if it has none, its last.
+// Place returns the first name that an inode or a graft has in this container
+// or, if it has none, its last.
+func (t Tree) Place(ino Ino) (Link, error) {
+	n, err := t.record(ino)
+	if err != nil {
+		return Link{}, err
+	}
+	return t.placeOf(n)
+}
+
 func (t Tree) placeOf(n Inode) (Link, error) {
 	if n.Links == 0 {
 		return Link{n.Ino, n.Parent, n.lastName}, nil
@@ -128,9 +155,9 @@ func (t Tree) placeOf(n Inode) (Link, error) {
 	return name, err
 }
 
-// Path returns the path of a name in a directory, from the root.
+// Path returns the path of a name in a directory, from the container's top.
 func (t Tree) Path(dir Ino, name string) (string, error) {
-	for dir != Root {
+	for !dir.IsTop() {
 		n, err := t.Inode(dir)
 		if err != nil {
 			return "", err
