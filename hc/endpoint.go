@@ -14,22 +14,45 @@ const complaintTicks = 600
 type endpoint struct{ *Host }
 
 func (e endpoint) Deliver(from Sender, data []byte) {
-	m, err := e.vet(from, data)
+	take, err := e.decode(from, data)
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	if err == nil {
+		err = take()
+	}
 	if err != nil {
 		e.complain(from.ID, err)
-	} else if g := e.group(m.group); g != nil {
-		g.drive(func() { g.receive(from.ID, &m) })
+	}
+	e.flushRelay()
+}
+
+// decode does the part of a delivery that needs no lock, and returns the rest.
+func (e endpoint) decode(from Sender, data []byte) (take func() error, err error) {
+	if !validNode(from.ID) || from.ID == e.self {
+		return nil, errors.New("the sender has an impossible id")
+	}
+	if isBundle(data) {
+		b, messages, err := openBundle(from, data)
+		return func() error { return e.unpack(from.ID, &b, messages) }, err
+	}
+	m, err := e.vet(from, data)
+	return func() error {
+		e.receive(from.ID, 0, &m)
+		return nil
+	}, err
+}
+
+// receive takes a message that came by way of a delegate, or else directly.
+func (h *Host) receive(from, delegate ident.Node, m *message) {
+	h.noteArrival(from, delegate, m)
+	if g := h.group(m.group); g != nil {
+		g.drive(func() { g.receive(from, m) })
 	}
 }
 
 // vet decodes a message, if it is one that its sender may send to this node.
 func (e endpoint) vet(from Sender, data []byte) (message, error) {
 	var m message
-	if !validNode(from.ID) || from.ID == e.self {
-		return m, errors.New("the sender has an impossible id")
-	}
 	if len(data) > maxMessageBytes || codec.Decode(data, func(c *codec.Codec) { m.fields(c, from.Edge) }) != nil {
 		return m, errors.New("it is malformed, of another release, or not for an edge to send")
 	}
@@ -83,4 +106,8 @@ func (h *Host) complain(from ident.Node, err error) {
 }
 
 // post sends a message. The caller holds the lock.
-func (h *Host) post(m *message) { h.network.Send(m.to, m.encode()) }
+func (h *Host) post(m *message) {
+	if !h.divert(m) {
+		h.network.Send(m.to, m.encode())
+	}
+}
