@@ -74,6 +74,9 @@ func (c *Credentials) Node() ident.Node { return c.self.ID }
 // Edge reports whether c belongs to an edge.
 func (c *Credentials) Edge() bool { return c.self.Edge }
 
+// Key returns the hash of the node's public key, as in Peer and Applicant.
+func (c *Credentials) Key() [32]byte { return c.self.Key }
+
 // Cluster returns the fingerprint of the cluster's authority.
 func (c *Credentials) Cluster() string {
 	sum := fingerprint(c.authority)
@@ -198,6 +201,11 @@ func identify(certificate *x509.Certificate) (Peer, error) {
 	if err != nil || p.ID < ident.First || p.ID > ident.Last {
 		return Peer{}, errors.New("the certificate names no node")
 	}
+	key, ok := certificate.PublicKey.(ed25519.PublicKey)
+	if !ok {
+		return Peer{}, errors.New("the certificate's key is not an Ed25519 key")
+	}
+	p.Key = sha256.Sum256(key)
 	return p, nil
 }
 

@@ -2,10 +2,12 @@ package transport
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -22,6 +24,7 @@ type node struct {
 	addr    string
 	callers chan Peer
 	stop    func()
+	removed atomic.Bool // Run has returned ErrRemoved
 }
 
 func (n *node) Check(ctx context.Context, _ *grpc_health_v1.HealthCheckRequest) (*grpc_health_v1.HealthCheckResponse, error) {
@@ -47,10 +50,14 @@ func start(t *testing.T, config Config) *node {
 	grpc_health_v1.RegisterHealthServer(n.Mesh, n)
 	ctx, cancel := context.WithCancel(context.Background())
 	stopped := make(chan error)
-	go func() { stopped <- n.Run(ctx) }()
+	go func() {
+		err := n.Run(ctx)
+		n.removed.Store(errors.Is(err, ErrRemoved))
+		stopped <- err
+	}()
 	n.stop = sync.OnceFunc(func() {
 		cancel()
-		if err := <-stopped; err != nil {
+		if err := <-stopped; err != nil && !n.removed.Load() {
 			t.Error(err)
 		}
 	})

@@ -52,7 +52,7 @@ func TestAJoinerBecomesAMember(t *testing.T) {
 		joiner.SetPeers([]Peer{{ID: ident.First, Addr: first.addr}})
 		for _, lane := range []Lane{Control, Bulk} {
 			must(t, call(t, joiner.Conn(ident.First, lane)))
-			if caller := <-first.callers; caller != (Peer{ID: 3, Edge: edge}) {
+			if caller := <-first.callers; caller != (Peer{ID: 3, Edge: edge, Key: joiner.config.Credentials.Key()}) {
 				t.Fatalf("the caller was %+v", caller)
 			}
 		}

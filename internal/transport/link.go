@@ -57,9 +57,7 @@ type link struct {
 	end  context.CancelFunc
 	wake chan struct{} // asks for a ping now
 
-	// What SetPeers last said, guarded by mesh.mu.
-	listed     bool
-	listedAddr string
+	listedAddr string // what SetMembers last said, guarded by mesh.mu
 
 	mu       sync.Mutex
 	addr     string // where the connections go
@@ -234,12 +232,15 @@ type greeter struct {
 	mesh *Mesh
 }
 
-// Ping makes a link even to a member that SetPeers has not named: a node that
+// Ping makes a link even to a member that SetMembers has not named: a node that
 // slept through a join may have nobody else to learn of it from.
 func (g greeter) Ping(ctx context.Context, greeting *meshpb.Greeting) (*meshpb.Greeting, error) {
 	g.mesh.mu.Lock()
 	l := g.mesh.ensure(Caller(ctx).ID)
 	g.mesh.mu.Unlock()
+	if l == nil {
+		return nil, status.Error(codes.PermissionDenied, ErrRemoved.Error())
+	}
 	l.greeted(greeting)
 	return l.greeting(), nil
 }

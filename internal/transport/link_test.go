@@ -25,6 +25,7 @@ type network struct {
 	first, second *Credentials
 	listeners     sync.Map // address → *bufconn.Listener
 	silent        atomic.Bool
+	refresh       func(context.Context) error // for the nodes that start from now on
 }
 
 func simulate(t *testing.T, test func(t *testing.T, w *network)) {
@@ -40,7 +41,10 @@ func simulate(t *testing.T, test func(t *testing.T, w *network)) {
 func (w *network) start(c *Credentials, addr string, peers ...Peer) *node {
 	listener := bufconn.Listen(64 << 10)
 	w.listeners.Store(addr, listener)
-	n := start(w.t, Config{Credentials: c, Listener: listener, Addr: addr, Dial: w.dial, Report: func() []byte { return []byte(addr) }})
+	n := start(w.t, Config{
+		Credentials: c, Listener: listener, Addr: addr, Dial: w.dial, Refresh: w.refresh,
+		Report: func() []byte { return []byte(addr) },
+	})
 	n.SetPeers(peers)
 	return n
 }
@@ -156,15 +160,6 @@ func TestAWorkingRouteIsKept(t *testing.T) {
 		a, _ := w.pair()
 		a.SetPeers([]Peer{{ID: 2, Addr: "nowhere"}})
 		must(t, call(t, a.Conn(2, Control)))
-	})
-}
-
-func TestARemovedPeerIsForgotten(t *testing.T) {
-	simulate(t, func(t *testing.T, w *network) {
-		a, b := w.pair()
-		b.stop()
-		a.SetPeers(nil)
-		wantText(t, call(t, a.Conn(2, Control)), "no route")
 	})
 }
 

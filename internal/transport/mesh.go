@@ -5,6 +5,7 @@ package transport
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -46,6 +47,10 @@ type Config struct {
 	Dial func(ctx context.Context, addr string) (net.Conn, error)
 	// Admit decides on a joiner, who is told the text of any error.
 	Admit func(ctx context.Context, a Applicant) (Admission, error)
+	// Refresh, if set, is called when a node that this one has not heard of
+	// connects. It returns nil once SetMembers has been told of every node that
+	// was admitted before the call, and the caller is then refused unless it is one.
+	Refresh func(ctx context.Context) error
 	// Report returns a few bytes for every peer's Link. Each ping calls it.
 	Report func() []byte
 	Log    *slog.Logger
@@ -56,15 +61,19 @@ type Peer struct {
 	ID   ident.Node
 	Addr string
 	Edge bool
+	// Key is the hash of its public key. Unless that is zero, a certificate for
+	// its id and another key is refused.
+	Key [32]byte
 }
 
 // Mesh is one node's server, and its links to all the others.
 type Mesh struct {
 	config Config
 	server *grpc.Server
+	roll   roll
 
 	life    context.Context // ends with Run
-	end     context.CancelFunc
+	end     context.CancelCauseFunc
 	pingers sync.WaitGroup
 
 	mu      sync.Mutex
@@ -86,7 +95,8 @@ func New(config Config) *Mesh {
 		config.Log = slog.New(slog.DiscardHandler)
 	}
 	m := &Mesh{config: config, links: map[ident.Node]*link{}}
-	m.life, m.end = context.WithCancel(context.Background())
+	m.roll.listed, m.roll.open = map[ident.Node]Peer{}, map[*admitted]bool{}
+	m.life, m.end = context.WithCancelCause(context.Background())
 	m.server = grpc.NewServer(
 		grpc.Creds(newGate(m)),
 		grpc.ConnectionTimeout(2*connectTimeout),
@@ -108,7 +118,8 @@ func (m *Mesh) RegisterService(desc *grpc.ServiceDesc, impl any) {
 	m.server.RegisterService(desc, impl)
 }
 
-// Run serves and pings until ctx ends. When it returns, so has every handler.
+// Run serves and pings until ctx ends, or the node learns that it was removed.
+// When it returns, so has every handler.
 func (m *Mesh) Run(ctx context.Context) (err error) {
 	m.mu.Lock()
 	m.running = true
@@ -122,7 +133,7 @@ func (m *Mesh) Run(ctx context.Context) (err error) {
 		if failure := m.server.Serve(m.config.Listener); ctx.Err() == nil {
 			err = fmt.Errorf("accepting connections on %s: %w", m.config.Listener.Addr(), failure)
 		}
-		m.end()
+		m.end(nil)
 	})
 	select {
 	case <-ctx.Done():
@@ -130,46 +141,56 @@ func (m *Mesh) Run(ctx context.Context) (err error) {
 	}
 	m.mu.Lock()
 	m.running = false
-	m.end()
+	m.end(nil)
 	m.mu.Unlock()
 	m.pingers.Wait()
 	m.server.Stop()
 	serving.Wait()
+	if errors.Is(context.Cause(m.life), ErrRemoved) {
+		return ErrRemoved
+	}
 	return err
 }
 
-// SetPeers tells the mesh where the cluster's nodes are; it skips this node.
+// SetMembers tells the mesh of the cluster's nodes, this one among them, and of
+// the highest id that has ever been given. Every other id up to that is revoked
+// for good: its calls end, both ways, and it is refused and told why. Those above
+// it may have joined since the list was made.
+//
 // A peer's own word on its address stands until the one given here changes.
-// Nodes that are left out are forgotten if an earlier call listed them, and
-// otherwise kept: they may have joined since the list was made.
-func (m *Mesh) SetPeers(peers []Peer) {
+func (m *Mesh) SetMembers(peers []Peer, highest ident.Node) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	listed := map[ident.Node]bool{}
+	m.roll.update(peers, highest)
+	self := m.config.Credentials.Node()
+	if m.roll.revoked(self) {
+		m.end(ErrRemoved)
+	}
 	for _, p := range peers {
-		if p.ID == m.config.Credentials.Node() {
+		if p.ID == self {
 			continue
 		}
-		listed[p.ID] = true
-		l := m.ensure(p.ID)
-		if !l.listed || l.listedAddr != p.Addr {
-			l.listed, l.listedAddr = true, p.Addr
+		if l := m.ensure(p.ID); l != nil && l.listedAddr != p.Addr {
+			l.listedAddr = p.Addr
 			l.move(p.Addr)
 		}
 	}
 	for id, l := range m.links {
-		if l.listed && !listed[id] {
+		if m.roll.revoked(id) {
 			l.end()
 			delete(m.links, id)
 		}
 	}
 }
 
-// ensure returns the link to a node, which it makes if need be. The caller
-// holds m.mu.
+// SetPeers is SetMembers that revokes nobody.
+func (m *Mesh) SetPeers(peers []Peer) { m.SetMembers(peers, 0) }
+
+// ensure returns the link to a node, which it makes if need be, or nil if the
+// node is revoked. The caller holds m.mu.
 func (m *Mesh) ensure(to ident.Node) *link {
 	l := m.links[to]
-	if l == nil {
+	if l == nil && !m.roll.revoked(to) {
 		l = newLink(m, to)
 		m.links[to] = l
 		if m.running {

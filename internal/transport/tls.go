@@ -95,7 +95,8 @@ func (g gate) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, err
 	if err != nil {
 		return nil, nil, err
 	}
-	return conn, member{caller}, nil
+	accepted, err := g.mesh.accept(conn, raw, caller)
+	return accepted, member{caller}, err
 }
 
 // member is the identity that a connection has proved.
