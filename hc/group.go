@@ -18,6 +18,7 @@ type Group struct {
 	host    *Host
 	id      GroupID
 	machine Machine
+	gone    chan struct{}
 
 	node  *raft.RawNode     // nil while the group is suspended
 	log   *raftLog          // what is on disk
@@ -70,6 +71,11 @@ type GroupStatus struct {
 	Voters             []ident.Node // who votes now: both halves while joint
 	Learners           []ident.Node
 	Applied, Committed uint64
+	Generation         uint64 // of the log here, which the epoch may be ahead of or behind
+
+	// Settled says that the group is in the epoch's generation, with the epoch's
+	// voters and a leader, and that this node has caught up with it.
+	Settled bool
 }
 
 // Propose asks for a command of 1 to MaxCommandBytes bytes to be committed. It
@@ -108,6 +114,10 @@ func (g *Group) LeaderChanged() <-chan struct{} {
 	return g.rerouted.wait()
 }
 
+// Removed returns a channel that is closed once the container has left the
+// epoch and the machine has had its last call. It should then release its state.
+func (g *Group) Removed() <-chan struct{} { return g.gone }
+
 // Status reports on the group. A joiner knows no voters until it has a snapshot.
 func (g *Group) Status() GroupStatus {
 	g.host.mu.Lock()
@@ -118,6 +128,7 @@ func (g *Group) Status() GroupStatus {
 		Learners:  nodes(g.conf.GetLearners()),
 		Applied:   g.applied.index,
 		Committed: g.known,
+		Settled:   g.settled(),
 	}
 }
 

@@ -17,6 +17,12 @@ import (
 // ErrStopped is returned by calls on a host whose Run has ended.
 var ErrStopped = errors.New("the node is shutting down")
 
+// ErrContainerRemoved is returned by calls on a group that has left the epoch.
+var ErrContainerRemoved = errors.New("the container has been removed")
+
+// ErrNodeRemoved ends the Run of a node that has left the epoch.
+var ErrNodeRemoved = errors.New("this node has been removed from the cluster: join again with an empty data directory")
+
 const defaultLogBytes = 64 << 20
 
 // Machine is the deterministic state machine of one group.

@@ -9,7 +9,7 @@ import (
 )
 
 func (h *Host) openGroup(id GroupID, m Machine) (*Group, error) {
-	g := &Group{host: h, id: id, machine: m, reads: newReads()}
+	g := &Group{host: h, id: id, machine: m, gone: make(chan struct{}), reads: newReads()}
 	g.source = source{round: g.reads.asked, shunned: map[ident.Node]uint64{}}
 	at, err := loadHead(h.state, id)
 	if err != nil {
