@@ -20,14 +20,25 @@ var (
 	errTooManyInvitations = fmt.Errorf("%d invitations have not expired yet: wait until some have", maxInvitations)
 	errNoMoreIDs          = fmt.Errorf("the cluster has admitted %d nodes, which is as many as it can number", ident.Last)
 	errLabel              = fmt.Errorf("a node needs a name, and its name, site and address may each take %d bytes at most", maxLabelBytes)
-	errEdge               = errors.New("an edge cannot invite or admit nodes: do this on a core node")
+	errTooManyNodes       = fmt.Errorf("the cluster has %d nodes, which is as many as it can have at once: remove one with `fluidctl node remove`", maxNodes)
+	errEdge               = errors.New("an edge cannot change the cluster's nodes or containers: do this on a core node")
 	errNotMember          = errors.New("this node is not a member of the cluster")
 )
 
 const (
 	subquorumVoters = 3
-	maxInvitations  = 1024
-	maxLabelBytes   = 255
+	maxVoters       = 5
+
+	// These keep the root's state, which is one value, within maxValueBytes.
+	maxNodes       = 2048
+	maxContainers  = 1024
+	maxInvitations = 1024
+	maxLabelBytes  = 255
+	maxReasonBytes = 1024
+	keptChanges    = 64
+
+	// MaxGenesisBytes is the size of the largest command that can begin a log.
+	MaxGenesisBytes = 512
 
 	// An expired invitation is remembered for this long if there is room, so
 	// that its holder hears why it is refused.
@@ -37,8 +48,15 @@ const (
 // cluster is the root quorum's state. It is a value: changes make a copy.
 type cluster struct {
 	epoch       Epoch
-	lastNode    ident.Node // the highest id ever given out
 	invitations []invitation
+	history     []Change
+}
+
+// Change is the making of an epoch.
+type Change struct {
+	Epoch  uint64
+	Time   time.Time // by its proposer's clock, so only for display
+	Reason string
 }
 
 type invitation struct {
@@ -56,6 +74,13 @@ type request struct {
 	invitation invitation
 	node       Node
 	oldAddr    string
+	container  Container
+	plan       plan
+
+	// revised is the version of what the request changes, as its proposer saw it:
+	// the Revised of a node or container, or for a plan the epoch's number.
+	revised uint64
+	down    []ident.Node // the core nodes that its proposer could not reach
 }
 
 type verb uint8
@@ -64,12 +89,19 @@ const (
 	verbInvite verb = iota + 1
 	verbAdmit
 	verbSetAddr
+	verbSetLeaving
+	verbExpel
+	verbCreate
+	verbSetPolicy
+	verbRemove
+	verbPlan
 )
 
 // after returns the cluster as r leaves it. A request that has already had its
 // effect changes nothing, so it may be repeated, and its proposer learns the
 // outcome by trying it on the committed state.
 func (s cluster) after(r request) (next cluster, changed bool, err error) {
+	before := s.epoch.Number
 	switch r.verb {
 	case verbInvite:
 		changed, err = s.invite(r)
@@ -77,8 +109,29 @@ func (s cluster) after(r request) (next cluster, changed bool, err error) {
 		changed, err = s.admit(r)
 	case verbSetAddr:
 		changed, err = s.setAddr(r)
+	case verbSetLeaving:
+		changed, err = s.setLeaving(r)
+	case verbExpel:
+		changed, err = s.expel(r)
+	case verbCreate:
+		changed, err = s.create(r)
+	case verbSetPolicy:
+		changed, err = s.setPolicy(r)
+	case verbRemove:
+		changed, err = s.remove(r)
+	case verbPlan:
+		changed = s.carryOut(r)
+	}
+	if s.epoch.Number != before {
+		s.record(r.now)
 	}
 	return s, changed, err
+}
+
+// record adds the epoch to the history.
+func (s *cluster) record(now time.Time) {
+	kept := s.history[max(0, len(s.history)+1-keptChanges):]
+	s.history = append(slices.Clip(kept), Change{Epoch: s.epoch.Number, Time: now, Reason: s.epoch.Reason})
 }
 
 func (s *cluster) find(id [32]byte) int {
@@ -108,7 +161,7 @@ func (s *cluster) admit(r request) (bool, error) {
 	}
 	v, n := s.invitations[i], r.node
 	switch {
-	case v.node != 0 && v.key == r.invitation.key:
+	case v.node != 0 && v.key == r.invitation.key && !s.epoch.Expelled(v.node):
 		return false, nil
 	case v.node != 0:
 		return false, ErrInvitationUsed
@@ -118,21 +171,20 @@ func (s *cluster) admit(r request) (bool, error) {
 		return false, errLabel
 	case slices.ContainsFunc(s.epoch.Nodes, func(o Node) bool { return o.Name == n.Name }):
 		return false, ErrNameTaken
-	case s.lastNode >= ident.Last:
+	case s.epoch.LastNode >= ident.Last:
 		return false, errNoMoreIDs
+	case len(s.epoch.Nodes) >= maxNodes:
+		return false, errTooManyNodes
 	}
-	s.lastNode++
-	n.ID, n.Edge = s.lastNode, v.edge
+	n = Node{ID: s.epoch.LastNode + 1, Name: n.Name, Site: n.Site, Addr: n.Addr, Edge: v.edge}
 	v.node, v.key = n.ID, r.invitation.key
 	s.invitations = slices.Clone(s.invitations)
 	s.invitations[i] = v
 
 	s.epoch = s.epoch.next(fmt.Sprintf("%q joined", n.Name))
-	s.epoch.Nodes = append(s.epoch.Nodes, n)
-	for j, q := range s.epoch.Subquorums {
-		if !n.Edge && len(q.Voters) < subquorumVoters {
-			s.epoch.Subquorums[j].Voters = append(q.Voters, n.ID)
-		}
+	s.epoch.Nodes, s.epoch.LastNode = append(s.epoch.Nodes, n), n.ID
+	if !n.Edge {
+		r.survey(s.epoch).seatJoiner(n.ID)
 	}
 	return true, nil
 }
@@ -161,8 +213,12 @@ func (n Node) wellLabelled() bool {
 
 func (s *cluster) fields(c *codec.Codec) {
 	s.epoch.fields(c)
-	nodeField(&s.lastNode, c)
 	codec.Slice(c, &s.invitations, (*invitation).fields)
+	codec.Slice(c, &s.history, func(h *Change, c *codec.Codec) {
+		codec.Uint(c, &h.Epoch)
+		c.Time(&h.Time)
+		c.String(&h.Reason)
+	})
 }
 
 func (v *invitation) fields(c *codec.Codec) {
@@ -180,4 +236,11 @@ func (r *request) fields(c *codec.Codec) {
 	r.invitation.fields(c)
 	r.node.fields(c)
 	c.String(&r.oldAddr)
+	codec.Uint(c, &r.container.ID)
+	c.Fixed(r.container.Key[:])
+	bytesField(c, &r.container.Genesis, MaxGenesisBytes)
+	r.container.Policy.fields(c)
+	r.plan.fields(c)
+	codec.Uint(c, &r.revised)
+	codec.Slice(c, &r.down, nodeField)
 }

@@ -73,7 +73,7 @@ func TestInvitationsAreBoundedAndPruned(t *testing.T) {
 }
 
 func TestNodeIDsStopAtLast(t *testing.T) {
-	s := cluster{lastNode: ident.Last - 1, invitations: []invitation{{id: [32]byte{0}, expires: noon}, {id: [32]byte{1}, expires: noon}}}
+	s := cluster{epoch: Epoch{LastNode: ident.Last - 1}, invitations: []invitation{{id: [32]byte{0}, expires: noon}, {id: [32]byte{1}, expires: noon}}}
 	s, _, err := s.after(request{verb: verbAdmit, node: Node{Name: "a"}})
 	if err != nil || s.epoch.Nodes[0].ID != ident.Last {
 		t.Fatalf("got %+v, %v", s.epoch, err)

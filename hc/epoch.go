@@ -1,7 +1,9 @@
 package hc
 
 import (
+	"cmp"
 	"slices"
+	"strings"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -17,6 +19,11 @@ type Node struct {
 	ID               ident.Node
 	Name, Site, Addr string
 	Edge             bool // it never votes
+
+	// Leaving is set while the node is being removed. Others take its place in
+	// every subquorum, and it is no longer meant to vote in the root quorum.
+	Leaving bool
+	Revised uint64 // the epoch in which Leaving last changed
 }
 
 // SubquorumID numbers the subquorums from 1. None is used twice.
@@ -27,7 +34,17 @@ type Subquorum struct {
 	ID SubquorumID
 	// Voters are the nodes that are meant to vote. Each starts to do so only
 	// when it has caught up.
-	Voters []ident.Node
+	Voters    []ident.Node
+	Placement Placement
+}
+
+// Placement says where the voters of a subquorum belong.
+type Placement struct {
+	// If Inside is set, they are all at Site. Otherwise they are spread over as
+	// many sites as there are, and Site, unless it is empty, is one of those.
+	Site   string
+	Inside bool
+	Size   uint8 // how many there are to be, given enough nodes
 }
 
 // Container is a log, and the subquorum that is meant to own it.
@@ -41,15 +58,24 @@ type Container struct {
 	// A log begins with the command Genesis, committed by Founders.
 	Genesis  []byte
 	Founders []ident.Node
+
+	Key     [16]byte // by which its creator finds it again
+	Policy  Policy
+	Revised uint64 // the epoch in which Policy last changed
 }
 
 // Epoch is the root quorum's numbered map of the cluster.
 type Epoch struct {
 	Number     uint64
-	Reason     string // what changed since the epoch before
-	Nodes      []Node // in order of id
-	Subquorums []Subquorum
-	Containers []Container
+	Reason     string      // what changed since the epoch before
+	Nodes      []Node      // in order of id
+	Subquorums []Subquorum // in order of id
+	Containers []Container // in order of id
+
+	// The highest ids ever given out. None is used twice.
+	LastNode      ident.Node
+	LastSubquorum SubquorumID
+	LastContainer GroupID
 }
 
 // Node looks a node up.
@@ -61,12 +87,49 @@ func (e Epoch) Node(id ident.Node) (Node, bool) {
 }
 
 func (e Epoch) place(id ident.Node) int {
-	return slices.IndexFunc(e.Nodes, func(n Node) bool { return n.ID == id })
+	return search(e.Nodes, id, func(n Node) ident.Node { return n.ID })
+}
+
+func (e Epoch) containerPlace(id GroupID) int {
+	return search(e.Containers, id, func(c Container) GroupID { return c.ID })
+}
+
+func (e Epoch) subquorumPlace(id SubquorumID) int {
+	return search(e.Subquorums, id, func(q Subquorum) SubquorumID { return q.ID })
+}
+
+// search returns the index of the item with an id, or -1.
+func search[T any, ID cmp.Ordered](sorted []T, id ID, idOf func(T) ID) int {
+	if i, found := slices.BinarySearchFunc(sorted, id, func(item T, id ID) int { return cmp.Compare(idOf(item), id) }); found {
+		return i
+	}
+	return -1
+}
+
+// Expelled reports whether a node was a member and never will be again. One
+// that joined after this epoch is not expelled.
+func (e Epoch) Expelled(id ident.Node) bool {
+	return ident.First <= id && id <= e.LastNode && e.place(id) < 0
+}
+
+// Removed reports the same of a container.
+func (e Epoch) Removed(id GroupID) bool {
+	return ident.Top <= id && id <= e.LastContainer && e.containerPlace(id) < 0
+}
+
+// Spares returns the core nodes that are in no subquorum and are not leaving.
+func (e Epoch) Spares() []ident.Node {
+	return slices.DeleteFunc(e.voters(rootQuorum), e.names)
+}
+
+// names reports whether a node is meant to vote in some subquorum.
+func (e Epoch) names(id ident.Node) bool {
+	return slices.ContainsFunc(e.Subquorums, func(q Subquorum) bool { return slices.Contains(q.Voters, id) })
 }
 
 // Container looks a container up.
 func (e Epoch) Container(id GroupID) (Container, bool) {
-	if i := slices.IndexFunc(e.Containers, func(c Container) bool { return c.ID == id }); i >= 0 {
+	if i := e.containerPlace(id); i >= 0 {
 		return e.Containers[i], true
 	}
 	return Container{}, false
@@ -74,7 +137,7 @@ func (e Epoch) Container(id GroupID) (Container, bool) {
 
 // Subquorum looks a subquorum up.
 func (e Epoch) Subquorum(id SubquorumID) (Subquorum, bool) {
-	if i := slices.IndexFunc(e.Subquorums, func(s Subquorum) bool { return s.ID == id }); i >= 0 {
+	if i := e.subquorumPlace(id); i >= 0 {
 		return e.Subquorums[i], true
 	}
 	return Subquorum{}, false
@@ -88,7 +151,7 @@ func (e Epoch) voters(id GroupID) []ident.Node {
 	}
 	var core []ident.Node
 	for _, n := range e.Nodes {
-		if id == rootQuorum && !n.Edge {
+		if id == rootQuorum && !n.Edge && !n.Leaving {
 			core = append(core, n.ID)
 		}
 	}
@@ -109,7 +172,7 @@ func (e Epoch) clone() Epoch {
 func (e Epoch) next(reason string) Epoch {
 	e = e.clone()
 	e.Number++
-	e.Reason = reason
+	e.Reason = strings.ToValidUTF8(reason[:min(len(reason), maxReasonBytes)], "")
 	return e
 }
 
@@ -121,15 +184,28 @@ func (e *Epoch) fields(c *codec.Codec) {
 	codec.Slice(c, &e.Subquorums, func(s *Subquorum, c *codec.Codec) {
 		codec.Uint(c, &s.ID)
 		codec.Slice(c, &s.Voters, nodeField)
+		s.Placement.fields(c)
 	})
 	codec.Slice(c, &e.Containers, func(t *Container, c *codec.Codec) {
 		codec.Uint(c, &t.ID)
 		c.Require(t.ID != rootQuorum && t.ID <= ident.LastContainer)
 		codec.Uint(c, &t.Subquorum)
 		codec.Uint(c, &t.Generation)
-		bytesField(c, &t.Genesis, MaxCommandBytes)
+		bytesField(c, &t.Genesis, MaxGenesisBytes)
 		codec.Slice(c, &t.Founders, nodeField)
+		c.Fixed(t.Key[:])
+		t.Policy.fields(c)
+		codec.Uint(c, &t.Revised)
 	})
+	codec.Uint(c, &e.LastNode)
+	codec.Uint(c, &e.LastSubquorum)
+	codec.Uint(c, &e.LastContainer)
+}
+
+func (p *Placement) fields(c *codec.Codec) {
+	c.String(&p.Site)
+	c.Bool(&p.Inside)
+	codec.Uint(c, &p.Size)
 }
 
 func (n *Node) fields(c *codec.Codec) {
@@ -138,4 +214,6 @@ func (n *Node) fields(c *codec.Codec) {
 	c.String(&n.Site)
 	c.String(&n.Addr)
 	c.Bool(&n.Edge)
+	c.Bool(&n.Leaving)
+	codec.Uint(c, &n.Revised)
 }

@@ -1,6 +1,8 @@
 package hc
 
 import (
+	"time"
+
 	"go.etcd.io/raft/v3/raftpb"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
@@ -12,9 +14,12 @@ import (
 // Genesis is the top container's first command. Found may be repeated after a
 // crash, and does nothing once it has succeeded.
 func Found(log, state *kv.DB, first Node, genesis []byte) error {
-	first.ID, first.Edge = ident.First, false
+	first = Node{ID: ident.First, Name: first.Name, Site: first.Site, Addr: first.Addr}
 	if !first.wellLabelled() {
 		return errLabel
+	}
+	if len(genesis) > MaxGenesisBytes {
+		return errGenesis
 	}
 	if err := prepare(log, state); err != nil {
 		return err
@@ -40,13 +45,16 @@ func Found(log, state *kv.DB, first Node, genesis []byte) error {
 	committed := vote{term: start.term, commit: entry.GetIndex()}
 	logBatch.Put(key(tagVote, uint64(ident.Top)), codec.Encode(committed.fields))
 
-	s := cluster{lastNode: first.ID, epoch: Epoch{
+	s := cluster{epoch: Epoch{
 		Number:     1,
 		Reason:     "founded",
 		Nodes:      []Node{first},
-		Subquorums: []Subquorum{{ID: 1, Voters: []ident.Node{first.ID}}},
+		Subquorums: []Subquorum{{ID: 1, Voters: []ident.Node{first.ID}, Placement: Placement{Size: subquorumVoters}}},
 		Containers: []Container{{ID: ident.Top, Subquorum: 1, Genesis: genesis, Founders: []ident.Node{first.ID}}},
+
+		LastNode: first.ID, LastSubquorum: 1, LastContainer: ident.Top,
 	}}
+	s.record(time.Now())
 	kv.PrefixedWriter(&stateBatch, dataPrefix(rootQuorum, start.generation)).Put([]byte(clusterKey), codec.Encode(s.fields))
 
 	// The state goes last, since it is what says that all this was done.

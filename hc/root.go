@@ -1,10 +1,13 @@
 package hc
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
@@ -82,20 +85,41 @@ func (h *Host) Admit(ctx context.Context, id, key [32]byte, n Node, now time.Tim
 
 // SetAddr records the address at which this node can be reached.
 func (h *Host) SetAddr(ctx context.Context, addr string) error {
-	_, err := h.submit(ctx, request{verb: verbSetAddr, node: Node{ID: h.self, Addr: addr}})
+	_, err := h.submitEach(ctx, func(e Epoch) (request, error) {
+		self, _ := e.Node(h.self)
+		return request{verb: verbSetAddr, node: Node{ID: h.self, Addr: addr}, oldAddr: self.Addr}, nil
+	})
 	return err
+}
+
+// History returns the latest changes of epoch, oldest first.
+func (h *Host) History() []Change {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Clone(h.cluster.history)
 }
 
 // submit proposes r until the committed state refuses it or shows its effect,
 // and returns that state.
 func (h *Host) submit(ctx context.Context, r request) (cluster, error) {
+	return h.submitEach(ctx, func(Epoch) (request, error) { return r, nil })
+}
+
+// submitEach is submit for a request that is made afresh from each epoch.
+func (h *Host) submitEach(ctx context.Context, ask func(Epoch) (request, error)) (cluster, error) {
 	if err := h.root.Barrier(ctx); err != nil {
 		return cluster{}, err
 	}
 	for {
 		s, again := h.watchCluster()
-		self, _ := s.epoch.Node(h.self)
-		r.oldAddr = self.Addr
+		r, err := ask(s.epoch)
+		if err != nil {
+			return s, err
+		}
+		r.down = h.unreachable(s.epoch)
+		if r.now.IsZero() {
+			r.now = time.Now()
+		}
 		if _, changed, err := s.after(r); !changed {
 			return s, err
 		}
@@ -104,6 +128,52 @@ func (h *Host) submit(ctx context.Context, r request) (cluster, error) {
 			return cluster{}, err
 		}
 	}
+}
+
+// revise submits a core node's request, and returns when Epoch shows its effect.
+// It keeps the version that it saw first. Otherwise, a request that took effect
+// unseen and was then overridden would take effect again.
+func (h *Host) revise(ctx context.Context, ask func(Epoch) (request, error)) error {
+	if h.edge {
+		return errEdge
+	}
+	var first *request
+	s, err := h.submitEach(ctx, func(e Epoch) (request, error) {
+		r, err := ask(e)
+		first = cmp.Or(first, &r)
+		return *first, err
+	})
+	if err != nil {
+		return err
+	}
+	return h.awaitEpoch(ctx, s.epoch.Number)
+}
+
+// awaitEpoch waits until an epoch has been adopted, and so its groups are open.
+func (h *Host) awaitEpoch(ctx context.Context, number uint64) error {
+	for {
+		h.mu.Lock()
+		adopted, changed := h.epoch.Number >= number, h.epochChanged.wait()
+		h.mu.Unlock()
+		if adopted {
+			return nil
+		}
+		if err := h.await(ctx, changed); err != nil {
+			return err
+		}
+	}
+}
+
+// unreachable returns the core nodes that seem to be down.
+func (h *Host) unreachable(e Epoch) (down []ident.Node) {
+	for _, n := range e.Nodes {
+		if !n.Edge && n.ID != h.self {
+			if _, up := h.network.Distance(n.ID); !up {
+				down = append(down, n.ID)
+			}
+		}
+	}
+	return down
 }
 
 // watchCluster returns the root's state, and a channel that is closed when a
