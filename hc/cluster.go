@@ -176,7 +176,7 @@ func (s *cluster) admit(r request) (bool, error) {
 	case len(s.epoch.Nodes) >= maxNodes:
 		return false, errTooManyNodes
 	}
-	n = Node{ID: s.epoch.LastNode + 1, Name: n.Name, Site: n.Site, Addr: n.Addr, Edge: v.edge}
+	n = Node{ID: s.epoch.LastNode + 1, Name: n.Name, Site: n.Site, Addr: n.Addr, Edge: v.edge, Key: r.invitation.key}
 	v.node, v.key = n.ID, r.invitation.key
 	s.invitations = slices.Clone(s.invitations)
 	s.invitations[i] = v

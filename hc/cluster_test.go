@@ -35,7 +35,7 @@ func TestInvitationRules(t *testing.T) {
 
 	// The invitation decides the kind, and the cluster the id.
 	changed := h.EpochChanged()
-	want := Node{ID: 2, Name: "b", Site: "s", Edge: true}
+	want := Node{ID: 2, Name: "b", Site: "s", Edge: true, Key: key}
 	for _, now := range []time.Time{noon, later} {
 		got, _, err := h.Admit(ctx, edge, key, Node{ID: 7, Name: "b", Site: "s"}, now)
 		if err != nil || got != want {

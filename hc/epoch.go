@@ -18,7 +18,8 @@ const rootQuorum GroupID = 0
 type Node struct {
 	ID               ident.Node
 	Name, Site, Addr string
-	Edge             bool // it never votes
+	Edge             bool     // it never votes
+	Key              [32]byte // names the key that it was admitted with
 
 	// Leaving is set while the node is being removed. Others take its place in
 	// every subquorum, and it is no longer meant to vote in the root quorum.
@@ -214,6 +215,7 @@ func (n *Node) fields(c *codec.Codec) {
 	c.String(&n.Site)
 	c.String(&n.Addr)
 	c.Bool(&n.Edge)
+	c.Fixed(n.Key[:])
 	c.Bool(&n.Leaving)
 	codec.Uint(c, &n.Revised)
 }

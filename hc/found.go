@@ -14,7 +14,7 @@ import (
 // Genesis is the top container's first command. Found may be repeated after a
 // crash, and does nothing once it has succeeded.
 func Found(log, state *kv.DB, first Node, genesis []byte) error {
-	first = Node{ID: ident.First, Name: first.Name, Site: first.Site, Addr: first.Addr}
+	first = Node{ID: ident.First, Name: first.Name, Site: first.Site, Addr: first.Addr, Key: first.Key}
 	if !first.wellLabelled() {
 		return errLabel
 	}
