@@ -16,11 +16,15 @@ type layout struct {
 	owned map[SubquorumID][]GroupID
 }
 
-func survey(e Epoch, healthOf func(ident.Node) health) *layout {
+// survey takes the nodes that are not ill to be steady.
+func survey(e Epoch, ill map[ident.Node]health) *layout {
 	l := &layout{Epoch: e, seats: map[ident.Node]*seat{}, owned: map[SubquorumID][]GroupID{}}
 	for _, n := range e.Nodes {
 		if !n.Edge {
-			s := &seat{id: n.ID, name: n.Name, site: n.Site, leaving: n.Leaving, health: healthOf(n.ID)}
+			s := &seat{id: n.ID, name: n.Name, site: n.Site, leaving: n.Leaving, health: steady}
+			if h, found := ill[n.ID]; found {
+				s.health = h
+			}
 			l.core, l.seats[n.ID] = append(l.core, s), s
 		}
 	}
@@ -35,12 +39,11 @@ func survey(e Epoch, healthOf func(ident.Node) health) *layout {
 
 // survey sees an epoch as r's proposer saw its nodes.
 func (r request) survey(e Epoch) *layout {
-	return survey(e, func(id ident.Node) health {
-		if slices.Contains(r.down, id) {
-			return down
-		}
-		return steady
-	})
+	ill := map[ident.Node]health{}
+	for _, id := range r.down {
+		ill[id] = down
+	}
+	return survey(e, ill)
 }
 
 // roster looks voters up. One that is no member counts as dead.
@@ -144,7 +147,10 @@ func (l *layout) seatJoiner(id ident.Node) {
 	for i, q := range l.Subquorums {
 		voters := l.roster(q.Voters)
 		next := joiner.fill(q.Placement, voters, nil, dead)
-		if len(next) == len(voters) || next.survives() < voters.survives() {
+		if next.survives() < voters.survives() {
+			next = voters
+		}
+		if len(next) == len(voters) && voters.quorate() {
 			next = joiner.spread(q.Placement, voters, dead)
 		}
 		voters.addLoad(-len(l.owned[q.ID]))

@@ -44,10 +44,11 @@ func (h *Host) Expel(ctx context.Context, id ident.Node) error {
 func (h *Host) countsOn(e Epoch, id ident.Node) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.root.votes(id) || slices.ContainsFunc(e.Containers, func(c Container) bool {
-		voters, _ := h.actualVoters(c)
-		return slices.Contains(voters, id)
-	})
+	return slices.ContainsFunc(h.groups, func(g *Group) bool { return g.member(id) }) ||
+		slices.ContainsFunc(e.Containers, func(c Container) bool { // one of which nothing is known here yet
+			voters, _ := h.actualVoters(c)
+			return slices.Contains(voters, id)
+		})
 }
 
 func (s *cluster) setLeaving(r request) (bool, error) {

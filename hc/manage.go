@@ -2,6 +2,7 @@ package hc
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -41,15 +42,14 @@ type manager struct {
 
 // watch is what a leader has seen in its term. None of it need outlast that.
 type watch struct {
-	term       uint64
-	epoch      uint64 // the last one that was planned for
-	spells     map[ident.Node]spell
-	placements map[GroupID]stay
-	traffic    traffic
-	busiest    map[GroupID]string
+	term    uint64
+	spells  map[ident.Node]spell
+	placed  uint64 // the epoch that stays is for
+	stays   []stay // in order of container
+	traffic traffic
+	busiest map[GroupID]string
 
-	checked uint64 // the epoch for which pending holds, until the next plan
-	pending bool
+	next, soon verdict // what to do now, and what if all that are up were steady
 }
 
 // spell is an unbroken time for which a node has been up, or down.
@@ -60,8 +60,9 @@ type spell struct {
 
 // stay is a container's placement, and the tick before which it is kept.
 type stay struct {
-	Placement
-	until uint64
+	container GroupID
+	placement Placement
+	until     uint64
 }
 
 func newManager(m Management) manager {
@@ -71,71 +72,48 @@ func newManager(m Management) manager {
 
 // tickManager has the root's leader watch the cluster and propose its next change.
 func (h *Host) tickManager() {
-	m, e := &h.manager, h.epoch
 	if !h.manages() {
-		m.watch = nil
 		return
 	}
-	if m.watch == nil || m.term != h.root.vote.term {
-		m.watch = &watch{term: h.root.vote.term, traffic: newTraffic()}
-	}
+	m, e := &h.manager, h.epoch
 	h.countAccesses()
-	if h.now%planTicks != 0 && m.epoch == e.Number {
+	if h.now%planTicks != 0 && m.next.epoch == e.Number {
 		return
 	}
-	h.watchNodes()
-	h.watchPlacements()
-	m.epoch, m.checked = e.Number, 0
-
-	o := h.outlook()
-	o.health = func(id ident.Node) health { return m.health(id, h.now) }
-	for id, s := range m.placements {
-		if h.now < s.until {
-			o.resting[id] = true
-		}
-	}
-	if p, found := nextPlan(e, o); found {
+	if p, found := m.next.on(e, h.outlook()); found {
 		r := request{verb: verbPlan, now: time.Now(), revised: e.Number, plan: p}
 		h.root.drive(func() { h.root.propose(h.self, codec.Encode(r.fields), 0) })
 	}
 }
 
-func (h *Host) manages() bool { return !h.manager.Manual && h.root.role == raft.StateLeader }
+// manages reports whether this node is the manager, and if so has a watch for
+// its term.
+func (h *Host) manages() bool {
+	switch m := &h.manager; {
+	case m.Manual || h.root.role != raft.StateLeader:
+		m.watch = nil
+	case m.watch == nil || m.term != h.root.vote.term:
+		m.watch = &watch{term: h.root.vote.term, spells: map[ident.Node]spell{}, traffic: newTraffic()}
+	}
+	return h.manager.watch != nil
+}
 
 // planPending reports whether this node leads the root quorum and is about to
 // change the epoch, if need be once some nodes have been up for a little longer.
 // The caller holds the lock.
 func (h *Host) planPending() bool {
-	m := &h.manager
 	if !h.manages() {
 		return false
 	}
-	if m.watch != nil && m.checked == h.epoch.Number {
-		return m.pending
-	}
-	o, unreachable := h.outlook(), h.unreachable(h.epoch)
-	o.health = func(id ident.Node) health {
-		switch {
-		case !slices.Contains(unreachable, id):
-			return steady
-		case m.watch != nil:
-			return min(down, m.health(id, h.now))
-		}
-		return down
-	}
-	_, pending := nextPlan(h.epoch, o)
-	if m.watch != nil {
-		m.checked, m.pending = h.epoch.Number, pending
-	}
+	o := h.outlook()
+	maps.DeleteFunc(o.ill, func(_ ident.Node, h health) bool { return h == up })
+	_, pending := h.manager.soon.on(h.epoch, o)
 	return pending
 }
 
-// outlook returns what does not depend on how patient the planner is.
+// outlook brings the watch up to date, and returns what it shows.
 func (h *Host) outlook() outlook {
-	o := outlook{lagging: map[GroupID][]ident.Node{}, resting: map[GroupID]bool{}}
-	if h.manager.watch != nil {
-		o.busiest = h.manager.busiest
-	}
+	o := outlook{ill: h.watchNodes(), resting: h.watchPlacements(), busiest: h.manager.busiest, lagging: map[GroupID][]ident.Node{}}
 	for _, c := range h.epoch.Containers {
 		if voters, arrived := h.actualVoters(c); !arrived {
 			o.lagging[c.ID] = voters
@@ -172,45 +150,52 @@ func (h *Host) countAccesses() {
 	}
 }
 
-func (h *Host) watchNodes() {
-	spells, unreachable := map[ident.Node]spell{}, h.unreachable(h.epoch)
+// watchNodes returns the core nodes that are not steady.
+func (h *Host) watchNodes() map[ident.Node]health {
+	m, ill, unreachable := &h.manager, map[ident.Node]health{}, h.unreachable(h.epoch)
+	maps.DeleteFunc(m.spells, func(id ident.Node, _ spell) bool { return h.epoch.Expelled(id) })
 	for _, n := range h.epoch.Nodes {
-		s, known := h.manager.spells[n.ID]
-		if up := !slices.Contains(unreachable, n.ID); !known || s.up != up {
-			s = spell{up: up, since: h.now}
+		if n.Edge {
+			continue
 		}
-		spells[n.ID] = s
+		s, known := m.spells[n.ID]
+		if isUp := !slices.Contains(unreachable, n.ID); !known || s.up != isUp {
+			s = spell{up: isUp, since: h.now}
+			m.spells[n.ID] = s
+		}
+		switch ticks := h.now - s.since; {
+		case s.up && ticks >= steadyTicks:
+		case s.up:
+			ill[n.ID] = up
+		case time.Duration(ticks)*tickInterval < m.DeadAfter:
+			ill[n.ID] = down
+		default:
+			ill[n.ID] = dead
+		}
 	}
-	h.manager.spells = spells
+	return ill
 }
 
-func (h *Host) watchPlacements() {
-	m := &h.manager
-	if m.epoch == h.epoch.Number {
-		return
-	}
-	placements := map[GroupID]stay{}
-	for _, c := range h.epoch.Containers {
-		q, _ := h.epoch.Subquorum(c.Subquorum)
-		s, known := m.placements[c.ID]
-		if known && s.Placement != q.Placement {
-			s.until = h.now + restTicks
+// watchPlacements returns the containers whose placement has changed lately.
+func (h *Host) watchPlacements() map[GroupID]bool {
+	m, resting := &h.manager, map[GroupID]bool{}
+	if m.placed != h.epoch.Number {
+		stays := make([]stay, len(h.epoch.Containers))
+		for i, c := range h.epoch.Containers {
+			q, _ := h.epoch.Subquorum(c.Subquorum)
+			stays[i] = stay{container: c.ID, placement: q.Placement}
+			if j := search(m.stays, c.ID, func(s stay) GroupID { return s.container }); j >= 0 {
+				if stays[i].until = m.stays[j].until; m.stays[j].placement != q.Placement {
+					stays[i].until = h.now + restTicks
+				}
+			}
 		}
-		s.Placement = q.Placement
-		placements[c.ID] = s
+		m.placed, m.stays = h.epoch.Number, stays
 	}
-	m.placements = placements
-}
-
-func (m *manager) health(id ident.Node, now uint64) health {
-	s, known := m.spells[id]
-	switch ticks := now - s.since; {
-	case s.up && ticks >= steadyTicks:
-		return steady
-	case s.up:
-		return up
-	case known && time.Duration(ticks)*tickInterval >= m.DeadAfter:
-		return dead
+	for _, s := range m.stays {
+		if h.now < s.until {
+			resting[s.container] = true
+		}
 	}
-	return down
+	return resting
 }
