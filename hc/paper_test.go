@@ -47,9 +47,9 @@ func (p *paper) try(sent request) error {
 	if err := codec.Decode(codec.Encode(sent.fields), r.fields); err != nil {
 		return err
 	}
-	before := codec.Encode(p.cluster.fields)
+	before := codec.Encode(p.fields)
 	next, changed, err := p.after(r)
-	if !slices.Equal(before, codec.Encode(p.cluster.fields)) || !changed && !reflect.DeepEqual(next, p.cluster) || changed && err != nil {
+	if !slices.Equal(before, codec.Encode(p.fields)) || !changed && !reflect.DeepEqual(next, p.cluster) || changed && err != nil {
 		p.t.Fatalf("%+v changed what it should not have (%v)", r, err)
 	}
 	if _, again, _ := next.after(r); again {

@@ -150,8 +150,8 @@ func (p planner) improve(q Subquorum, voters roster) (plan, bool) {
 // allows that, and otherwise one, which can then lead.
 func (p planner) follow(q Subquorum, voters roster) (plan, bool) {
 	for _, id := range p.owned[q.ID] {
-		site, clear := p.busiest[id]
-		if !clear || voters.at(site) > 0 || !p.movable(id) {
+		site, used := p.busiest[id]
+		if !used || voters.at(site) > 0 || !p.movable(id) {
 			continue
 		}
 		if c, _ := p.Container(id); c.Policy.Site != "" {
@@ -183,7 +183,7 @@ func (p planner) balance(q Subquorum, voters roster) (plan, bool) {
 		return plan{}, false
 	}
 	for _, id := range slices.Backward(p.owned[q.ID]) {
-		if site, clear := p.busiest[id]; p.movable(id) && (!clear || next.at(site) > 0 || voters.at(site) == 0) {
+		if site, used := p.busiest[id]; p.movable(id) && (!used || next.at(site) > 0 || voters.at(site) == 0) {
 			return relocate(id, q.Placement, next, "container %d goes to %s, to spread the load", id, next)
 		}
 	}
