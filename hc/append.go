@@ -87,22 +87,22 @@ func (h *Host) storeAppends(jobs []appendJob) error {
 func (h *Host) finishAppends(jobs []appendJob) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for _, g := range h.groups {
-		var responses []*raftpb.Message
-		waiting := g.appending
-		for _, job := range jobs {
-			if job.group == g {
-				for _, e := range job.entries {
-					g.log.extend(e)
-				}
-				responses = append(responses, job.responses...)
-				g.appending--
-			}
+	var groups []*Group
+	responses := map[*Group][]*raftpb.Message{}
+	for _, job := range jobs {
+		g := job.group
+		for _, e := range job.entries {
+			g.log.extend(e)
 		}
-		if g.appending < waiting {
-			g.drive(func() { g.respond(responses) })
-			g.ringUpkeep()
+		if _, seen := responses[g]; !seen {
+			groups = append(groups, g)
 		}
+		responses[g] = append(responses[g], job.responses...)
+		g.appending--
+	}
+	for _, g := range groups {
+		g.drive(func() { g.respond(responses[g]) })
+		g.ringUpkeep()
 	}
 }
 

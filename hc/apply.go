@@ -16,58 +16,67 @@ const applyBatchBytes = 256 << 10
 // releasedEntry is a committed entry and the configuration that holds after it.
 type releasedEntry struct {
 	*raftpb.Entry
-	conf *raftpb.ConfState
+	conf  *raftpb.ConfState
+	epoch uint64
 }
 
 // release queues committed entries for the machine. Changes of voters take
 // effect here, so that they do not wait for it.
 func (g *Group) release(entries []*raftpb.Entry) {
 	for _, e := range entries {
+		if g.buried(e.GetIndex()) {
+			break
+		}
 		if e.GetType() == raftpb.EntryConfChangeV2 {
 			g.reconfigure(e)
 		}
-		g.unapplied = append(g.unapplied, releasedEntry{e, g.conf})
+		g.unapplied = append(g.unapplied, releasedEntry{e, g.conf, g.confEpoch})
 		g.released = e.GetIndex()
 	}
-	g.host.applyBell.ring()
+	g.host.applies.push(g)
 }
 
-// applyStep applies one batch for each group that has entries waiting.
+// applyStep applies one batch, of the group whose turn it is.
 func (h *Host) applyStep() (worked bool, err error) {
-	for _, g := range h.allGroups() {
-		entries, to := g.takeUnapplied()
-		if len(entries) == 0 {
-			continue
-		}
-		if err := g.apply(entries, to); err != nil {
-			return false, fmt.Errorf("apply the log of consensus group %d: %w", g.id, err)
-		}
-		g.finishApply(entries, to)
-		worked = true
+	g, entries, to := h.takeUnapplied()
+	if g == nil {
+		return false, nil
 	}
-	return worked, nil
+	if err := g.apply(entries, to); err != nil {
+		return false, fmt.Errorf("apply the log of consensus group %d: %w", g.id, err)
+	}
+	g.finishApply(entries, to)
+	return true, nil
 }
 
 // takeUnapplied returns a batch, and the head that the state has after it.
-func (g *Group) takeUnapplied() (entries []*raftpb.Entry, to head) {
-	g.host.mu.Lock()
-	defer g.host.mu.Unlock()
+func (h *Host) takeUnapplied() (g *Group, entries []*raftpb.Entry, to head) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for g == nil || len(g.unapplied) == 0 {
+		if g = h.applies.pop(); g == nil {
+			return nil, nil, to
+		}
+	}
 	to = g.applied
 	for bytes := int64(0); len(g.unapplied) > 0 && bytes < applyBatchBytes; {
 		e := g.unapplied[0]
 		g.unapplied[0] = releasedEntry{}
 		g.unapplied = g.unapplied[1:]
 		entries = append(entries, e.Entry)
-		to.position, to.conf = positionOf(e.Entry), e.conf
+		to.position, to.conf, to.epoch, to.restored = positionOf(e.Entry), e.conf, e.epoch, false
+		if t, ok := tombstoneIn(e.Entry); ok {
+			to.generation, to.conf, to.epoch = t.generation, t.conf(), t.epoch
+		}
 		bytes += weigh(e.Entry)
 	}
-	g.applying = len(entries) > 0
-	return entries, to
+	g.applying = true
+	return g, entries, to
 }
 
 // apply does not sync: what a crash takes from the state is still in the log.
 func (g *Group) apply(entries []*raftpb.Entry, to head) error {
-	prefix := dataPrefix(g.id, to.generation)
+	prefix := dataPrefix(g.id, to.edition)
 	tx := kv.NewOverlay(kv.Prefixed(g.host.state, prefix))
 	for _, e := range entries {
 		if e.GetType() == raftpb.EntryNormal && len(e.GetData()) > 0 {
@@ -90,8 +99,14 @@ func (g *Group) finishApply(entries []*raftpb.Entry, to head) {
 	defer g.host.mu.Unlock()
 	g.applied, g.applying = to, false
 	g.reads.cover(to.index)
+	if to.generation != g.generation {
+		g.suspend()
+	} else if len(g.unapplied) > 0 {
+		g.host.applies.push(g)
+	}
 	g.drive(func() {
 		g.step(&raftpb.Message{Type: raftpb.MsgStorageApplyResp.Enum(), From: new(raft.LocalApplyThread), Entries: entries})
+		g.takeOffer()
 		g.sendFollow(false)
 	})
 	g.ringUpkeep()

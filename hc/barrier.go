@@ -18,7 +18,7 @@ const (
 
 	maxAnswers     = 64
 	maxRelays      = 4096
-	readRetryTicks = 5
+	readRetryBeats = 5
 )
 
 // reads finds out, in numbered rounds, how far the log is committed. A leader
@@ -26,13 +26,14 @@ const (
 // to a round serves everyone who was waiting before it was asked, so nothing
 // is kept for a barrier, and a lost round is made good by any later one.
 type reads struct {
-	wanted    uint64 // the last round that anyone waits for
+	needed    uint64 // the last round that anyone waits for
+	wanted    uint64 // that, or a later one to make good its loss
 	asked     uint64
 	abandoned uint64 // rounds through this one no longer count as under way
 	answered  uint64
 	covered   uint64 // the last round whose answer has been applied
 
-	silentTicks int
+	silentBeats int
 	answers     []answer // not yet applied
 	relays      []relay
 	advanced    signal // covered has grown
@@ -49,19 +50,28 @@ type relay struct {
 // newReads starts at a random round, so that a late answer to an earlier run
 // of this node is not taken for a fresh one.
 func newReads() reads {
-	var seed [8]byte
-	_, _ = rand.Read(seed[:]) // it never fails
-	n := binary.BigEndian.Uint64(seed[:]) % maxCounter
+	n := randomCounter()
 	return reads{wanted: n, asked: n, answered: n, covered: n}
 }
 
+func randomCounter() uint64 {
+	var seed [8]byte
+	_, _ = rand.Read(seed[:]) // it never fails
+	return binary.BigEndian.Uint64(seed[:]) % maxCounter
+}
+
 // Barrier returns once the machine's Advance has covered every command that
-// was committed before the call. It keeps trying until ctx ends.
+// was committed before the call. It keeps trying until ctx ends, or the
+// container is removed.
 func (g *Group) Barrier(ctx context.Context) error {
 	h := g.host
 	h.mu.Lock()
 	round := g.startBarrier()
 	for g.reads.covered < round {
+		if g.removed {
+			h.mu.Unlock()
+			return ErrContainerRemoved
+		}
 		advanced := g.reads.advanced.wait()
 		h.mu.Unlock()
 		if err := h.await(ctx, advanced); err != nil {
@@ -76,12 +86,12 @@ func (g *Group) Barrier(ctx context.Context) error {
 // startBarrier returns the round that must be covered for a barrier to be over.
 func (g *Group) startBarrier() uint64 {
 	round := g.reads.want()
-	g.drive(nil)
+	g.drive(g.wake)
 	return round
 }
 
 func (r *reads) want() uint64 {
-	r.wanted = r.asked + 1
+	r.needed, r.wanted = r.asked+1, r.asked+1
 	return r.wanted
 }
 
@@ -93,15 +103,15 @@ func (r *reads) relay(node ident.Node, round uint64) {
 }
 
 func (r *reads) retry() {
-	r.abandoned, r.silentTicks = r.asked, 0
-	if r.answered < r.wanted {
-		r.want()
+	r.abandoned, r.silentBeats = r.asked, 0
+	if r.answered < r.needed {
+		r.wanted = r.asked + 1
 	}
 }
 
 func (g *Group) tickReads() {
 	if r := &g.reads; r.answered < r.asked {
-		if r.silentTicks++; r.silentTicks >= readRetryTicks {
+		if r.silentBeats++; r.silentBeats >= readRetryBeats {
 			r.retry()
 		}
 	}
@@ -126,18 +136,20 @@ func (g *Group) askRead() {
 }
 
 // knowsCommit reports whether this node leads and has committed an entry of its
-// own term. Until then its commit index may be behind an earlier leader's.
+// own term. Until then its commit index may be behind an earlier leader's, and
+// after a tombstone it is behind the next generation's.
 func (g *Group) knowsCommit() bool {
-	return g.role == raft.StateLeader && g.vote.commit >= g.termStart
+	return g.role == raft.StateLeader && g.vote.commit >= g.termStart && !g.ended()
 }
 
 // receiveRead answers at once if the asker and this leader make a quorum. Both
 // were in the leader's term after the round began, so no later leader had been
 // elected by then, which is all that a heartbeat would find out.
 func (g *Group) receiveRead(from ident.Node, m *message) {
+	g.wake()
 	quorum := !g.joint() && len(g.conf.GetVoters())/2+1 <= 2 && g.votes(from) && g.votes(g.host.self)
 	if quorum && m.term == g.vote.term && g.knowsCommit() {
-		g.send(from, message{kind: kindReadIndex, round: m.round, index: g.vote.commit})
+		g.send(from, message{kind: kindReadIndex, round: m.round, term: g.vote.term, index: g.vote.commit})
 	} else {
 		g.reads.relay(from, m.round)
 	}
@@ -148,10 +160,10 @@ func (g *Group) answerRead(round, index uint64) {
 	if round <= r.answered || round > r.asked {
 		return
 	}
-	r.answered, r.silentTicks = round, 0
+	r.answered, r.silentBeats = round, 0
 	g.known = max(g.known, index)
 	for len(r.relays) > 0 && r.relays[0].ours <= round {
-		g.send(r.relays[0].node, message{kind: kindReadIndex, round: r.relays[0].theirs, index: index})
+		g.send(r.relays[0].node, message{kind: kindReadIndex, round: r.relays[0].theirs, term: g.vote.term, index: index})
 		r.relays = r.relays[1:]
 	}
 	r.answers = append(r.answers[:min(len(r.answers), maxAnswers-1)], answer{round, index})

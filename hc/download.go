@@ -1,6 +1,7 @@
 package hc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,11 +19,11 @@ var errBadSnapshot = errors.New("the snapshot is malformed, incomplete, or of an
 // transfer is a group's part in the moving of snapshots. Members and followers
 // alike fetch their own, one at a time, when told that the log will not do.
 type transfer struct {
-	source     ident.Node // whom we need one from; zero if none is needed
-	started    bool
-	generation uint64 // the highest ever used
-	staged     *head  // it is all here, and waits for the group to be resumed
-	notBefore  uint64
+	source    ident.Node // whom we need one from; zero if none is needed
+	started   bool
+	edition   uint64 // the highest ever used
+	staged    *head  // it is all here, and waits for the group to be resumed
+	notBefore uint64
 
 	keepLogUntil uint64 // for the sake of one that we are sending
 }
@@ -30,19 +31,21 @@ type transfer struct {
 func (g *Group) needSnapshot(source ident.Node) {
 	if t := &g.transfer; t.source == 0 && g.host.now >= t.notBefore {
 		t.source = source
-		g.host.fetchBell.ring()
+		g.host.fetches.push(g)
 	}
 }
 
-// endTransfer gives up the generation that lost: the old one, or the new.
+func (t *transfer) downloading() bool { return t.started && t.staged == nil }
+
+// endTransfer gives up the edition that lost: the old one, or the new.
 func (g *Group) endTransfer(unused uint64) {
 	t := &g.transfer
 	t.source, t.started, t.staged = 0, false, nil
-	g.garbage.generations = append(g.garbage.generations, unused)
+	g.garbage.editions = append(g.garbage.editions, unused)
 	g.ringUpkeep()
 }
 
-// download stores a snapshot under a generation of its own, while the group
+// download stores a snapshot under an edition of its own, while the group
 // carries on with the present one.
 type download struct {
 	group    *Group
@@ -56,11 +59,11 @@ type download struct {
 func (h *Host) nextDownload() *download {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for _, g := range h.groups {
-		if t := &g.transfer; t.source != 0 && !t.started {
+	for g := h.fetches.pop(); g != nil; g = h.fetches.pop() {
+		if t := &g.transfer; !g.removed {
 			t.started = true
-			t.generation++
-			return &download{group: g, source: t.source, head: head{generation: t.generation}}
+			t.edition++
+			return &download{group: g, source: t.source, head: head{edition: t.edition}}
 		}
 	}
 	return nil
@@ -72,11 +75,12 @@ func (d *download) stage(data []byte) error {
 		d.pages > 0 && p.head.position != d.head.position {
 		return errBadSnapshot
 	}
-	d.head.position, d.head.conf = p.head.position, p.head.conf
+	p.head.edition, p.head.restored = d.head.edition, true
+	d.head = p.head
 	d.pages, d.complete = d.pages+1, p.last
 
 	var b kv.Batch
-	w := kv.PrefixedWriter(&b, dataPrefix(d.group.id, d.head.generation))
+	w := kv.PrefixedWriter(&b, dataPrefix(d.group.id, d.head.edition))
 	for _, x := range p.pairs {
 		w.Put(x.key, x.value)
 	}
@@ -101,18 +105,23 @@ func (d *download) finish(err error) error {
 
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if err == nil && g.node != nil && d.head.index > g.vote.commit {
+	if err == nil && g.node != nil && g.overtakenBy(d.head) {
 		g.transfer.staged = &d.head
 		g.suspend()
 		return nil
 	}
-	g.endTransfer(d.head.generation)
+	g.endTransfer(d.head.edition)
 	g.transfer.notBefore = h.now + refetchTicks
-	if err != nil && !errors.Is(err, context.Canceled) && h.err == nil {
+	if err != nil && !errors.Is(err, context.Canceled) && h.err == nil && !g.removed {
 		h.complain(d.source, fmt.Errorf("its snapshot could not be fetched: %w", err))
 		g.source.useless = g.source.useless || g.source.node == d.source
 	}
 	return nil
+}
+
+// overtakenBy reports whether a state is further on than all that is committed here.
+func (g *Group) overtakenBy(at head) bool {
+	return cmp.Or(cmp.Compare(at.generation, g.generation), cmp.Compare(at.index, g.vote.commit)) > 0
 }
 
 func (d *download) check() error {
@@ -121,7 +130,7 @@ func (d *download) check() error {
 	}
 	if d.group.id == rootQuorum {
 		var s cluster
-		staged := kv.Prefixed(d.group.host.state, dataPrefix(rootQuorum, d.head.generation))
+		staged := kv.Prefixed(d.group.host.state, dataPrefix(rootQuorum, d.head.edition))
 		if found, _ := load(staged, []byte(clusterKey), s.fields); !found {
 			return errBadSnapshot
 		}

@@ -91,7 +91,7 @@ func (d *dump) next() ([]byte, error) {
 	g.host.mu.Unlock()
 
 	p := page{group: g.id, head: d.head, number: d.pages, last: true}
-	prefix, sizeBytes := dataPrefix(g.id, d.head.generation), 0
+	prefix, sizeBytes := dataPrefix(g.id, d.head.edition), 0
 	err := d.state.Scan(prefix, d.nextKey, func(k, value []byte) bool {
 		if int64(sizeBytes) >= min(pageBytes, g.host.logBytes) {
 			d.nextKey, p.last = bytes.Clone(k), false

@@ -46,7 +46,7 @@ func (e endpoint) decode(from Sender, data []byte) (take func() error, err error
 func (h *Host) receive(from, delegate ident.Node, m *message) {
 	h.noteArrival(from, delegate, m)
 	if g := h.group(m.group); g != nil {
-		g.drive(func() { g.receive(from, m) })
+		g.deliver(from, m)
 	}
 }
 
@@ -73,9 +73,7 @@ func (e endpoint) Reconnected(node ident.Node) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, g := range e.groups {
-		if g.route.via == node {
-			g.drive(g.resend)
-		}
+		g.reconnected(node)
 	}
 }
 

@@ -1,6 +1,7 @@
 package hc
 
 import (
+	"cmp"
 	"slices"
 
 	"go.etcd.io/raft/v3/tracker"
@@ -8,8 +9,9 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-// subscriberTicks is how long a subscription lasts unless it is renewed.
-const subscriberTicks = 30
+// subscriberBeats is how long a subscription lasts unless it is renewed, or its
+// follower sleeps.
+const subscriberBeats = 3 * maxBeatTicks
 
 // subscriber is a node that follows the committed log from this one.
 type subscriber struct {
@@ -19,6 +21,10 @@ type subscriber struct {
 	inFlight *tracker.Inflights // sent and not yet applied
 	heardAt  uint64
 	pinged   bool // it is owed a message even if nothing is new
+
+	drowsy bool // it asks to sleep
+	asleep bool // it was let, and has been sent nothing since
+	slept  bool // at any time, so it may be sleeping through our messages
 }
 
 func (g *Group) receiveFollow(from ident.Node, m *message) {
@@ -29,16 +35,30 @@ func (g *Group) receiveFollow(from ident.Node, m *message) {
 	}
 	s := g.subscribers[i]
 	if s == nil || s.round != m.round {
-		s = &subscriber{node: from, round: m.round, inFlight: tracker.NewInflights(inFlightMessages, inFlightBytes/2)}
+		s = &subscriber{node: from, round: m.round, slept: s != nil && s.slept, inFlight: tracker.NewInflights(inFlightMessages, inFlightBytes/2)}
 		g.subscribers[i] = s
 	}
 	s.sent = max(s.sent, m.commit)
 	s.inFlight.FreeLE(m.applied)
 	s.heardAt, s.pinged = g.host.now, s.pinged || m.ping
+	s.drowsy, s.asleep = m.idle, false
 }
 
 func (g *Group) tickSubscribers() {
-	g.subscribers = slices.DeleteFunc(g.subscribers, func(s *subscriber) bool { return g.host.now-s.heardAt > subscriberTicks })
+	h := g.host
+	g.subscribers = slices.DeleteFunc(g.subscribers, func(s *subscriber) bool {
+		lapsed := !s.asleep && h.now-s.heardAt > subscriberBeats*g.beatTicks
+		if lapsed && s.slept {
+			h.lookout.lapses[s.node]++
+		}
+		return lapsed
+	})
+}
+
+func (g *Group) pingSubscribers() {
+	for _, s := range g.subscribers {
+		s.pinged = true
+	}
 }
 
 // feedSubscribers sends on the entries that are released here: those alone are
@@ -56,8 +76,10 @@ func (g *Group) feedSubscribers() {
 			if s.sent < g.log.base.index {
 				m.index, m.compacted = g.log.base.index, true
 			}
-			g.send(s.node, m)
-			s.pinged = false
+			if s.drowsy && s.sent == g.released && m.leader != 0 {
+				m.idle, m.stamp = true, g.host.stampFor(s.node)
+			}
+			g.feed(s, m)
 		}
 	}
 }
@@ -72,15 +94,25 @@ func (g *Group) feedEntries(s *subscriber) (err error) {
 	}
 	s.sent += uint64(len(m.entries))
 	s.inFlight.Add(s.sent, uint64(weigh(m.entries...)))
-	s.pinged = false
-	g.send(s.node, m)
+	g.feed(s, m)
 	return nil
 }
 
+func (g *Group) feed(s *subscriber, m message) {
+	if s.asleep {
+		s.heardAt = g.host.now
+	}
+	s.pinged, s.drowsy, s.asleep, s.slept = false, false, m.idle, s.slept || m.idle
+	g.send(s.node, m)
+}
+
 func (g *Group) feedMessage(s *subscriber) message {
-	m := message{kind: kindFeed, round: s.round, resends: g.resends, term: max(g.vote.term, g.route.term), index: s.sent, commit: g.known}
+	m := message{kind: kindFeed, round: s.round, resends: g.resends, term: g.vote.term, index: s.sent, commit: g.known}
 	if g.transfer.source == 0 { // one who waits for a snapshot is no use as a source
-		m.leader = g.route.leader
+		m.leader, m.voter, m.depth = g.route.leader, cmp.Or(g.route.voter, g.route.leader), g.route.depth
+	}
+	if g.votes(g.host.self) {
+		m.voter = g.host.self
 	}
 	return m
 }

@@ -1,10 +1,9 @@
 package hc
 
 import (
-	"cmp"
 	"slices"
-	"time"
 
+	"go.etcd.io/raft/v3"
 	"go.etcd.io/raft/v3/raftpb"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -15,31 +14,48 @@ const (
 	// sends to it goes nowhere.
 	standIn = ident.Last + 1
 
-	patienceTicks = 15  // a source that is of no use for this long is left
-	shunTicks     = 300 // and is then the last choice for this long
+	patienceBeats = 15 // a source that is of no use for this long is left
 
-	// A working source is left only for one that is nearer by a quarter and by this.
-	nearerMargin = 2 * time.Millisecond
+	// A route through more followers than this is taken for a ring, which they
+	// can form while they disagree on who votes.
+	maxDepth = 32
 )
 
 // source is the node from which a non-member follows the committed log.
+//
+// A member has one only while it is lost. It may have missed its own removal or
+// a tombstone, and then no leader will ever call: it asks one node after another.
 type source struct {
 	node      ident.Node // zero if there is none
 	round     uint64     // numbers the subscription; a new one starts from our commit index
 	route     route
 	wasUp     bool
 	served    bool // it has had a leader since we came
-	useless   bool // it is left at the next tick
-	idleTicks int
-	shunned   map[ident.Node]uint64 // until which tick; only looked up
+	useless   bool // it is left at the next beat
+	ahead     bool // it has spoken from a later generation
+	idleBeats int
+	shunned   map[ident.Node]uint64 // until which tick
+
+	stamp      uint64 // under which the group fell asleep
+	unanswered int    // pulses
 }
 
-// keepSource gives a non-member a source, and takes a new member's away.
+// keepSource gives the group a source for as long as it needs one.
 func (g *Group) keepSource() {
-	if g.member(g.host.self) {
-		g.source.node, g.source.route = 0, route{}
-	} else if g.source.node == 0 {
+	s := &g.source
+	if g.member(g.host.self) && !s.ahead && (g.silence() <= electionBeats || g.role == raft.StateLeader) {
+		s.node, s.route = 0, route{}
+		clear(s.shunned)
+	} else if s.node == 0 {
 		g.subscribe(g.bestSource())
+	}
+}
+
+// catchUpWith turns to a node that has spoken from a later generation.
+func (g *Group) catchUpWith(node ident.Node) {
+	if g.wake(); !g.source.ahead && !g.ended() {
+		g.subscribe(g.rate(node))
+		g.source.ahead = true
 	}
 }
 
@@ -52,7 +68,7 @@ func (g *Group) subscribe(to candidate) {
 // sendFollow renews the subscription and says how far this node has got.
 func (g *Group) sendFollow(ping bool) {
 	if s := &g.source; s.node != 0 {
-		g.send(s.node, message{kind: kindFollow, round: s.round, commit: g.vote.commit, applied: g.applied.index, ping: ping})
+		g.send(s.node, message{kind: kindFollow, round: s.round, commit: g.vote.commit, applied: g.applied.index, ping: ping, idle: g.drowsy()})
 	}
 }
 
@@ -63,15 +79,14 @@ func (g *Group) tickSource() {
 	}
 	now := g.rate(s.node)
 	s.wasUp = s.wasUp || now.up
-	s.idleTicks++
-	if s.useless || s.wasUp && !now.up || s.idleTicks > patienceTicks {
+	s.idleBeats++
+	if s.useless || s.wasUp && !now.up || s.idleBeats > patienceBeats {
 		g.shun(s.node)
 		g.subscribe(g.bestSource())
 		return
 	}
-	if g.host.now%electionTicks == 0 && g.transfer.source == 0 {
-		best := g.bestSource()
-		if best.node != s.node && best.up && best.shunnedUntil == 0 && (!now.up || best.rtt+nearerMargin < now.rtt*3/4) {
+	if g.beats%electionBeats == 0 && g.transfer.source == 0 && !s.ahead {
+		if best := g.bestSource(); best.displaces(now) {
 			g.subscribe(best)
 			return
 		}
@@ -79,72 +94,36 @@ func (g *Group) tickSource() {
 	g.sendFollow(true)
 }
 
-func (g *Group) shun(node ident.Node) { g.source.shunned[node] = g.host.now + shunTicks }
-
-type candidate struct {
-	node         ident.Node
-	up           bool
-	rtt          time.Duration
-	shunnedUntil uint64
-}
-
-func (g *Group) rate(node ident.Node) candidate {
-	c := candidate{node: node}
-	c.rtt, c.up = g.host.network.Distance(node)
-	if until := g.source.shunned[node]; until > g.host.now {
-		c.shunnedUntil = until
-	}
-	return c
-}
-
-// bestSource returns the nearest node that is up and has not let us down, or
-// else the one whose turn it is to be tried again.
-func (g *Group) bestSource() (best candidate) {
-	self, _ := g.host.epoch.Node(g.host.self)
-	for _, n := range g.host.epoch.Nodes {
-		if n.Edge || !self.Edge && !g.upstream(n.ID) {
-			continue
-		}
-		if c := g.rate(n.ID); best.node == 0 || c.better(best) {
-			best = c
-		}
-	}
-	return best
-}
-
-func (c candidate) better(than candidate) bool {
-	if c.up != than.up {
-		return c.up
-	}
-	return cmp.Or(cmp.Compare(c.shunnedUntil, than.shunnedUntil), cmp.Compare(c.rtt, than.rtt)) < 0
-}
-
-// upstream orders the core nodes, named voters first and then by id. Following
-// only earlier ones keeps followers from feeding each other in a ring.
-func (g *Group) upstream(id ident.Node) bool {
-	if named := slices.Contains(g.named, id); named != slices.Contains(g.named, g.host.self) {
-		return named
-	}
-	return id < g.host.self
-}
-
 func (g *Group) receiveFeed(from ident.Node, m *message) {
 	s := &g.source
-	if from != s.node || m.round != s.round {
+	if from != s.node || m.round != s.round || g.ended() {
 		return
 	}
 	g.known = max(g.known, m.commit)
 	have := g.vote.commit
 	news := m.index+uint64(len(m.entries)) > have
-	if m.leader == 0 {
+	drowsy := g.drowsy()
+	if news || g.asleep {
+		g.wake()
+	}
+	switch {
+	case g.member(g.host.self):
+		// It wants only entries. A route could be its own, passed back.
+		if s.useless = s.useless || have >= m.commit; news {
+			s.idleBeats = 0
+		}
+	case m.leader == 0 || m.depth >= maxDepth || generationOf(m.term) < g.generation:
 		// One that has served us is given the time that an election takes.
 		s.route, s.useless = route{}, s.useless || !s.served
-	} else {
-		s.route, s.served = route{via: from, leader: m.leader, term: m.term, resends: m.resends}, true
+	default:
+		s.route, s.served = route{via: from, leader: m.leader, voter: m.voter, depth: m.depth + 1, resends: m.resends}, true
+		if m.idle && drowsy && !news {
+			g.asleep, g.activeAt, s.stamp, s.unanswered = true, g.beats-drowsyBeats, m.stamp, 0
+		}
 		// One that has nothing for us is behind if we know of more, unless we
 		// are holding it up ourselves.
 		if news || have >= g.known || g.applied.index < have {
-			s.idleTicks = 0
+			s.idleBeats = 0
 		}
 	}
 	switch {
@@ -165,6 +144,19 @@ func (g *Group) receiveFeed(from ident.Node, m *message) {
 func (g *Group) appendCommitted(m *message) {
 	if old := g.vote.commit - m.index; old > 0 {
 		m.index, m.logTerm, m.entries = g.vote.commit, m.entries[old-1].GetTerm(), m.entries[old:]
+	}
+	// What follows a tombstone is fetched again in its own generation, whose
+	// terms must not reach this one's raft.
+	if i := slices.IndexFunc(m.entries, isTombstone); i >= 0 {
+		m.entries = m.entries[:i+1]
+	}
+	last := m.entries[len(m.entries)-1].GetTerm()
+	if generationOf(last) != g.generation { // one has begun without a tombstone
+		g.needSnapshot(g.source.node)
+		return
+	}
+	if generationOf(m.term) != g.generation {
+		m.term = last
 	}
 	m.raftType, m.term, m.commit = raftpb.MsgApp, max(m.term, g.vote.term), m.index+uint64(len(m.entries))
 	g.stepRemote(g.source.node, m.toRaft(standIn))

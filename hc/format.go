@@ -2,8 +2,8 @@ package hc
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -17,13 +17,14 @@ const formatVersion = 1
 // bytes, big-endian, so that keys sort as the numbers do.
 const (
 	tagVersion = 'v' // in both databases: formatVersion
+	tagPairing = 'p' // in both databases: a count that shows that they belong together
 
 	tagVote  = 't' // log, by group: term, vote and commit index
 	tagBase  = 'b' // log, by group: the position before the first entry
 	tagEntry = 'e' // log, by group and index: an entry
 
 	tagHead    = 'h' // state, by group: what has been applied, and where it is
-	tagData    = 'd' // state, by group and generation: the machine's keys
+	tagData    = 'd' // state, by group and edition: the machine's keys
 	tagWelcome = 'w' // state: the epoch that admitted this node
 )
 
@@ -44,6 +45,23 @@ func numberAfter(prefix, k []byte) uint64 {
 	var number [8]byte
 	copy(number[:], k[len(prefix):])
 	return binary.BigEndian.Uint64(number[:])
+}
+
+// numbersUnder lists, in order, the numbers that follow prefix in any key.
+func numbersUnder(r kv.Reader, prefix []byte) ([]uint64, error) {
+	var found []uint64
+	for next, more := uint64(0), true; more; {
+		more = false
+		err := r.Scan(prefix, binary.BigEndian.AppendUint64(slices.Clip(prefix), next), func(k, _ []byte) bool {
+			n := numberAfter(prefix, k)
+			found, next, more = append(found, n), n+1, true
+			return false
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return found, nil
 }
 
 // load decodes the record under k, if there is one.
@@ -73,7 +91,7 @@ func prepare(log, state *kv.DB) error {
 		}
 	}
 	if versions[0] == 0 && versions[1] != 0 {
-		return errors.New("the consensus log is missing, and with it this node's votes: join again with an empty data directory")
+		return fmt.Errorf("the consensus log is missing: %w", errAmnesia)
 	}
 	for i, db := range dbs {
 		if versions[i] == 0 {

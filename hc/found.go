@@ -55,7 +55,7 @@ func Found(log, state *kv.DB, first Node, genesis []byte) error {
 		LastNode: first.ID, LastSubquorum: 1, LastContainer: ident.Top,
 	}}
 	s.record(time.Now())
-	kv.PrefixedWriter(&stateBatch, dataPrefix(rootQuorum, start.generation)).Put([]byte(clusterKey), codec.Encode(s.fields))
+	kv.PrefixedWriter(&stateBatch, dataPrefix(rootQuorum, start.edition)).Put([]byte(clusterKey), codec.Encode(s.fields))
 
 	// The state goes last, since it is what says that all this was done.
 	if err := writeSynced(log, &logBatch); err != nil {

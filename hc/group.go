@@ -9,9 +9,6 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-// maxHops ends the travels of a proposal between nodes with stale routes.
-const maxHops = 16
-
 // Group is this node's replica of one group, whether it is a member or only
 // follows. The host's lock guards everything after machine.
 type Group struct {
@@ -20,17 +17,31 @@ type Group struct {
 	machine Machine
 	gone    chan struct{}
 
-	node  *raft.RawNode     // nil while the group is suspended
-	log   *raftLog          // what is on disk
-	conf  *raftpb.ConfState // as of released
-	named []ident.Node      // the voters that the epoch asks for
+	node *raft.RawNode     // nil while the group is suspended
+	log  *raftLog          // what is on disk
+	conf *raftpb.ConfState // as of released
+	held inbox
+
+	generation uint64 // in which node runs
+	tombstone  uint64 // the index of the one in its log, committed or not; or zero
+	confEpoch  uint64 // the epoch that conf was made for
+
+	named   []ident.Node // the voters that the epoch asks for
+	goal    goal
+	removed bool // the epoch no longer has it
+
+	beats             uint64 // the group's own clock
+	beatAt, beatTicks uint64 // the tick of the last beat, and the ticks to the next
+	activeAt          uint64 // the beat at which it last had something to do
+	asleep            bool
 
 	// What raft has reported.
 	role      raft.StateType
 	lead      ident.Node
 	vote      vote   // with the commit index
 	termStart uint64 // on a leader, the index of its first entry
-	heardAt   uint64 // the tick of the leader's last message
+	heardAt   uint64 // the beat of the leader's last message
+	doubts    int    // see doubt
 
 	// An entry is appended, committed, released to the machine once it is also
 	// durable here, and applied.
@@ -42,7 +53,7 @@ type Group struct {
 	applying  bool
 
 	known     uint64 // the highest index known to be committed anywhere
-	recent    uint64 // known, as it was up to a second ago
+	recent    uint64 // known, as it was up to an election timeout ago
 	confIndex uint64 // the configuration stays as it is until this is applied
 
 	route       route
@@ -56,13 +67,6 @@ type Group struct {
 	garbage     garbage
 	demand      demand
 	handover    handover
-}
-
-// route is the way to the leader. Proposals may be lost when any of it changes.
-type route struct {
-	via, leader ident.Node // zero if there is no way
-	term        uint64
-	resends     uint64 // of a source, whose losses are its followers' too
 }
 
 // GroupStatus is what one node knows of a group.
@@ -91,20 +95,6 @@ func (g *Group) Propose(command []byte) {
 	g.drive(func() { g.propose(g.host.self, command, 0) })
 }
 
-func (g *Group) propose(from ident.Node, command []byte, hops uint8) {
-	switch {
-	case len(command) == 0: // raft's own entries are empty
-	case g.route.via == g.host.self:
-		if !g.votes(from) {
-			from = g.host.self // the first voter on its way
-		}
-		g.demand.count(from, g.host.now)
-		g.accept(command)
-	case g.route.via != 0 && hops < maxHops:
-		g.send(g.route.via, message{kind: kindPropose, hops: hops + 1, data: command})
-	}
-}
-
 // LeaderChanged returns a channel that is closed when proposals may have been
 // lost and sending them again has a chance: there is a new leader, or a new
 // way to it. Take it before proposing. A full queue loses proposals silently.
@@ -123,12 +113,13 @@ func (g *Group) Status() GroupStatus {
 	g.host.mu.Lock()
 	defer g.host.mu.Unlock()
 	return GroupStatus{
-		Leader:    g.route.leader,
-		Voters:    nodes(g.conf.GetVoters(), g.conf.GetVotersOutgoing()),
-		Learners:  nodes(g.conf.GetLearners()),
-		Applied:   g.applied.index,
-		Committed: g.known,
-		Settled:   g.settled(),
+		Leader:     g.route.leader,
+		Voters:     nodes(g.conf.GetVoters(), g.conf.GetVotersOutgoing()),
+		Learners:   nodes(g.conf.GetLearners()),
+		Applied:    g.applied.index,
+		Committed:  g.known,
+		Generation: g.applied.generation,
+		Settled:    g.settled(),
 	}
 }
 
@@ -142,75 +133,16 @@ func nodes(sets ...[]uint64) []ident.Node {
 }
 
 func (g *Group) settled() bool {
-	return g.route.via != 0 && g.transfer.source == 0 &&
-		g.reads.covered >= g.firstRound && g.applied.index >= g.recent &&
-		!g.joint() && !slices.ContainsFunc(g.named, func(id ident.Node) bool { return !g.votes(id) })
+	return g.route.via != 0 && g.transfer.source == 0 && g.arrived() &&
+		g.reads.covered >= g.firstRound && g.applied.index >= g.recent
 }
 
-func (g *Group) tick() {
-	// A sole voter elects itself without a timer, which would only restart an
-	// election that is waiting for a slow disk.
-	if g.role == raft.StateLeader || !g.soleVoter() {
-		g.node.Tick()
-	}
-	if g.host.now%electionTicks == 0 {
-		g.recent = g.known
-	}
-	g.tickReads()
-	g.tickSource()
-	g.tickSubscribers()
-	g.followWriters()
-}
-
-// reroute notices a change in the way to the leader.
-func (g *Group) reroute() {
-	var r route
-	switch {
-	case g.role == raft.StateLeader:
-		r = route{via: g.host.self, leader: g.host.self, term: g.vote.term}
-	case !g.member(g.host.self):
-		r = g.source.route
-	case g.lead != 0 && g.host.now-g.heardAt <= electionTicks:
-		r = route{via: g.lead, leader: g.lead, term: g.vote.term}
-	}
-	if r == g.route {
-		return
-	}
-	g.route = r
-	if r.via != 0 {
-		g.resend()
-		g.firstRound = g.reads.want()
-	}
-}
-
-// resend has everything that was on its way to the leader sent again.
-func (g *Group) resend() {
-	g.reads.retry()
-	g.rerouted.fire()
-	g.resends++
-	for _, s := range g.subscribers {
-		s.pinged = true
-	}
-	if g.id == rootQuorum {
-		g.host.resubmit.fire()
-	}
-}
-
-func (g *Group) receive(from ident.Node, m *message) {
-	switch m.kind {
-	case kindRaft:
-		g.receiveRaft(from, m)
-	case kindPropose:
-		g.propose(from, m.data, m.hops)
-	case kindRead:
-		g.receiveRead(from, m)
-	case kindReadIndex:
-		g.answerRead(m.round, m.index)
-	case kindFollow:
-		g.receiveFollow(from, m)
-	case kindFeed:
-		g.receiveFeed(from, m)
-	}
+// arrived reports whether the log is in the epoch's generation, with the
+// epoch's voters and no other members.
+func (g *Group) arrived() bool {
+	return g.generation == g.goal.generation && g.tombstone == 0 && !g.joint() &&
+		len(g.conf.GetLearners()) == 0 && len(g.conf.GetVoters()) == len(g.named) &&
+		!slices.ContainsFunc(g.named, func(id ident.Node) bool { return !g.votes(id) })
 }
 
 func (g *Group) send(to ident.Node, m message) {

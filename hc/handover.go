@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"go.etcd.io/raft/v3"
+	"go.etcd.io/raft/v3/raftpb"
 	"go.etcd.io/raft/v3/tracker"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -15,22 +16,43 @@ import (
 const nearRTT = 2 * time.Millisecond
 
 // handover is a leader's attempt to pass the lead on. Raft takes no proposals
-// meanwhile, and gives up after electionTicks.
+// meanwhile, and gives up after electionBeats.
 type handover struct {
 	underWay  bool
 	held      [][]byte // proposals
 	heldBytes int
+
+	offer offer // the last that was made to this node
 }
 
+type offer struct{ term, until uint64 }
+
+// takeOffer answers a leader's offer again. Raft ignores one that comes before
+// a change of voters is applied, which is just when a leader that is to go
+// makes it.
+func (g *Group) takeOffer() {
+	if o := g.handover.offer; o.term == g.vote.term && g.beats < o.until && g.role == raft.StateFollower && !g.host.resigned {
+		g.campaignNow()
+	}
+}
+
+// campaignNow stands for election with no poll first.
+func (g *Group) campaignNow() { g.step(&raftpb.Message{Type: raftpb.MsgTimeoutNow.Enum()}) }
+
 func (g *Group) handOver(to ident.Node) {
+	g.wake()
 	g.demand.restart()
 	g.handover.underWay = true
 	g.node.TransferLeader(uint64(to))
 }
 
 // accept is how a leader takes a proposal. It refuses one when too much is
-// waiting, which is a loss like any other.
+// waiting, which is a loss like any other, and after its tombstone, when every
+// sender is about to get a new route.
 func (g *Group) accept(command []byte) {
+	if g.buried(g.last + 1) {
+		return
+	}
 	o := &g.handover
 	if !o.underWay {
 		_ = g.node.Propose(command)
@@ -64,7 +86,7 @@ func (g *Group) followWriters() {
 	}
 	to := g.demand.weigh(h.self, h.now)
 	// Raft would drop its own proposal to leave a joint configuration.
-	if to == 0 || g.role != raft.StateLeader || g.handover.underWay || h.resigned || g.reconfiguring() {
+	if to == 0 || g.role != raft.StateLeader || g.handover.underWay || h.resigned || g.reconfiguring() || !g.staying(to) {
 		return
 	}
 	if rtt, up := h.network.Distance(to); up && rtt >= nearRTT && g.keepsUp(to) {

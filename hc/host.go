@@ -46,10 +46,13 @@ type Config struct {
 	Log, State *kv.DB // shared by all groups, and used by nothing else
 	Network    Network
 
-	// Welcome comes from Admit. A joiner needs it the first time that it opens.
+	// Welcome comes from Admit. A joiner needs it the first time that it opens,
+	// and must not give it again once Open has succeeded: it is what tells new
+	// databases from emptied ones.
 	Welcome []byte
 
-	// Machine returns a subquorum's machine. It is called once for each.
+	// Machine returns a container's machine. It is called once for each, before
+	// Host.Group knows the container.
 	Machine func(GroupID) Machine
 
 	// LogBytes is how much of each group's log is kept; zero means 64 MiB.
@@ -71,28 +74,38 @@ type Host struct {
 	logger     *slog.Logger
 	root       *Group
 
-	appendBell, applyBell, fetchBell, upkeepBell bell
+	pairing    uint64 // see checkPairing
+	appendBell bell
 
-	mu           sync.Mutex
-	now          uint64   // in ticks
-	groups       []*Group // in the order of opening; only ever appended to
-	epoch        Epoch    // the newest known, which may be ahead of cluster's
-	cluster      cluster
-	epochChanged signal
-	resubmit     signal
-	appends      []appendJob
-	manager      manager
-	relay        delegation
-	dumps        int    // snapshots being sent
-	quietUntil   uint64 // no complaint about a peer is logged before this tick
-	resigned     bool   // it is about to stop, and wants to lead nothing
-	err          error  // why the host stopped
-	stopped      chan struct{}
+	ignoreTombstones bool // lets a simulation show that it would notice
+
+	mu                       sync.Mutex
+	now                      uint64   // in ticks
+	groups                   []*Group // in the order of opening; its elements are never overwritten
+	byID                     map[GroupID]*Group
+	epoch                    Epoch // the newest known, which may be ahead of cluster's
+	cluster                  cluster
+	epochChanged             signal
+	resubmit                 signal
+	appends                  []appendJob
+	applies, fetches, chores queue
+	lookout                  lookout
+	manager                  manager
+	relay                    delegation
+	dumps                    int    // snapshots being sent
+	quietUntil               uint64 // no complaint about a peer is logged before this tick
+	resigned                 bool   // it is about to stop, and wants to lead nothing
+	err                      error  // why the host stopped
+	stopped                  chan struct{}
 }
 
 // Open loads a host from databases that were founded, or from a welcome.
 func Open(cfg Config) (*Host, error) {
 	if err := prepare(cfg.Log, cfg.State); err != nil {
+		return nil, err
+	}
+	pairing, err := checkPairing(cfg.Log, cfg.State)
+	if err != nil {
 		return nil, err
 	}
 	welcome, err := keepWelcome(cfg.State, cfg.Welcome)
@@ -108,29 +121,36 @@ func Open(cfg Config) (*Host, error) {
 		logBytes:   cmp.Or(cfg.LogBytes, defaultLogBytes),
 		logger:     cmp.Or(cfg.Logger, slog.Default()),
 		appendBell: newBell(),
-		applyBell:  newBell(),
-		fetchBell:  newBell(),
-		upkeepBell: newBell(),
+		pairing:    pairing,
+		byID:       map[GroupID]*Group{},
+		applies:    newQueue(),
+		fetches:    newQueue(),
+		chores:     newQueue(),
+		lookout:    newLookout(),
 		stopped:    make(chan struct{}),
 		manager:    newManager(cfg.Management),
 	}
 	if !validNode(h.self) {
 		return nil, errNotMember
 	}
-	if h.root, err = h.openGroup(rootQuorum, rootMachine{h}); err != nil {
-		return nil, err
-	}
-	if err := h.adopt(welcome); err != nil {
+	h.epoch = welcome
+	if h.root, err = h.openGroup(rootQuorum, rootMachine{h}, Epoch{}); err != nil {
 		return nil, err
 	}
 	self, found := h.epoch.Node(h.self)
-	if !found {
-		return nil, fmt.Errorf("%w: join again with an empty data directory", errNotMember)
-	}
-	if h.err != nil {
-		return nil, h.err
+	switch {
+	case h.epoch.Number == 0:
+		return nil, errAmnesia
+	case !found:
+		return nil, ErrNodeRemoved
 	}
 	h.edge = self.Edge
+	if err := h.enact(h.epoch); err != nil {
+		return nil, err
+	}
+	if err := cmp.Or(h.err, h.findLeftovers()); err != nil {
+		return nil, err
+	}
 	return h, nil
 }
 
@@ -146,30 +166,6 @@ func keepWelcome(state *kv.DB, welcome []byte) (Epoch, error) {
 	var b kv.Batch
 	b.Put(key(tagWelcome), welcome)
 	return e, writeSynced(state, &b)
-}
-
-// adopt makes e the current epoch if it is newer, once its groups are open.
-// Only the root's machine and Open call it, so it never runs twice at once.
-func (h *Host) adopt(e Epoch) error {
-	if e.Number <= h.epoch.Number {
-		return nil
-	}
-	for _, s := range e.Containers {
-		if h.Group(s.ID) == nil {
-			if _, err := h.openGroup(s.ID, h.machine(s.ID)); err != nil {
-				return err
-			}
-		}
-	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.epoch = e
-	h.epochChanged.fire()
-	for _, g := range h.groups {
-		g.named = e.voters(g.id)
-		g.drive(nil)
-	}
-	return nil
 }
 
 // Epoch returns the newest epoch that this node knows.
@@ -197,14 +193,9 @@ func (h *Host) Group(id GroupID) *Group {
 	return h.group(id)
 }
 
-func (h *Host) group(id GroupID) *Group {
-	if i := slices.IndexFunc(h.groups, func(g *Group) bool { return g.id == id }); i >= 0 {
-		return h.groups[i]
-	}
-	return nil
-}
+func (h *Host) group(id GroupID) *Group { return h.byID[id] }
 
-// allGroups is for the steps, which walk the groups without the lock.
+// allGroups is for walking the groups without the lock.
 func (h *Host) allGroups() []*Group {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -216,7 +207,7 @@ func (h *Host) allGroups() []*Group {
 func (h *Host) Settled() bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return !slices.ContainsFunc(h.groups, func(g *Group) bool { return !g.settled() })
+	return !h.planPending() && !slices.ContainsFunc(h.groups, func(g *Group) bool { return !g.settled() })
 }
 
 // tick moves the host's only clock on.
@@ -224,8 +215,9 @@ func (h *Host) tick() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.now++
+	h.tickLookout()
 	for _, g := range h.groups {
-		g.drive(g.tick)
+		g.tick()
 	}
 	h.tickManager()
 	h.tickRelay()

@@ -61,6 +61,8 @@ type raftLog struct {
 	stretches []stretch
 	bytes     int64 // of all stretches
 	failed    bool  // the database could not be read
+
+	tombstone uint64 // the index of one that was not yet applied at opening
 }
 
 // stretch is a run of appends. Entries that were overwritten still count.
@@ -75,8 +77,10 @@ type stretch struct {
 // entries are applied, and the state before the log is cut, so the log holds
 // the applied entry unless a snapshot has overtaken it. In that case nothing in
 // it is of use: up to the snapshot it is covered, and from there on it
-// contradicts a committed entry.
-func openLog(db *kv.DB, group GroupID, applied position, limitBytes int64) (*raftLog, vote, error) {
+// contradicts a committed entry. Nor is anything of use that an earlier
+// generation left after the applied entry.
+func openLog(db *kv.DB, group GroupID, at head, limitBytes int64) (*raftLog, vote, error) {
+	applied := at.position
 	l := &raftLog{db: db, group: group, stretchBytes: limitBytes / stretchesPerLog}
 	var v vote
 	if _, err := load(db, key(tagVote, uint64(group)), v.fields); err != nil {
@@ -89,32 +93,44 @@ func openLog(db *kv.DB, group GroupID, applied position, limitBytes int64) (*raf
 		return nil, v, l.damaged(applied.index + 1)
 	}
 	l.last = l.base.index
-	matches := l.base == applied
+	matches, stored := l.base == applied, l.last
 	err := l.scan(l.last+1, func(e *raftpb.Entry) bool {
-		l.extend(e)
-		matches = matches || positionOf(e) == applied
+		stored = e.GetIndex()
+		if stored <= applied.index || matches && stored == l.last+1 && generationOf(e.GetTerm()) == at.generation {
+			l.extend(e)
+			matches = matches || positionOf(e) == applied
+			if l.tombstone == 0 && stored > applied.index && isTombstone(e) {
+				l.tombstone = stored
+			}
+		}
 		return true
 	})
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, v, err
-	}
-	if v.commit > max(l.last, applied.index) {
-		return nil, v, l.damaged(l.last + 1)
-	}
-	if v.term < applied.term {
-		v.term, v.candidate = applied.term, 0
-	}
-	v.commit = max(v.commit, applied.index)
-	if matches {
-		return l, v, nil
+	case v.commit > max(stored, applied.index):
+		return nil, v, l.damaged(stored + 1)
+	case !matches && !at.restored, generationOf(v.term) > at.generation:
+		return nil, v, fmt.Errorf("the log and the state of consensus group %d do not fit: %w", group, errAmnesia)
 	}
 
 	var b kv.Batch
-	b.Put(key(tagBase, uint64(group)), codec.Encode(applied.fields))
-	for i := applied.index + 1; i <= l.last; i++ {
+	if !matches {
+		l = &raftLog{db: db, group: group, stretchBytes: l.stretchBytes, base: applied, last: applied.index}
+		b.Put(key(tagBase, uint64(group)), codec.Encode(applied.fields))
+	}
+	for i := l.last + 1; i <= stored; i++ {
 		b.Delete(key(tagEntry, uint64(group), i))
 	}
-	return &raftLog{db: db, group: group, stretchBytes: l.stretchBytes, base: applied, last: applied.index}, v, db.Write(&b)
+	if term := max(applied.term, firstTerm(at.generation)); v.term < term {
+		v.term, v.candidate = term, 0
+	}
+	v.commit = min(max(v.commit, applied.index), l.last)
+	if b.Len() == 0 {
+		return l, v, nil
+	}
+	b.Put(key(tagVote, uint64(group)), codec.Encode(v.fields))
+	return l, v, db.Write(&b)
 }
 
 func (l *raftLog) damaged(index uint64) error {

@@ -130,7 +130,7 @@ func (h *Host) actualVoters(c Container) (voters []ident.Node, arrived bool) {
 		return c.Founders, false
 	}
 	voters = nodes(g.conf.GetVoters(), g.conf.GetVotersOutgoing())
-	return voters, !g.joint() && slices.Equal(voters, g.named)
+	return voters, g.arrived()
 }
 
 // countAccesses hears each node once a window, and only a few in any one tick.

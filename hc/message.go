@@ -29,11 +29,14 @@ const (
 	kindPropose kind = iota + 1 // pass this command on to the leader
 	kindRead                    // what index covers everything committed so far?
 	kindFollow                  // keep sending me the committed log
+	kindPulse                   // do you still know my sleeping groups?
 
 	// Only core nodes may tell.
 	kindReadIndex // the answer to kindRead
 	kindFeed      // the answer to kindFollow
 	kindRaft
+	kindWake  // I miss the leader's heartbeats
+	kindStamp // the answer to kindPulse
 )
 
 // message is what hosts exchange. It does not name its sender, which only the
@@ -60,6 +63,10 @@ type message struct {
 	leader    ident.Node // whom a source hears from, if anyone
 	resends   uint64     // how often a source has had to send its proposals again
 	compacted bool       // a source's log starts after index, which is too late
+	voter     ident.Node // the first on a source's way to the leader
+	depth     uint8      // how many followers are on that way
+	idle      bool       // a leader falls asleep, a follower asks to, or its source agrees
+	stamp     uint64     // see lookout
 }
 
 func (m *message) encode() []byte {
@@ -73,7 +80,7 @@ func (m *message) encode() []byte {
 func (m *message) fields(c *codec.Codec, fromEdge bool) {
 	versionField(c)
 	codec.Uint(c, &m.kind)
-	c.Require(!fromEdge || m.kind <= kindFollow)
+	c.Require(!fromEdge || m.kind <= kindPulse)
 	codec.Uint(c, &m.to)
 	codec.Uint(c, &m.group)
 	switch m.kind {
@@ -85,20 +92,30 @@ func (m *message) fields(c *codec.Codec, fromEdge bool) {
 		counterField(c, &m.term)
 	case kindReadIndex:
 		codec.Uint(c, &m.round)
+		counterField(c, &m.term)
 		counterField(c, &m.index)
 	case kindFollow:
 		codec.Uint(c, &m.round)
 		counterField(c, &m.commit)
 		counterField(c, &m.applied)
 		c.Bool(&m.ping)
+		c.Bool(&m.idle)
 	case kindFeed:
 		codec.Uint(c, &m.round)
 		codec.Uint(c, &m.leader)
 		codec.Uint(c, &m.resends)
+		codec.Uint(c, &m.voter)
+		codec.Uint(c, &m.depth)
 		c.Bool(&m.compacted)
+		if c.Bool(&m.idle); m.idle {
+			codec.Uint(c, &m.stamp)
+		}
 		m.logFields(c)
 	case kindRaft:
 		m.raftFields(c)
+	case kindStamp:
+		codec.Uint(c, &m.stamp)
+	case kindPulse, kindWake:
 	default:
 		c.Require(false)
 	}
@@ -109,6 +126,7 @@ func (m *message) raftFields(c *codec.Codec) {
 	codec.Uint(c, &raftType)
 	m.raftType = raftpb.MessageType(raftType)
 	m.logFields(c)
+	c.Bool(&m.idle)
 	c.Bool(&m.reject)
 	counterField(c, &m.rejectHint)
 	bytesField(c, &m.data, uint64(len(handoverContext)))
@@ -148,7 +166,7 @@ func entryFields(e **raftpb.Entry, index uint64, c *codec.Codec) {
 	bytesField(c, &data, MaxCommandBytes)
 	if c.Decoding() {
 		t := raftpb.EntryType(entryType)
-		c.Require(t == raftpb.EntryNormal || t == raftpb.EntryConfChangeV2)
+		c.Require(t == raftpb.EntryNormal || t == raftpb.EntryConfChangeV2 || t == entryTombstone)
 		*e = &raftpb.Entry{Index: new(index), Term: new(term), Type: t.Enum(), Data: data}
 	}
 }

@@ -142,8 +142,7 @@ func (n *simNode) stepApply() {
 		n.finishApply = nil
 		return
 	}
-	g := n.host.groups[n.world.rng.IntN(len(n.host.groups))]
-	if entries, to := g.takeUnapplied(); len(entries) > 0 {
+	if g, entries, to := n.host.takeUnapplied(); g != nil {
 		check(n.world.t, g.apply(entries, to))
 		n.finishApply = func() { g.finishApply(entries, to) }
 	}

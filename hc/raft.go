@@ -2,7 +2,6 @@ package hc
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"log/slog"
 	"runtime/debug"
@@ -26,7 +25,7 @@ func (g *Group) newNode() (*raft.RawNode, error) {
 	logger := g.host.logger.With("group", g.id)
 	return raft.NewRawNode(&raft.Config{
 		ID:                        uint64(g.host.self),
-		ElectionTick:              electionTicks,
+		ElectionTick:              electionBeats,
 		HeartbeatTick:             1,
 		Storage:                   storage{g.log, g},
 		Applied:                   g.applied.index,
@@ -87,7 +86,7 @@ func (g *Group) drive(input func()) {
 		g.reroute()
 		g.endHandover()
 		g.askRead()
-		g.grow()
+		g.steer()
 		if g.role == raft.StateFollower && g.soleVoter() && g.applied.index == g.vote.commit {
 			_ = g.node.Campaign() // it has no way to fail
 		}
@@ -100,6 +99,7 @@ func (g *Group) handle(rd raft.Ready) {
 	job := appendJob{group: g, entries: rd.Entries, oldLast: g.last, sync: rd.MustSync}
 	if n := len(rd.Entries); n > 0 {
 		g.last = rd.Entries[n-1].GetIndex()
+		g.noteTombstone(rd.Entries)
 	}
 	if rd.SoftState != nil {
 		g.role, g.lead = rd.RaftState, ident.Node(rd.Lead)
@@ -108,7 +108,7 @@ func (g *Group) handle(rd raft.Ready) {
 		}
 	}
 	if hs := rd.HardState; !raft.IsEmptyHardState(hs) {
-		g.vote = vote{term: hs.GetTerm(), candidate: hs.GetVote(), commit: hs.GetCommit()}
+		g.vote = vote{term: hs.GetTerm(), candidate: hs.GetVote(), commit: g.untilTombstone(hs.GetCommit())}
 		g.known = max(g.known, g.vote.commit)
 	}
 	for _, m := range rd.Messages {
@@ -129,6 +129,7 @@ func (g *Group) handle(rd raft.Ready) {
 
 func (g *Group) sendRaft(rm *raftpb.Message) {
 	to, m := ident.Node(rm.GetTo()), fromRaft(rm)
+	m.commit, m.idle = g.untilTombstone(m.commit), g.asleep
 	if m.raftType == raftpb.MsgSnap {
 		// This is only advice to fetch one. Calling it a failure has raft
 		// repeat it at each heartbeat, until the member says that it has enough.
@@ -142,10 +143,21 @@ func (g *Group) sendRaft(rm *raftpb.Message) {
 }
 
 func (g *Group) receiveRaft(from ident.Node, m *message) {
+	if m.raftType != raftpb.MsgHeartbeatResp {
+		g.wake()
+	}
 	switch m.raftType {
 	case raftpb.MsgHeartbeat:
-		if m.commit > g.last && m.term >= g.vote.term {
-			g.host.complain(from, errors.New("it counts on entries that this node lacks: was the data directory replaced by an older copy?"))
+		if m.term >= g.vote.term {
+			if m.commit > g.last {
+				g.doubt(from)
+				return
+			}
+			g.doubts = 0
+			g.followIntoSleep(from, m)
+		}
+	case raftpb.MsgPreVote, raftpb.MsgVote:
+		if g.doubts > 0 {
 			return
 		}
 	case raftpb.MsgAppResp:
@@ -159,10 +171,11 @@ func (g *Group) receiveRaft(from ident.Node, m *message) {
 		}
 		m.raftType = raftpb.MsgApp // which raft answers with how far it has got
 	case raftpb.MsgTimeoutNow:
-		if g.host.resigned {
+		if g.host.resigned || g.doubts > 0 {
 			return
 		}
 		g.demand.restart()
+		g.handover.offer = offer{term: m.term, until: g.beats + electionBeats}
 	case raftpb.MsgApp:
 		g.known = max(g.known, m.commit)
 		if g.appending >= maxAppendJobs {
@@ -170,7 +183,7 @@ func (g *Group) receiveRaft(from ident.Node, m *message) {
 		}
 	}
 	if m.term >= g.vote.term && (m.raftType == raftpb.MsgHeartbeat || m.raftType == raftpb.MsgApp) {
-		g.heardAt = g.host.now
+		g.heardAt = g.beats
 	}
 	g.stepRemote(from, m.toRaft(from))
 }

@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	tickInterval = 100 * time.Millisecond // and so the heartbeat's
+	tickInterval = 100 * time.Millisecond // and so the shortest beat
 
-	// An election starts after between one and two times this long a silence.
+	// This is the election timeout of a group whose voters are near each other.
 	electionTicks = 10
 )
 
@@ -19,15 +19,15 @@ const (
 // returns nil, or until storage fails. A host runs once.
 //
 // When ctx ends, the host first hands over the groups that it leads. That takes
-// a second at most, and the Network must work until Run has returned.
+// an election timeout at most, and the Network must work until Run has returned.
 func (h *Host) Run(ctx context.Context) error {
 	leave := ctx.Done()
 	workers, ctx := errgroup.WithContext(context.WithoutCancel(ctx))
 	workers.Go(func() error { return work(ctx, h.appendBell, h.appendStep) })
-	workers.Go(func() error { return work(ctx, h.applyBell, h.applyStep) })
-	workers.Go(func() error { return work(ctx, h.upkeepBell, h.upkeepStep) })
+	workers.Go(func() error { return work(ctx, h.applies.bell, h.applyStep) })
+	workers.Go(func() error { return work(ctx, h.chores.bell, h.upkeepStep) })
 	workers.Go(func() error {
-		return work(ctx, h.fetchBell, func() (bool, error) { return h.fetchStep(ctx) })
+		return work(ctx, h.fetches.bell, func() (bool, error) { return h.fetchStep(ctx) })
 	})
 	workers.Go(func() error {
 		h.network.Run(ctx, endpoint{h})

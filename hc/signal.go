@@ -29,3 +29,31 @@ func (b bell) ring() {
 	default:
 	}
 }
+
+// queue lists the groups that have work for one worker. Each is in it once, so
+// they take turns, and those without work cost nothing. The host's lock guards it.
+type queue struct {
+	bell
+	groups []*Group
+	queued map[*Group]bool
+}
+
+func newQueue() queue { return queue{bell: newBell(), queued: map[*Group]bool{}} }
+
+func (q *queue) push(g *Group) {
+	if !q.queued[g] {
+		q.groups, q.queued[g] = append(q.groups, g), true
+		q.ring()
+	}
+}
+
+// pop returns nil if the queue is empty.
+func (q *queue) pop() *Group {
+	if len(q.groups) == 0 {
+		return nil
+	}
+	g := q.groups[0]
+	q.groups[0], q.groups = nil, q.groups[1:]
+	delete(q.queued, g)
+	return g
+}

@@ -8,25 +8,31 @@ import (
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
-func (h *Host) openGroup(id GroupID, m Machine) (*Group, error) {
+func (h *Host) newGroup(id GroupID, m Machine) *Group {
 	g := &Group{host: h, id: id, machine: m, gone: make(chan struct{}), reads: newReads()}
 	g.source = source{round: g.reads.asked, shunned: map[ident.Node]uint64{}}
+	return g
+}
+
+// openGroup loads and starts a group of the epoch e.
+func (h *Host) openGroup(id GroupID, m Machine, e Epoch) (*Group, error) {
+	g := h.newGroup(id, m)
 	at, err := loadHead(h.state, id)
 	if err != nil {
 		return nil, err
 	}
-	stored, err := generations(h.state, id)
+	stored, err := editions(h.state, id)
 	if err != nil {
 		return nil, err
 	}
-	g.transfer.generation = at.generation
-	for _, generation := range stored {
-		g.transfer.generation = max(g.transfer.generation, generation)
-		if generation != at.generation {
-			g.garbage.generations = append(g.garbage.generations, generation)
+	g.transfer.edition = at.edition
+	for _, edition := range stored {
+		g.transfer.edition = max(g.transfer.edition, edition)
+		if edition != at.edition {
+			g.garbage.editions = append(g.garbage.editions, edition)
 		}
 	}
-	log, v, err := openLog(h.log, id, at.position, h.logBytes)
+	log, v, err := openLog(h.log, id, at, h.logBytes)
 	if err != nil {
 		return nil, err
 	}
@@ -35,20 +41,28 @@ func (h *Host) openGroup(id GroupID, m Machine) (*Group, error) {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.groups, g.named = append(h.groups, g), h.epoch.voters(id)
+	h.groups, h.byID[id], g.named = append(h.groups, g), g, e.voters(id)
 	return g, g.start(at, log, v)
 }
 
 // start runs raft from what is on disk.
 func (g *Group) start(at head, log *raftLog, v vote) (err error) {
 	g.applied, g.conf, g.released = at, at.conf, at.index
-	g.log, g.last = log, log.last
+	g.generation, g.confEpoch = at.generation, at.epoch
+	g.log, g.last, g.tombstone = log, log.last, log.tombstone
 	g.vote, g.known = v, max(g.known, v.commit)
 	if g.node, err = g.newNode(); err != nil {
 		return err
 	}
 	g.reads.cover(at.index)
+	g.heardAt = g.beats
+	g.wake()
+	g.measureBeat()
+	clear(g.source.shunned)
 	g.drive(nil)
+	g.source.served = true // the group may well be electing a leader
+	g.deliverHeld()
+	g.drive(g.inaugurate)
 	g.ringUpkeep()
 	return nil
 }
@@ -57,16 +71,16 @@ func (g *Group) start(at head, log *raftLog, v vote) (err error) {
 // the group once its disk work has drained.
 func (g *Group) suspend() {
 	g.node, g.role, g.lead = nil, raft.StateFollower, 0
-	g.unapplied, g.subscribers, g.handover = nil, nil, handover{}
+	g.unapplied, g.handover, g.asleep = nil, handover{}, false
 	g.route, g.source.route, g.source.node = route{}, route{}, 0
 	g.ringUpkeep()
 }
 
-func (g *Group) resumable() bool { return g.node == nil && g.appending == 0 && !g.applying }
+func (g *Group) drained() bool { return g.node == nil && g.appending == 0 && !g.applying }
 
 // resume starts a suspended group again, from its downloaded snapshot if it has
-// one. Installing a snapshot is thus the same as recovering from a crash that
-// came just after the head was switched.
+// one. Installing a snapshot, or going on in the next generation, is thus the
+// same as recovering from a crash that came just after the head was written.
 func (g *Group) resume() error {
 	h := g.host
 	h.mu.Lock()
@@ -83,8 +97,13 @@ func (g *Group) resume() error {
 		if err := g.advance(at, true); err != nil {
 			return err
 		}
+	} else if at.generation != g.generation {
+		// The log is about to get votes and entries that only this head explains.
+		if err := h.state.Sync(); err != nil {
+			return err
+		}
 	}
-	log, v, err := openLog(h.log, g.id, at.position, h.logBytes)
+	log, v, err := openLog(h.log, g.id, at, h.logBytes)
 	if err != nil {
 		return err
 	}
@@ -92,7 +111,10 @@ func (g *Group) resume() error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if staged != nil {
-		g.endTransfer(g.applied.generation)
+		g.endTransfer(g.applied.edition)
+	}
+	if g.removed {
+		return nil
 	}
 	return g.start(at, log, v)
 }

@@ -10,17 +10,26 @@ import (
 )
 
 // head describes a group's state, and is written in one batch with each change
-// to it. A snapshot is stored as a new generation beside the present one, and
+// to it. A snapshot is stored as a new edition beside the present one, and
 // takes its place by a write of the head alone.
 type head struct {
+	edition  uint64
+	position      // of the last entry applied; zero if there is no state yet
+	restored bool // nothing has been applied since a snapshot was installed
+
+	// Who orders the entries that follow, and which epoch asked for that.
 	generation uint64
-	position   // of the last entry applied; zero if there is no state yet
 	conf       *raftpb.ConfState
+	epoch      uint64
 }
 
 func (h *head) fields(c *codec.Codec) {
-	codec.Uint(c, &h.generation)
+	codec.Uint(c, &h.edition)
 	h.position.fields(c)
+	c.Bool(&h.restored)
+	codec.Uint(c, &h.generation)
+	c.Require(generationOf(h.term) <= h.generation && h.generation < maxGenerations)
+	codec.Uint(c, &h.epoch)
 	if c.Decoding() {
 		h.conf = &raftpb.ConfState{}
 	}
@@ -49,29 +58,16 @@ func loadHead(r kv.Reader, group GroupID) (head, error) {
 	return h, err
 }
 
-func dataPrefix(group GroupID, generation uint64) []byte {
-	return key(tagData, uint64(group), generation)
+func dataPrefix(group GroupID, edition uint64) []byte {
+	return key(tagData, uint64(group), edition)
 }
 
-// generations lists, in order, those that a group has any keys in.
-func generations(r kv.Reader, group GroupID) ([]uint64, error) {
-	var found []uint64
-	prefix := key(tagData, uint64(group))
-	for next, more := uint64(0), true; more; {
-		more = false
-		err := r.Scan(prefix, dataPrefix(group, next), func(k, _ []byte) bool {
-			generation := numberAfter(prefix, k)
-			found, next, more = append(found, generation), generation+1, true
-			return false
-		})
-		if err != nil {
-			return nil, err
-		}
-	}
-	return found, nil
+// editions lists, in order, those that a group has any keys in.
+func editions(r kv.Reader, group GroupID) ([]uint64, error) {
+	return numbersUnder(r, key(tagData, uint64(group)))
 }
 
-// view is one generation in a snapshot of the whole state database.
+// view is one edition in a snapshot of the whole state database.
 type view struct {
 	kv.Reader
 	whole kv.Snapshot
@@ -85,5 +81,5 @@ func (g *Group) advance(at head, restored bool) error {
 	if err != nil {
 		return err
 	}
-	return g.machine.Advance(view{kv.Prefixed(whole, dataPrefix(g.id, at.generation)), whole}, at.index, restored)
+	return g.machine.Advance(view{kv.Prefixed(whole, dataPrefix(g.id, at.edition)), whole}, at.index, restored)
 }

@@ -20,47 +20,63 @@ const (
 // garbage is what a group has stored and no longer uses. A crash forgets it,
 // and opening the group finds it again.
 type garbage struct {
-	generations    []uint64
+	editions       []uint64
 	nextKey        []byte // in the first of them
 	entriesThrough uint64 // those through this index are gone
 	nextEntry      []byte
+
+	shelves     []shelf // on which a removed group still has keys
+	nextShelved []byte  // in the first of them
 }
 
-// upkeepStep does one chore for each group that has any. Having one worker for
-// all of them keeps compaction and the installing of a snapshot apart.
+// upkeepStep does one chore, for the group whose turn it is. Having one worker
+// for all of them keeps compaction, erasing and the installing of a snapshot apart.
 func (h *Host) upkeepStep() (worked bool, err error) {
-	for _, g := range h.allGroups() {
-		h.mu.Lock()
-		chore := g.chore()
-		h.mu.Unlock()
-		if chore == nil {
-			continue
-		}
-		if err := chore(g); err != nil {
-			return false, fmt.Errorf("maintain consensus group %d: %w", g.id, err)
-		}
-		worked = true
+	g, chore := h.takeChore()
+	if g == nil {
+		return false, nil
 	}
-	return worked, nil
+	if err := chore(g); err != nil {
+		return false, fmt.Errorf("maintain consensus group %d: %w", g.id, err)
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	g.ringUpkeep()
+	return true, nil
+}
+
+func (h *Host) takeChore() (*Group, func(*Group) error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for g := h.chores.pop(); g != nil; g = h.chores.pop() {
+		if chore := g.chore(); chore != nil {
+			return g, chore
+		}
+	}
+	return nil, nil
 }
 
 func (g *Group) chore() func(*Group) error {
 	switch {
-	case g.resumable():
+	case g.removed:
+		if g.drained() && !g.transfer.downloading() && len(g.garbage.shelves) > 0 {
+			return (*Group).erase
+		}
+	case g.drained():
 		return (*Group).resume
 	case g.garbage.entriesThrough < g.log.base.index:
 		return (*Group).sweepEntries
 	case g.compactable(g.applied.index):
 		return (*Group).compact
-	case len(g.garbage.generations) > 0:
-		return (*Group).sweepGeneration
+	case len(g.garbage.editions) > 0:
+		return (*Group).sweepEdition
 	}
 	return nil
 }
 
 func (g *Group) ringUpkeep() {
 	if g.chore() != nil {
-		g.host.upkeepBell.ring()
+		g.host.chores.push(g)
 	}
 }
 
@@ -108,17 +124,35 @@ func (g *Group) sweepEntries() error {
 	return err
 }
 
-func (g *Group) sweepGeneration() error {
+func (g *Group) sweepEdition() error {
 	h := g.host
 	h.mu.Lock()
-	prefix := dataPrefix(g.id, g.garbage.generations[0])
+	prefix := dataPrefix(g.id, g.garbage.editions[0])
 	h.mu.Unlock()
 	next, done, err := sweep(h.state, prefix, g.garbage.nextKey, func([]byte) bool { return true })
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	g.garbage.nextKey = next
 	if done {
-		g.garbage.generations, g.garbage.nextKey = g.garbage.generations[1:], nil
+		g.garbage.editions, g.garbage.nextKey = g.garbage.editions[1:], nil
+	}
+	return err
+}
+
+// erase lets a removed group's machine go, and deletes a batch of its keys.
+func (g *Group) erase() error {
+	select {
+	case <-g.gone:
+	default:
+		close(g.gone)
+	}
+	s := g.garbage.shelves[0] // only upkeep changes them
+	next, done, err := sweep(s.db, key(s.tag, uint64(g.id)), g.garbage.nextShelved, func([]byte) bool { return true })
+	g.host.mu.Lock()
+	defer g.host.mu.Unlock()
+	g.garbage.nextShelved = next
+	if done {
+		g.garbage.shelves, g.garbage.nextShelved = g.garbage.shelves[1:], nil
 	}
 	return err
 }

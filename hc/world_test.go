@@ -200,7 +200,7 @@ func (w *world) checkConverged() {
 			if got, want := g.Status().Voters, n.host.epoch.voters(g.id); !slices.Equal(got, want) {
 				w.t.Fatalf("node %d: group %d has voters %v, want %v", n.ID, g.id, got, want)
 			}
-			stored, err := generations(n.state, g.id)
+			stored, err := editions(n.state, g.id)
 			check(w.t, err)
 			var entryBytes int64
 			check(w.t, n.log.Scan(key(tagEntry, uint64(g.id)), nil, func(_, v []byte) bool {
@@ -208,7 +208,7 @@ func (w *world) checkConverged() {
 				return true
 			}))
 			if len(stored) != 1 || entryBytes > w.logBytes {
-				w.t.Fatalf("node %d: group %d keeps generations %v and %d bytes of log", n.ID, g.id, stored, entryBytes)
+				w.t.Fatalf("node %d: group %d keeps editions %v and %d bytes of log", n.ID, g.id, stored, entryBytes)
 			}
 		}
 	}

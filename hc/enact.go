@@ -1,0 +1,157 @@
+package hc
+
+import (
+	"fmt"
+	"slices"
+
+	"go.etcd.io/raft/v3/raftpb"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/kv"
+)
+
+// goal is the epoch that a group steers by, and the generation that it asks for.
+type goal struct{ epoch, generation uint64 }
+
+// adopt makes e the current epoch if it is newer. Only the root's machine calls
+// it, so it never runs twice at once.
+func (h *Host) adopt(e Epoch) error {
+	switch {
+	case e.Number <= h.epoch.Number:
+		return nil
+	case h.root == nil: // Open enacts the newest epoch that it finds, and no other
+		h.epoch = e
+		return nil
+	}
+	return h.enact(e)
+}
+
+// enact makes e the current epoch, once its groups are open.
+func (h *Host) enact(e Epoch) error {
+	var arrivals []Container
+	for _, c := range e.Containers {
+		if h.Group(c.ID) == nil {
+			arrivals = append(arrivals, c)
+		}
+	}
+	if len(arrivals) > 0 || len(e.Containers) != len(h.allGroups())-1 {
+		if err := h.storeArrivals(arrivals); err != nil {
+			return fmt.Errorf("take up epoch %d: %w", e.Number, err)
+		}
+	}
+	for _, c := range arrivals {
+		if _, err := h.openGroup(c.ID, h.machine(c.ID), e); err != nil {
+			return err
+		}
+	}
+
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.epoch = e
+	h.epochChanged.fire()
+	if _, found := e.Node(h.self); !found {
+		h.stop(ErrNodeRemoved)
+	}
+	h.root.aim(e.Number, 0, e.voters(rootQuorum))
+	for _, c := range e.Containers {
+		s, _ := e.Subquorum(c.Subquorum)
+		h.group(c.ID).aim(e.Number, c.Generation, s.Voters)
+	}
+	h.groups = slices.DeleteFunc(slices.Clone(h.groups), func(g *Group) bool {
+		if g.goal.epoch != e.Number {
+			g.remove()
+		}
+		return g.removed
+	})
+	return nil
+}
+
+// aim tells a group what an epoch asks of it.
+func (g *Group) aim(epoch, generation uint64, voters []ident.Node) {
+	if generation != g.goal.generation || !slices.Equal(voters, g.named) {
+		g.wake()
+	}
+	g.goal, g.named = goal{epoch: epoch, generation: generation}, voters
+	if !g.asleep {
+		g.drive(nil)
+	}
+}
+
+// storeArrivals comes before any group is opened or erased, and begins the logs
+// that this node is a founder of.
+//
+// It first makes the epoch durable. Were a crash to bring back an older one,
+// the node would erase a group as unknown, and later found it a second time
+// without the votes that it had cast.
+func (h *Host) storeArrivals(arrivals []Container) error {
+	var logs, heads kv.Batch
+	for _, c := range arrivals {
+		_, begun, err := h.state.Get(key(tagHead, uint64(c.ID)))
+		if err != nil {
+			return err
+		}
+		if !begun && slices.Contains(c.Founders, h.self) {
+			beginLog(&logs, &heads, c)
+		}
+	}
+	return h.writePaired(&logs, &heads)
+}
+
+// beginLog writes what every founder starts from. The head must be stored last,
+// since it is what says that this was done.
+func beginLog(logs, heads *kv.Batch, c Container) {
+	// No node has index 1 as an entry, so one that has nothing takes a snapshot.
+	start := head{position: position{index: 1, term: firstTerm(0)}, conf: &raftpb.ConfState{}}
+	for _, id := range c.Founders {
+		start.conf.Voters = append(start.conf.Voters, uint64(id))
+	}
+	genesis := &raftpb.Entry{Index: new(start.index + 1), Term: new(start.term), Data: c.Genesis}
+	committed := vote{term: start.term, commit: genesis.GetIndex()}
+	id := uint64(c.ID)
+	logs.Put(key(tagBase, id), codec.Encode(start.position.fields))
+	logs.Put(key(tagEntry, id, genesis.GetIndex()), encodeEntry(genesis))
+	logs.Put(key(tagVote, id), codec.Encode(committed.fields))
+	heads.Put(key(tagHead, id), codec.Encode(start.fields))
+}
+
+// remove stops a group for good. Upkeep erases it once its disk work has drained.
+func (g *Group) remove() {
+	delete(g.host.byID, g.id)
+	g.removed, g.held = true, inbox{}
+	g.garbage.shelves = g.host.shelves()
+	g.reads.advanced.fire()
+	g.rerouted.fire()
+	g.suspend()
+}
+
+// shelf is one kind of record that is kept by group.
+type shelf struct {
+	db  *kv.DB
+	tag byte
+}
+
+func (h *Host) shelves() []shelf {
+	return []shelf{{h.state, tagData}, {h.state, tagHead}, {h.log, tagEntry}, {h.log, tagBase}, {h.log, tagVote}}
+}
+
+// findLeftovers has the groups erased that an earlier run did not get to.
+func (h *Host) findLeftovers() error {
+	var stored []uint64
+	for _, s := range h.shelves() {
+		ids, err := numbersUnder(s.db, key(s.tag))
+		if err != nil {
+			return err
+		}
+		stored = append(stored, ids...)
+	}
+	slices.Sort(stored)
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, id := range slices.Compact(stored) {
+		if h.group(GroupID(id)) == nil {
+			h.newGroup(GroupID(id), nil).remove()
+		}
+	}
+	return nil
+}
