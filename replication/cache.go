@@ -8,6 +8,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 const (
@@ -71,17 +72,33 @@ func (s *Service) Evict(ctx context.Context, name string) (freedBytes int64, err
 	if err != nil {
 		return 0, err
 	}
-	switch over, err := s.pinOver(n.Ino); {
+	switch over, err := s.pinOver(n); {
 	case err != nil:
 		return 0, err
 	case over != "":
 		return 0, fmt.Errorf("%q is pinned: unpin %q first", name, over)
-	case s.isHolder():
-		return 0, fmt.Errorf("nothing of %q was evicted: this node keeps one of the cluster's durable copies of every file, and only a node that does not vote has a cache to evict from", name)
 	}
 	e := eviction{s: s}
-	err = s.walk(ctx, n.Ino, func(f file) error { return e.file(ctx, f) })
-	if err == nil {
+	held := map[ident.Container]bool{}
+	holds := func(in ident.Container) bool {
+		if _, known := held[in]; !known {
+			held[in] = s.members(in).holds(s.config.Self)
+		}
+		return held[in]
+	}
+	allHeld := holds(n.In)
+	err = s.walk(ctx, n.In, n.Ino, func(f file) error {
+		if holds(f.in) {
+			return nil
+		}
+		allHeld = false
+		return e.file(ctx, f)
+	})
+	switch {
+	case err != nil && !errors.Is(err, errBehind):
+	case allHeld:
+		err = fmt.Errorf("nothing of %q was evicted: this node keeps one of the cluster's durable copies of it, and only a node that does not vote on a container has a cache of it to evict from", name)
+	default:
 		err = e.drop()
 	}
 	return e.freedBytes, err
@@ -98,7 +115,7 @@ type eviction struct {
 
 func (e *eviction) file(ctx context.Context, f file) error {
 	var nodes []chunk.Hash // of the recipe's tree: needed until its end
-	err := f.recipe.Blobs(ctx, hastyGetter{e.s}, chunk.Recipe{}, func(blob chunk.Hash, bytes int64) error {
+	err := f.recipe.Blobs(ctx, hastyGetter{e.s, f.in}, chunk.Recipe{}, func(blob chunk.Hash, bytes int64) error {
 		if bytes == 0 {
 			nodes = append(nodes, blob)
 			return nil

@@ -37,23 +37,66 @@ const (
 )
 
 // cluster is real services, stores and meshes on simulated disks, wires and
-// clocks. The test plays consensus: every node reads one replica.
+// clocks. The test plays consensus: every node reads one forest.
 type cluster struct {
+	t      *testing.T
+	nodes  []*node      // nodes[i] has id i+1
+	core   atomic.Int64 // how many of the first nodes are core nodes
+	forest *meta.Forest
+	logs   sync.Map // ident.Container → *log
+	top    *log
+}
+
+// log is a container's part of the consensus that the test plays.
+type log struct {
 	t       *testing.T
-	nodes   []*node // nodes[i] has id i+1
+	id      ident.Container
 	members atomic.Pointer[Members]
+	asked   atomic.Int64 // calls of Config.Members
 	replica *meta.Replica
 	state   *kv.Overlay
 	seq     uint64
 	lastIno meta.Ino
 }
 
+func (c *cluster) log(id ident.Container) *log {
+	l, _ := c.logs.Load(id)
+	return l.(*log)
+}
+
+func (c *cluster) newLog(id ident.Container) *log {
+	l := &log{t: c.t, id: id, replica: c.forest.Replica(id), state: kv.NewOverlay(nil)}
+	l.lastIno, _ = meta.InoRangeIn(id, ident.First)
+	l.members.Store(new(Members))
+	c.logs.Store(id, l)
+	return l
+}
+
+func (c *cluster) ids() (ids []ident.Node) {
+	for _, n := range c.nodes {
+		ids = append(ids, n.id)
+	}
+	return ids
+}
+
+func (c *cluster) roster() Nodes {
+	ids, core := c.ids(), c.core.Load()
+	return Nodes{Core: ids[:core], Edges: ids[core:]}
+}
+
+func (c *cluster) members(id ident.Container) Members {
+	l := c.log(id)
+	l.asked.Add(1)
+	return *l.members.Load()
+}
+
 type node struct {
 	*Service
-	c    *cluster
-	id   ident.Node
-	port port
-	disk *disktest.Mem
+	*Container // ident.Top
+	c          *cluster
+	id         ident.Node
+	port       port
+	disk       *disktest.Mem
 	// Its limits in bytes per second, from its next start.
 	uploadLimit, downloadLimit int64
 	stop                       func() // nil while it is down
@@ -63,11 +106,9 @@ type node struct {
 func simulate(t *testing.T, voters, others int, test func(t *testing.T, c *cluster, n []*node)) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		c := &cluster{t: t, replica: meta.NewReplica(), state: kv.NewOverlay(nil)}
-		c.lastIno, _ = meta.InoRange(ident.First)
-		genesis, err := meta.DecodeCommand(meta.Genesis(ident.First, 0, 0, time.Now()))
-		must(t, err)
-		c.apply(genesis)
+		c := &cluster{t: t, forest: meta.NewForest()}
+		c.top = c.newLog(ident.Top)
+		c.top.begin(meta.Genesis(ident.First, 0, 0, time.Now()))
 		for i := range voters + others {
 			c.nodes = append(c.nodes, &node{c: c, id: ident.Node(i + 1), disk: disktest.New()})
 		}
@@ -92,13 +133,20 @@ func settle() {
 	synctest.Wait()
 }
 
-// setMembers makes the first nodes voters and holders.
+// setMembers makes the first nodes voters and holders of ident.Top.
 func (c *cluster) setMembers(voters, holders int) {
-	var ids []ident.Node
+	c.assign(c.top, Members{Voters: c.ids()[:voters], Holders: c.ids()[:holders]})
+}
+
+// assign gives a container its members. They, and the nodes before them, are core nodes from then on.
+func (c *cluster) assign(l *log, m Members) {
+	c.core.Store(max(c.core.Load(), int64(slices.Max(m.Holders))))
+	l.members.Store(&m)
 	for _, n := range c.nodes {
-		ids = append(ids, n.id)
+		if n.stop != nil {
+			n.MembersChanged()
+		}
 	}
-	c.members.Store(&Members{Voters: ids[:voters], Holders: ids[:holders], Others: ids[holders:]})
 }
 
 func openStore(t *testing.T, fs disk.FS) (store *blobstore.Store, closeStore func()) {
@@ -123,13 +171,18 @@ func (n *node) start() {
 		Credentials: credentials[n.id], Listener: n.port.listen(),
 		Dial: func(ctx context.Context, addr string) (net.Conn, error) { return n.port.dial(ctx, ports[addr]) },
 	})
-	mesh.SetPeers(peers)
+	mesh.SetMembers(peers, ident.Node(len(peers)))
 	s, err := New(Config{
-		Self: n.id, Store: store, Mesh: mesh, Replica: n.c.replica, Disk: disk.Sub(n.disk, "replication"),
-		Members: func() Members { return *n.c.members.Load() }, CacheBytes: testCacheBytes, Timeout: testTimeout,
+		Self: n.id, Store: store, Mesh: mesh, Forest: n.c.forest, Disk: disk.Sub(n.disk, "replication"),
+		Nodes: n.c.roster, Members: n.c.members, CacheBytes: testCacheBytes, Timeout: testTimeout,
 		UploadBytesPerSecond: n.uploadLimit, DownloadBytesPerSecond: n.downloadLimit,
 	})
 	must(t, err)
+	for _, id := range n.c.forest.Containers() {
+		_, err := s.Attach(id)
+		must(t, err)
+	}
+	n.Container = s.containers[ident.Top]
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	for _, run := range []func(context.Context) error{mesh.Run, s.Run} {
@@ -190,49 +243,72 @@ type snapshot struct{ kv.Reader }
 
 func (snapshot) Release() {}
 
-func (c *cluster) apply(cmd meta.Command) {
-	next := kv.NewOverlay(nil)
-	c.state.CopyTo(next)
-	_, err := meta.Apply(next, c.seq+1, cmd)
-	must(c.t, err)
-	c.state = next
-	c.replica.Advance(snapshot{next})
+func (l *log) begin(genesis []byte) {
+	cmd, err := meta.DecodeCommand(genesis)
+	must(l.t, err)
+	l.apply(cmd)
 }
 
-func (c *cluster) commit(holders []ident.Node, changes ...meta.Change) {
-	c.t.Helper()
+func (l *log) apply(cmd meta.Command) {
+	l.change(func(next *kv.Overlay) error {
+		_, err := meta.Apply(next, l.seq+1, cmd)
+		return err
+	})
+}
+
+func (l *log) change(change func(next *kv.Overlay) error) {
+	next := kv.NewOverlay(nil)
+	l.state.CopyTo(next)
+	must(l.t, change(next))
+	l.state = next
+	l.replica.Advance(snapshot{next})
+}
+
+func (l *log) commit(holders []ident.Node, changes ...meta.Change) {
+	l.t.Helper()
 	cmd := meta.Command{Origin: ident.First, Holders: holders}
 	for _, change := range changes {
-		c.seq++
-		cmd.Ops = append(cmd.Ops, meta.Op{Seq: c.seq, Time: time.Now(), Change: change})
+		l.seq++
+		cmd.Ops = append(cmd.Ops, meta.Op{Seq: l.seq, Time: time.Now(), Change: change})
 	}
-	c.apply(cmd)
-	if refused, err := (meta.Tree{Reader: c.state}).Outcomes(ident.First, 0); len(refused) > 0 || err != nil {
-		c.t.Fatal(refused, err)
+	l.apply(cmd)
+	if refused, err := (meta.Tree{Reader: l.state}).Outcomes(ident.First, 0); len(refused) > 0 || err != nil {
+		l.t.Fatal(refused, err)
 	}
 }
 
-func (c *cluster) inode(name string) meta.Inode {
-	n, err := inodeAt(meta.Tree{Reader: c.state}, name)
+func (c *cluster) inode(name string) meta.Located {
+	n, err := inodeAt(c.forest, name)
 	must(c.t, err)
 	return n
 }
 
 func (c *cluster) parent(name string) meta.Ino { return c.inode(path.Dir(name)).Ino }
 
+// logOf returns the log that orders changes to a name.
+func (c *cluster) logOf(name string) *log { return c.log(c.parent(name).Container()) }
+
 func (c *cluster) create(name string, mode uint32) {
-	c.lastIno++
-	c.commit(nil, &meta.Create{Dir: c.parent(name), Name: path.Base(name), Ino: c.lastIno, Mode: mode | 0o700})
+	l := c.logOf(name)
+	l.lastIno++
+	l.commit(nil, &meta.Create{Dir: c.parent(name), Name: path.Base(name), Ino: l.lastIno, Mode: mode | 0o700})
 }
 
 func (c *cluster) mkdir(name string) { c.create(name, meta.TypeDir) }
 
 func (c *cluster) rename(from, to string) {
-	c.commit(nil, &meta.Rename{FromDir: c.parent(from), FromName: path.Base(from), ToDir: c.parent(to), ToName: path.Base(to)})
+	c.logOf(from).commit(nil, &meta.Rename{FromDir: c.parent(from), FromName: path.Base(from), ToDir: c.parent(to), ToName: path.Base(to)})
 }
 
 func (c *cluster) remove(name string) {
-	c.commit(nil, &meta.Remove{Dir: c.parent(name), Name: path.Base(name)})
+	c.logOf(name).commit(nil, &meta.Remove{Dir: c.parent(name), Name: path.Base(name)})
+}
+
+// in returns the node as a container's volume sees it.
+func (n *node) in(l *log) *node {
+	face, err := n.Attach(l.id)
+	must(n.c.t, err)
+	return &node{Service: n.Service, Container: face, c: n.c, id: n.id, disk: n.disk}
 }
 
 // put stores each piece as one blob, and returns the recipe of them all.
@@ -257,16 +333,21 @@ func (n *node) secure(r chunk.Recipe) ([]ident.Node, error) {
 
 // write secures and commits a file's next version.
 func (n *node) write(name string, pieces ...[]byte) chunk.Recipe {
-	c := n.c
+	n.c.t.Helper()
+	r := n.in(n.c.logOf(name)).put(pieces...)
+	n.publish(name, r)
+	return r
+}
+
+func (n *node) publish(name string, r chunk.Recipe) {
+	c, l := n.c, n.c.logOf(name)
 	c.t.Helper()
 	if c.inode(name).Ino == 0 {
 		c.create(name, meta.TypeRegular)
 	}
-	r := n.put(pieces...)
-	holders, err := n.secure(r)
+	holders, err := n.in(l).secure(r)
 	must(c.t, err)
-	c.commit(holders, &meta.Write{Ino: c.inode(name).Ino, Recipe: r, Replaces: true})
-	return r
+	l.commit(holders, &meta.Write{Ino: c.inode(name).Ino, Recipe: r, Replaces: true})
 }
 
 func (n *node) wantRead(pieces ...[]byte) {

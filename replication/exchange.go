@@ -3,6 +3,7 @@ package replication
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"sync"
 	"time"
@@ -26,17 +27,20 @@ func (d *sender) exchange(offers, sends []*transfer) {
 	var blobs []packedBlob
 	var vouched []*transfer
 	for _, t := range sends {
-		packed, err := d.s.export(d.s.life, t.blob)
-		if err != nil {
-			d.settle(err, t)
-			continue
+		packed := t.packed
+		if packed == nil {
+			var err error
+			if packed, err = d.s.store.Export(t.blob); err != nil {
+				d.settle(fmt.Errorf("%w: %w", errNotHere, err), t)
+				continue
+			}
 		}
 		blobs, vouched = append(blobs, packedBlob{t.blob, packed}), append(vouched, t)
 	}
 	if len(offers)+len(vouched) == 0 {
 		return
 	}
-	receipt, err := d.keep(offered, blobs)
+	receipt, err := d.keep(d.s.life, offered, blobs)
 	var lacks []bool
 	if err == nil {
 		lacks, err = lacking(receipt, len(offers))
@@ -56,8 +60,8 @@ func (d *sender) exchange(offers, sends []*transfer) {
 }
 
 // keep is one call of the holder's Keep.
-func (d *sender) keep(offered [][]byte, blobs []packedBlob) (receipt *blobpb.Missing, err error) {
-	ctx, cancel := context.WithCancel(d.s.life)
+func (d *sender) keep(ctx context.Context, offered [][]byte, blobs []packedBlob) (receipt *blobpb.Missing, err error) {
+	ctx, cancel := context.WithCancel(ctx)
 	var sending sync.WaitGroup
 	defer sending.Wait()
 	defer cancel()

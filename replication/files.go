@@ -2,17 +2,25 @@ package replication
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"path"
 
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-const entriesPerPage = 256
+var errBehind = errors.New("this node has yet to catch up with it")
+
+// behind says that a container has no state here. Like a node that is down, that mends itself.
+func behind(id ident.Container) error {
+	return fmt.Errorf("container %d: %w, so %w", id, errBehind, ErrUnreachable)
+}
 
 // file is the current version of a regular file.
 type file struct {
+	in     ident.Container
 	ino    meta.Ino
 	recipe chunk.Recipe
 }
@@ -20,68 +28,94 @@ type file struct {
 // clean returns the one spelling of a path within the file system.
 func clean(name string) string { return path.Clean("/" + name) }
 
-func (s *Service) resolve(name string) (n meta.Inode, err error) {
-	err = s.config.Replica.Read(func(t meta.Tree) error {
-		n, err = t.Resolve(name)
-		return err
-	})
+func (s *Service) resolve(name string) (meta.Located, error) {
+	n, err := s.config.Forest.Resolve(name)
 	if err != nil {
 		return n, fmt.Errorf("%q: %w", name, err)
 	}
 	return n, nil
 }
 
-// walk visits the regular files at and below an inode, once for each name. It
-// holds the replica only between visits, so the tree may change under it.
-func (s *Service) walk(ctx context.Context, ino meta.Ino, visit func(file) error) error {
-	var n meta.Inode
-	var v meta.Version
-	err := s.config.Replica.Read(func(t meta.Tree) (err error) {
+// walk visits the regular files at and below an inode, across grafts, once for
+// each name. It holds a replica only between visits, so the tree may change under
+// it. If it had to pass over a container, it ends with errBehind.
+func (s *Service) walk(ctx context.Context, in ident.Container, ino meta.Ino, visit func(file) error) error {
+	var passedOver error
+	step := func(in ident.Container, ino meta.Ino) (isDir bool, err error) {
+		if ino.IsTop() {
+			in = ino.Container()
+		}
+		n, v, err := s.current(in, ino)
+		switch {
+		case errors.Is(err, meta.ErrNotFound) && ino.IsTop():
+			passedOver = behind(in)
+		case errors.Is(err, meta.ErrElsewhere): // the container that it went to tells of it
+		case err != nil:
+			return false, err
+		case n.IsRegular() && ctx.Err() == nil:
+			return false, visit(file{in, ino, v.Recipe})
+		}
+		return err == nil && n.IsDir(), ctx.Err()
+	}
+	isDir, err := step(in, ino)
+	if isDir && err == nil {
+		err = s.config.Forest.Walk(ino, func(dir meta.Ino, e meta.Entry) error {
+			_, err := step(e.In(dir), e.Ino)
+			return err
+		})
+	}
+	if err != nil {
+		return err
+	}
+	return passedOver
+}
+
+func (s *Service) current(in ident.Container, ino meta.Ino) (n meta.Inode, v meta.Version, err error) {
+	err = s.config.Forest.Read(in, func(t meta.Tree) (err error) {
 		if n, err = t.Inode(ino); err == nil {
 			v, err = t.Version(ino, n.Version)
 		}
 		return err
 	})
-	switch {
-	case err != nil:
-		return err
-	case ctx.Err() != nil:
-		return ctx.Err()
-	case n.IsRegular():
-		return visit(file{ino, v.Recipe})
-	case !n.IsDir():
-		return nil
-	}
-	for after := uint64(0); ; {
-		var entries []meta.Entry
-		err := s.config.Replica.Read(func(t meta.Tree) (err error) {
-			entries, err = t.List(ino, after, entriesPerPage)
-			return err
-		})
-		if err != nil || len(entries) == 0 {
-			return err
-		}
-		for _, e := range entries {
-			if err := s.walk(ctx, e.Ino, visit); err != nil {
-				return err
-			}
-			after = e.Offset
-		}
-	}
+	return n, v, err
 }
 
 // coverage says which inodes are at or below some roots. It starts as the set
 // of those roots, and remembers its answers.
 type coverage map[meta.Ino]bool
 
-func (c coverage) covers(t meta.Tree, ino meta.Ino) (bool, error) {
+// covers says no where this node lacks a container on the way up. The event of
+// that container's graft, or its own events, will ask again.
+func (c coverage) covers(f *meta.Forest, in ident.Container, ino meta.Ino) (bool, error) {
 	if covered, known := c[ino]; known {
 		return covered, nil
 	}
 	c[ino] = false
-	parents, err := t.Parents(ino)
-	for i := 0; i < len(parents) && err == nil && !c[ino]; i++ {
-		c[ino], err = c.covers(t, parents[i])
+	dirs, err := parents(f, in, ino)
+	for i := 0; i < len(dirs) && err == nil && !c[ino]; i++ {
+		c[ino], err = c.covers(f, dirs[i].Container(), dirs[i])
 	}
 	return c[ino], err
+}
+
+// parents returns the directories that name an inode, which for a container's top
+// are in another container.
+func parents(f *meta.Forest, in ident.Container, ino meta.Ino) (dirs []meta.Ino, err error) {
+	if ino.IsTop() {
+		err = f.Read(ino.Container(), func(t meta.Tree) error {
+			info, err := t.Info()
+			in = info.Parent()
+			return err
+		})
+	}
+	if err == nil {
+		err = f.Read(in, func(t meta.Tree) (err error) {
+			dirs, err = t.Parents(ino)
+			return err
+		})
+	}
+	if errors.Is(err, meta.ErrNotFound) {
+		return nil, nil
+	}
+	return dirs, err
 }

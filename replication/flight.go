@@ -3,13 +3,12 @@ package replication
 import (
 	"context"
 	"errors"
-	"io"
+	"slices"
 	"sync"
-	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
-	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 // flight is the one fetch of a blob, however many wait for it. It asks each
@@ -34,6 +33,15 @@ func (f *flight) wait(ctx context.Context) error {
 	}
 }
 
+// waitInsteadOf is wait for one who could not read the local copy, with localErr.
+func (f *flight) waitInsteadOf(ctx context.Context, localErr error) error {
+	err := f.wait(ctx)
+	if errors.Is(err, ErrLost) && !absent(localErr) {
+		return localErr // the copy here may be good, once it can be read
+	}
+	return err
+}
+
 type flights struct {
 	mu     sync.Mutex
 	byBlob map[chunk.Hash]*flight
@@ -41,9 +49,9 @@ type flights struct {
 
 // fetch returns a flight for each of up to maxRequestHashes blobs. Those that
 // it has to start travel together, and are stored for the given reason.
-func (s *Service) fetch(why blobstore.Reason, blobs ...chunk.Hash) []*flight {
+func (s *Service) fetch(in ident.Container, why blobstore.Reason, blobs ...chunk.Hash) []*flight {
 	all := make([]*flight, len(blobs))
-	h := &hunt{s: s, why: why, wanted: map[chunk.Hash]*flight{}}
+	h := &hunt{s: s, in: in, why: why, wanted: map[chunk.Hash]*flight{}}
 	s.flights.mu.Lock()
 	defer s.flights.mu.Unlock()
 	for i, blob := range blobs {
@@ -68,34 +76,31 @@ func (s *Service) flying(blob chunk.Hash) *flight {
 
 // hunt looks for a batch of blobs, at one node after another.
 type hunt struct {
-	s      *Service
-	why    blobstore.Reason
-	order  []chunk.Hash
-	wanted map[chunk.Hash]*flight
-	moved  moment
-}
-
-// answer is a blob from a node or, with an error, the end of its stream.
-type answer struct {
-	from *peer
-	packedBlob
-	err error
+	s        *Service
+	in       ident.Container // whose holders are asked first
+	why      blobstore.Reason
+	order    []chunk.Hash
+	wanted   map[chunk.Hash]*flight
+	moved    moment
+	findable []ident.Node // those that are worth remembering as a find
 }
 
 func (h *hunt) run() {
-	members := h.s.config.Members()
+	nodes, members := h.s.config.Nodes(), h.s.members(h.in)
+	h.findable = slices.DeleteFunc(slices.Clone(nodes.Core), members.holds)
 	// A flight may have landed between the caller's miss and this one's start.
 	h.searchStore()
-	heard := h.searchPeers(h.s.sources(members))
+	heard := h.searchPeers(h.s.sources(h.in, members, nodes))
 	// A push may have come since.
 	h.searchStore()
+	// Any core node may once have held this container, or one that the blob came from.
 	verdict := ErrLost
-	for _, p := range h.s.remote(members.Holders) {
+	for _, p := range h.s.remote(slices.Concat(members.Holders, nodes.Core)) {
 		if !heard[p] {
 			verdict = ErrUnreachable
 		}
 	}
-	if len(members.Holders) == 0 || h.s.life.Err() != nil {
+	if len(nodes.Core) == 0 || h.s.life.Err() != nil {
 		verdict = ErrUnreachable
 	}
 	for blob, f := range h.wanted {
@@ -116,87 +121,6 @@ func (h *hunt) searchStore() {
 	}
 }
 
-// searchPeers moves on to the next node when one has said all it has, fails or
-// keeps it waiting; a slow one may still deliver first. It returns the nodes
-// that answered in full.
-func (h *hunt) searchPeers(sources []*peer) map[*peer]bool {
-	ctx, cancel := context.WithCancel(h.s.life)
-	var asking sync.WaitGroup
-	defer asking.Wait()
-	defer cancel()
-	answers, heard := make(chan answer), map[*peer]bool{}
-	var latest *peer // the last asked, while its answer is awaited
-	for open := 0; len(h.wanted) > 0 && open+len(sources) > 0; {
-		if latest == nil && len(sources) > 0 {
-			p, request := sources[0], h.request()
-			latest, sources, open = p, sources[1:], open+1
-			asking.Go(func() { h.ask(ctx, p, request, answers) })
-		}
-		patience := h.s.config.Timeout
-		if len(sources) > 0 {
-			patience = min(latest.patience(), patience/4)
-		}
-		select {
-		case a := <-answers:
-			if a.err == nil {
-				h.accept(a)
-				continue
-			}
-			heard[a.from], open = errors.Is(a.err, io.EOF), open-1
-			if a.from == latest {
-				latest = nil
-			}
-		case <-time.After(patience):
-			if h.moved.age() < patience {
-				continue
-			}
-			if len(sources) == 0 {
-				return heard
-			}
-			latest.stalled.note()
-			latest = nil
-		case <-ctx.Done():
-			return heard
-		}
-	}
-	return heard
-}
-
-func (h *hunt) request() *blobpb.FetchRequest {
-	request := &blobpb.FetchRequest{BytesPerSecond: h.s.config.DownloadBytesPerSecond}
-	for _, blob := range h.order {
-		if h.wanted[blob] != nil {
-			request.Hashes = append(request.Hashes, blob[:])
-		}
-	}
-	return request
-}
-
-func (h *hunt) ask(ctx context.Context, p *peer, request *blobpb.FetchRequest, answers chan<- answer) {
-	tell := func(a answer) error {
-		select {
-		case answers <- a:
-			return nil
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	blobs := unpacker{ctx: ctx, download: h.s.download, whole: func(blob chunk.Hash, packed []byte) error {
-		return tell(answer{from: p, packedBlob: packedBlob{blob, packed}})
-	}}
-	start := time.Now()
-	stream, err := p.client.Fetch(ctx, request)
-	for err == nil {
-		var delivery *blobpb.Delivery
-		if delivery, err = stream.Recv(); err == nil {
-			p.delivered(time.Since(start))
-			h.moved.note()
-			start, err = time.Now(), blobs.add(delivery.GetPieces())
-		}
-	}
-	_ = tell(answer{from: p, err: err}) // unless the hunt is over
-}
-
 // accept stores a blob, if it is good and wanted.
 func (h *hunt) accept(a answer) {
 	f := h.wanted[a.hash]
@@ -211,6 +135,9 @@ func (h *hunt) accept(a answer) {
 		}
 	}
 	f.packed, f.storeErr = a.packed, storeErr
+	if slices.Contains(h.findable, a.from.id) {
+		h.s.noteFind(h.in, a.from.id)
+	}
 	h.land(a.hash)
 	h.s.trimSoon()
 }

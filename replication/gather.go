@@ -12,12 +12,14 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 const (
-	gatherStreams    = 12
-	gatherBatchBlobs = 256
-	gatherBatchBytes = 2 << 20
+	gatherStreams     = 12
+	backgroundStreams = 4 * gatherStreams
+	gatherBatchBlobs  = 256
+	gatherBatchBytes  = 2 << 20
 	// pushGrace is how long a writer's push may go without landing a blob
 	// before a holder stops waiting for it, unless it is seen to be slow.
 	pushGrace     = time.Second
@@ -40,6 +42,7 @@ type gatherer struct {
 	batch      []want
 	batchBytes int64
 	streams    chan struct{}
+	shared     chan struct{} // if not nil, bounds the fetches of several gatherers
 	running    sync.WaitGroup
 	missed     bool // some blob was not here at first
 
@@ -47,21 +50,26 @@ type gatherer struct {
 	failed, unreachable, lost error
 }
 
-// want is a blob, and how many bytes of a file it supplies.
+// want is a blob, the container of a file that needs it, and how many bytes of
+// that file it supplies.
 type want struct {
+	in    ident.Container
 	blob  chunk.Hash
 	bytes int64
 }
 
-func (s *Service) gather(ctx context.Context, why blobstore.Reason) *gatherer {
-	return &gatherer{s: s, ctx: ctx, why: why, streams: make(chan struct{}, gatherStreams)}
+func (s *Service) gather(ctx context.Context, why blobstore.Reason, shared chan struct{}) *gatherer {
+	return &gatherer{s: s, ctx: ctx, why: why, shared: shared, streams: make(chan struct{}, gatherStreams)}
 }
 
 // recipe adds the blobs of r less old. An error means that the gatherer has
 // stopped, and is the one that wait will return.
-func (g *gatherer) recipe(r, old chunk.Recipe) error {
-	return g.note(r.Salvage(g.ctx, hastyGetter{g.s}, old, g.note, func(blob chunk.Hash, bytes int64) error {
-		w := want{blob, bytes}
+func (g *gatherer) recipe(in ident.Container, r, old chunk.Recipe) error {
+	if len(g.batch) > 0 && g.batch[0].in != in {
+		g.flush()
+	}
+	return g.note(r.Salvage(g.ctx, hastyGetter{g.s, in}, old, g.note, func(blob chunk.Hash, bytes int64) error {
+		w := want{in, blob, bytes}
 		if !g.claim(w) {
 			g.batch, g.batchBytes = append(g.batch, w), g.batchBytes+bytes
 		}
@@ -152,7 +160,15 @@ func (g *gatherer) fetch(batch []want) error {
 	if err := disk.Room(g.s.config.Disk, 0); err != nil {
 		return err
 	}
-	flights := g.s.fetch(g.why, blobs...)
+	if g.shared != nil {
+		select {
+		case g.shared <- struct{}{}:
+			defer func() { <-g.shared }()
+		case <-g.ctx.Done():
+			return g.ctx.Err()
+		}
+	}
+	flights := g.s.fetch(batch[0].in, g.why, blobs...)
 	for i, f := range flights {
 		flights[i] = nil // and its bytes with it
 		err := f.wait(g.ctx)

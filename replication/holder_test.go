@@ -10,13 +10,14 @@ import (
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
 func (n *node) wantCaughtUp(want bool) {
 	n.c.t.Helper()
-	if got := n.CaughtUp(); got != want {
+	if got := n.Service.CaughtUp(); got != want {
 		n.c.t.Fatalf("node %d: CaughtUp is %t", n.id, got)
 	}
 }
@@ -45,7 +46,7 @@ func TestANewHolderStartsFromTheBeginning(t *testing.T) {
 		superseded, current := mixed("superseded"), mixed("current")
 		n[0].write("/a", superseded...)
 		for range 2 { // more than a page of events
-			c.commit(nil, slices.Repeat([]meta.Change{&meta.Write{Ino: c.inode("/a").Ino, Replaces: true}}, eventsPerPage/2)...)
+			c.top.commit(nil, slices.Repeat([]meta.Change{&meta.Write{Ino: c.inode("/a").Ino, Replaces: true}}, eventsPerPage/2)...)
 		}
 		n[0].write("/a", current...)
 		n[1].wantRead(current[0])
@@ -217,8 +218,8 @@ func TestCatchUpSurvivesAPowerLossAtEverySync(t *testing.T) {
 func TestSavedFilesThatCannotBeRead(t *testing.T) {
 	simulate(t, 1, 0, func(t *testing.T, _ *cluster, n []*node) {
 		for i, c := range []struct{ file, content, want string }{
-			{"held.cursor", "\x01damaged", ""},
-			{"held.cursor", "\x02", "upgrade"},
+			{"1.held", "\x01damaged", ""},
+			{"1.held", "\x02", "upgrade"},
 			{pinsFile, "\x01damaged", "pin again"},
 			{pinsFile, "\x02", "upgrade"},
 		} {
@@ -227,7 +228,11 @@ func TestSavedFilesThatCannotBeRead(t *testing.T) {
 			config.Disk = disk.Sub(n[0].disk, fmt.Sprint(i))
 			must(t, config.Disk.MkdirAll("."))
 			must(t, disk.WriteFile(config.Disk, c.file, []byte(c.content)))
-			if _, err := New(config); (err == nil) != (c.want == "") || !strings.Contains(fmt.Sprint(err), c.want) {
+			s, err := New(config)
+			if err == nil {
+				_, err = s.Attach(ident.Top)
+			}
+			if (err == nil) != (c.want == "") || !strings.Contains(fmt.Sprint(err), c.want) {
 				t.Errorf("%s holding %q: got error %v, want %q", c.file, c.content, err, c.want)
 			}
 		}

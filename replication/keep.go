@@ -84,12 +84,17 @@ func (v server) Keep(stream grpc.BidiStreamingServer[blobpb.KeepRequest, blobpb.
 	return k.reply(missing)
 }
 
-// claim holds on to a blob if it is here. It reads the copy, since the writer may
-// drop its good one on the strength of the receipt.
-func (k *keeping) claim(blob chunk.Hash) (found bool, err error) {
-	if _, unread := k.s.store.Export(blob); unread == nil {
-		found, err = k.s.store.Mark(blob, blobstore.Held)
+// hold holds on to a blob if it is here. It reads the copy, since a good one may be
+// dropped on the strength of the receipt.
+func (s *Service) hold(blob chunk.Hash) (found bool, err error) {
+	if _, unread := s.store.Export(blob); unread == nil {
+		found, err = s.store.Mark(blob, blobstore.Held)
 	}
+	return found, err
+}
+
+func (k *keeping) claim(blob chunk.Hash) (bool, error) {
+	found, err := k.s.hold(blob)
 	if found {
 		k.vouched++
 	}

@@ -8,7 +8,6 @@ import (
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
-	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
 const surveyTimeout = 5 * time.Second
@@ -18,7 +17,7 @@ const surveyTimeout = 5 * time.Second
 type Placement struct {
 	Files, Bytes, LocalBytes int64
 	Pinned                   bool
-	// Copies has every holder, and each other node that has some of it, by id.
+	// Copies has every holder of some of it, and each other node that has some, by id.
 	Copies []Copy
 }
 
@@ -36,23 +35,26 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 	if err != nil {
 		return Placement{}, err
 	}
-	over, err := s.pinOver(n.Ino)
+	over, err := s.pinOver(n)
 	if err != nil {
 		return Placement{}, err
 	}
-	p, members := Placement{Pinned: over != ""}, s.config.Members()
-	for _, peer := range s.remote(slices.Concat(members.Holders, members.Others)) {
+	p, holders := Placement{Pinned: over != ""}, map[ident.Container]Members{n.In: s.members(n.In)}
+	for _, peer := range s.remote(s.config.Nodes().all()) {
 		p.Copies = append(p.Copies, Copy{Node: peer.id, Reachable: peer.up()})
 	}
 	var batch []want
-	err = s.walk(ctx, n.Ino, func(f file) error {
+	err = s.walk(ctx, n.In, n.Ino, func(f file) error {
+		if _, known := holders[f.in]; !known {
+			holders[f.in] = s.members(f.in)
+		}
 		p.Files, p.Bytes = p.Files+1, p.Bytes+f.recipe.DataBytes()
-		err := f.recipe.Blobs(ctx, hastyGetter{s}, chunk.Recipe{}, func(blob chunk.Hash, bytes int64) error {
+		err := f.recipe.Blobs(ctx, hastyGetter{s, f.in}, chunk.Recipe{}, func(blob chunk.Hash, bytes int64) error {
 			found, err := s.has(blob)
 			if found {
 				p.LocalBytes += bytes
 			}
-			if batch = append(batch, want{blob, bytes}); len(batch) == maxRequestHashes {
+			if batch = append(batch, want{f.in, blob, bytes}); len(batch) == maxRequestHashes {
 				s.survey(ctx, batch, p.Copies)
 				batch = batch[:0]
 			}
@@ -68,7 +70,11 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 	}
 	s.survey(ctx, batch, p.Copies)
 	p.Copies = append(p.Copies, Copy{Node: s.config.Self, Bytes: p.LocalBytes, Reachable: true})
-	p.Copies = slices.DeleteFunc(p.Copies, func(c Copy) bool { return c.Bytes == 0 && !members.holds(c.Node) })
+	var owing Members
+	for _, members := range holders {
+		owing.Holders = append(owing.Holders, members.Holders...)
+	}
+	p.Copies = slices.DeleteFunc(p.Copies, func(c Copy) bool { return c.Bytes == 0 && !owing.holds(c.Node) })
 	slices.SortFunc(p.Copies, func(a, b Copy) int { return int(a.Node) - int(b.Node) })
 	return p, ctx.Err()
 }
@@ -77,9 +83,9 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 func (s *Service) survey(ctx context.Context, batch []want, copies []Copy) {
 	ctx, cancel := context.WithTimeout(ctx, surveyTimeout)
 	defer cancel()
-	request := new(blobpb.Hashes)
+	var hashes [][]byte
 	for _, w := range batch {
-		request.Hashes = append(request.Hashes, w.blob[:])
+		hashes = append(hashes, w.blob[:])
 	}
 	var asking sync.WaitGroup
 	for i := range copies {
@@ -88,11 +94,7 @@ func (s *Service) survey(ctx context.Context, batch []want, copies []Copy) {
 			continue
 		}
 		asking.Go(func() {
-			reply, err := s.peer(c.Node).client.Survey(ctx, request)
-			var lacks []bool
-			if err == nil {
-				lacks, err = lacking(reply, len(batch))
-			}
+			lacks, err := s.peer(c.Node).lacks(ctx, hashes)
 			if err != nil {
 				*c = Copy{Node: c.Node}
 			}

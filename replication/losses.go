@@ -30,8 +30,6 @@ type losses struct {
 // span is the events after one cursor, through another.
 type span struct{ after, through meta.Cursor }
 
-func before(a, b meta.Cursor) bool { return a.Index < b.Index || a.Index == b.Index && a.Seq < b.Seq }
-
 func (l *losses) fields(c *codec.Codec) {
 	codec.Slice(c, &l.spans, func(s *span, c *codec.Codec) {
 		cursorFields(&s.after)(c)
@@ -56,6 +54,14 @@ func (l *losses) add(s span) {
 	l.pause, l.due = minLossPause, time.Now().Add(minLossPause)
 }
 
+// cut forgets what lay beyond a cursor.
+func (l *losses) cut(at meta.Cursor) {
+	l.spans = slices.DeleteFunc(l.spans, func(s span) bool { return !before(s.after, at) })
+	for i := range l.spans {
+		l.spans[i].through = earlier(l.spans[i].through, at)
+	}
+}
+
 // retryLosses goes over the losses again, if it is time, and forgets those that
 // have been made good.
 func (f *follower) retryLosses(ctx context.Context) {
@@ -74,9 +80,15 @@ func (f *follower) retryLosses(ctx context.Context) {
 
 func (f *follower) retry(ctx context.Context, s span) (failure error) {
 	for at := s.after; before(at, s.through) && ctx.Err() == nil; {
-		events, err := f.s.events(at, eventsPerPage)
-		if err != nil || len(events) == 0 { // the replica is still replaying its log
+		info, events, err := f.c.events(at, eventsPerPage)
+		if err != nil || info.Generation != f.done.generation {
 			return errors.Join(err, ErrUnreachable)
+		}
+		if len(events) == 0 {
+			if s.through.Seq == 0 { // it was cut where a generation began
+				break
+			}
+			return ErrUnreachable // the replica is still replaying its log
 		}
 		at = events[len(events)-1].At
 		events = slices.DeleteFunc(events, func(e meta.Event) bool { return before(s.through, e.At) })

@@ -4,13 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"slices"
+	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
-	"github.com/fluidfs/fluidfs/meta"
 )
 
 // A Pinned mark does not say who needs the blob, so marks are only ever added,
@@ -19,21 +18,21 @@ import (
 
 const (
 	minSpareBytes = 1 << 20
-	maxKept       = 1024
+	tendInterval  = 250 * time.Millisecond
 )
 
 // addMarks runs work with a gatherer of Pinned blobs, and again from the start
 // if a rebuild interrupts it. It calls succeeded before any rebuild can follow.
-func (s *Service) addMarks(ctx context.Context, work func(*gatherer) error, succeeded func()) error {
+func (s *Service) addMarks(ctx context.Context, shared chan struct{}, work func(*gatherer) error, succeeded func()) error {
 	for {
-		interrupted, err := s.addMarksOnce(ctx, work, succeeded)
+		interrupted, err := s.addMarksOnce(ctx, shared, work, succeeded)
 		if !interrupted || ctx.Err() != nil || s.life.Err() != nil {
 			return err
 		}
 	}
 }
 
-func (s *Service) addMarksOnce(ctx context.Context, work func(*gatherer) error, succeeded func()) (interrupted bool, err error) {
+func (s *Service) addMarksOnce(ctx context.Context, shared chan struct{}, work func(*gatherer) error, succeeded func()) (interrupted bool, err error) {
 	s.pins.marking.RLock()
 	defer s.pins.marking.RUnlock()
 	s.pins.mu.Lock()
@@ -45,7 +44,7 @@ func (s *Service) addMarksOnce(ctx context.Context, work func(*gatherer) error, 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(era, cancel)()
-	g := s.gather(ctx, blobstore.Pinned)
+	g := s.gather(ctx, blobstore.Pinned, shared)
 	_ = g.note(work(g))
 	if err = g.wait(); err == nil {
 		succeeded()
@@ -57,7 +56,7 @@ func (s *Service) addMarksOnce(ctx context.Context, work func(*gatherer) error, 
 func (s *Service) fill(ctx context.Context, p *pin, progress func(doneBytes int64)) error {
 	ps := &s.pins
 	before := s.store.Usage().PinnedBytes
-	err := s.addMarks(ctx, func(g *gatherer) error {
+	err := s.addMarks(ctx, nil, func(g *gatherer) error {
 		ps.mu.Lock()
 		roots, err := s.locatePins()
 		ps.mu.Unlock()
@@ -70,7 +69,8 @@ func (s *Service) fill(ctx context.Context, p *pin, progress func(doneBytes int6
 			progress(doneBytes)
 		}
 		for i := 0; i < len(roots[p]) && err == nil; i++ {
-			err = s.walk(g.ctx, roots[p][i].ino, func(f file) error { return g.recipe(f.recipe, chunk.Recipe{}) })
+			r := roots[p][i]
+			err = g.note(s.walk(g.ctx, r.in, r.ino, func(f file) error { return g.recipe(f.in, f.recipe, chunk.Recipe{}) }))
 		}
 		return err
 	}, func() {})
@@ -85,59 +85,6 @@ func (s *Service) fill(ctx context.Context, p *pin, progress func(doneBytes int6
 	p.filled = true
 	ps.baselineBytes += max(s.store.Usage().PinnedBytes-before, 0)
 	return cmp.Or(s.savePins(), err)
-}
-
-// keepPinned fetches and marks the current content of what has changed, or
-// has been moved, under a pin.
-func (s *Service) keepPinned(ctx context.Context, events []meta.Event, news bool) error {
-	kept, learnt := s.pins.kept, map[meta.Ino]file{}
-	return s.addMarks(ctx, func(g *gatherer) error {
-		clear(learnt)
-		if news && s.isHolder() {
-			g.lastPush.note()
-		}
-		changed, err := s.underPins(events)
-		for i := 0; i < len(changed) && err == nil; i++ {
-			err = s.walk(g.ctx, changed[i], func(f file) error {
-				if f.ino == changed[i] {
-					learnt[f.ino] = f
-				}
-				return g.recipe(f.recipe, kept[f.ino].recipe)
-			})
-		}
-		return err
-	}, func() {
-		if len(kept)+len(learnt) > maxKept {
-			clear(kept)
-		}
-		maps.Copy(kept, learnt)
-	})
-}
-
-// underPins returns the inodes of the events that a pin covers, once each.
-func (s *Service) underPins(events []meta.Event) (inos []meta.Ino, err error) {
-	roots, err := s.pinRoots()
-	if err != nil || len(roots) == 0 {
-		return nil, err
-	}
-	pinned := coverage{}
-	for _, r := range roots {
-		pinned[r.ino] = true
-	}
-	err = s.config.Replica.Read(func(t meta.Tree) error {
-		for _, e := range events {
-			covered, err := pinned.covers(t, e.Ino)
-			if err != nil {
-				return err
-			}
-			if covered {
-				inos = append(inos, e.Ino)
-			}
-		}
-		return nil
-	})
-	slices.Sort(inos)
-	return slices.Compact(inos), err
 }
 
 // rebuildMarks leaves a Pinned mark on just the blobs that the pins need now.
@@ -160,7 +107,7 @@ func (s *Service) rebuildMarks() error {
 	ps.stale = true
 	err := s.savePins()
 	ps.mu.Unlock()
-	if err != nil || !s.replicaIsCurrent() {
+	if err != nil || !s.every((*Container).replicaIsCurrent) {
 		return err // tendPins will come back to it
 	}
 	roots, err := s.pinRoots()
@@ -184,8 +131,8 @@ func (s *Service) rebuildMarks() error {
 func (s *Service) markOnly(roots []root) (whole bool, err error) {
 	whole, err = true, s.store.UnmarkAll(blobstore.Pinned)
 	for i := 0; i < len(roots) && err == nil; i++ {
-		err = s.walk(s.life, roots[i].ino, func(f file) error {
-			err := f.recipe.Blobs(s.life, localGetter{s}, chunk.Recipe{}, func(blob chunk.Hash, _ int64) error {
+		err = s.walk(s.life, roots[i].in, roots[i].ino, func(f file) error {
+			err := f.recipe.Blobs(s.life, localGetter{s.store}, chunk.Recipe{}, func(blob chunk.Hash, _ int64) error {
 				found, err := s.store.Mark(blob, blobstore.Pinned)
 				whole = whole && found
 				return err
@@ -195,6 +142,9 @@ func (s *Service) markOnly(roots []root) (whole bool, err error) {
 			}
 			return err
 		})
+		if errors.Is(err, errBehind) {
+			whole, err = false, nil
+		}
 	}
 	if err != nil {
 		return false, err
@@ -202,26 +152,13 @@ func (s *Service) markOnly(roots []root) (whole bool, err error) {
 	return whole, s.store.Sync()
 }
 
-// replicaIsCurrent reports whether the replica has got back to where the pins'
-// follower is. After a power loss it replays its log to get there, and marks
-// built from it before then would miss versions that the follower has passed.
-func (s *Service) replicaIsCurrent() bool {
-	_, at := s.pinned.position()
-	if at == (meta.Cursor{}) {
-		_, err := s.resolve("/")
-		return err == nil
-	}
-	events, err := s.events(meta.Cursor{Index: at.Index, Seq: at.Seq - 1}, 1)
-	return err == nil && len(events) > 0
-}
-
 // tendPins does for the pins what no caller is waiting for.
 func (s *Service) tendPins() {
 	var delay backoff
-	for wait := idleInterval; pause(s.life, wait) == nil; {
+	for wait := tendInterval; pause(s.life, wait) == nil; {
 		err := s.tendPinsOnce()
 		if err == nil {
-			wait, delay = idleInterval, backoff{}
+			wait, delay = tendInterval, backoff{}
 			continue
 		}
 		if delay == (backoff{}) && s.life.Err() == nil {
@@ -232,9 +169,6 @@ func (s *Service) tendPins() {
 }
 
 func (s *Service) tendPinsOnce() (err error) {
-	if !s.replicaIsCurrent() {
-		return nil
-	}
 	ps := &s.pins
 	ps.mu.Lock()
 	if ps.unsaved {
@@ -245,6 +179,9 @@ func (s *Service) tendPinsOnce() (err error) {
 		!slices.ContainsFunc(ps.list, func(p *pin) bool { return p.fillers > 0 })
 	unfilled := slices.DeleteFunc(slices.Clone(ps.list), func(p *pin) bool { return p.filled || p.fillers > 0 })
 	ps.mu.Unlock()
+	if !rebuild && len(unfilled) == 0 || !s.every((*Container).replicaIsCurrent) {
+		return err
+	}
 	if rebuild {
 		err = errors.Join(err, s.rebuildMarks())
 	}

@@ -2,6 +2,7 @@ package replication
 
 import (
 	"cmp"
+	"context"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -15,6 +16,8 @@ const (
 	minPatience = 250 * time.Millisecond
 	// shunFor is how long a node that kept a fetch waiting is asked last.
 	shunFor = 5 * time.Second
+	// recallFindFor is how long a find is asked as if it were a holder.
+	recallFindFor = 10 * time.Second
 )
 
 // peer is another node, as a source and a destination of blobs.
@@ -72,32 +75,46 @@ func (p *peer) delivered(after time.Duration) {
 	p.stalled.forget()
 }
 
-// sources returns every other node in the order to ask them for a blob: those
-// that answer before those that may not, holders first, and then the nearest.
-func (s *Service) sources(members Members) []*peer {
-	const notHolder, stalled, down = 1, 2, 4
-	type standing struct {
-		demerits int
-		rtt      time.Duration
+// lacks says which blobs p does not have.
+func (p *peer) lacks(ctx context.Context, hashes [][]byte) ([]bool, error) {
+	missing, err := p.client.Survey(ctx, &blobpb.Hashes{Hashes: hashes})
+	if err != nil {
+		return nil, err
 	}
-	peers := s.remote(slices.Concat(members.Holders, members.Others))
-	standings := make(map[*peer]standing, len(peers))
-	for _, p := range peers {
-		link := s.config.Mesh.Link(p.id)
-		st := standing{rtt: link.RTT}
-		if !members.holds(p.id) {
-			st.demerits += notHolder
+	return lacking(missing, len(hashes))
+}
+
+// find is a node that had a container's blob without being its holder. It is
+// probably a former one, or holds where a file came from, and so has the next too.
+type find struct {
+	node ident.Node
+	at   time.Time
+}
+
+func (s *Service) noteFind(in ident.Container, node ident.Node) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.finds[in] = find{node, time.Now()}
+}
+
+// sources parts the other nodes into those that are likely to deliver a container's
+// blob, the nearest first, and the rest.
+func (s *Service) sources(in ident.Container, members Members, nodes Nodes) (likely, rest []*peer) {
+	s.mu.Lock()
+	found := s.finds[in]
+	s.mu.Unlock()
+	ids := slices.Concat(members.Holders, nodes.all())
+	slices.Sort(ids)
+	rtts := map[*peer]time.Duration{}
+	for _, p := range s.remote(slices.Compact(ids)) {
+		if members.holds(p.id) || p.id == found.node && time.Since(found.at) < recallFindFor {
+			if link := s.config.Mesh.Link(p.id); link.Up && p.stalled.age() >= shunFor {
+				likely, rtts[p] = append(likely, p), link.RTT
+				continue
+			}
 		}
-		if p.stalled.age() < shunFor {
-			st.demerits += stalled
-		}
-		if !link.Up {
-			st.demerits += down
-		}
-		standings[p] = st
+		rest = append(rest, p)
 	}
-	slices.SortFunc(peers, func(a, b *peer) int {
-		return cmp.Or(standings[a].demerits-standings[b].demerits, cmp.Compare(standings[a].rtt, standings[b].rtt))
-	})
-	return peers
+	slices.SortStableFunc(likely, func(a, b *peer) int { return cmp.Compare(rtts[a], rtts[b]) })
+	return likely, rest
 }

@@ -5,6 +5,7 @@ import (
 	"path"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -33,89 +34,63 @@ func (p *pin) fields(c *codec.Codec) {
 
 // root is something that a pin covers, with all that is below it.
 type root struct {
+	in   ident.Container
 	ino  meta.Ino
 	path string
 }
 
-// locate brings the pin up to date with a tree, and returns what it covers.
-func (p *pin) locate(t meta.Tree) (roots []root, err error) {
-	n, err := t.Inode(p.ino)
-	if err != nil && !errors.Is(err, meta.ErrNotFound) {
-		return nil, err
+// locate brings the pin up to date with a forest, and returns what it covers.
+func (p *pin) locate(f *meta.Forest) (roots []root, err error) {
+	n, err := inodeAt(f, p.path)
+	if err == nil && n.Ino != p.ino {
+		n, err = p.pursue(f, n)
 	}
-	there, err := inodeAt(t, p.path)
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
-	case there.Ino == p.ino:
-	case n.Links > 0:
-		moved, err := pathOf(t, p.ino)
-		if err != nil {
-			return nil, err
-		}
-		p.path = moved
-	case there.Ino != 0:
-		n, p.ino = there, there.Ino
 	}
 	if n.Links > 0 {
-		roots = append(roots, root{p.ino, p.path})
+		roots = append(roots, root{n.In, p.ino, p.path})
 	}
 	if p.name == "" || p.name == path.Base(p.path) {
 		return roots, nil
 	}
 	beside := path.Join(path.Dir(p.path), p.name)
-	if there, err = inodeAt(t, beside); err != nil || !there.IsRegular() {
+	there, err := inodeAt(f, beside)
+	if err != nil || !there.IsRegular() {
 		return roots, err
 	}
 	if len(roots) == 0 {
 		p.ino, p.path = there.Ino, beside
 	}
-	return append(roots, root{there.Ino, beside}), nil
+	return append(roots, root{there.In, there.Ino, beside}), nil
 }
 
-// inodeAt returns the zero Inode for a path that leads nowhere.
-func inodeAt(t meta.Tree, name string) (meta.Inode, error) {
-	n, err := t.Resolve(name)
-	if errors.Is(err, meta.ErrNotFound) {
-		return meta.Inode{}, nil
+// pursue finds the inode of a pin whose path leads to another, or nowhere.
+func (p *pin) pursue(f *meta.Forest, there meta.Located) (meta.Located, error) {
+	n, err := f.Locate(p.ino)
+	switch {
+	case errors.Is(err, meta.ErrElsewhere): // between two containers
+		return meta.Located{}, nil
+	case err != nil && !errors.Is(err, meta.ErrNotFound):
+		return n, err
+	case n.Links > 0:
+		moved, err := f.PathOf(n)
+		if err == nil {
+			p.path = moved
+		} else if !errors.Is(err, meta.ErrNotFound) { // or a container above it is behind
+			return n, err
+		}
+	case there.Ino != 0:
+		n, p.ino = there, there.Ino
+	}
+	return n, nil
+}
+
+// inodeAt returns the zero value for a path that leads nowhere.
+func inodeAt(f *meta.Forest, name string) (meta.Located, error) {
+	n, err := f.Resolve(name)
+	if errors.Is(err, meta.ErrNotFound) || errors.Is(err, meta.ErrElsewhere) {
+		return meta.Located{}, nil
 	}
 	return n, err
-}
-
-// pathOf returns a path to an inode that has a name.
-func pathOf(t meta.Tree, ino meta.Ino) (string, error) {
-	name := ""
-	for ino != meta.Root {
-		parents, err := t.Parents(ino)
-		if err != nil {
-			return "", err
-		}
-		if len(parents) == 0 {
-			return "", meta.ErrNotFound
-		}
-		base, err := nameIn(t, parents[0], ino)
-		if err != nil {
-			return "", err
-		}
-		name, ino = path.Join(base, name), parents[0]
-	}
-	return clean(name), nil
-}
-
-func nameIn(t meta.Tree, dir, ino meta.Ino) (string, error) {
-	for after := uint64(0); ; {
-		entries, err := t.List(dir, after, entriesPerPage)
-		if err != nil {
-			return "", err
-		}
-		if len(entries) == 0 {
-			return "", meta.ErrNotFound
-		}
-		for _, e := range entries {
-			if e.Ino == ino {
-				return e.Name, nil
-			}
-			after = e.Offset
-		}
-	}
 }

@@ -35,7 +35,7 @@ type pins struct {
 	era     context.Context // guarded by mu
 	endEra  context.CancelFunc
 	// kept holds, for some files, a version whose blobs all have their marks.
-	// Only the follower uses it, under marking.
+	// Followers use it under marking and mu.
 	kept map[meta.Ino]file
 }
 
@@ -73,11 +73,8 @@ func (s *Service) locatePins() (map[*pin][]root, error) {
 	roots := make(map[*pin][]root, len(s.pins.list))
 	for _, p := range s.pins.list {
 		before := *p
-		err := s.config.Replica.Read(func(t meta.Tree) (err error) {
-			roots[p], err = p.locate(t)
-			return err
-		})
-		if err != nil {
+		var err error
+		if roots[p], err = p.locate(s.config.Forest); err != nil {
 			return nil, err
 		}
 		s.pins.unsaved = s.pins.unsaved || *p != before
@@ -97,18 +94,15 @@ func (s *Service) pinRoots() (all []root, err error) {
 }
 
 // pinOver returns the path of a pin that covers an inode, or "".
-func (s *Service) pinOver(ino meta.Ino) (name string, err error) {
+func (s *Service) pinOver(n meta.Located) (string, error) {
 	roots, err := s.pinRoots()
-	for i := 0; i < len(roots) && err == nil && name == ""; i++ {
-		err = s.config.Replica.Read(func(t meta.Tree) error {
-			covered, err := coverage{roots[i].ino: true}.covers(t, ino)
-			if covered {
-				name = roots[i].path
-			}
-			return err
-		})
+	for i := 0; i < len(roots) && err == nil; i++ {
+		var covered bool
+		if covered, err = (coverage{roots[i].ino: true}).covers(s.config.Forest, n.In, n.Ino); covered {
+			return roots[i].path, err
+		}
 	}
-	return name, err
+	return "", err
 }
 
 // Pins returns the pinned paths in order, even those that now lead nowhere.
@@ -136,14 +130,14 @@ func (s *Service) Pin(ctx context.Context, name string, progress func(doneBytes,
 		return err
 	}
 	var doneBytes, totalBytes int64
-	err = s.walk(ctx, n.Ino, func(f file) error {
+	err = s.walk(ctx, n.In, n.Ino, func(f file) error {
 		totalBytes += f.recipe.DataBytes()
 		return nil
 	})
-	if err != nil {
+	if err != nil && !errors.Is(err, errBehind) { // fill waits for that
 		return err
 	}
-	p, err := s.addPin(name, n)
+	p, err := s.addPin(name, n.Inode)
 	if err != nil {
 		return fmt.Errorf("pinning %q: %w", name, err)
 	}
@@ -225,7 +219,7 @@ func (s *Service) Unpin(name string) error {
 	if removed {
 		return s.rebuildMarks()
 	}
-	over, err := s.pinOver(n.Ino)
+	over, err := s.pinOver(n)
 	switch {
 	case err != nil:
 		return err

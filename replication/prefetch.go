@@ -6,6 +6,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 const (
@@ -38,7 +39,8 @@ type prefetches struct {
 
 // AheadBytes returns how far ahead of a reader it pays to Prefetch. That is zero
 // while this node has all that is read, and finding out costs next to nothing.
-func (s *Service) AheadBytes() int64 {
+func (c *Container) AheadBytes() int64 {
+	s := c.s
 	if s.prefetches.lastMiss.age() > coldFor {
 		return 0
 	}
@@ -47,11 +49,12 @@ func (s *Service) AheadBytes() int64 {
 
 // Prefetch starts to fetch the blobs of extents into the cache, in order. It drops
 // those that would overfill its queue, or push each other out of the cache.
-func (s *Service) Prefetch(extents []chunk.Extent) {
+func (c *Container) Prefetch(extents []chunk.Extent) {
+	s := c.s
 	var missing []want
 	for _, e := range extents {
 		if found, err := s.has(e.Blob); !found && err == nil && s.flying(e.Blob) == nil {
-			missing = append(missing, want{e.Blob, e.Offset + e.Length}) // it is at least so long
+			missing = append(missing, want{c.id, e.Blob, e.Offset + e.Length}) // it is at least so long
 		}
 	}
 	if len(missing) > 0 {
@@ -94,13 +97,14 @@ func (s *Service) dispatch() {
 	for len(p.queue) > 0 && p.streams < maxPrefetchStreams && s.life.Err() == nil {
 		var batch []chunk.Hash
 		var bytes int64
-		for ; len(p.queue) > 0 && len(batch) < prefetchBatchBlobs && bytes < prefetchBatchBytes; p.queue = p.queue[1:] {
+		in := p.queue[0].in
+		for ; len(p.queue) > 0 && p.queue[0].in == in && len(batch) < prefetchBatchBlobs && bytes < prefetchBatchBytes; p.queue = p.queue[1:] {
 			batch, bytes = append(batch, p.queue[0].blob), bytes+p.queue[0].bytes
 			delete(p.queued, p.queue[0].blob)
 		}
 		p.streams++
 		s.spawn(func() {
-			s.prefetch(batch)
+			s.prefetch(in, batch)
 			p.mu.Lock()
 			defer p.mu.Unlock()
 			p.bytes, p.streams = p.bytes-bytes, p.streams-1
@@ -109,11 +113,11 @@ func (s *Service) dispatch() {
 	}
 }
 
-func (s *Service) prefetch(batch []chunk.Hash) {
+func (s *Service) prefetch(in ident.Container, batch []chunk.Hash) {
 	if disk.Room(s.config.Disk, chunk.MaxBytes) != nil {
 		return
 	}
-	flights := s.fetch(0, batch...)
+	flights := s.fetch(in, 0, batch...)
 	for i, f := range flights {
 		<-f.done
 		flights[i] = nil // and its bytes with it

@@ -21,18 +21,25 @@ const (
 )
 
 // Put stores a blob on this node, where it stays at least until it is secured.
-// A large one starts towards the holders at once, and Put then waits while too
+// A large one starts towards its holders at once, and Put then waits while too
 // much is short of a majority, so that closing a long file has little to do.
 // Under a limit that goes for small ones too.
-func (s *Service) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
-	members := s.config.Members()
+func (c *Container) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
+	s, members := c.s, c.members()
+	why, err := c.writerReason(members, true)
+	if err != nil {
+		return chunk.Hash{}, err
+	}
 	holders := slices.DeleteFunc(s.remote(members.Holders), func(p *peer) bool { return !p.up() })
 	fresh := false
 	if len(holders) > 0 && len(data) <= maxUnaskedBytes {
 		found, err := s.has(chunk.Sum(data))
 		fresh = !found && err == nil
 	}
-	blob, err := s.store.Put(data, s.writerReason(members))
+	blob, err := s.store.Put(data, why)
+	if err == nil && why == blobstore.Unsent {
+		_, err = c.protect(blob, why)
+	}
 	if err != nil || len(holders) == 0 {
 		return blob, err
 	}
@@ -51,15 +58,6 @@ func (s *Service) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
 		err = s.throttle(ctx, members)
 	}
 	return blob, err
-}
-
-// writerReason returns why a blob written on this node must stay.
-func (s *Service) writerReason(members Members) blobstore.Reason {
-	if members.holds(s.config.Self) {
-		return blobstore.Held
-	}
-	s.usesUnsent.Store(true)
-	return blobstore.Unsent
 }
 
 // throttle waits for a majority to catch up. It is not for Put to report one
@@ -101,11 +99,15 @@ func (s *Service) majorityLags(members Members) bool {
 
 // Reclaim protects, as Put did before a restart, the blobs that r needs and
 // old does not, and reports whether they are all here. It uses no network.
-func (s *Service) Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bool, err error) {
-	why := s.writerReason(s.config.Members())
+func (c *Container) Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bool, err error) {
+	// Put has recorded the writer if it had to, and a full disk must not stop a start.
+	why, err := c.writerReason(c.members(), false)
+	if err != nil {
+		return false, err
+	}
 	complete = true
-	err = r.Blobs(ctx, localGetter{s}, old, func(blob chunk.Hash, _ int64) error {
-		found, err := s.store.Mark(blob, why)
+	err = r.Blobs(ctx, localGetter{c.s.store}, old, func(blob chunk.Hash, _ int64) error {
+		found, err := c.protect(blob, why)
 		complete = complete && found
 		return err
 	})
@@ -113,13 +115,6 @@ func (s *Service) Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bo
 		return false, nil
 	}
 	return complete && err == nil, err
-}
-
-// ReleaseUnsent turns every blob that was written here and never secured into
-// cache. The caller knows that nothing refers to them.
-func (s *Service) ReleaseUnsent() error {
-	defer s.trimSoon()
-	return s.store.UnmarkAll(blobstore.Unsent)
 }
 
 // absent reports whether an error of the store says that it has no good copy.

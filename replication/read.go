@@ -9,27 +9,28 @@ import (
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 const maxReadPause = 500 * time.Millisecond
 
 // Get returns a blob, which the caller must not change. If this node has no
 // good copy it fetches one, and gives up after Timeout with nothing arriving.
-func (s *Service) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
-	data, err := s.store.Get(blob)
+func (c *Container) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
+	data, err := c.s.store.Get(blob)
 	if err == nil {
 		return data, nil
 	}
-	return s.demand(ctx, blob, err)
+	return c.s.demand(ctx, c.id, blob, err)
 }
 
 // ReadAt fills p from an offset in a blob, which it finds as Get does.
-func (s *Service) ReadAt(ctx context.Context, blob chunk.Hash, p []byte, off int64) error {
-	err := s.store.ReadAt(blob, p, off)
+func (c *Container) ReadAt(ctx context.Context, blob chunk.Hash, p []byte, off int64) error {
+	err := c.s.store.ReadAt(blob, p, off)
 	if err == nil {
 		return nil
 	}
-	data, err := s.demand(ctx, blob, err)
+	data, err := c.s.demand(ctx, c.id, blob, err)
 	if err != nil {
 		return err
 	}
@@ -41,7 +42,7 @@ func (s *Service) ReadAt(ctx context.Context, blob chunk.Hash, p []byte, off int
 }
 
 // demand fetches a blob that the store failed to read with localErr.
-func (s *Service) demand(ctx context.Context, blob chunk.Hash, localErr error) ([]byte, error) {
+func (s *Service) demand(ctx context.Context, in ident.Container, blob chunk.Hash, localErr error) ([]byte, error) {
 	s.prefetches.lastMiss.note()
 	limited, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -56,7 +57,7 @@ func (s *Service) demand(ctx context.Context, blob chunk.Hash, localErr error) (
 	}()
 	var delay backoff
 	for {
-		data, err := s.getRemote(limited, blob, localErr)
+		data, err := s.getRemote(limited, in, blob, localErr)
 		if errors.Is(err, ErrUnreachable) && s.life.Err() == nil {
 			if err = pause(limited, delay.next(maxReadPause)); err == nil {
 				continue
@@ -69,12 +70,12 @@ func (s *Service) demand(ctx context.Context, blob chunk.Hash, localErr error) (
 	}
 }
 
-func (s *Service) getRemote(ctx context.Context, blob chunk.Hash, localErr error) ([]byte, error) {
+func (s *Service) getRemote(ctx context.Context, in ident.Container, blob chunk.Hash, localErr error) ([]byte, error) {
 	if data, found := s.unstored.get(blob); found {
 		return data, nil
 	}
-	f, err := s.fetchOne(ctx, blob, localErr)
-	if err != nil {
+	f := s.fetch(in, 0, blob)[0]
+	if err := f.waitInsteadOf(ctx, localErr); err != nil {
 		return nil, err
 	}
 	data, err := blobstore.Unpack(blob, f.packed)
@@ -84,45 +85,26 @@ func (s *Service) getRemote(ctx context.Context, blob chunk.Hash, localErr error
 	return data, err
 }
 
-func (s *Service) fetchOne(ctx context.Context, blob chunk.Hash, localErr error) (*flight, error) {
-	f := s.fetch(0, blob)[0]
-	err := f.wait(ctx)
-	if errors.Is(err, ErrLost) && !absent(localErr) {
-		err = localErr // the copy here may be good, once it can be read
-	}
-	return f, err
-}
-
-// export returns the packed form of a blob, from wherever it is.
-func (s *Service) export(ctx context.Context, blob chunk.Hash) ([]byte, error) {
-	packed, err := s.store.Export(blob)
-	if err == nil {
-		return packed, nil
-	}
-	f, err := s.fetchOne(ctx, blob, err)
-	if err != nil {
-		return nil, err
-	}
-	return f.packed, nil
-}
-
 // localGetter reads only this node's store.
-type localGetter struct{ s *Service }
+type localGetter struct{ store *blobstore.Store }
 
 func (g localGetter) Get(_ context.Context, blob chunk.Hash) ([]byte, error) {
-	return g.s.store.Get(blob)
+	return g.store.Get(blob)
 }
 
 // hastyGetter fetches, but does not wait for holders that are down. It is for
 // work that has its own way of trying again.
-type hastyGetter struct{ s *Service }
+type hastyGetter struct {
+	s  *Service
+	in ident.Container
+}
 
 func (g hastyGetter) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
 	data, err := g.s.store.Get(blob)
 	if err == nil {
 		return data, nil
 	}
-	return g.s.getRemote(ctx, blob, err)
+	return g.s.getRemote(ctx, g.in, blob, err)
 }
 
 // unstored holds the last few fetched blobs that the disk had no room for, so

@@ -75,7 +75,8 @@ func TestReadsPassOverBadHolders(t *testing.T) {
 			simulate(t, 3, 1, func(t *testing.T, c *cluster, n []*node) {
 				n[0].write("/a", pieces...)
 				settle()
-				for _, p := range n[3].sources(*c.members.Load())[:2] {
+				likely, _ := n[3].sources(c.top.id, c.members(c.top.id), c.roster())
+				for _, p := range likely[:2] {
 					fault(n[p.id-1])
 				}
 				start := time.Now()

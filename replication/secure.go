@@ -14,11 +14,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-const (
-	// maxUnreceipted is how many blobs Secure lets one holder owe at a time.
-	maxUnreceipted = 8 * maxRequestHashes
-	maxSupplyPause = time.Second
-)
+const maxSupplyPause = time.Second
 
 var errNewVoters = errors.New("the voters changed")
 
@@ -26,26 +22,32 @@ var errNewVoters = errors.New("the voters changed")
 type Need struct{ Recipe, Old chunk.Recipe }
 
 // Secure returns once every blob of the needs is durable on one majority of
-// the voters, which it returns. It keeps trying until ctx ends, and fails
-// sooner only with ErrLost or, if full disks deny a majority, with ENOSPC.
+// the container's voters, which it returns. Blobs that are not here it fetches from
+// wherever they are. It keeps trying until ctx ends, and fails sooner only with
+// ErrLost or, if full disks deny a majority, with ENOSPC.
 // As blobs move it calls progress, which may be nil, on the caller's goroutine.
-func (s *Service) Secure(ctx context.Context, needs []Need, progress func()) (holders []ident.Node, err error) {
+func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (holders []ident.Node, err error) {
 	if progress == nil {
 		progress = func() {}
 	}
-	s.lastWrite.note()
+	c.s.lastWrite.note()
 	for err = errNewVoters; errors.Is(err, errNewVoters); {
-		members := s.config.Members()
-		if len(members.Holders) == 1 && slices.Equal(members.Voters, []ident.Node{s.config.Self}) {
-			holders, err = []ident.Node{s.config.Self}, s.supplySelf(ctx, needs, func() {})
-		} else {
-			holders, err = s.secureOn(ctx, members, slices.Clone(needs), progress)
+		members := c.members()
+		if len(members.Holders) == 1 && slices.Equal(members.Voters, []ident.Node{c.s.config.Self}) {
+			holders, err = []ident.Node{c.s.config.Self}, c.supplySelf(ctx, needs, func() {})
+			if err == nil && !sameNodes(members.Voters, c.members().Voters) {
+				err = errNewVoters
+			}
+			if !errors.Is(err, ErrUnreachable) {
+				continue
+			}
 		}
+		holders, err = c.secureOn(ctx, members, slices.Clone(needs), progress)
 	}
 	if err != nil {
 		return nil, err
 	}
-	s.clearUnsent(ctx, needs)
+	c.clearUnsent(ctx, needs)
 	return holders, nil
 }
 
@@ -58,13 +60,14 @@ type outcome struct {
 // secureOn supplies each holder at its own pace, until a majority of voters is
 // done. What is queued for the others by then still goes, and they fetch the
 // rest when they see the commit.
-func (s *Service) secureOn(ctx context.Context, members Members, needs []Need, progress func()) ([]ident.Node, error) {
+func (c *Container) secureOn(ctx context.Context, members Members, needs []Need, progress func()) ([]ident.Node, error) {
+	s := c.s
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.life, cancel)()
 	outcomes, advanced := make(chan outcome), make(chan struct{}, 1)
 	for _, node := range members.Holders {
-		s.spawn(func() { s.supplyUntilDone(ctx, node, needs, advanced, outcomes) })
+		s.spawn(func() { c.supplyUntilDone(ctx, node, needs, advanced, outcomes) })
 	}
 	poll := time.NewTicker(pollInterval)
 	defer poll.Stop()
@@ -95,7 +98,7 @@ func (s *Service) secureOn(ctx context.Context, members Members, needs []Need, p
 				s.config.Log.Debug("a voter did not take blobs", "node", o.node, "error", o.err)
 			}
 		}
-		if !sameNodes(members.Voters, s.config.Members().Voters) {
+		if !sameNodes(members.Voters, c.members().Voters) {
 			return nil, errNewVoters
 		}
 	}
@@ -117,7 +120,8 @@ func sameNodes(a, b []ident.Node) bool {
 }
 
 // supplyUntilDone reports each attempt's outcome, until one succeeds.
-func (s *Service) supplyUntilDone(ctx context.Context, node ident.Node, needs []Need, advanced chan<- struct{}, outcomes chan<- outcome) {
+func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs []Need, advanced chan<- struct{}, outcomes chan<- outcome) {
+	s := c.s
 	var landed, furthest int
 	step := func() {
 		// Going over old ground after a failure is not progress.
@@ -134,9 +138,9 @@ func (s *Service) supplyUntilDone(ctx context.Context, node ident.Node, needs []
 		var err error
 		switch landed = 0; {
 		case node == s.config.Self:
-			err = s.supplySelf(ctx, needs, step)
+			err = c.supplySelf(ctx, needs, step)
 		case s.peer(node).up():
-			err = s.supply(ctx, s.peer(node).sender, needs, step)
+			err = (&supply{c: c, to: s.peer(node).sender, landed: step}).run(ctx, needs)
 		default:
 			_ = pause(ctx, pollInterval)
 			continue
@@ -153,69 +157,16 @@ func (s *Service) supplyUntilDone(ctx context.Context, node ident.Node, needs []
 }
 
 // supplySelf makes this node's own copies durable.
-func (s *Service) supplySelf(ctx context.Context, needs []Need, landed func()) error {
-	g := s.gather(ctx, blobstore.Held)
+func (c *Container) supplySelf(ctx context.Context, needs []Need, landed func()) error {
+	g := c.s.gather(ctx, blobstore.Held, nil)
 	g.landed = func(int64) { landed() }
 	for _, need := range needs {
-		if g.recipe(need.Recipe, need.Old) != nil {
+		if g.recipe(c.id, need.Recipe, need.Old) != nil {
 			break
 		}
 	}
 	if err := g.wait(); err != nil {
 		return err
 	}
-	return s.store.Sync()
-}
-
-// supply returns once the sender's holder has given a receipt for every blob.
-func (s *Service) supply(ctx context.Context, to *sender, needs []Need, landed func()) error {
-	var batch []chunk.Hash
-	var owed []*transfer
-	flush := func(untilOwed int) error {
-		started, err := to.push(batch, 0)
-		if err != nil {
-			return err
-		}
-		for batch, owed = batch[:0], append(owed, started...); len(owed) > untilOwed; owed = owed[1:] {
-			select {
-			case <-owed[0].done:
-			case <-ctx.Done():
-				return ctx.Err()
-			}
-			if owed[0].err != nil {
-				return owed[0].err
-			}
-			landed()
-		}
-		return nil
-	}
-	for _, need := range needs {
-		err := need.Recipe.Blobs(ctx, hastyGetter{s}, need.Old, func(blob chunk.Hash, _ int64) error {
-			if batch = append(batch, blob); len(batch) < maxRequestHashes {
-				return nil
-			}
-			return flush(maxUnreceipted - maxRequestHashes)
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return flush(0)
-}
-
-// clearUnsent lets secured blobs be evicted. A failure only wastes space until
-// ReleaseUnsent.
-func (s *Service) clearUnsent(ctx context.Context, needs []Need) {
-	if !s.usesUnsent.Load() {
-		return
-	}
-	defer s.trimSoon()
-	for _, need := range needs {
-		err := need.Recipe.Blobs(ctx, hastyGetter{s}, need.Old, func(blob chunk.Hash, _ int64) error {
-			return s.store.Unmark(blob, blobstore.Unsent)
-		})
-		if err != nil && ctx.Err() == nil {
-			s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "error", err)
-		}
-	}
+	return c.s.store.Sync()
 }

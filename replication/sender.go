@@ -1,6 +1,7 @@
 package replication
 
 import (
+	"context"
 	"errors"
 	"sync"
 	"syscall"
@@ -29,15 +30,28 @@ const (
 	requestTimeout = 5 * time.Minute
 )
 
-var errBacklog = errors.New("too many blobs are waiting for the node")
+var (
+	errBacklog = errors.New("too many blobs are waiting for the node")
+	errNotHere = errors.New("this node cannot send the blob")
+)
 
 // transfer is one blob on its way to one holder.
 type transfer struct {
-	blob  chunk.Hash
-	bytes int64 // zero until it matters
-	early bool  // no Secure has asked for it yet
-	done  chan struct{}
-	err   error // nil once done is a receipt
+	blob   chunk.Hash
+	bytes  int64  // zero until it matters
+	early  bool   // no Secure has asked for it yet
+	packed []byte // of one that is only passed on
+	done   chan struct{}
+	err    error // nil once done is a receipt
+}
+
+func (t *transfer) wait(ctx context.Context) error {
+	select {
+	case <-t.done:
+		return t.err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // sender pushes blobs to one holder. A blob is offered by its hash, and sent
@@ -119,6 +133,17 @@ func (d *sender) push(blobs []chunk.Hash, bytesEach int64) ([]*transfer, error) 
 	return transfers, nil
 }
 
+// forward sends a blob that the holder is known to lack, and the store need not have.
+// It joins no transfer that is under way, which would look for it there.
+func (d *sender) forward(blob chunk.Hash, packed []byte) *transfer {
+	t := &transfer{blob: blob, bytes: int64(len(packed)), packed: packed, done: make(chan struct{})}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.toSend, d.pendingBytes = append(d.toSend, t), d.pendingBytes+t.bytes
+	d.hire()
+	return t
+}
+
 // room returns how many requests may be under way. The caller holds d.mu.
 func (d *sender) room() int {
 	if d.heard.age() > forgetShareAfter {
@@ -168,10 +193,8 @@ func (d *sender) take() (offers, sends []*transfer) {
 }
 
 func (d *sender) queueToSend(t *transfer) {
-	bytes := int64(chunk.MaxBytes)
-	if info, found, err := d.s.store.Stat(t.blob); found && err == nil {
-		bytes = info.Bytes
-	}
+	info, _, _ := d.s.store.Stat(t.blob) // reading it will tell what is wrong
+	bytes := info.Bytes
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.pendingBytes += bytes - t.bytes
@@ -194,7 +217,9 @@ func (d *sender) settle(err error, transfers ...*transfer) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, t := range transfers {
-		delete(d.pending, t.blob)
+		if d.pending[t.blob] == t {
+			delete(d.pending, t.blob)
+		}
 		d.pendingBytes -= t.bytes
 		if t.err = err; err == nil && t.early {
 			if len(d.receipts) >= maxNoted {

@@ -2,6 +2,9 @@
 // a majority before their recipe may commit, fetches the ones that a reader
 // lacks, and keeps on each node what that node owes the cluster or has pinned.
 //
+// A node has one Service, with one store and one set of connections, and a Container
+// for each container: its members, its events and its volume are its own.
+//
 // Blobs travel by two ways. A writer pushes them through a sender, one for each
 // holder, which asks before it sends. Everything else pulls, through flights:
 // reads, read-ahead, and the followers that trail the committed log.
@@ -18,7 +21,6 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
@@ -31,9 +33,9 @@ import (
 )
 
 var (
-	// ErrLost reports that every holder answered, and nobody has a good copy.
+	// ErrLost reports that every core node answered, and nobody has a good copy.
 	ErrLost = errors.New("no node has a good copy")
-	// ErrUnreachable reports that no copy was found, but a holder was not heard.
+	// ErrUnreachable reports that no copy was found, but a core node was not heard.
 	ErrUnreachable = errors.New("no node with a copy can be reached")
 )
 
@@ -46,14 +48,16 @@ const (
 
 // Config is what a Service works with.
 type Config struct {
-	Self    ident.Node
-	Store   *blobstore.Store
-	Mesh    *transport.Mesh
-	Replica *meta.Replica
+	Self   ident.Node
+	Store  *blobstore.Store
+	Mesh   *transport.Mesh
+	Forest *meta.Forest
 	// Disk is a directory of the service's own, on the same device as Store.
 	Disk disk.FS
-	// Members is called often. It returns the zero value until it knows.
-	Members func() Members
+	// These are called often, and return the zero value until they know. See
+	// also MembersChanged.
+	Nodes   func() Nodes
+	Members func(ident.Container) Members
 	// CacheBytes is the bound that Store was opened with.
 	CacheBytes int64
 	// Timeout is how long a read waits for a holder to send anything.
@@ -64,14 +68,22 @@ type Config struct {
 	Log *slog.Logger
 }
 
-// Members are the nodes of the cluster, by what they owe it.
+// Nodes are all those of the cluster.
+type Nodes struct {
+	// Core nodes may have been holders, and then have kept their copies.
+	Core []ident.Node
+	// Edges have only what they use.
+	Edges []ident.Node
+}
+
+func (n Nodes) all() []ident.Node { return slices.Concat(n.Core, n.Edges) }
+
+// Members are the nodes that owe a container something.
 type Members struct {
 	// Voters are those of whom a majority must hold a blob.
 	Voters []ident.Node
 	// Holders keep every blob: the voters, and those about to be.
 	Holders []ident.Node
-	// Others have only what they use.
-	Others []ident.Node
 }
 
 func (m Members) majority() int { return len(m.Voters)/2 + 1 }
@@ -89,6 +101,12 @@ type Service struct {
 
 	mu    sync.Mutex
 	peers map[ident.Node]*peer
+	// finds has, for a container, the last core node that had what its holders lacked.
+	finds map[ident.Container]find
+
+	attaching  sync.Mutex
+	running    bool
+	containers map[ident.Container]*Container
 
 	upload, download limit
 
@@ -97,17 +115,17 @@ type Service struct {
 	prefetches prefetches
 	unstored   unstored
 	pins       pins
-	held       *follower // keeps every version, on a holder
-	pinned     *follower // keeps what is under a pin
+	unsent     unsent
+	// background has a place for each fetch that followers, all together, may have under way.
+	background chan struct{}
 
 	drained   signal        // some sender's backlog has shrunk
 	cacheGrew chan struct{} // wakes the trimmer
 	// evicting is held to evict, and to keep evictions away while the Pinned
 	// marks are being rebuilt.
-	evicting   sync.Mutex
-	usesUnsent atomic.Bool // some blob was marked Unsent since the start
-	lastWrite  moment      // when a writer, here or elsewhere, last stored blobs here
-	slowPush   moment      // when a push to this node was last seen to be slow, but moving
+	evicting  sync.Mutex
+	lastWrite moment // when a writer, here or elsewhere, last stored blobs here
+	slowPush  moment // when a push to this node was last seen to be slow, but moving
 }
 
 // New loads the service's saved state and registers it with the mesh.
@@ -115,17 +133,17 @@ func New(config Config) (*Service, error) {
 	config.Timeout = cmp.Or(config.Timeout, defaultTimeout)
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	s := &Service{config: config, store: config.Store, peers: map[ident.Node]*peer{}, cacheGrew: make(chan struct{}, 1)}
+	s.containers, s.finds = map[ident.Container]*Container{}, map[ident.Container]find{}
+	s.background = make(chan struct{}, backgroundStreams)
 	s.life, s.end = context.WithCancel(context.Background())
 	s.flights.byBlob = map[chunk.Hash]*flight{}
 	s.prefetches.queued, s.prefetches.repaired = map[chunk.Hash]bool{}, map[chunk.Hash]bool{}
 	s.writers.last = map[ident.Node]time.Time{}
 	s.upload, s.download = newLimit(config.UploadBytesPerSecond), newLimit(config.DownloadBytesPerSecond)
-	s.held = &follower{s: s, file: "held.cursor", active: s.isHolder, keep: s.keepHeld}
-	s.pinned = &follower{s: s, file: "pinned.cursor", active: func() bool { return true }, keep: s.keepPinned}
 	if err := config.Disk.MkdirAll("."); err != nil {
 		return nil, err
 	}
-	if err := errors.Join(s.held.load(), s.pinned.load(), s.loadPins()); err != nil {
+	if err := errors.Join(s.loadUnsent(), s.loadPins()); err != nil {
 		return nil, err
 	}
 	blobpb.RegisterBlobsServer(config.Mesh, server{s: s})
@@ -135,9 +153,14 @@ func New(config Config) (*Service, error) {
 // Run does the background work until ctx ends. When it returns, every
 // transfer that the service started has stopped.
 func (s *Service) Run(ctx context.Context) error {
-	for _, task := range []func(){s.held.run, s.pinned.run, s.tendPins, s.trim} {
-		s.spawn(task)
+	s.attaching.Lock()
+	s.running = true
+	for _, c := range s.containers {
+		c.follow()
 	}
+	s.attaching.Unlock()
+	s.spawn(s.tendPins)
+	s.spawn(s.trim)
 	<-ctx.Done()
 	s.mu.Lock()
 	s.end()
@@ -158,9 +181,12 @@ func (s *Service) spawn(task func()) {
 	}
 }
 
-func (s *Service) isHolder() bool { return s.config.Members().holds(s.config.Self) }
-
-// Sync makes durable, on this node, every blob that was Put before the call.
-func (s *Service) Sync() error { return s.store.Sync() }
+// members returns nobody for no container.
+func (s *Service) members(id ident.Container) Members {
+	if id == 0 {
+		return Members{}
+	}
+	return s.config.Members(id)
+}
 
 func blobError(blob chunk.Hash, err error) error { return fmt.Errorf("blob %s: %w", blob, err) }

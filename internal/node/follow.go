@@ -27,14 +27,24 @@ func (n *Node) everyEpoch(step func(context.Context) error) func(context.Context
 	}
 }
 
-// findPeers tells the mesh where the cluster's nodes are.
+// findPeers tells the mesh and replication who is in the cluster.
 func (n *Node) findPeers(context.Context) error {
+	epoch := n.host.Epoch()
 	var peers []transport.Peer
-	for _, node := range n.host.Epoch().Nodes {
-		peers = append(peers, transport.Peer{ID: node.ID, Addr: node.Addr, Edge: node.Edge})
+	for _, node := range epoch.Nodes {
+		peers = append(peers, transport.Peer{ID: node.ID, Addr: node.Addr, Edge: node.Edge, Key: node.Key})
 	}
-	n.mesh.SetPeers(peers)
+	n.mesh.SetMembers(peers, epoch.LastNode)
+	n.blobs.MembersChanged()
 	return nil
+}
+
+// refreshPeers is findPeers with the latest epoch.
+func (n *Node) refreshPeers(ctx context.Context) error {
+	if err := n.host.Root().Barrier(ctx); err != nil {
+		return err
+	}
+	return n.findPeers(ctx)
 }
 
 // announce puts the node's address in the epoch, waiting for a quorum if need be.
@@ -50,28 +60,36 @@ func (n *Node) announced(epoch hc.Epoch) bool {
 	return self.Addr == n.config.Addr
 }
 
-// members tells replication who is to hold blobs: those who vote now, and those
-// whom the epoch has chosen to.
-func (n *Node) members() replication.Members {
+// nodes tells replication where blobs may be.
+func (n *Node) nodes() (all replication.Nodes) {
+	if n.host == nil {
+		return all // the volume is recovering its outbox
+	}
+	for _, node := range n.host.Epoch().Nodes {
+		if node.Edge {
+			all.Edges = append(all.Edges, node.ID)
+		} else {
+			all.Core = append(all.Core, node.ID)
+		}
+	}
+	return all
+}
+
+// members tells replication who is to hold a container's blobs: those who vote
+// now, and those whom the epoch has chosen to.
+func (n *Node) members(id ident.Container) replication.Members {
 	if n.host == nil {
 		return replication.Members{} // the volume is recovering its outbox
 	}
 	epoch, voters := n.host.Epoch(), n.files().Status().Voters
-	var chosen []ident.Node
-	for _, subquorum := range epoch.Subquorums {
-		if subquorum.ID == 1 {
-			chosen = subquorum.Voters
-		}
-	}
+	container, _ := epoch.Container(id)
 	m := replication.Members{Voters: voters, Holders: slices.Clone(voters)}
-	for _, node := range epoch.Nodes {
-		switch {
-		case slices.Contains(voters, node.ID):
-		case slices.Contains(chosen, node.ID):
-			m.Holders = append(m.Holders, node.ID)
-		default:
-			m.Others = append(m.Others, node.ID)
+	for _, subquorum := range epoch.Subquorums {
+		if subquorum.ID == container.Subquorum {
+			m.Holders = append(m.Holders, subquorum.Voters...)
 		}
 	}
+	slices.Sort(m.Holders)
+	m.Holders = slices.Compact(m.Holders)
 	return m
 }

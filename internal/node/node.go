@@ -77,7 +77,8 @@ type Node struct {
 	reserve                 *disk.Reserve
 	indexDB, logDB, stateDB *kv.DB
 	store                   *blobstore.Store
-	replica                 *meta.Replica
+	forest                  *meta.Forest
+	replica                 *meta.Replica // of ident.Top
 	mesh                    *transport.Mesh
 	blobs                   *replication.Service
 	volume                  *volume.Volume
@@ -140,25 +141,30 @@ func (n *Node) build(ctx context.Context) error {
 // connect makes the parts that need to know who this node is.
 func (n *Node) connect(welcome []byte) (err error) {
 	c := n.config
-	n.replica = meta.NewReplica()
+	n.forest = meta.NewForest()
+	n.replica = n.forest.Replica(ident.Top)
 	n.onClose(func() error {
-		n.replica.Close()
+		n.forest.Close()
 		return nil
 	})
 	n.mesh = transport.New(transport.Config{
 		Credentials: n.credentials, Listener: c.Listener, Addr: c.Addr, Dial: c.Dial,
-		Admit: n.admit, Report: n.encodeReport, Log: c.Log,
+		Admit: n.admit, Refresh: n.refreshPeers, Report: n.encodeReport, Log: c.Log,
 	})
 	n.blobs, err = replication.New(replication.Config{
-		Self: n.id, Store: n.store, Mesh: n.mesh, Replica: n.replica, Disk: disk.Sub(c.Disk, replicationDir),
-		Members: n.members, CacheBytes: c.CacheBytes, Timeout: c.Timeout, Log: c.Log,
+		Self: n.id, Store: n.store, Mesh: n.mesh, Forest: n.forest, Disk: disk.Sub(c.Disk, replicationDir),
+		Nodes: n.nodes, Members: n.members, CacheBytes: c.CacheBytes, Timeout: c.Timeout, Log: c.Log,
 		UploadBytesPerSecond: c.UploadBytesPerSecond, DownloadBytesPerSecond: c.DownloadBytesPerSecond,
 	})
 	if err != nil {
 		return err
 	}
+	top, err := n.blobs.Attach(ident.Top)
+	if err != nil {
+		return err
+	}
 	n.volume, err = volume.New(volume.Config{
-		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Replica: n.replica, Blobs: n.blobs,
+		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Replica: n.replica, Blobs: top,
 		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log,
 	})
 	if err != nil {
@@ -169,7 +175,10 @@ func (n *Node) connect(welcome []byte) (err error) {
 		Self: n.id, Log: n.logDB, State: n.stateDB, Network: hc.NewNetwork(n.mesh), Welcome: welcome,
 		Machine: func(hc.GroupID) hc.Machine { return n.volume }, Logger: c.Log,
 	})
-	return err
+	if err != nil {
+		return err
+	}
+	return n.findPeers(context.Background()) // before the mesh answers a node that was removed
 }
 
 // files returns the group that orders changes to files.

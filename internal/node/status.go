@@ -30,7 +30,7 @@ func (n *Node) encodeReport() []byte {
 	data, _ := json.Marshal(report{ // numbers and flags cannot fail to encode
 		Epoch:    epoch.Number,
 		Settled:  n.announced(epoch) && n.host.Settled(),
-		CaughtUp: n.blobs.CaughtUp(),
+		CaughtUp: n.blobs.KeepingUp(),
 		Backlog:  control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
 	})
 	return data
@@ -123,7 +123,7 @@ func (n *Node) space(holdsAll bool) (control.Space, error) {
 	})
 	blobs := n.store.Usage()
 	plainBytes := blobs.Bytes
-	if holdsAll && n.blobs.CaughtUp() {
+	if holdsAll && n.blobs.KeepingUp() {
 		plainBytes = max(plainBytes, files.Bytes)
 	}
 	return control.Space{

@@ -1,0 +1,112 @@
+package replication
+
+import (
+	"errors"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// position is a place among a container's events. A failover cuts the log back and
+// goes on differently, so a cursor means something only with the last failover before it.
+type position struct {
+	generation uint64
+	at         meta.Cursor
+}
+
+func cursorFields(at *meta.Cursor) func(*codec.Codec) {
+	return func(c *codec.Codec) {
+		codec.Uint(c, &at.Index)
+		codec.Uint(c, &at.Seq)
+	}
+}
+
+// fields are those of the follower's file.
+func (f *follower) fields(p *position) func(*codec.Codec) {
+	return func(c *codec.Codec) {
+		codec.Uint(c, &p.generation)
+		cursorFields(&p.at)(c)
+		f.losses.fields(c)
+	}
+}
+
+func (f *follower) load() error {
+	s := f.c.s
+	err := loadRecord(s.config.Disk, f.file, f.fields(&f.saved))
+	if errors.Is(err, codec.ErrMalformed) {
+		s.config.Log.Warn("a cursor is damaged; checking every version again", "file", f.file)
+		f.saved, f.losses, err = position{}, losses{}, nil
+	}
+	f.done, f.seen = f.saved, f.saved.at
+	return err
+}
+
+func (f *follower) unsaved() bool { return f.done != f.saved || f.losses.unsaved }
+
+func (f *follower) saveIfDue() {
+	if f.lastSave.age() >= saveInterval {
+		f.save()
+	}
+}
+
+// save records the cursor, after the blobs and marks that it vouches for. A
+// failure costs only a longer check after the next start.
+func (f *follower) save() {
+	if !f.unsaved() {
+		return
+	}
+	s, done := f.c.s, f.done
+	f.lastSave.note()
+	err := s.store.Sync()
+	if err == nil {
+		err = saveRecord(s.config.Disk, f.file, f.fields(&done))
+	}
+	if err != nil {
+		s.config.Log.Debug("cannot save a cursor", "file", f.file, "error", err)
+		return
+	}
+	f.saved, f.losses.unsaved = done, false
+}
+
+// rewind goes back to where the follower's history and the replica's part.
+func (f *follower) rewind(info meta.Info) error {
+	if err := f.cutBack(); err != nil {
+		return err
+	}
+	var fork meta.Cursor // if a failover may have been missed, anywhere
+	if info.Generation == f.done.generation+1 {
+		fork.Index = info.BeganAt
+	}
+	f.losses.cut(fork)
+	f.advance(position{info.Generation, earlier(f.done.at, fork)}, earlier(f.seen, fork))
+	return nil
+}
+
+func before(a, b meta.Cursor) bool { return a.Index < b.Index || a.Index == b.Index && a.Seq < b.Seq }
+
+func earlier(a, b meta.Cursor) meta.Cursor {
+	if before(a, b) {
+		return a
+	}
+	return b
+}
+
+// events returns some events, and the Info of the state that they were read from.
+// It fails with errBehind if the replica has nothing yet.
+func events(f *meta.Forest, id ident.Container, after meta.Cursor, limit int) (info meta.Info, page []meta.Event, err error) {
+	err = f.Read(id, func(t meta.Tree) error {
+		if info, err = t.Info(); errors.Is(err, meta.ErrNotFound) {
+			return behind(id)
+		}
+		if err == nil {
+			page, err = t.Events(after, limit)
+		}
+		return err
+	})
+	return info, page, err
+}
+
+func (c *Container) events(after meta.Cursor, limit int) (meta.Info, []meta.Event, error) {
+	return events(c.s.config.Forest, c.id, after, limit)
+}

@@ -1,0 +1,137 @@
+package replication
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+const maxClaims = 128 << 10
+
+// unsent knows whose the store's Unsent marks are, which they do not say themselves.
+type unsent struct {
+	mu sync.Mutex
+	// writers are the containers that may need some mark. Each gets an empty file
+	// before its first, so that after a restart the marks wait for its word too.
+	// The value says that the file is there.
+	writers map[ident.Container]bool
+	// claims say which containers have yet to secure a blob. They only spare a
+	// container from fetching it back: a mark never goes before the blob is
+	// durable on the voters of one. So they may be forgotten.
+	claims map[chunk.Hash][]ident.Container
+}
+
+func (s *Service) loadUnsent() error {
+	s.unsent.writers, s.unsent.claims = map[ident.Container]bool{}, map[chunk.Hash][]ident.Container{}
+	names, err := s.config.Disk.List(".")
+	for _, name := range names {
+		var id ident.Container
+		if _, err := fmt.Sscanf(name, "%d.", &id); err == nil && name == fileOf(id, unsentFile) {
+			s.unsent.writers[id] = true
+		}
+	}
+	return err
+}
+
+// writerReason returns why a blob written on this node must stay. If that may be
+// its only copy, the container is first recorded durably as a writer.
+func (c *Container) writerReason(members Members, onlyCopy bool) (blobstore.Reason, error) {
+	if members.holds(c.s.config.Self) {
+		return blobstore.Held, nil
+	}
+	u := &c.s.unsent
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	recorded := u.writers[c.id]
+	if onlyCopy && !recorded {
+		if err := disk.WriteFile(c.s.config.Disk, fileOf(c.id, unsentFile), nil); err != nil {
+			return 0, err
+		}
+	}
+	u.writers[c.id] = recorded || onlyCopy
+	return blobstore.Unsent, nil
+}
+
+// protect marks a blob that the container has written, and reports whether it is here.
+func (c *Container) protect(blob chunk.Hash, why blobstore.Reason) (found bool, err error) {
+	if why == blobstore.Unsent {
+		u := &c.s.unsent
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		if len(u.claims) >= maxClaims {
+			clear(u.claims)
+		}
+		if !slices.Contains(u.claims[blob], c.id) {
+			u.claims[blob] = append(u.claims[blob], c.id)
+		}
+	}
+	return c.s.store.Mark(blob, why)
+}
+
+// clearUnsent lets secured blobs be evicted, unless another container has yet to
+// secure them. A failure only wastes space until ReleaseUnsent.
+func (c *Container) clearUnsent(ctx context.Context, needs []Need) {
+	u := &c.s.unsent
+	u.mu.Lock()
+	_, wrote := u.writers[c.id]
+	u.mu.Unlock()
+	if !wrote {
+		return
+	}
+	defer c.s.trimSoon()
+	for _, need := range needs {
+		err := need.Recipe.Blobs(ctx, hastyGetter{c.s, c.id}, need.Old, func(blob chunk.Hash, _ int64) error {
+			u.mu.Lock()
+			defer u.mu.Unlock()
+			if u.disclaim(blob, c.id) {
+				return nil
+			}
+			return c.s.store.Unmark(blob, blobstore.Unsent)
+		})
+		if err != nil && ctx.Err() == nil {
+			c.s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "error", err)
+		}
+	}
+}
+
+// disclaim ends a container's claim, and reports whether others have one. It needs u.mu held.
+func (u *unsent) disclaim(blob chunk.Hash, id ident.Container) (claimed bool) {
+	others := slices.DeleteFunc(u.claims[blob], func(c ident.Container) bool { return c == id })
+	if u.claims[blob] = others; len(others) == 0 {
+		delete(u.claims, blob)
+	}
+	return len(others) > 0
+}
+
+// ReleaseUnsent says that nothing refers to the blobs that were written through
+// this container and never secured. Those of the whole node turn into cache once
+// every container that wrote any has said so, and none has written since.
+func (c *Container) ReleaseUnsent() error { return c.s.releaseUnsent(c.id) }
+
+func (s *Service) releaseUnsent(id ident.Container) error {
+	u := &s.unsent
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if recorded, wrote := u.writers[id]; wrote {
+		if recorded {
+			if err := s.remove(fileOf(id, unsentFile)); err != nil {
+				return err
+			}
+		}
+		delete(u.writers, id)
+		for blob := range u.claims {
+			u.disclaim(blob, id)
+		}
+	}
+	if len(u.writers) > 0 {
+		return nil
+	}
+	defer s.trimSoon()
+	return s.store.UnmarkAll(blobstore.Unsent)
+}
