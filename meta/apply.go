@@ -14,6 +14,10 @@ type Effects struct {
 	Moves     bool  // some directory changed its parent
 	Contested []Ino // directories at which a lease was recalled
 	Unleased  []Ino // directories that were changed without one
+	// Unforeseen says that records changed under whatever leases there are, as when
+	// a transfer is finished. No op that is Ahead has another outcome for that, but
+	// a view must be laid over the state afresh, and an op that waited may go on.
+	Unforeseen bool
 }
 
 // Apply runs the command that committed at an index of the log. It applies only
@@ -27,39 +31,66 @@ func Apply(store kv.Store, index uint64, cmd Command) (Effects, error) {
 }
 
 type applier struct {
-	store   kv.Store
-	index   uint64
-	cmd     Command
-	origin  Origin
-	leases  *leases
-	effects Effects
+	store     kv.Store
+	index     uint64
+	cmd       Command
+	info      Info
+	origin    Origin
+	leases    *leases
+	chronicle chronicle
+	effects   Effects
 }
 
-func (a *applier) run() (err error) {
-	tree, node := Tree{a.store}, a.cmd.Origin
-	if a.leases, err = loadLeases(tree); err != nil {
+func (a *applier) load() error {
+	tree := Tree{a.store}
+	info, infoErr := tree.info()
+	head, headErr := tree.head()
+	leases, err := loadLeases(tree)
+	a.info, a.leases, a.chronicle = info, leases, chronicle{head: head, saved: head}
+	return errors.Join(infoErr, headErr, err)
+}
+
+func (a *applier) save() {
+	a.chronicle.now = a.chronicle.now.Max(a.cmd.Stamp)
+	a.chronicle.save(a.store)
+	a.leases.save(a.store)
+	a.effects.Sessions, a.effects.Contested = len(a.leases.changed) > 0, a.leases.contested
+}
+
+func (a *applier) run() error {
+	if err := a.load(); err != nil {
 		return err
 	}
+	a.welcome()
 	for _, e := range a.cmd.Expiries {
 		a.leases.expire(e)
 	}
-	if err := a.leases.beat(node, a.cmd.Beat); err != nil {
+	err := a.leases.beat(a.cmd.Origin, a.cmd.Beat)
+	switch {
+	case err != nil:
+	case a.cmd.Notice != nil:
+		err = a.heed(a.cmd.Notice)
+	case len(a.cmd.Ops) > 0:
+		err = a.applyOps()
+	}
+	a.save()
+	return err
+}
+
+func (a *applier) applyOps() (err error) {
+	if a.origin, err = (Tree{a.store}).Origin(a.cmd.Origin); err != nil {
 		return err
 	}
-	if len(a.cmd.Ops) > 0 {
-		if a.origin, err = tree.Origin(node); err != nil {
-			return err
-		}
-		err = a.forgetOutcomes()
-		for _, op := range a.cmd.Ops {
-			if err == nil && op.Seq == a.origin.Seq+1 {
-				err = a.apply(op)
-			}
-		}
-		a.store.Put(origins.key(uint64(node)), codec.Encode(a.origin.code))
+	if a.cmd.Skips && a.info.Generation != 0 {
+		a.origin.skip(a.cmd.Ops[0].Seq)
 	}
-	a.leases.save(a.store)
-	a.effects.Sessions, a.effects.Contested = len(a.leases.changed) > 0, a.leases.contested
+	err = a.forgetOutcomes()
+	for _, op := range a.cmd.Ops {
+		if err == nil && a.origin.due(op) {
+			err = a.apply(op)
+		}
+	}
+	a.store.Put(origins.key(uint64(a.cmd.Origin)), codec.Encode(a.origin.code))
 	return err
 }
 
@@ -68,39 +99,57 @@ func (a *applier) apply(op Op) error {
 	if err := a.forgetRedirects(op.Term); err != nil {
 		return err
 	}
-	t := newTxn(a.store, a.leases, a.origin, node, op)
-	t.index, t.holders = a.index, a.cmd.Holders
+	a.leases.settle(node, op.Term)
+	t := newTxn(a.store, a.leases, a.info, a.origin, node, op)
+	t.index, t.holders, t.stamp = a.index, a.cmd.Holders, op.Stamp.Max(a.chronicle.now.next())
 	err := t.run(a.store, op.Change)
 	refusal, refused := errors.AsType[Refusal](err)
 	if err != nil && !refused {
 		return err
 	}
+	if op.Ahead && errors.Is(err, ErrInDoubt) {
+		return nil // nobody is left to refuse it to: it is sent again after the finish
+	}
 
+	// An op that fills a gap is as foreign to its origin's view as to any other.
+	actor, fills := node, op.Seq <= a.origin.Seq
+	if fills {
+		actor = 0
+	}
 	// Even a refusal rests on what the op read, which a holder may have changed.
-	switch free, err := a.leases.admit(node, t.Dirs); {
+	switch free, err := a.leases.admit(actor, t.Dirs); {
 	case err != nil:
 		return err
 	case !free && op.Ahead:
-		return nil // nobody is left to refuse it to: it is sent again after the recall
+		return nil // likewise, after the recall
 	case !free:
 		refusal, refused = ErrLeased, true
 	}
 
+	outcome := t.outcome
 	if refused {
-		a.origin.Seq = op.Seq
-		a.record(Outcome{Refusal: refusal})
-		return nil
+		a.origin, outcome = a.origin.past(op.Seq), Outcome{Refusal: refusal}
+	} else if err := a.commit(t, actor); err != nil {
+		return err
 	}
+	if fills {
+		a.effects.Unforeseen = true
+	} else if outcome != (Outcome{}) {
+		a.record(outcome)
+	}
+	return nil
+}
+
+func (a *applier) commit(t *txn, actor ident.Node) error {
 	t.Writes.CopyTo(a.store)
-	if a.origin = t.origin; t.outcome != (Outcome{}) {
-		a.record(t.outcome)
-	}
-	if !op.Ahead {
+	a.origin, a.info = t.origin, t.info
+	a.chronicle.add(a.store, t.told())
+	if !t.ahead {
 		a.effects.Unleased = append(a.effects.Unleased, t.Dirs...)
 	}
 	for _, m := range t.Moves {
 		a.effects.Moves = true
-		if err := a.leases.moved(node, op.Ahead, m); err != nil {
+		if err := a.leases.moved(actor, t.ahead, m); err != nil {
 			return err
 		}
 	}
@@ -135,12 +184,15 @@ func (a *applier) forgetOutcomes() error {
 // Try returns what an op would do if it committed next, leases aside. Beside a
 // Refusal it still says what the op needs. It is not for ops that change a Session.
 func Try(state kv.Reader, all Sessions, node ident.Node, op Op) (Trial, error) {
+	info, infoErr := Tree{state}.info()
 	origin, err := Tree{state}.Origin(node)
-	if err != nil {
+	if err := errors.Join(infoErr, err); err != nil {
 		return Trial{}, err
 	}
-	t := newTxn(state, &leases{all: all}, origin, node, op)
-	err = t.run(state, op.Change)
+	t := newTxn(state, &leases{all: all}, info, origin, node, op)
+	if err = t.run(state, op.Change); err == nil && t.outcome.Refusal != 0 {
+		err = t.outcome.Refusal
+	}
 	t.put(origins.key(uint64(node)), t.origin.code)
 	return t.Trial, err
 }

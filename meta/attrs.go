@@ -48,7 +48,7 @@ func (op *SetAttr) code(c *codec.Codec) {
 }
 
 func (op *SetAttr) apply(t *txn) error {
-	return t.update(op.Ino, func(n *Inode) error {
+	return t.alter(op.Ino, func(n *Inode) error {
 		if op.Fields&FieldUnprivileged != 0 && !n.IsDir() {
 			n.Mode = n.Unprivileged()
 		}
@@ -89,7 +89,7 @@ func (op *SetXattr) code(c *codec.Codec) {
 }
 
 func (op *SetXattr) apply(t *txn) error {
-	return t.update(op.Ino, func(n *Inode) error {
+	return t.alter(op.Ino, func(n *Inode) error {
 		existed, err := op.set(t, n)
 		switch {
 		case err != nil:
@@ -106,7 +106,7 @@ func (op *SetXattr) apply(t *txn) error {
 }
 
 func (op *SetXattr) set(t *txn, n *Inode) (existed bool, err error) {
-	if op.Name == "" || len(op.Name) > MaxNameBytes || strings.Contains(op.Name, "\x00") {
+	if !validXattrName(op.Name) {
 		return false, ErrInvalid
 	}
 	if err = t.dropXattr(n, op.Name); err != nil && !errors.Is(err, ErrNoXattr) {
@@ -116,6 +116,10 @@ func (op *SetXattr) set(t *txn, n *Inode) (existed bool, err error) {
 	n.xattrValuesBytes += int64(len(op.Value))
 	t.Writes.Put(xattrs.named(op.Name, uint64(n.Ino)), []byte(op.Value))
 	return err == nil, nil
+}
+
+func validXattrName(name string) bool {
+	return name != "" && len(name) <= MaxNameBytes && !strings.Contains(name, "\x00")
 }
 
 // RemoveXattr removes an extended attribute.
@@ -132,7 +136,7 @@ func (op *RemoveXattr) code(c *codec.Codec) {
 }
 
 func (op *RemoveXattr) apply(t *txn) error {
-	return t.update(op.Ino, func(n *Inode) error { return t.dropXattr(n, op.Name) })
+	return t.alter(op.Ino, func(n *Inode) error { return t.dropXattr(n, op.Name) })
 }
 
 func (t *txn) dropXattr(n *Inode, name string) error {

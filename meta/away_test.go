@@ -118,19 +118,19 @@ func (t Tree) files() map[string]Inode {
 	var walk func(dir Ino, prefix string)
 	walk = func(dir Ino, prefix string) {
 		for _, e := range must(t.List(dir, 0, 1000)) {
-			if all[prefix+e.Name] = must(t.Inode(e.Ino)); e.IsDir() {
+			if all[prefix+e.Name] = must(t.record(e.Ino)); e.IsDir() {
 				walk(e.Ino, prefix+e.Name+"/")
 			}
 		}
 	}
-	walk(Root, "")
+	walk(TopOf(must(t.Info()).Container), "")
 	return all
 }
 
 var conflictTag = regexp.MustCompile(`\.conflict-(\w)[-0-9]+`)
 
 // String shows a tree as "d/ d/f=3 d/f@B=4!": B's conflict copy is "@B", and "!"
-// marks what is listed.
+// marks what is listed. A graft is "g/>".
 func (t Tree) String() string {
 	var words []string
 	files := t.files()
@@ -139,6 +139,9 @@ func (t Tree) String() string {
 		word := conflictTag.ReplaceAllString(name, "@$1") + "/"
 		if !n.IsDir() {
 			word = fmt.Sprint(strings.TrimSuffix(word, "/"), "=", n.Size)
+		}
+		if n.isGraft() {
+			word += ">"
 		}
 		if mode := n.Mode & permissionMask; mode != 0 {
 			word += fmt.Sprint(",", mode)

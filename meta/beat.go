@@ -75,6 +75,17 @@ func (l *leases) beat(node ident.Node, b Beat) error {
 
 func (l *leases) expire(e Expiry) {
 	if s := l.all[e.Node]; s.Live && !s.Alone && s.Beats == e.Beats {
-		l.change(e.Node, (*Session).end)
+		l.change(e.Node, func(s *Session) {
+			s.Unsettled = s.Unsettled || s.Held().write()
+			s.end()
+		})
+	}
+}
+
+// settle is for an op that is due. Ops commit in order, so none of an earlier
+// term can follow one of the present term.
+func (l *leases) settle(node ident.Node, term uint64) {
+	if s := l.all[node]; s.Unsettled && term == s.Term {
+		l.change(node, func(s *Session) { s.Unsettled = false })
 	}
 }

@@ -62,6 +62,9 @@ func (t Tree) conflicts(prefix []byte, limit int, match func(Conflict) bool) (li
 func (t *txn) list(k Conflict) error {
 	k.Node, k.Time, t.outcome.Copy = t.nodeName(), t.now, k.At.Ino
 	t.put(k.At.conflictKey(), k.code)
+	if last := len(t.actions) - 1; last >= 0 && t.actions[last].At == k.At && t.actions[last].Verb == Created {
+		t.actions[last].Verb = Forked
+	}
 	return t.update(k.At.Ino, func(n *Inode) error {
 		n.listed = true
 		return nil
@@ -80,7 +83,7 @@ func (*Dismiss) kind() kind             { return kindDismiss }
 func (op *Dismiss) code(c *codec.Codec) { op.At.code(c) }
 
 func (op *Dismiss) apply(t *txn) error {
-	_, err := t.Inode(op.At.Ino)
+	_, err := t.record(op.At.Ino)
 	t.Writes.Delete(op.At.conflictKey())
 	return err
 }

@@ -1,7 +1,6 @@
 package meta
 
 import (
-	"errors"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
@@ -81,12 +80,13 @@ func (g *genesis) code(c *codec.Codec) {
 }
 
 func (g *genesis) apply(t *txn) error {
-	if _, err := t.Info(); !errors.Is(err, ErrNotFound) {
-		return orRefusal(err, ErrExists)
+	if t.info.Container != 0 {
+		return ErrExists
 	}
 	top := TopOf(g.Container)
 	t.Writes.Put(formats.key(), []byte{format})
-	t.put(infos.key(), (&Info{Charter: g.Charter}).code)
+	t.info = Info{Charter: g.Charter}
+	t.put(infos.key(), t.info.code)
 	if g.founder != 0 {
 		t.leases.change(g.founder, func(s *Session) {
 			s.Live, s.Alone, s.stages = true, true, []stage{{rights: Rights{top: both(WriteRight)}}}
@@ -120,6 +120,12 @@ func (in *Info) code(c *codec.Codec) {
 // Info returns ErrNotFound until the Genesis has been applied.
 func (t Tree) Info() (in Info, err error) {
 	err = t.read(infos.key(), in.code)
+	return in, err
+}
+
+// info is Info, with the zero value before the Genesis.
+func (t Tree) info() (in Info, err error) {
+	err = t.readOptional(infos.key(), in.code)
 	return in, err
 }
 

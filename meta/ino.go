@@ -54,7 +54,7 @@ func (ino Ino) madeBy(node ident.Node) bool { return ident.Node(ino>>nodeShift)&
 func (t *txn) copyIno(c ident.Container) (Ino, error) {
 	for count := t.id.Seq; ; count++ {
 		ino := firstIno(c, t.id.Origin) | copyBit | Ino(count&countMask)
-		if _, err := t.record(ino); errors.Is(err, ErrNotFound) {
+		if _, err := t.Tree.record(ino); errors.Is(err, ErrNotFound) {
 			return ino, nil
 		} else if err != nil {
 			return 0, err

@@ -22,6 +22,14 @@ const (
 	redirects table = 'd' // (origin, term, ino) -> Ino; (origin, term, dir, name) -> Link
 	locks     table = 'k' // (ino) -> Locks
 	sessions  table = 's' // (node) -> Session; () -> the nodes that have one
+	grafts    table = 'g' // (container) -> GraftOutcome
+	transfers table = 't' // (origin, seq) -> Transfer
+	parcels   table = 'u' // (origin, seq) -> parcel
+	ledgers   table = 'w' // (destination, origin) -> ledger
+	passages  table = 'p' // (ino) -> passage
+	failovers table = 'y' // (generation) -> the index at which it began
+	heads     table = 'j' // () -> head
+	pages     table = 'h' // (epoch, count) -> page
 )
 
 func (t table) key(numbers ...uint64) []byte { return t.named("", numbers...) }

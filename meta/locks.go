@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"errors"
 	"math"
 	"slices"
 
@@ -182,7 +183,9 @@ func (op *SetLock) code(c *codec.Codec) {
 
 func (op *SetLock) apply(t *txn) error {
 	n, err := t.Inode(op.Ino)
-	if err != nil {
+	if t.late && errors.Is(err, ErrElsewhere) {
+		return nil // the lock ended with its term
+	} else if err != nil {
 		return err
 	}
 	ls, err := t.Locks(op.Ino, t.leases.all)

@@ -23,6 +23,9 @@ type merger interface{ merge(*txn) error }
 
 // run applies a change to a state, or merges it.
 func (t *txn) run(state kv.Reader, change Change) error {
+	if t.info.Sealed && !outlivesSeal(change) {
+		return ErrNotFound
+	}
 	m, merges := change.(merger)
 	if !merges || !t.ahead {
 		return change.apply(t)
@@ -32,7 +35,7 @@ func (t *txn) run(state kv.Reader, change Change) error {
 	}
 	before := *t
 	err := change.apply(t)
-	if _, refused := errors.AsType[Refusal](err); !refused {
+	if _, refused := errors.AsType[Refusal](err); !refused || errors.Is(err, ErrInDoubt) {
 		return err
 	}
 	// No lease covers an inode without a name, so even a timely op can be upset.
@@ -59,6 +62,9 @@ func (s *seen) code(c *codec.Codec) {
 
 // Expecting returns the change that was tried, for an op that is to be Ahead: a
 // copy that says what it found, if it would need that to be merged.
+//
+// A Remove or Rename that is not Ahead ignores what it expects, but is merged
+// better for it if it ever becomes an orphan.
 func (t Trial) Expecting(change Change) Change {
 	switch op := change.(type) {
 	case *Remove:
@@ -102,7 +108,7 @@ func (t *txn) redirectKey(ino Ino, name string) []byte {
 
 func (t *txn) putRedirect(ino Ino, name string, fields func(*codec.Codec)) {
 	t.put(t.redirectKey(ino, name), fields)
-	t.origin.redirectsEnd = t.term + 1
+	t.origin.redirectsEnd = max(t.origin.redirectsEnd, t.term+1)
 }
 
 // redirect makes the rest of the origin's term take one inode for another: a
@@ -111,14 +117,14 @@ func (t *txn) redirect(from, to Ino) {
 	t.putRedirect(from, "", func(c *codec.Codec) { codec.Uint(c, &to) })
 }
 
-// follow returns the inode that the origin means by a number.
+// follow returns the record that the origin means by a number.
 func (t *txn) follow(ino Ino) (Inode, error) {
 	if t.origin.redirectsEnd != 0 {
 		if err := t.readOptional(t.redirectKey(ino, ""), func(c *codec.Codec) { codec.Uint(c, &ino) }); err != nil {
 			return Inode{}, err
 		}
 	}
-	return t.Inode(ino)
+	return t.record(ino)
 }
 
 // forgetRedirects drops the origin's, once its ops are of a later term.

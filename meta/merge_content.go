@@ -2,6 +2,7 @@ package meta
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
@@ -15,6 +16,9 @@ func (op *Write) merge(t *txn) error {
 	n, err := op.target(t)
 	if err != nil || !n.IsRegular() {
 		return orRefusal(err, ErrInvalid)
+	}
+	if n.departed() {
+		return op.mergeDeparted(t, n)
 	}
 	forks, err := op.forks(t, n)
 	if err != nil {
@@ -32,30 +36,62 @@ func (op *Write) merge(t *txn) error {
 	if write.store(t, &n); n.Ino != op.Ino {
 		t.outcome.Copy = n.Ino
 	}
-	if n.Links == 0 && (op.named || forks) {
+	if n.Links == 0 && (op.named && !n.neverNamed || forks) {
 		return t.revive(n)
 	}
 	return t.reconsider(n)
+}
+
+// mergeDeparted keeps the write here, as a conflict copy, unless the file took
+// that content with it.
+func (op *Write) mergeDeparted(t *txn, n Inode) error {
+	if took, err := t.Version(n.Ino, n.Version); err != nil {
+		return err
+	} else if took.Recipe.Equal(op.Recipe) {
+		// The origin's next write may be based on this one.
+		t.put(versions.key(uint64(n.Ino), uint64(t.id.Origin), t.id.Seq), took.code)
+		return nil
+	}
+	c, err := t.copyOf(n, op.Base)
+	if err != nil {
+		return err
+	}
+	t.redirect(op.Ino, c.Ino)
+	op.store(t, &c)
+	return t.strand(c)
 }
 
 // target returns the file that has the write's base: as a rule the copy, if the
 // origin has one.
 func (op *Write) target(t *txn) (Inode, error) {
 	n, err := t.follow(op.Ino)
-	if err != nil {
+	if n, err = t.orStray(n, err); err != nil {
 		return n, err
 	}
-	for _, ino := range []Ino{n.Ino, op.Ino} {
-		if _, err := t.Version(ino, op.Base); err == nil {
-			return t.Inode(ino)
-		} else if !errors.Is(err, ErrNotFound) {
-			return n, err
-		}
+	if _, err := t.Version(n.Ino, op.Base); !errors.Is(err, ErrNotFound) {
+		return n, err
 	}
-	if !op.Replaces {
+	if _, err := t.Version(op.Ino, op.Base); err == nil {
+		return t.record(op.Ino)
+	} else if !errors.Is(err, ErrNotFound) {
+		return n, err
+	}
+	if !op.Replaces && !t.orphan {
 		return n, ErrAbandoned // as its base was, whose blobs it counts on
 	}
 	return n, nil
+}
+
+// orStray takes a file that a failover has lost for one that has left the top
+// directory, so that what is written to it is kept there.
+func (t *txn) orStray(n Inode, err error) (Inode, error) {
+	if !errors.Is(err, ErrNotFound) || t.info.Generation == 0 {
+		return n, err
+	}
+	return Inode{
+		Ino: n.Ino, Mode: TypeRegular | 0o600, UID: t.info.UID, GID: t.info.GID, MovedTo: t.info.Container,
+		Parent: TopOf(t.info.Container), name: fmt.Sprint("inode-", uint64(n.Ino)),
+	}, nil
 }
 
 // forks reports whether the write must leave the file as it is. One that has been
@@ -83,7 +119,7 @@ func (t *txn) copyOf(n Inode, version OpID) (Inode, error) {
 	}
 	c := Inode{
 		Ino: ino, Mode: n.Unprivileged(), UID: n.UID, GID: n.GID,
-		Parent: at.Dir, lastName: at.Name, Atime: t.now, Ctime: t.now,
+		Parent: at.Dir, name: at.Name, Atime: t.now, Ctime: t.now,
 	}
 	for _, name := range names {
 		value, err := t.Xattr(n, name)
@@ -107,7 +143,7 @@ func (t *txn) copyOf(n Inode, version OpID) (Inode, error) {
 }
 
 // Fork keeps content that cannot become a version of its file, as a conflict
-// copy beside that file.
+// copy beside that file or, if it has left the container, where it was.
 type Fork struct {
 	Of     Ino
 	Base   OpID // the version that the content started from
@@ -123,15 +159,18 @@ func (op *Fork) code(c *codec.Codec) {
 }
 
 func (op *Fork) apply(t *txn) error {
-	n, err := t.Inode(op.Of)
+	n, err := t.orStray(t.record(op.Of))
 	if err != nil || !n.IsRegular() {
 		return orRefusal(err, ErrInvalid)
 	}
-	if n, err = t.copyOf(n, op.Base); err != nil {
+	c, err := t.copyOf(n, op.Base)
+	if err != nil {
 		return err
 	}
-	(&Write{Recipe: op.Recipe, Mtime: t.now}).store(t, &n)
-	return t.revive(n)
+	if (&Write{Recipe: op.Recipe, Mtime: t.now}).store(t, &c); n.departed() {
+		return t.strand(c)
+	}
+	return t.revive(c)
 }
 
 // Attributes are no content: the last change of one wins, and beats no removal.
@@ -153,7 +192,7 @@ func (op *SetXattr) merge(t *txn) error {
 	if err != nil {
 		return err
 	}
-	return t.update(n.Ino, func(n *Inode) error {
+	return t.alter(n.Ino, func(n *Inode) error {
 		_, err := op.set(t, n)
 		return err
 	})

@@ -27,6 +27,12 @@ func (op *Link) merge(t *txn) error {
 	if err := errors.Join(dirErr, err); err != nil || n.IsDir() {
 		return orRefusal(err, ErrNotPermitted)
 	}
+	if n.departed() { // no link reaches into another container
+		if n, err = t.duplicate(n); err != nil {
+			return err
+		}
+		t.redirect(op.Ino, n.Ino)
+	}
 	return t.claimName(Link{n.Ino, dir.Ino, op.Name})
 }
 
@@ -35,10 +41,39 @@ func (op *Remove) merge(t *txn) error {
 	if err != nil || !victim.expendable() {
 		return err
 	}
-	return t.unlink(victim.at)
+	return t.expend(victim)
+}
+
+// blind is for an orphan with no expectations. It takes what has the name now,
+// and replaces nothing.
+func (op *Rename) blind(t *txn) error {
+	fromDir, fromErr := t.follow(op.FromDir)
+	toDir, toErr := t.follow(op.ToDir)
+	if err := errors.Join(fromErr, toErr); err != nil {
+		return err
+	}
+	sighted := *op
+	subject, err := t.holder(Link{Dir: fromDir.Ino, Name: op.FromName})
+	if err != nil {
+		return err
+	}
+	sighted.subject = subject.seen()
+	switch other, err := t.holder(Link{Dir: toDir.Ino, Name: op.ToName}); {
+	case errors.Is(err, ErrNotFound) && op.Mode != Exchange:
+	case err != nil:
+		return err
+	case op.Mode == NoReplace:
+		return ErrExists
+	case op.Mode == Exchange, other.Ino == subject.Ino:
+		sighted.victim = other.seen()
+	}
+	return sighted.merge(t)
 }
 
 func (op *Rename) merge(t *txn) error {
+	if t.orphan && op.subject.ino == 0 {
+		return op.blind(t)
+	}
 	if op.subject.ino == op.victim.ino {
 		return nil
 	}
@@ -56,7 +91,7 @@ func (op *Rename) merge(t *txn) error {
 		return err
 	}
 	if victim.Ino != subject.Ino && victim.expendable() {
-		if err := t.unlink(victim.at); err != nil {
+		if err := t.expend(victim); err != nil {
 			return err
 		}
 	}
@@ -98,59 +133,14 @@ func (op *Rename) mergeExchange(t *txn) error {
 	return nil
 }
 
-// found is what has become of an inode that an op expected under a name.
-type found struct {
-	Inode
-	there  bool // it has that name, or is the conflict copy that wanted it
-	at     Link // where, if so
-	edited bool // it has content that the op's origin had not seen
-}
-
-func (f found) expendable() bool { return f.there && !f.edited && f.entries == 0 }
-
-func (t *txn) find(dirIno Ino, name string, saw seen) (f found, err error) {
-	if saw.ino == 0 {
-		return f, nil
-	}
-	dir, dirErr := t.follow(dirIno)
-	f.Inode, err = t.follow(saw.ino)
-	if err := errors.Join(dirErr, err); err != nil {
-		return f, err
-	}
-	unchanged, err := t.unchanged(f.Inode, saw.version)
-	if err != nil {
-		return f, err
-	}
-	locked, err := t.lockedByOther(f.Ino) // its holder may be editing it now
-	if err != nil {
-		return f, err
-	}
-	f.at, f.edited = Link{f.Ino, dir.Ino, name}, !unchanged || locked
-	if f.there, err = t.exists(f.at); err != nil || f.there {
-		return f, err
-	}
-	list, err := t.ConflictsOf(f.Inode)
-	for _, k := range list {
-		if k.Wanted == f.at && !k.Undone {
-			f.there, f.at = true, k.At
-			break
-		}
-	}
-	return f, err
-}
-
-func (t *txn) exists(at Link) (bool, error) {
-	n, err := t.holder(at)
-	if errors.Is(err, ErrNotFound) {
-		return false, nil
-	}
-	return n.Ino == at.Ino, err
-}
-
 // destination returns the directory that the origin means to put a name in, and
-// brings it back if it has been removed.
+// brings it back if it has been removed. The top stands in for one that a
+// failover has lost.
 func (t *txn) destination(ino Ino) (Inode, error) {
-	meant, err := t.follow(ino)
+	meant, err := here(t.follow(ino))
+	if errors.Is(err, ErrNotFound) && t.info.Generation != 0 {
+		meant, err = t.Inode(TopOf(t.info.Container))
+	}
 	if err != nil {
 		return meant, err
 	}
@@ -162,10 +152,10 @@ func (t *txn) destination(ino Ino) (Inode, error) {
 }
 
 // lift takes an inode from its name, and reports whether it is to get the new
-// one. A rename beats a removal, but not an earlier rename.
+// one. A rename beats a removal, but not an earlier rename, nor a Prune.
 func (t *txn) lift(f found, to Link) (moves bool, err error) {
 	if !f.there {
-		return f.Ino != 0 && f.Links == 0, nil
+		return f.Ino != 0 && f.Links == 0 && f.MovedTo == 0, nil
 	}
 	dir, err := t.Inode(to.Dir)
 	if err != nil {

@@ -153,7 +153,7 @@ func (a *away) wander(t *rapid.T, wanted map[int64]bool) {
 		_ = a.command(verb, name, arg) // what is refused was not acknowledged
 		after := a.files()
 		for _, n := range before {
-			if now := must(a.Inode(n.Ino)); n.Size > 0 && (now.Size != n.Size || now.Links < n.Links) {
+			if now := must(a.record(n.Ino)); n.Size > 0 && (now.Size != n.Size || now.Links < n.Links) {
 				wanted[n.Size] = false
 			}
 		}

@@ -69,7 +69,7 @@ var refusals = [...]string{
 	ErrTooManyLocks:   "the file has too many locks",
 	ErrLockLost:       "a lock on the file expired while this node was out of reach",
 	ErrElsewhere:      "it is in another container",
-	ErrBusy:           "it is a container, or a container that is still in use",
+	ErrBusy:           "it is a container, and is in use",
 	ErrCrossContainer: "that cannot be done between containers: copy it instead",
 	ErrInDoubt:        "a rename between containers has yet to finish",
 }

@@ -39,6 +39,7 @@ type container struct {
 	store *kv.Overlay
 	index uint64
 	log   [][]byte
+	after func() // each commit
 }
 
 var epoch = time.Unix(1_700_000_000, 0)
@@ -55,11 +56,14 @@ func (c *container) commit(command []byte) {
 	if _, err := Apply(c.store, c.index, must(DecodeCommand(command))); err != nil {
 		c.t.Fatalf("apply: %v", err)
 	}
+	if c.after != nil {
+		c.after()
+	}
 }
 
 func (c *container) op(node ident.Node, change Change) Op {
 	origin := must(c.Origin(node))
-	first, _ := InoRange(node)
+	first, _ := InoRangeIn(must(c.Info()).Container, node)
 	if create, ok := change.(*Create); ok {
 		create.Ino = max(first, origin.LastIno) + 1
 	}
@@ -119,15 +123,25 @@ func hole(size int64) chunk.Recipe {
 // check fails unless the tables describe one tree, and agree with each other.
 func (c *container) check() {
 	names, usage := map[Ino][]Ino{}, Usage{Inodes: 1}
+	reserved, doubts := map[Link]bool{}, map[Ino]uint64{}
+	for _, tr := range must(c.Transfers()) {
+		reserved[Link{Dir: tr.To.Dir, Name: tr.To.Name}] = true
+		doubts[tr.To.Dir]++
+	}
 	var walk func(dir Inode)
 	walk = func(dir Inode) {
 		list, links := must(c.List(dir.Ino, 0, 1000)), uint32(2)
 		for _, e := range list {
-			n := must(c.Inode(e.Ino))
-			if must(c.Lookup(dir.Ino, e.Name)) != e || e.Type != n.Mode&TypeMask || e.Offset > dir.LastOffset {
+			n := must(c.record(e.Ino))
+			found, err := c.Lookup(dir.Ino, e.Name)
+			if reserved[Link{Dir: dir.Ino, Name: e.Name}] && errors.Is(err, ErrInDoubt) {
+				found = e
+				doubts[e.Ino]++
+			}
+			if found != e || n.departed() || n.isGraft() != e.IsGraft() || e.Type != n.Mode&TypeMask || e.Offset > dir.LastOffset {
 				c.t.Fatalf("entry %+v disagrees", e)
 			}
-			if names[n.Ino] = append(names[n.Ino], dir.Ino); len(names[n.Ino]) == 1 {
+			if names[n.Ino] = append(names[n.Ino], dir.Ino); len(names[n.Ino]) == 1 && !e.IsGraft() {
 				usage.Inodes++
 				usage.Bytes += n.Size
 			}
@@ -142,9 +156,18 @@ func (c *container) check() {
 			c.t.Fatalf("directory %+v has %d entries and %d links", dir, len(list), links)
 		}
 	}
-	walk(must(c.Inode(Root)))
-	_ = c.Scan(inodes.key(), inodes.key(2), func(key, _ []byte) bool {
-		n := must(c.Inode(Ino(keyNumber(key, 0))))
+	walk(must(c.Resolve("/")))
+	_ = c.Scan(inodes.key(), nil, func(key, _ []byte) bool {
+		n := must(c.record(Ino(keyNumber(key, 0))))
+		if n.doubts != doubts[n.Ino] {
+			c.t.Fatalf("inode %+v is in %d transfers", n, doubts[n.Ino])
+		}
+		if n.Ino.IsTop() && !n.isGraft() {
+			return true
+		}
+		if e, err := c.Lookup(n.Parent, n.name); n.Links > 0 && e.Ino != n.Ino && !errors.Is(err, ErrInDoubt) {
+			c.t.Fatalf("inode %+v does not have that name", n)
+		}
 		parents := slices.Sorted(slices.Values(names[n.Ino]))
 		if (!n.IsDir() || parents == nil) && int(n.Links) != len(parents) || parents != nil && !slices.Contains(parents, n.Parent) ||
 			!slices.Equal(slices.Compact(parents), must(c.Parents(n.Ino))) {
@@ -153,7 +176,7 @@ func (c *container) check() {
 		return true
 	})
 	for _, k := range must(c.Conflicts(1000, func(Conflict) bool { return true })) {
-		if e, _ := c.Lookup(k.At.Dir, k.At.Name); e.Ino != k.At.Ino {
+		if e, _ := c.Lookup(k.At.Dir, k.At.Name); e.Ino != k.At.Ino && !reserved[Link{Dir: k.At.Dir, Name: k.At.Name}] {
 			c.t.Fatalf("conflict %+v has outlived its name", k)
 		}
 	}
@@ -198,7 +221,7 @@ func TestAnyOpsLeaveATree(t *testing.T) {
 
 func TestOpsApplyOnceAndInOrder(t *testing.T) {
 	c := newContainer(t)
-	first, _ := InoRange(1)
+	first, _ := InoRangeIn(ident.Top, 1)
 	command := func(seen uint64, seqs ...uint64) []byte {
 		cmd := Command{Origin: 1, Seen: seen}
 		for _, seq := range seqs {
@@ -319,7 +342,7 @@ func TestNewerFormatsAreRefused(t *testing.T) {
 }
 
 func FuzzCommand(f *testing.F) {
-	first, _ := InoRange(1)
+	first, _ := InoRangeIn(ident.Top, 1)
 	f.Add(Command{Origin: 1, Ops: []Op{
 		{Seq: 1, Change: &Create{Dir: Root, Name: "f", Ino: first + 1, Mode: TypeRegular}},
 		{Seq: 2, Change: &Write{Ino: first + 1, Recipe: hole(5)}},

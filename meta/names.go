@@ -54,12 +54,17 @@ func (op *Create) apply(t *txn) error {
 
 // inode returns the new inode, which has no name yet.
 func (op *Create) inode(t *txn, dir Inode) (Inode, error) {
-	// A node numbers its inodes in the order of its ops, so this is enough to
-	// know that the number is unused.
-	if first, last := InoRangeIn(dir.Ino.Container(), t.id.Origin); op.Ino <= max(first, t.origin.LastIno) || op.Ino > last {
+	// A node numbers its inodes in the order of its ops, so only an orphan's
+	// number has to be looked up to know that it is unused.
+	if first, last := InoRangeIn(t.info.Container, t.id.Origin); op.Ino <= first || op.Ino > last {
 		return Inode{}, ErrInvalid
 	}
-	t.origin.LastIno = op.Ino
+	if op.Ino <= t.origin.LastIno {
+		if _, err := t.Tree.record(op.Ino); !t.orphan || !errors.Is(err, ErrNotFound) {
+			return Inode{}, ErrInvalid
+		}
+	}
+	t.origin.LastIno = max(t.origin.LastIno, op.Ino)
 	n := Inode{
 		Ino: op.Ino, Mode: op.Mode & (TypeMask | permissionMask), UID: op.UID, GID: op.GID,
 		Atime: t.now, Mtime: t.now, Ctime: t.now,
@@ -113,6 +118,8 @@ func (op *Link) apply(t *txn) error {
 		switch {
 		case n.IsDir():
 			return ErrNotPermitted
+		case n.departed():
+			return ErrElsewhere
 		case n.Links == 0 && !n.neverNamed:
 			return ErrNotFound
 		case n.Links >= MaxLinks:
@@ -167,6 +174,8 @@ func (op *Remove) apply(t *txn) error {
 // removable says why n cannot make way for a directory, or for another file.
 func removable(n *Inode, forDir bool) error {
 	switch {
+	case n.isGraft():
+		return ErrBusy
 	case forDir && !n.IsDir():
 		return ErrNotDir
 	case !forDir && n.IsDir():
@@ -174,7 +183,7 @@ func removable(n *Inode, forDir bool) error {
 	case n.entries > 0:
 		return ErrNotEmpty
 	}
-	return nil
+	return n.Settled()
 }
 
 // directory returns a directory that has not been removed.
@@ -203,65 +212,4 @@ func (t *txn) vacant(dir Ino, name string) error {
 
 func validName(name string) bool {
 	return name != "" && name != "." && name != ".." && !strings.ContainsAny(name, "/\x00")
-}
-
-// attach names n in dir, at the given offset or else at a new one. It and
-// detach are the only code that changes names, link counts and their indexes.
-// The caller stores both inodes.
-func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
-	if offset == 0 {
-		dir.LastOffset++
-		offset = dir.LastOffset
-	}
-	e := Entry{Name: name, Ino: n.Ino, Type: n.Mode & TypeMask, Offset: offset}
-	value := codec.Encode(e.code)
-	t.Writes.Put(entries.named(name, uint64(dir.Ino)), value)
-	t.Writes.Put(listings.key(uint64(dir.Ino), offset), value)
-	t.Writes.Put(backlinks.named(name, uint64(n.Ino), uint64(dir.Ino)), nil)
-	dir.entries++
-	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
-	n.neverNamed, n.Merged, n.lastName = false, false, ""
-
-	if n.Parent = dir.Ino; n.IsDir() {
-		dir.Links++
-	}
-	t.addLinks(n, 1)
-}
-
-func (t *txn) detach(dir, n *Inode, e Entry) error {
-	t.Writes.Delete(entries.named(e.Name, uint64(dir.Ino)))
-	t.Writes.Delete(listings.key(uint64(dir.Ino), e.Offset))
-	t.Writes.Delete(backlinks.named(e.Name, uint64(n.Ino), uint64(dir.Ino)))
-	if n.listed {
-		t.Writes.Delete(Link{n.Ino, dir.Ino, e.Name}.conflictKey())
-	}
-	dir.entries--
-	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
-
-	if n.IsDir() {
-		dir.Links--
-	}
-	if t.addLinks(n, -1); n.Links == 0 {
-		n.lastName = e.Name
-		return nil
-	}
-	other, _, err := t.nameOf(n.Ino, 0)
-	n.Parent = other.Dir
-	return err
-}
-
-// addLinks accounts for a name that n gained (1) or lost (-1).
-func (t *txn) addLinks(n *Inode, sign int64) {
-	links := sign
-	if n.IsDir() {
-		links *= 2 // "." comes and goes with the name
-	}
-	wasNamed := n.Links > 0
-	n.Links = uint32(int64(n.Links) + links)
-	if wasNamed != (n.Links > 0) {
-		t.origin.usage.Inodes += sign
-		if n.IsRegular() {
-			t.origin.usage.Bytes += sign * n.Size
-		}
-	}
 }

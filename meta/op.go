@@ -30,6 +30,10 @@ type Op struct {
 	// that its caller has been told that it succeeded. It is merged, not refused.
 	Ahead bool
 	Term  uint64
+
+	Stamp Stamp // from the origin's Clock
+
+	orphan bool // it committed in a generation that was lost
 }
 
 // Change is what an op does: a pointer to one of this package's change types.
@@ -40,7 +44,7 @@ type Change interface {
 	apply(*txn) error
 }
 
-// kind numbers the changes in the stored format.
+// kind numbers the changes and notices in the stored format.
 type kind uint8
 
 const (
@@ -60,6 +64,16 @@ const (
 	kindAbandon
 	kindDismiss
 	kindSetLock
+	kindGraft
+	kindPrune
+	kindSeal
+	kindPrepare
+	kindDepart
+	kindConcede
+	kindRestore
+	kindAbort
+	kindFinish
+	kindForget
 )
 
 var newChange = map[kind]func() Change{
@@ -79,6 +93,13 @@ var newChange = map[kind]func() Change{
 	kindSetLock:     func() Change { return new(SetLock) },
 	kindAbandon:     func() Change { return new(Abandon) },
 	kindDismiss:     func() Change { return new(Dismiss) },
+	kindGraft:       func() Change { return new(Graft) },
+	kindPrune:       func() Change { return new(Prune) },
+	kindSeal:        func() Change { return new(Seal) },
+	kindPrepare:     func() Change { return new(Prepare) },
+	kindDepart:      func() Change { return new(Depart) },
+	kindConcede:     func() Change { return new(Concede) },
+	kindRestore:     func() Change { return new(Restore) },
 }
 
 // Code lists the op's fields.
@@ -87,6 +108,8 @@ func (op *Op) Code(c *codec.Codec) {
 	c.Time(&op.Time)
 	c.Bool(&op.Ahead)
 	codec.Uint(c, &op.Term)
+	op.Stamp.code(c)
+	c.Bool(&op.orphan)
 	var k kind
 	if !c.Decoding() {
 		k = op.Change.kind()
@@ -107,10 +130,15 @@ type Command struct {
 	Origin   ident.Node
 	Beat     Beat
 	Expiries []Expiry
+	Notice   Notice // only in a command without ops
+	Stamp    Stamp  // that the container's logical time is to reach
 
 	Seen    uint64       // the origin knows the outcomes of its ops up to this one
 	Holders []ident.Node // who has the ops' new blobs on disk
 	Ops     []Op         // consecutive
+	// Skips says that a failover lost ops before these, which the origin no longer
+	// has. They are still applied if they come back as orphans.
+	Skips bool
 }
 
 // Encode returns the command as it stands in the log.
@@ -123,6 +151,10 @@ func (cmd *Command) code(c *codec.Codec) {
 	codec.Uint(c, &cmd.Seen)
 	codeNodes(c, &cmd.Holders)
 	codec.Slice(c, &cmd.Ops, (*Op).Code)
+	c.Bool(&cmd.Skips)
+	cmd.Stamp.code(c)
+	codeNotice(c, &cmd.Notice)
+	c.Require(cmd.Notice == nil || len(cmd.Ops) == 0)
 }
 
 // DecodeCommand is the reverse of Encode. It returns codec.ErrMalformed for

@@ -8,7 +8,7 @@ func (t *txn) place(at Link) error {
 	if !validName(at.Name) {
 		return ErrInvalid
 	}
-	n, err := t.Inode(at.Ino)
+	n, err := t.record(at.Ino)
 	if err != nil {
 		return err
 	}
@@ -31,7 +31,7 @@ func (t *txn) place(at Link) error {
 			return nil // it keeps its ancestry, which leases go by
 		}
 	}
-	n.Parent, n.lastName, n.neverNamed, n.Merged = at.Dir, at.Name, false, n.IsRegular()
+	n.Parent, n.name, n.neverNamed, n.Merged = at.Dir, at.Name, false, n.IsRegular()
 	t.putInode(&n)
 	return nil
 }
@@ -45,16 +45,16 @@ func (t *txn) holder(at Link) (Inode, error) {
 	if err != nil {
 		return Inode{}, err
 	}
-	return t.Inode(e.Ino)
+	return t.record(e.Ino)
 }
 
 // alike reports whether no content is lost if another inode stands for n.
 func (t *txn) alike(n, other Inode) (bool, error) {
-	if n.Mode&TypeMask != other.Mode&TypeMask || n.Size != other.Size {
+	if n.Mode&TypeMask != other.Mode&TypeMask || n.Size != other.Size || n.isGraft() || other.isGraft() {
 		return false, nil
 	}
 	if !n.IsRegular() {
-		return n.entries == 0 && n.Target == other.Target && n.Device == other.Device, nil
+		return n.entries == 0 && n.doubts == 0 && n.Target == other.Target && n.Device == other.Device, nil
 	}
 	a, aErr := t.Version(n.Ino, n.Version)
 	b, bErr := t.Version(other.Ino, other.Version)
@@ -62,19 +62,28 @@ func (t *txn) alike(n, other Inode) (bool, error) {
 }
 
 // setAside makes an inode a conflict copy, beside the name that it wanted.
-func (t *txn) setAside(wanted Link) (err error) {
-	at := wanted
-	for attempt := 1; err == nil; attempt++ {
-		at.Name = conflictName(wanted.Name, t.nodeName(), t.now, attempt)
-		_, err = t.Lookup(at.Dir, at.Name)
-	}
-	if !errors.Is(err, ErrNotFound) {
+func (t *txn) setAside(wanted Link) error {
+	at, err := t.beside(wanted)
+	if err != nil {
 		return err
 	}
 	if err := t.link(at); err != nil {
 		return err
 	}
 	return t.list(Conflict{At: at, Wanted: wanted})
+}
+
+// beside returns a conflict name that is free.
+func (t *txn) beside(wanted Link) (at Link, err error) {
+	at = wanted
+	for attempt := 1; err == nil; attempt++ {
+		at.Name = conflictName(wanted.Name, t.nodeName(), t.now, attempt)
+		_, err = t.Lookup(at.Dir, at.Name)
+	}
+	if errors.Is(err, ErrNotFound) {
+		err = nil
+	}
+	return at, err
 }
 
 // revive gives an inode that has no name its last one back, and likewise the
@@ -87,7 +96,7 @@ func (t *txn) revive(n Inode) error {
 	if err != nil {
 		return err
 	}
-	return t.place(Link{n.Ino, dir.Ino, n.lastName})
+	return t.place(Link{n.Ino, dir.Ino, n.name})
 }
 
 // reviveDir returns a directory that exists: this one, brought back if need be,
@@ -142,7 +151,7 @@ func (t *txn) link(at Link) error {
 		return err
 	}
 	return t.update(at.Ino, func(n *Inode) error {
-		if n.IsDir() && n.Parent != 0 && n.Parent != at.Dir {
+		if n.IsDir() && !n.isGraft() && n.Parent != 0 && n.Parent != at.Dir {
 			t.Moves = append(t.Moves, Move{Dir: n.Ino, From: n.Parent, To: at.Dir})
 		}
 		t.attach(&dir, n, at.Name, 0)

@@ -9,23 +9,6 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-// The bits of a mode, as POSIX numbers them.
-const (
-	TypeMask    = 0o170000
-	TypeSocket  = 0o140000
-	TypeSymlink = 0o120000
-	TypeRegular = 0o100000
-	TypeBlock   = 0o060000
-	TypeDir     = 0o040000
-	TypeChar    = 0o020000
-	TypeFIFO    = 0o010000
-
-	permissionMask = 0o7777
-	setUID         = 0o4000
-	setGID         = 0o2000
-	groupExecute   = 0o0010
-)
-
 // OpID names an op within its container, and the version that the op wrote.
 type OpID struct {
 	Origin ident.Node
@@ -37,107 +20,6 @@ func (id OpID) String() string { return fmt.Sprintf("%d.%d", id.Origin, id.Seq) 
 func (id *OpID) code(c *codec.Codec) {
 	codec.Uint(c, &id.Origin)
 	codec.Uint(c, &id.Seq)
-}
-
-// Inode is a file of any type. It outlives its last name, with no links, since
-// it may still be open on some node.
-type Inode struct {
-	Ino                 Ino
-	Mode                uint32
-	UID, GID            uint32
-	Links               uint32
-	Parent              Ino // a directory that names it, or the last that did
-	Atime, Mtime, Ctime time.Time
-	Size                int64 // of a regular file, or of a symbolic link's target
-
-	// For a regular file.
-	DataBytes int64 // its size less its holes
-	Version   OpID  // zero until it is first written
-	Altered   OpID  // the last version that did more than append
-	Truncated OpID  // the last version that cut off or replaced content
-
-	// For a directory.
-	LastOffset uint64 // the highest that an entry has had
-
-	Target string // of a symbolic link
-	Device uint32 // of a block or character device
-
-	// Merged says that it has no name only because another file had that name,
-	// and the same content. It comes back if it is written to.
-	Merged bool
-
-	// MovedTo is the container that has it instead of this one: see ErrElsewhere.
-	MovedTo ident.Container
-
-	lastName         string // in Parent, if it has no links
-	listed           bool   // a name of it is, or was, listed as a conflict
-	entries          uint64
-	xattrNamesBytes  int64
-	xattrValuesBytes int64
-	neverNamed       bool // it was created with no name, and may yet get one
-}
-
-// IsDir reports whether the inode is a directory.
-func (n Inode) IsDir() bool { return n.Mode&TypeMask == TypeDir }
-
-// IsRegular reports whether the inode is a regular file.
-func (n Inode) IsRegular() bool { return n.Mode&TypeMask == TypeRegular }
-
-// Home returns a directory whose lease covers the inode. Whoever changes it needs
-// all of those, so whoever reads it needs only one. An inode without a name has
-// no home: nobody can come upon it, and nobody has to agree on it.
-func (n Inode) Home() Ino {
-	switch {
-	case n.Links == 0:
-		return 0
-	case n.IsDir():
-		return n.Ino
-	}
-	return n.Parent
-}
-
-// Unprivileged returns the mode without the set-id bits that a change of the
-// file's content or owner takes away.
-func (n Inode) Unprivileged() uint32 {
-	if n.Mode&groupExecute != 0 {
-		return n.Mode &^ (setUID | setGID)
-	}
-	return n.Mode &^ setUID
-}
-
-func (n *Inode) code(c *codec.Codec) {
-	codec.Uint(c, &n.Mode)
-	codec.Uint(c, &n.UID)
-	codec.Uint(c, &n.GID)
-	codec.Uint(c, &n.Links)
-	codec.Uint(c, &n.Parent)
-	c.Time(&n.Atime)
-	c.Time(&n.Mtime)
-	c.Time(&n.Ctime)
-	c.Int(&n.Size)
-	c.Int(&n.xattrNamesBytes)
-	c.Int(&n.xattrValuesBytes)
-	c.Bool(&n.listed)
-	codec.Uint(c, &n.MovedTo)
-	if n.Links == 0 {
-		c.String(&n.lastName)
-		c.Bool(&n.Merged)
-	}
-	switch n.Mode & TypeMask {
-	case TypeRegular:
-		c.Int(&n.DataBytes)
-		n.Version.code(c)
-		n.Altered.code(c)
-		n.Truncated.code(c)
-		c.Bool(&n.neverNamed)
-	case TypeDir:
-		codec.Uint(c, &n.LastOffset)
-		codec.Uint(c, &n.entries)
-	case TypeSymlink:
-		c.String(&n.Target)
-	default:
-		codec.Uint(c, &n.Device)
-	}
 }
 
 // Entry is a name in a directory. Its offset, from 1, orders listings. The name
@@ -215,6 +97,7 @@ type Origin struct {
 	outcomesFrom uint64
 	// The first term that has no use for its redirects; zero if it has none.
 	redirectsEnd uint64
+	gaps         []gap
 }
 
 func (o *Origin) code(c *codec.Codec) {
@@ -224,6 +107,7 @@ func (o *Origin) code(c *codec.Codec) {
 	c.Int(&o.usage.Bytes)
 	codec.Uint(c, &o.outcomesFrom)
 	codec.Uint(c, &o.redirectsEnd)
+	codec.Slice(c, &o.gaps, (*gap).code)
 }
 
 // Outcome is what became of an op. The zero value, which is not recorded, says

@@ -61,11 +61,14 @@ func (t *txn) side(ino Ino, name string) (side, error) {
 	} else if err != nil {
 		return side{}, err
 	}
-	n, err := t.Inode(e.Ino)
+	n, err := t.record(e.Ino)
 	return side{&dir, e, &n}, err
 }
 
 func (op *Rename) apply(t *txn) error {
+	if op.FromDir.Container() != op.ToDir.Container() {
+		return ErrCrossContainer // that takes a transfer
+	}
 	from, err := t.side(op.FromDir, op.FromName)
 	if err != nil {
 		return err
@@ -116,7 +119,7 @@ func (op *Rename) apply(t *txn) error {
 func (t *txn) move(from, to side, name string) {
 	t.attach(to.dir, from.inode, name, to.entry.Offset)
 	t.announce(from.inode.Ino, OpID{})
-	if from.inode.IsDir() && from.dir.Ino != to.dir.Ino {
+	if from.inode.IsDir() && !from.inode.isGraft() && from.dir.Ino != to.dir.Ino {
 		t.Moves = append(t.Moves, Move{Dir: from.inode.Ino, From: from.dir.Ino, To: to.dir.Ino})
 	}
 }

@@ -65,6 +65,16 @@ func (r Rights) At(path Ancestry) Grant {
 	return both(r.below(path[1:]))
 }
 
+// write reports whether they let anything be changed.
+func (r Rights) write() bool {
+	for _, g := range r {
+		if max(g.Self, g.Below) == WriteRight {
+			return true
+		}
+	}
+	return false
+}
+
 // below returns what a directory passes down.
 func (r Rights) below(path Ancestry) Right {
 	for _, dir := range path {

@@ -26,6 +26,9 @@ type Session struct {
 	Term  uint64 // how often its leases have ended all at once
 	Beats uint64
 	Nonce uint64 // of its last beat
+	// Unsettled says that a term ran out under a write lease, so the node may have
+	// ops that were acknowledged. Any op of the present term shows that it has none.
+	Unsettled bool
 
 	firstSeq uint64 // of its present process
 
@@ -83,6 +86,7 @@ func (s *Session) code(c *codec.Codec) {
 	c.String(&s.Name)
 	c.Bool(&s.Live)
 	c.Bool(&s.Alone)
+	c.Bool(&s.Unsettled)
 	codec.Uint(c, &s.Term)
 	codec.Uint(c, &s.Beats)
 	codec.Uint(c, &s.Nonce)
@@ -126,7 +130,8 @@ func (all Sessions) Rival(node ident.Node, path Ancestry, rights func(Session) R
 }
 
 // Yield answers the recalls up to one. It follows in the outbox every op that
-// relied on what it gives up, so whoever sees it has seen those too.
+// relied on what it gives up, so whoever sees it has seen those too. The zero
+// value answers nothing, and is the op to send for Session.Unsettled.
 type Yield struct{ Recall uint64 }
 
 func (*Yield) kind() kind             { return kindYield }

@@ -24,33 +24,41 @@ type Trial struct {
 type txn struct {
 	Tree // with the op's own writes
 	Trial
-	leases  *leases
-	id      OpID
-	ahead   bool
-	term    uint64
-	now     time.Time
-	origin  Origin
-	index   uint64 // zero if the op has not committed
-	holders []ident.Node
-	events  uint64
-	late    bool // it was acknowledged, and its term has ended
-	outcome Outcome
+	leases   *leases
+	id       OpID
+	ahead    bool
+	term     uint64
+	now      time.Time
+	origin   Origin
+	index    uint64 // zero if the op has not committed
+	holders  []ident.Node
+	events   uint64
+	late     bool // it was acknowledged, and its term has ended
+	orphan   bool
+	outcome  Outcome
+	info     Info
+	stamp    Stamp
+	actions  []Action
+	finished bool // a transfer
 }
 
-func newTxn(state kv.Reader, l *leases, origin Origin, node ident.Node, op Op) *txn {
+func newTxn(state kv.Reader, l *leases, info Info, origin Origin, node ident.Node, op Op) *txn {
 	writes := kv.NewOverlay(state)
-	origin.Seq = op.Seq
 	return &txn{
 		Tree: Tree{writes}, Trial: Trial{Writes: writes},
-		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin,
-		late: op.Ahead && op.Term != l.all[node].Term,
+		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin.past(op.Seq),
+		late: op.orphan || op.Ahead && op.Term != l.all[node].Term, orphan: op.orphan, info: info,
 	}
 }
 
 // Inode reads an inode, and so makes the op need every directory that names it.
 // No change has to list its needs, and none can forget one.
-func (t *txn) Inode(ino Ino) (Inode, error) {
-	n, err := t.Tree.Inode(ino)
+func (t *txn) Inode(ino Ino) (Inode, error) { return here(t.record(ino)) }
+
+// record is Inode for code that deals in names, and so in grafts too, and for
+// the fork rules, which deal with files that have left.
+func (t *txn) record(ino Ino) (Inode, error) {
+	n, err := t.Tree.record(ino)
 	homes := []Ino{n.Home()}
 	if err == nil && !n.IsDir() && n.Links > 1 {
 		homes, err = t.Parents(ino)
@@ -60,16 +68,37 @@ func (t *txn) Inode(ino Ino) (Inode, error) {
 			t.Dirs = append(t.Dirs, home)
 		}
 	}
+	if err == nil && !n.IsDir() {
+		err = n.Settled()
+	}
 	return n, err
+}
+
+// decline refuses an op and keeps its writes, which record that it was refused.
+func (t *txn) decline(refusal Refusal) error {
+	t.outcome.Refusal = refusal
+	return nil
 }
 
 func (t *txn) put(key []byte, fields func(*codec.Codec)) { t.Writes.Put(key, codec.Encode(fields)) }
 
 func (t *txn) putInode(n *Inode) { t.put(inodes.key(uint64(n.Ino)), n.code) }
 
-// update changes an inode, and its ctime.
+// alter changes the attributes of an inode. A merge goes on to a file that has
+// left as to one that was removed: only its conflict copies will show it.
+func (t *txn) alter(ino Ino, change func(*Inode) error) error {
+	return t.update(ino, func(n *Inode) error {
+		if n.MovedTo != 0 && (!t.late || n.IsDir()) {
+			return ErrElsewhere
+		}
+		t.tellOf(Changed, n)
+		return change(n)
+	})
+}
+
+// update changes a record, and its ctime.
 func (t *txn) update(ino Ino, change func(*Inode) error) error {
-	n, err := t.Inode(ino)
+	n, err := t.record(ino)
 	if err != nil {
 		return err
 	}

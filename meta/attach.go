@@ -1,0 +1,66 @@
+package meta
+
+import "github.com/fluidfs/fluidfs/internal/codec"
+
+// attach names n in dir, at the given offset or else at a new one. It and
+// detach are the only code that changes names, link counts and their indexes.
+// The caller stores both inodes.
+func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
+	if offset == 0 {
+		dir.LastOffset++
+		offset = dir.LastOffset
+	}
+	e := Entry{Name: name, Ino: n.Ino, Type: n.Mode & TypeMask, Offset: offset}
+	value := codec.Encode(e.code)
+	t.Writes.Put(entries.named(name, uint64(dir.Ino)), value)
+	t.Writes.Put(listings.key(uint64(dir.Ino), offset), value)
+	t.Writes.Put(backlinks.named(name, uint64(n.Ino), uint64(dir.Ino)), nil)
+	dir.entries++
+	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
+	n.neverNamed, n.Merged, n.name = false, false, name
+	t.tellNamed(n, Link{n.Ino, dir.Ino, name})
+
+	if n.Parent = dir.Ino; n.IsDir() {
+		dir.Links++
+	}
+	t.addLinks(n, 1)
+}
+
+func (t *txn) detach(dir, n *Inode, e Entry) error {
+	t.Writes.Delete(entries.named(e.Name, uint64(dir.Ino)))
+	t.Writes.Delete(listings.key(uint64(dir.Ino), e.Offset))
+	t.Writes.Delete(backlinks.named(e.Name, uint64(n.Ino), uint64(dir.Ino)))
+	if n.listed {
+		t.Writes.Delete(Link{n.Ino, dir.Ino, e.Name}.conflictKey())
+	}
+	t.tell(Action{Verb: Removed, At: Link{n.Ino, dir.Ino, e.Name}, Type: e.Type})
+	dir.entries--
+	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
+
+	if n.IsDir() {
+		dir.Links--
+	}
+	if t.addLinks(n, -1); n.Links == 0 {
+		n.name = e.Name
+		return nil
+	}
+	other, _, err := t.nameOf(n.Ino, 0)
+	n.Parent, n.name = other.Dir, other.Name
+	return err
+}
+
+// addLinks accounts for a name that n gained (1) or lost (-1).
+func (t *txn) addLinks(n *Inode, sign int64) {
+	links := sign
+	if n.IsDir() {
+		links *= 2 // "." comes and goes with the name
+	}
+	wasNamed := n.Links > 0
+	n.Links = uint32(int64(n.Links) + links)
+	if wasNamed != (n.Links > 0) && !n.isGraft() {
+		t.origin.usage.Inodes += sign
+		if n.IsRegular() {
+			t.origin.usage.Bytes += sign * n.Size
+		}
+	}
+}

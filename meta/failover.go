@@ -1,0 +1,134 @@
+package meta
+
+import (
+	"slices"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/kv"
+)
+
+// generationShift leaves each generation more terms, beats and recalls than a
+// node can use. Nobody knows how far the lost one counted.
+const generationShift = 40
+
+// Failover is applied, in the place of a command, as the first entry of a
+// generation that began without a tombstone. It ends every term, and so every
+// lease and lock. The epoch is the one that named the generation: whatever the
+// container does from here on follows that epoch in the history.
+func Failover(store kv.Store, index, generation, epoch uint64) (Effects, error) {
+	a := applier{store: store, index: index, cmd: Command{Stamp: Stamp{Epoch: epoch}}}
+	if err := a.load(); err != nil || a.info.Container == 0 || generation <= a.info.Generation {
+		return Effects{}, err
+	}
+	a.info.Generation, a.info.BeganAt = generation, index
+	store.Put(infos.key(), codec.Encode(a.info.code))
+	store.Put(failovers.key(generation), codec.Encode(func(c *codec.Codec) { codec.Uint(c, &index) }))
+	for node := range a.leases.all {
+		a.leases.change(node, func(s *Session) {
+			// Any of them may have been given a write lease in what was lost.
+			s.Live, s.Alone, s.Unsettled, s.stages = false, false, true, nil
+			s.enter(generation)
+		})
+	}
+	a.save()
+	return a.effects, nil
+}
+
+// FailoverAfter returns the index from which the log may differ from what a node
+// saw in a generation: that of the first Failover since, or zero if there was none.
+func (t Tree) FailoverAfter(generation uint64) (uint64, error) {
+	first, err := collect(t, failovers.key(), failovers.key(generation+1), 1, func(key, value []byte) (index uint64, err error) {
+		err = decode(key, value, func(c *codec.Codec) { codec.Uint(c, &index) })
+		return index, err
+	})
+	if len(first) == 0 {
+		return 0, err
+	}
+	return first[0], nil
+}
+
+// enter takes a session's counters past those of all earlier generations, so that
+// no op, Expiry or Yield that was meant for one of those fits this one.
+func (s *Session) enter(generation uint64) {
+	first := generation << generationShift
+	s.Term, s.Beats, s.recalls = max(s.Term+1, first), max(s.Beats+1, first), max(s.recalls, first)
+}
+
+// welcome is for a node whose whole session may have been in a lost generation.
+func (a *applier) welcome() {
+	if _, known := a.leases.all[a.cmd.Origin]; !known && a.info.Generation != 0 && a.cmd.Origin != 0 {
+		a.leases.change(a.cmd.Origin, func(s *Session) {
+			s.Unsettled = true
+			s.enter(a.info.Generation)
+		})
+	}
+}
+
+// Orphaned turns a command that a lost generation committed into one that any node
+// may propose, any number of times. It reports false if nothing of it is left.
+//
+// The ops keep their ids, and are merged as late ones. Whether they were refused
+// the first time is not known, so none may do harm if it was.
+func (cmd Command) Orphaned() (Command, bool) {
+	again := Command{Origin: cmd.Origin, Holders: cmd.Holders, Notice: cmd.Notice}
+	for _, op := range cmd.Ops {
+		switch change := op.Change.(type) {
+		case *Yield, *Share, *Resign, *SetLock, *Seal, *Depart:
+			// A Depart that had been refused would now lose its file. Concede is
+			// for one that had not.
+			op.Change = &Yield{}
+		case *Write:
+			write := *change
+			write.named = write.named || !op.Ahead
+			op.Change = &write
+		}
+		op.Ahead, op.orphan = true, true
+		again.Ops = append(again.Ops, op)
+	}
+	return again, len(again.Ops) > 0 || again.Notice != nil
+}
+
+// maxGaps is how many runs of one node's lost ops a container waits for.
+const maxGaps = 16
+
+// gap is a run of a node's ops that a failover lost, and that it went on without.
+type gap struct{ next, last uint64 }
+
+func (g *gap) code(c *codec.Codec) {
+	codec.Uint(c, &g.next)
+	codec.Uint(c, &g.last)
+}
+
+// skip goes on to an op, and leaves a gap for those before it.
+func (o *Origin) skip(to uint64) {
+	if to > o.Seq+1 {
+		o.gaps = append(o.gaps[max(len(o.gaps)+1-maxGaps, 0):], gap{o.Seq + 1, to - 1})
+		o.Seq = to - 1
+	}
+}
+
+// Awaits reports whether one of the node's ops has yet to be applied.
+func (o Origin) Awaits(seq uint64) bool {
+	return seq > o.Seq || slices.ContainsFunc(o.gaps, func(g gap) bool { return g.next <= seq && seq <= g.last })
+}
+
+// due reports whether an op is the node's next, or the next of a gap.
+func (o Origin) due(op Op) bool {
+	return op.Seq == o.Seq+1 || op.orphan && slices.ContainsFunc(o.gaps, func(g gap) bool { return g.next == op.Seq })
+}
+
+// past returns the origin once an op that is due has been applied.
+func (o Origin) past(seq uint64) Origin {
+	if seq > o.Seq {
+		o.Seq = seq
+		return o
+	}
+	o.gaps = slices.Clone(o.gaps)
+	for i, g := range o.gaps {
+		if g.next == seq {
+			o.gaps[i].next++
+		}
+	}
+	o.gaps = slices.DeleteFunc(o.gaps, func(g gap) bool { return g.next > g.last })
+	return o
+}

@@ -1,0 +1,60 @@
+package meta
+
+import (
+	"errors"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+)
+
+// Notice settles a transfer. Like a Beat it is not queued behind a node's ops,
+// which may be waiting for it. Any node may send it, and it may be lost or repeated.
+type Notice interface {
+	kind() kind
+	code(*codec.Codec)
+	// heed returns a Refusal if there is nothing to do.
+	heed(*txn) error
+}
+
+var newNotice = map[kind]func() Notice{
+	kindAbort:  func() Notice { return new(abort) },
+	kindFinish: func() Notice { return new(finish) },
+	kindForget: func() Notice { return new(forget) },
+}
+
+func codeNotice(c *codec.Codec, n *Notice) {
+	var k kind
+	if *n != nil {
+		k = (*n).kind()
+	}
+	if codec.Uint(c, &k); k == 0 {
+		return
+	}
+	if c.Decoding() {
+		if c.Require(newNotice[k] != nil); newNotice[k] == nil {
+			return
+		}
+		*n = newNotice[k]()
+	}
+	(*n).code(c)
+}
+
+// heed applies a notice. Its usage goes to no node, whose view could have ops of
+// its own over that record. It leaves no action: the source has told of the rename.
+func (a *applier) heed(n Notice) error {
+	nobody, err := Tree{a.store}.Origin(0)
+	if err != nil {
+		return err
+	}
+	t := newTxn(a.store, a.leases, a.info, nobody, 0, Op{Seq: nobody.Seq})
+	t.index, t.stamp = a.index, a.chronicle.now
+	err = n.heed(t)
+	if _, refused := errors.AsType[Refusal](err); refused {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	t.put(origins.key(0), t.origin.code)
+	t.Writes.CopyTo(a.store)
+	a.chronicle.now, a.effects.Unforeseen = t.stamp, t.finished
+	return nil
+}
