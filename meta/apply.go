@@ -112,8 +112,8 @@ func (a *applier) apply(op Op) error {
 	}
 
 	// An op that fills a gap is as foreign to its origin's view as to any other.
-	actor, fills := node, op.Seq <= a.origin.Seq
-	if fills {
+	actor := node
+	if t.fills {
 		actor = 0
 	}
 	// Even a refusal rests on what the op read, which a holder may have changed.
@@ -132,7 +132,7 @@ func (a *applier) apply(op Op) error {
 	} else if err := a.commit(t, actor); err != nil {
 		return err
 	}
-	if fills {
+	if t.fills {
 		a.effects.Unforeseen = true
 	} else if outcome != (Outcome{}) {
 		a.record(outcome)

@@ -103,7 +103,11 @@ func (t *txn) unchanged(n Inode, since OpID) (bool, error) {
 
 // redirectKey is about an inode or, with a name, about that name in it.
 func (t *txn) redirectKey(ino Ino, name string) []byte {
-	return redirects.named(name, uint64(t.id.Origin), t.term, uint64(ino))
+	term := t.term
+	if t.fills {
+		term = ^term // it must not follow what its successors have left
+	}
+	return redirects.named(name, uint64(t.id.Origin), term, uint64(ino))
 }
 
 func (t *txn) putRedirect(ino Ino, name string, fields func(*codec.Codec)) {

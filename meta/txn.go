@@ -35,6 +35,7 @@ type txn struct {
 	events   uint64
 	late     bool // it was acknowledged, and its term has ended
 	orphan   bool
+	fills    bool // a gap: later ops of its origin have been applied
 	outcome  Outcome
 	info     Info
 	stamp    Stamp
@@ -47,7 +48,8 @@ func newTxn(state kv.Reader, l *leases, info Info, origin Origin, node ident.Nod
 	return &txn{
 		Tree: Tree{writes}, Trial: Trial{Writes: writes},
 		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin.past(op.Seq),
-		late: op.orphan || op.Ahead && op.Term != l.all[node].Term, orphan: op.orphan, info: info,
+		late: op.orphan || op.Ahead && op.Term != l.all[node].Term, orphan: op.orphan, fills: op.Seq <= origin.Seq,
+		info: info,
 	}
 }
 
