@@ -12,13 +12,13 @@ import (
 type way struct {
 	leader   ident.Node
 	delegate ident.Node // zero if directly; it may be this node
-	usedAt   uint64
+	until    uint64     // a tick
 }
 
 // to returns the delegate by which to reach a node, or zero. A member whose
 // delegate has gone quiet does not wait for the leader to notice.
 func (w way) to(node ident.Node, now uint64) ident.Node {
-	if node != w.leader || now-w.usedAt > quietBeats {
+	if node != w.leader || now > w.until {
 		return 0
 	}
 	return w.delegate

@@ -35,7 +35,8 @@ func (h *Host) withholds(m *message) bool {
 	}
 	l := &h.relay.lottery
 	if l.drawnAt != h.now+1 {
-		voters, tickets := uint32(len(h.root.conf.GetVoters())), uint32(candidates)<<l.losses
+		// The root may stand while it opens, before h.root is set.
+		voters, tickets := uint32(len(h.group(rootQuorum).conf.GetVoters())), uint32(candidates)<<l.losses
 		l.drawnAt, l.log = h.now+1, position{index: m.index, term: m.logTerm}
 		if l.lost = tickets < voters && draw()%voters >= tickets; l.lost {
 			l.losses++

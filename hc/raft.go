@@ -93,6 +93,9 @@ func (g *Group) drive(input func()) {
 	}
 	g.keepSource()
 	g.feedSubscribers()
+	if g.id == rootQuorum {
+		g.host.flushRelay()
+	}
 }
 
 func (g *Group) handle(rd raft.Ready) {

@@ -126,10 +126,10 @@ func (h *Host) noteArrival(from, via ident.Node, m *message) {
 		h.noteRival(m)
 	case c == cargoAnswer:
 		if p := h.delegation().peers[from]; p != nil {
-			p.credit = quietBeats
+			p.credit = h.quietTicks()
 		}
 	case c.wantsAnswer() && m.term >= h.root.vote.term:
-		h.relay.way = way{leader: from, delegate: via, usedAt: h.now}
+		h.relay.way = way{leader: from, delegate: via, until: h.now + h.quietTicks()}
 	}
 }
 

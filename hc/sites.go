@@ -8,17 +8,15 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-const (
-	// A member is quiet once this many heartbeats have gone out since its last
-	// answer. Answers come as steadily as heartbeats go, however far away it is,
-	// so this needs no allowance for distance. With a round trip added, it must
-	// stay well short of an election's timeout.
-	quietBeats = 4
+// A member that its delegate failed is spoken to directly for this long, and a
+// delegate that failed its site is passed over for this long.
+const bypassTicks = 100
 
-	// A member that its delegate failed is spoken to directly for this long, and
-	// a delegate that failed its site is passed over for this long.
-	bypassTicks = 100
-)
+// quietTicks is the silence after which a way is given up: two heartbeats, and
+// the ticks that a bundle may wait. Answers come as steadily as heartbeats go,
+// however far away a member is. With a round trip added, it is still short of
+// the election timeout of a member whose beat is half of the leader's.
+func (h *Host) quietTicks() uint64 { return 2*h.root.beatTicks + 2 }
 
 // site is some core nodes that are near each other. The root's leader uses all
 // of it, and other nodes only the members.
@@ -31,8 +29,7 @@ type site struct {
 
 // contact is the leader's dealings with one member.
 type contact struct {
-	credit      int // heartbeats until it is quiet
-	beaten      bool
+	credit      uint64 // ticks until it is quiet
 	directUntil uint64
 	barredUntil uint64 // from being the delegate
 
@@ -67,11 +64,7 @@ func (h *Host) relayed(p *peer) bool {
 
 func (h *Host) sendOutward(c cargo, m *message) bool {
 	p := h.delegation().peers[m.to]
-	if p == nil {
-		return false
-	}
-	p.beaten = p.beaten || c == cargoHeartbeat
-	if !h.relayed(p) {
+	if p == nil || !h.relayed(p) {
 		return false
 	}
 	switch body := parcelBody(*m); c {
@@ -93,13 +86,13 @@ func (h *Host) tickSite(s *site) {
 				h.pack(s.delegate.id, &s.out, p.id, body)
 			}
 		}
-		if p.beaten && p.answering() {
+		if p.answering() {
 			if p.credit == 1 && h.relayed(p) {
 				p.directUntil = h.now + bypassTicks
 			}
 			p.credit--
 		}
-		p.heartbeat, p.readIndex, p.beaten = nil, nil, false
+		p.heartbeat, p.readIndex = nil, nil
 	}
 	h.ship(s.delegateID(), &s.out)
 
