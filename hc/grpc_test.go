@@ -30,41 +30,60 @@ type liveNode struct {
 	host        *Host
 	ended       chan error // what Run returned
 	stop        func()
+
+	storage func() Config // opens its databases, and makes its machine
 }
 
 func newLiveNode(t testing.TB) (*liveNode, net.Listener) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	check(t, err)
-	return &liveNode{t: t, disk: disktest.New(), addr: listener.Addr().String()}, listener
+	n := &liveNode{t: t, disk: disktest.New(), addr: listener.Addr().String()}
+	n.storage = func() Config {
+		log, state := openDBs(t, n.disk)
+		n.ledger = &ledger{}
+		return Config{Log: log, State: state, Machine: func(GroupID) Machine { return n.ledger }, LogBytes: 2 << 20}
+	}
+	return n, listener
 }
 
 func startFounder(t testing.TB) *liveNode {
 	n, listener := newLiveNode(t)
+	n.found(listener)
+	return n
+}
+
+func (n *liveNode) found(listener net.Listener) {
 	var err error
 	n.credentials, err = transport.Found()
-	check(t, err)
-	log, state := openDBs(t, n.disk)
-	check(t, Found(log, state, Node{Name: "n1", Addr: n.addr}, []byte("genesis")))
-	closeDBs(log, state)
+	check(n.t, err)
+	c := n.storage()
+	check(n.t, Found(c.Log, c.State, Node{Name: "n1", Addr: n.addr}, []byte("genesis")))
+	closeDBs(c.Log, c.State)
 	n.start(listener, nil)
-	return n
+}
+
+func (n *liveNode) invite(edge bool) transport.Token {
+	token := n.credentials.NewToken([]string{n.addr}, edge, noon.Add(time.Hour))
+	check(n.t, n.host.Invite(n.t.Context(), token.ID(), edge, token.Expires, noon))
+	return token
+}
+
+func (n *liveNode) enrol(listener net.Listener, token transport.Token, name string) {
+	key, err := transport.NewKey()
+	check(n.t, err)
+	var admission transport.Admission
+	n.credentials, admission, err = transport.Join(n.t.Context(), token, key, name, "site", n.addr)
+	check(n.t, err)
+	n.start(listener, admission.Welcome)
 }
 
 // join adds a node through n. An edge tells nobody where it listens.
 func (n *liveNode) join(name string, edge bool) *liveNode {
-	t, ctx := n.t, n.t.Context()
-	token := n.credentials.NewToken([]string{n.addr}, edge, noon.Add(time.Hour))
-	check(t, n.host.Invite(ctx, token.ID(), edge, token.Expires, noon))
-	key, err := transport.NewKey()
-	check(t, err)
-	joiner, listener := newLiveNode(t)
+	joiner, listener := newLiveNode(n.t)
 	if edge {
 		joiner.addr = ""
 	}
-	var admission transport.Admission
-	joiner.credentials, admission, err = transport.Join(ctx, token, key, name, "site", joiner.addr)
-	check(t, err)
-	joiner.start(listener, admission.Welcome)
+	joiner.enrol(listener, n.invite(edge), name)
 	return joiner
 }
 
@@ -77,13 +96,11 @@ func (n *liveNode) start(listener net.Listener, welcome []byte) {
 			return transport.Admission{Node: node.ID, Edge: node.Edge, Welcome: welcome}, err
 		},
 	})
-	log, state := openDBs(n.t, n.disk)
-	n.ledger, n.ended = &ledger{}, make(chan error, 1)
+	config := n.storage()
+	config.Self, config.Network, config.Welcome, config.Logger = n.credentials.Node(), NewNetwork(mesh), welcome, quiet
+	n.ended = make(chan error, 1)
 	var err error
-	n.host, err = Open(Config{
-		Self: n.credentials.Node(), Log: log, State: state, Network: NewNetwork(mesh), Welcome: welcome,
-		Machine: func(GroupID) Machine { return n.ledger }, LogBytes: 2 << 20, Logger: quiet,
-	})
+	n.host, err = Open(config)
 	check(n.t, err)
 
 	ctx, cancel := context.WithCancel(context.Background())
@@ -108,7 +125,7 @@ func (n *liveNode) start(listener net.Listener, welcome []byte) {
 	n.stop = sync.OnceFunc(func() {
 		cancel()
 		running.Wait()
-		closeDBs(log, state)
+		closeDBs(config.Log, config.State)
 	})
 	n.t.Cleanup(n.stop)
 }
