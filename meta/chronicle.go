@@ -79,7 +79,7 @@ func (c *chronicle) save(store kv.Writer) {
 		c.turn(store)
 	}
 	if c.head != c.saved {
-		store.Put(heads.key(), codec.Encode(c.head.code))
+		store.Put(heads.key(), codec.Encode(c.code))
 	}
 }
 
