@@ -19,7 +19,7 @@ func (v *Volume) SetAttr(ctx context.Context, op meta.SetAttr) (Answer, error) {
 		err = set()
 	} else {
 		// The draft will be published after this op, and must not undo it.
-		err = v.inTurn(ctx, f, func() error {
+		err = f.turn.do(ctx, func() error {
 			if err := set(); err != nil {
 				return err
 			}

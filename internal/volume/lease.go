@@ -35,6 +35,9 @@ type standing struct {
 	ancestries map[meta.Ino]meta.Ancestry
 }
 
+// mayTake reports whether a lease that was granted now could be used.
+func (s *standing) mayTake() bool { return !s.late && s.own.Recall() == 0 }
+
 // leased is the view's tree, with what the leases say of it at one moment.
 type leased struct {
 	meta.Tree
@@ -112,7 +115,7 @@ func (l leased) seek(dirs []meta.Ino, right meta.Right) (wait <-chan struct{}, e
 		}
 		held := right.Excludes(s.sessions.Rival(self, path, meta.Session.Held).Self)
 		unrecalled := right.Excludes(s.sessions.Rival(self, path, meta.Session.Usable).Self)
-		take := !s.late && s.own.Recall() == 0 && !l.v.contention.high(dir, l.now)
+		take := s.mayTake() && !l.v.contention.high(dir, l.now)
 		if held {
 			wait = s.changed
 		}

@@ -207,18 +207,44 @@ func TestAResignationFromBeforeARestartLeavesNoLease(t *testing.T) {
 	})
 }
 
-func TestANameMovedOutOfTheLeaseExpiresAtOnce(t *testing.T) {
+// The kernel keeps a renamed entry for the time that it had left under its old name.
+func TestACachedNameThatMovesStaysUnderALease(t *testing.T) {
+	for _, stuck := range []bool{false, true} {
+		pair(t, func(w *world, a, b *node) {
+			own := a.mkdir(meta.Root, "own")
+			for range contendedRecalls {
+				a.append("f", "a")
+				b.append("f", "b")
+			}
+			a.mkdir(own, "first")
+			synctest.Wait()
+			moved, err := a.Create(ctx, meta.Create{Dir: own, Name: "new", Mode: meta.TypeFIFO})
+			w.check(err)
+			start := time.Now()
+			a.kernel.with(func() { a.kernel.stuck = stuck })
+			w.check(a.Rename(ctx, meta.Rename{FromDir: own, FromName: "new", ToDir: meta.Root, ToName: "g"}))
+			if moved.EntryFor == 0 || time.Since(start) >= moved.EntryFor {
+				t.Errorf("cached for %v, and moved in %v", moved.EntryFor, time.Since(start))
+			}
+			w.check(b.Remove(ctx, meta.Remove{Dir: meta.Root, Name: "g"}))
+			a.kernel.with(func() {
+				if waited := time.Since(start); !slices.Contains(a.kernel.entries, "g") || stuck != (waited > moved.EntryFor) {
+					t.Errorf("dropped %q; the remover waited %v", a.kernel.entries, waited)
+				}
+			})
+		})
+	}
+}
+
+func TestAnUncachedNameMovesWithoutALease(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
-		for range contendedRecalls {
+		for start := time.Now(); time.Since(start) < 2*cacheTerm; time.Sleep(cacheMargin) {
 			a.append("f", "a")
 			b.append("f", "b")
 		}
 		w.check(a.Rename(ctx, meta.Rename{FromDir: meta.Root, FromName: "f", ToDir: meta.Root, ToName: "g"}))
-		synctest.Wait()
-		a.kernel.with(func() {
-			if !slices.Contains(a.kernel.entries, "g") {
-				t.Errorf("dropped only %q", a.kernel.entries)
-			}
-		})
+		if answer, _ := a.Lookup(ctx, meta.Root, "g"); answer.EntryFor != 0 {
+			t.Errorf("cached for %v", answer.EntryFor)
+		}
 	})
 }

@@ -60,7 +60,7 @@ func (v *Volume) look(ctx context.Context, at target) (a Answer, err error) {
 	}
 	if overtaken != nil {
 		// The draft hides what another node has closed. Publishing joins the two.
-		err = v.inTurn(ctx, overtaken, func() error { return v.publish(ctx, overtaken) })
+		err = overtaken.turn.do(ctx, func() error { return v.publish(ctx, overtaken) })
 		if err == nil || errors.Is(err, syscall.ENOSPC) { // a full disk must not fail a read
 			a, _, _, _, err = v.lookNow(at)
 		}

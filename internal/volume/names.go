@@ -56,13 +56,9 @@ func (v *Volume) Rename(ctx context.Context, op meta.Rename) error {
 			return err
 		}
 	}
-	if err := v.do(ctx, &op); err != nil {
-		return err
-	}
-	if v.renamed(op.ToDir, op.ToName); op.Mode == meta.Exchange {
-		v.renamed(op.FromDir, op.FromName)
-	}
-	return nil
+	defer v.promises.withhold(from.Ino)()
+	defer v.promises.withhold(to.Ino)()
+	return v.do(ctx, &op)
 }
 
 // entry returns what the view has under a name, which may be nothing.
@@ -82,5 +78,5 @@ func (v *Volume) publishForName(ctx context.Context, ino meta.Ino, replaces bool
 	if f == nil || !replaces && !f.ripe() {
 		return nil
 	}
-	return v.inTurn(ctx, f, func() error { return v.publish(ctx, f) })
+	return f.turn.do(ctx, func() error { return v.publish(ctx, f) })
 }

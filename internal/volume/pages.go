@@ -14,19 +14,26 @@ const maxRemembered = 128 << 10
 // without a timeout, and in step with the writes that pass through it, so the
 // question is whether another node has written since it last dropped them.
 type pages struct {
-	version meta.OpID // the last one that was noticed
-	altered meta.OpID // and that version's Altered
-	size    int64     // and its size
-	ends    span      // where the file ended before appends that the kernel was not told of
-	valid   bool      // the cache holds nothing else
-	upsets  uint64    // how often it has gone out of date
-	stale   bool      // and the kernel has not been told
+	noticed
+	ends   span   // where the file ended before appends that the kernel was not told of
+	valid  bool   // the cache holds nothing else
+	upsets uint64 // how often it has gone out of date
+	stale  bool   // and the kernel has not been told
 }
 
-func (ft *fileTable) recall(n meta.Inode) pages {
+// noticed is the last version of a file that this node has taken note of.
+type noticed struct {
+	version, altered meta.OpID
+	size             int64
+}
+
+func noticing(n meta.Inode) noticed { return noticed{n.Version, n.Altered, n.Size} }
+
+// pagesOf is for a file that is entering the table.
+func (ft *fileTable) pagesOf(n meta.Inode) pages {
 	version, known := ft.cached[n.Ino]
 	delete(ft.cached, n.Ino)
-	return pages{version: n.Version, altered: n.Altered, size: n.Size, valid: known && version == n.Version}
+	return pages{noticed: noticing(n), valid: known && version == n.Version}
 }
 
 func (ft *fileTable) remember(f *file) {
@@ -49,7 +56,7 @@ func (ft *fileTable) notice(f *file, n meta.Inode) pages {
 			f.pages.ends.from = f.pages.size
 		}
 		f.pages.ends.to = max(f.pages.ends.to, f.pages.size+1)
-		f.pages.version, f.pages.altered, f.pages.size = n.Version, n.Altered, n.Size
+		f.pages.noticed = noticing(n)
 	}
 	return f.pages
 }
@@ -88,7 +95,7 @@ func (ft *fileTable) wrote(f *file, base meta.OpID, n meta.Inode, asDrafted bool
 	if !asDrafted || f.pages.version != base {
 		ft.upset(f, true)
 	}
-	f.pages.version, f.pages.altered, f.pages.size = n.Version, n.Altered, n.Size
+	f.pages.noticed = noticing(n)
 }
 
 func (ft *fileTable) upset(f *file, tell bool) {

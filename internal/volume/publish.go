@@ -149,7 +149,7 @@ func (v *Volume) publishNamed(ctx context.Context, f *file) error {
 	if f.summary.Load() == nil {
 		return nil
 	}
-	return v.inTurn(ctx, f, func() error {
+	return f.turn.do(ctx, func() error {
 		n, err := v.inode(f.ino)
 		switch {
 		case err != nil || f.draft == nil:

@@ -2,122 +2,10 @@ package volume
 
 import (
 	"context"
-	"slices"
-	"sort"
-	"sync"
 	"time"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
-
-const (
-	// cacheTerm is how long the kernel may keep an answer. A recall sometimes has
-	// to wait it out, so it is shorter when other nodes are about.
-	cacheTerm       = 3 * time.Second
-	sharedCacheTerm = time.Second
-	// cacheMargin covers an answer's way to the kernel, where its term begins.
-	cacheMargin = 100 * time.Millisecond
-
-	maxPromises = 128 << 10
-)
-
-// Cache is the kernel's. Its methods can block until calls on the volume return.
-type Cache interface {
-	// ExpireEntry reports false if the entry has to be left to time out.
-	ExpireEntry(dir meta.Ino, name string, isDir bool) bool
-	DropAttrs(ino meta.Ino)
-	// DropPages drops those in a range or, if its length is zero, all.
-	DropPages(ino meta.Ino, at, length int64)
-}
-
-// SetCache says where answers are kept. Until then, none may be.
-func (v *Volume) SetCache(c Cache) { v.cache.Store(&c) }
-
-// promise is an answer that the kernel may be holding: that a directory has or
-// lacks a name, or an inode's attributes, or both.
-type promise struct {
-	dir         meta.Ino // zero if it is not about a name
-	name        string
-	isDir       bool
-	ino         meta.Ino // zero if it is not about attributes
-	home        meta.Ino
-	made, until time.Duration
-}
-
-// promises are those that have not run out, oldest first.
-type promises struct {
-	broken bell // some may have lost their lease
-
-	mu            sync.Mutex
-	list          []promise
-	unlistedUntil time.Duration // there were too many
-}
-
-func (ps *promises) add(p promise, now time.Duration) {
-	ps.mu.Lock()
-	defer ps.mu.Unlock()
-	if len(ps.list) == cap(ps.list) || len(ps.list) >= maxPromises {
-		ps.list = ps.list[sort.Search(len(ps.list), func(i int) bool { return ps.list[i].until > now }):]
-	}
-	if n := len(ps.list); n >= maxPromises {
-		ps.unlistedUntil = max(ps.unlistedUntil, p.until)
-		return
-	} else if n > 0 {
-		p.until = max(p.until, ps.list[n-1].until) // keeps the list sorted
-	}
-	ps.list = append(ps.list, p)
-}
-
-// promise returns how long the kernel may keep an entry, and attributes: as long
-// as a lease covers them, which will not be yielded before it has dropped them.
-func (l leased) promise(p promise) (entryFor, attrsFor time.Duration) {
-	if p.dir != 0 && !l.holds(p.dir, meta.ReadRight) {
-		p.dir = 0
-	}
-	if p.home == 0 || !l.holds(p.home, meta.ReadRight) {
-		p.ino, p.home = 0, 0
-	}
-	keep := min(l.v.view.cacheTerm, l.left-cacheMargin)
-	if keep <= 0 || p.dir == 0 && p.ino == 0 || l.v.cache.Load() == nil {
-		return 0, 0
-	}
-	p.made, p.until = l.now, l.now+keep+cacheMargin
-	l.v.promises.add(p, l.now)
-	if p.dir != 0 {
-		entryFor = keep
-	}
-	if p.ino != 0 {
-		attrsFor = keep
-	}
-	return entryFor, attrsFor
-}
-
-// renamed is for a name that has changed hands. The kernel carries an entry over
-// to its new name with the time that it had left, lease or no lease.
-func (v *Volume) renamed(dir meta.Ino, name string) {
-	if v.cache.Load() == nil {
-		return
-	}
-	v.view.mu.RLock()
-	defer v.view.mu.RUnlock()
-	l := v.leasedTree()
-	p := promise{dir: dir, name: name, isDir: true, made: l.now, until: l.now + cacheTerm + cacheMargin}
-	if e, err := l.Lookup(dir, name); err == nil && !e.IsDir() {
-		p.isDir, p.ino, p.home = false, e.Ino, dir
-	}
-	if v.promises.add(p, l.now); l.holds(dir, meta.ReadRight) {
-		return
-	}
-	// No recall will hold other nodes back, so this cannot wait its turn behind
-	// one. The request queues on the directory's lock, which the rename still has.
-	cache, begun := *v.cache.Load(), make(chan struct{})
-	go func() {
-		close(begun)
-		cache.ExpireEntry(dir, name, p.isDir)
-	}()
-	<-begun
-	v.promises.broken.ring()
-}
 
 // answerRecalls yields what other nodes ask for, once the kernel has let go of it.
 // The ops that relied on it are in the outbox already, ahead of the Yield.
@@ -149,7 +37,7 @@ func (v *Volume) answerRecalls(ctx context.Context) error {
 	}
 }
 
-// brokenPromises takes out the promises that no usable lease covers, and returns
+// brokenPromises marks the promises that no usable lease covers, and returns
 // them with the recall that will be answered once they are retracted.
 func (v *Volume) brokenPromises() (recall uint64, broken []promise, unlistedUntil time.Duration) {
 	v.view.mu.RLock()
@@ -166,13 +54,12 @@ func (v *Volume) brokenPromises() (recall uint64, broken []promise, unlistedUnti
 	ps := &v.promises
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
-	ps.list = slices.DeleteFunc(ps.list, func(p promise) bool {
-		isBroken := p.until > l.now && (!holds(p.dir) || !holds(p.home))
-		if isBroken {
-			broken = append(broken, p)
+	ps.prune(l.now)
+	for i := range ps.list {
+		if p := &ps.list[i]; !p.broken && (!holds(p.dir) || !holds(p.home)) {
+			p.broken, broken = true, append(broken, *p)
 		}
-		return isBroken || p.until <= l.now
-	})
+	}
 	return v.view.standing.own.Recall(), broken, ps.unlistedUntil
 }
 

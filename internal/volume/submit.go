@@ -78,6 +78,9 @@ func (v *Volume) issueNow(t *ticket) (wait <-chan struct{}, err error) {
 	} else {
 		op.Change = trial.Expecting(op.Change)
 	}
+	if wait := l.carryAll(op.Change); wait != nil {
+		return wait, nil
+	}
 
 	t.op, t.dirs, t.anywhere = op, trial.Dirs, len(trial.Moves) > 0
 	if err := v.outbox.add(t); err != nil {

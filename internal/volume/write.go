@@ -165,7 +165,7 @@ func (h *Handle) CopyFrom(ctx context.Context, source *Handle, from, at, length 
 // it always moves the modification time.
 func (h *Handle) change(ctx context.Context, now bool, change func(*draft) error) error {
 	v, f := h.v, h.f
-	return v.inTurn(ctx, f, func() error {
+	return f.turn.do(ctx, func() error {
 		if err := cmp.Or(h.lockLost(), v.makeRoom(ctx, f)); err != nil {
 			return err
 		}

@@ -1,0 +1,79 @@
+package volume
+
+import (
+	"sync"
+
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// fileTable holds the files that are open or dirty.
+type fileTable struct {
+	moved bell // another node may have changed some of them
+	stale bell // the cached pages of some are out of date
+
+	mu     sync.RWMutex
+	byIno  map[meta.Ino]*file
+	cached map[meta.Ino]meta.OpID // for other files, the version that cached pages are of
+}
+
+func (ft *fileTable) init() {
+	ft.moved, ft.stale = newBell(), newBell()
+	ft.byIno, ft.cached = map[meta.Ino]*file{}, map[meta.Ino]meta.OpID{}
+}
+
+func (ft *fileTable) find(ino meta.Ino) *file {
+	ft.mu.RLock()
+	defer ft.mu.RUnlock()
+	return ft.byIno[ino]
+}
+
+func (ft *fileTable) filter(keep func(*file) bool) (files []*file) {
+	ft.mu.RLock()
+	defer ft.mu.RUnlock()
+	for _, f := range ft.byIno {
+		if keep(f) {
+			files = append(files, f)
+		}
+	}
+	return files
+}
+
+func (ft *fileTable) dirty() []*file {
+	return ft.filter(func(f *file) bool { return f.summary.Load() != nil })
+}
+
+// acquire returns the file for an inode, and keeps it in the table until release.
+func (ft *fileTable) acquire(n meta.Inode) *file {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	f := ft.byIno[n.Ino]
+	if f == nil {
+		f = &file{ino: n.Ino, turn: newTurn(), lockers: lockers{turn: newTurn()}, pages: ft.pagesOf(n)}
+		ft.byIno[n.Ino] = f
+	}
+	f.refs++
+	return f
+}
+
+// retain is acquire for a file that the caller has already.
+func (ft *fileTable) retain(f *file) {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	f.refs++
+}
+
+func (ft *fileTable) release(f *file) {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	if f.refs--; f.refs == 0 {
+		delete(ft.byIno, f.ino)
+		ft.remember(f)
+	}
+}
+
+// onlyDraft reports whether nothing but its draft keeps a dirty file in the table.
+func (ft *fileTable) onlyDraft(f *file) bool {
+	ft.mu.RLock()
+	defer ft.mu.RUnlock()
+	return f.refs == 1
+}
