@@ -113,7 +113,7 @@ func (s *Store) head(why Reason) (*pack, error) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.attach(p, file)
+	s.attach(p, disk.Padded(s.fs, file, p.size))
 	s.packs[p.id], s.waiting.packs[p.id] = p, p
 	s.waiting.cost += packCost
 	*head, s.lastPack = p, p.id

@@ -17,8 +17,8 @@ const (
 	fanout   = 32
 	maxDepth = 16
 
-	// MaxNodeBytes is the most that a node of a recipe takes.
-	MaxNodeBytes = 3 + fanout*(len(Hash{})+2*binary.MaxVarintLen64)
+	// maxNodeBytes is the most that a node of a recipe takes.
+	maxNodeBytes = 3 + fanout*(len(Hash{})+2*binary.MaxVarintLen64)
 )
 
 // Extent is a run of bytes inside a blob or, with the zero Hash, a hole.
@@ -91,6 +91,11 @@ func (r *Recipe) codeNode(c *codec.Codec) {
 	codec.Uint(c, &format)
 	c.Require(format == nodeFormat)
 	r.Code(c)
+}
+
+// MayBeNode tells most other blobs from the nodes of recipes, at a glance.
+func MayBeNode(blob []byte) bool {
+	return len(blob) > 0 && len(blob) <= maxNodeBytes && blob[0] == nodeFormat
 }
 
 // child reads the node that one of r's parts names.

@@ -141,7 +141,7 @@ func (f *files) Create(fd storage.FileDesc) (storage.Writer, error) {
 	}
 	switch fd.Type {
 	case storage.TypeJournal:
-		journal := &logFile{file: file, number: fd.Num}
+		journal := &logFile{file: disk.Padded(f.fs, file, 0), number: fd.Num}
 		f.journal.Store(journal)
 		return journal, nil
 	case storage.TypeManifest:

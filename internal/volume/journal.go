@@ -28,6 +28,7 @@ type journal struct {
 	segments []uint64
 	head     disk.File // the last segment, or nil if there is none
 	end      int64     // of the last good record in head
+	found    int64     // how much head had when it was opened, less any padding
 	synced   int64     // how much of head is known to be on disk
 	frame    []byte
 }
@@ -61,14 +62,23 @@ func openJournal(fs disk.FS, visit func(at place, record []byte) error) (*journa
 		if j.end, err = scanSegment(n, data, visit); err != nil {
 			return nil, err
 		}
-		if j.end < int64(len(data)) && (i < len(j.segments)-1 || wasSynced(data, j.end)) {
+		j.found = int64(len(bytes.TrimRight(data, "\x00")))
+		if i < len(j.segments)-1 && j.end < int64(len(data)) || j.end < j.found && wasSynced(data, j.end) {
 			return nil, damaged(place{n, j.end})
 		}
 	}
 	if len(j.segments) > 0 {
-		j.head, err = fs.Open(segmentName(j.tail().segment))
+		j.head, err = j.open(j.tail())
 	}
 	return j, err
+}
+
+func (j *journal) open(end place) (disk.File, error) {
+	f, err := j.fs.Open(segmentName(end.segment))
+	if err != nil {
+		return nil, err
+	}
+	return disk.Padded(j.fs, f, end.offset), nil
 }
 
 func damaged(at place) error {
@@ -129,10 +139,10 @@ func (j *journal) tail() place {
 }
 
 // cutAt durably drops the last segment's bytes from an offset on, so that they
-// cannot come back to life behind new records. It returns how many went.
-func (j *journal) cutAt(offset int64) (int64, error) {
+// cannot come back to life behind new records.
+func (j *journal) cutAt(offset int64) error {
 	if j.head == nil {
-		return 0, nil
+		return nil
 	}
 	size, err := j.head.Size()
 	if err == nil && size > offset {
@@ -141,7 +151,7 @@ func (j *journal) cutAt(offset int64) (int64, error) {
 	if err == nil {
 		j.end, j.synced, err = offset, offset, syncSegment(j.head)
 	}
-	return size - offset, err
+	return err
 }
 
 // errSync marks a failed sync, after which the file's content is unknown.
@@ -175,14 +185,14 @@ func (j *journal) append(encode func(buf []byte) []byte) (bytes int, err error) 
 
 // rotate starts a new segment.
 func (j *journal) rotate() error {
-	if _, err := j.cutAt(j.end); err != nil {
+	if err := j.cutAt(j.end); err != nil {
 		return err
 	}
 	next := j.tail().segment + 1
 	if err := disk.WriteFile(j.fs, segmentName(next), append([]byte(journalMagic), journalFormat)); err != nil {
 		return err
 	}
-	head, err := j.fs.Open(segmentName(next))
+	head, err := j.open(place{next, int64(headerBytes)})
 	if err != nil {
 		return err
 	}

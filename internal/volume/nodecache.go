@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"slices"
 	"sync"
 
 	"github.com/fluidfs/fluidfs/chunk"
@@ -26,12 +27,25 @@ func (c *nodeCache) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
 		return data, nil
 	}
 	data, err := c.Blobs.Get(ctx, blob)
-	if err == nil && len(data) <= chunk.MaxNodeBytes {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		putBounded(c.nodes, blob, data, maxCachedNodes)
+	if err == nil && chunk.MayBeNode(data) {
+		c.keep(blob, data)
 	}
 	return data, err
+}
+
+// Put keeps what may be a node, since the next edit starts from those of the last.
+func (c *nodeCache) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
+	blob, err := c.Blobs.Put(ctx, data)
+	if err == nil && chunk.MayBeNode(data) {
+		c.keep(blob, slices.Clone(data))
+	}
+	return blob, err
+}
+
+func (c *nodeCache) keep(blob chunk.Hash, data []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	putBounded(c.nodes, blob, data, maxCachedNodes)
 }
 
 // putBounded adds to a map, and drops some other entry if it is full.

@@ -43,6 +43,7 @@ type outbox struct {
 	tickets []*ticket // in sequence
 	bytes   int
 	issued  uint64 // the sequence number of the last op
+	syncing uint64 // of the last that a sync has begun for, whose blobs may leave
 	synced  uint64 // of the last that is on disk, with its blobs
 	settled uint64 // of the last that was applied
 	stall   *stall
@@ -107,11 +108,10 @@ func (o *outbox) dropIncomplete() error {
 			break
 		}
 	}
-	bytes, err := o.journal.cutAt(end)
-	if bytes > 0 {
+	if bytes := o.journal.found - end; bytes > 0 {
 		o.log.Warn("the last changes before a crash had not wholly reached the disk, and are dropped", "bytes", bytes)
 	}
-	return err
+	return o.journal.cutAt(end)
 }
 
 // nextSeq returns the sequence number that the next op must have.
@@ -166,18 +166,25 @@ func (o *outbox) after(seq uint64) int {
 	return sort.Search(len(o.tickets), func(i int) bool { return o.tickets[i].op.Seq > seq })
 }
 
-// batch returns about maxBytes of the synced ops that follow a sequence number,
-// and the number of the last op that has been applied.
+// batch returns about maxBytes of the ops that follow a sequence number and are
+// synced or about to be, and the number of the last op that has been applied.
 func (o *outbox) batch(after uint64, maxBytes int) (batch []*ticket, settled uint64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, t := range o.tickets[o.after(after):] {
-		if t.op.Seq > o.synced || maxBytes <= 0 {
+		if t.op.Seq > max(o.syncing, o.synced) || maxBytes <= 0 {
 			break
 		}
 		batch, maxBytes = append(batch, t), maxBytes-t.recordBytes
 	}
 	return batch, o.settled
+}
+
+// mayLeave reports whether an op is synced.
+func (o *outbox) mayLeave(seq uint64) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return seq <= o.synced
 }
 
 // settle takes out the ops that the log has applied.
@@ -236,10 +243,12 @@ func (o *outbox) keepSynced(ctx context.Context) error {
 func (o *outbox) sync() error {
 	o.mu.Lock()
 	through, done := o.issued, o.issued == o.synced
+	o.syncing = through
 	o.mu.Unlock()
 	if done {
 		return nil
 	}
+	o.ready.ring() // their blobs can be secured meanwhile
 	if err := o.blobs.Sync(); err != nil {
 		return err
 	}

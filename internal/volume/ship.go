@@ -74,7 +74,8 @@ func (v *Volume) ship(ctx context.Context) error {
 	}
 }
 
-// load starts as many shipments as it may. It returns the first one's ready.
+// load starts as many shipments as it may. It returns the first one's ready, once
+// its ops are synced.
 func (s *shipper) load(ctx context.Context) <-chan struct{} {
 	for len(s.queue) < maxShipments {
 		after := s.sent
@@ -98,6 +99,9 @@ func (s *shipper) load(ctx context.Context) <-chan struct{} {
 		if s.v.outbox.last() == nil {
 			s.doubted.Clear()
 		}
+		return nil
+	}
+	if !s.v.outbox.mayLeave(s.queue[0].through) {
 		return nil
 	}
 	return s.queue[0].ready
