@@ -13,11 +13,18 @@ const (
 )
 
 func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *gofuse.OpenIn, out *gofuse.OpenOut) gofuse.Status {
-	out.Fh = fs.dirs.add(fs.v.List(meta.Ino(in.NodeId)))
+	l := fs.v.List(meta.Ino(in.NodeId))
+	out.Fh = fs.dirs.add(l)
+	if l.MayCache() {
+		out.OpenFlags |= gofuse.FOPEN_CACHE_DIR
+	}
+	if l.CacheIsValid() {
+		out.OpenFlags |= gofuse.FOPEN_KEEP_CACHE
+	}
 	return gofuse.OK
 }
 
-func (fs *fileSystem) ReleaseDir(in *gofuse.ReleaseIn) { fs.dirs.remove(in.Fh) }
+func (fs *fileSystem) ReleaseDir(in *gofuse.ReleaseIn) { fs.dirs.remove(in.Fh).Close() }
 
 func (fs *fileSystem) FsyncDir(cancel <-chan struct{}, in *gofuse.FsyncIn) gofuse.Status {
 	return fs.serve(cancel, &in.InHeader, func(r *request) error { return fs.v.Drain(r) })

@@ -136,7 +136,7 @@ func (v *Volume) keepSessions(ctx context.Context) error {
 	v.beat(nil, 0, lastUsed) // tells others its name, and takes up leases from before a restart
 	leaderChanged := v.log.LeaderChanged()
 	progress, moved := v.reach.progress.Load(), lastUsed // when it last owed nothing, or got on with it
-	for pause(ctx, beatTick, nil) == nil {
+	for wasValid := false; pause(ctx, beatTick, nil) == nil; {
 		now := v.cfg.Uptime()
 		if isClosed(leaderChanged) {
 			leaderChanged, moved = v.log.LeaderChanged(), now
@@ -147,7 +147,12 @@ func (v *Volume) keepSessions(ctx context.Context) error {
 		}
 		v.view.mu.RLock()
 		own, renewedAt := v.view.standing.own, v.view.standing.validUntil+termMargin-term
+		valid := v.leasedTree().left > 0
 		v.view.mu.RUnlock()
+		if wasValid && !valid {
+			v.promises.broken.ring() // for listings, which do not run out by themselves
+		}
+		wasValid = valid
 		if p := v.reach.progress.Load(); p != progress || own.Recall() == 0 {
 			progress, moved = p, now
 		}

@@ -137,6 +137,8 @@ func (v *Volume) unbidden(ctx context.Context, k meta.Conflict, change func() er
 	if err := change(); err != nil || v.cache.Load() == nil {
 		return err
 	}
+	v.dropListing(k.At.Dir)
+	v.dropListing(k.Wanted.Dir)
 	stale[len(stale)-1].until = v.cfg.Uptime() + cacheTerm + cacheMargin
 	if err := v.retract(ctx, stale); err != nil {
 		return err

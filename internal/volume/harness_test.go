@@ -321,9 +321,11 @@ func (n *node) want(name, want string) {
 
 func (n *node) names() (names []string) {
 	n.w.t.Helper()
-	page, err := n.List(meta.Root).After(ctx, dotEntries, 1000, false)
+	l := n.List(meta.Root)
+	defer l.Close()
+	page, err := l.After(ctx, 0, 1000, false)
 	n.w.check(err)
-	for _, e := range page {
+	for _, e := range page[dotEntries:] {
 		names = append(names, e.Name)
 	}
 	return names

@@ -248,3 +248,26 @@ func TestAnUncachedNameMovesWithoutALease(t *testing.T) {
 		}
 	})
 }
+
+func TestAnOpenListingIsDroppedBeforeItsLeaseEnds(t *testing.T) {
+	for _, cut := range []bool{false, true} {
+		pair(t, func(_ *world, a, b *node) {
+			for range 2 {
+				b.wantNames("f")
+				synctest.Wait()
+			}
+			l := b.List(meta.Root)
+			defer l.Close()
+			if !l.MayCache() || !l.CacheIsValid() {
+				t.Errorf("under a lease: may cache %v, valid %v", l.MayCache(), l.CacheIsValid())
+			}
+			b.set(func() { b.cut = cut })
+			a.create("g", "")
+			b.kernel.with(func() {
+				if !slices.Contains(b.kernel.pages, meta.Root) {
+					t.Errorf("cut off: %v: the listing outlived the lease", cut)
+				}
+			})
+		})
+	}
+}

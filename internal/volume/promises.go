@@ -12,7 +12,7 @@ import (
 const (
 	// cacheTerm is how long the kernel may keep an answer. A recall sometimes has
 	// to wait it out, so it is shorter when other nodes are about.
-	cacheTerm       = 3 * time.Second
+	cacheTerm       = 5 * time.Second
 	sharedCacheTerm = time.Second
 	// cacheMargin covers an answer's way to the kernel, where its term begins.
 	cacheMargin = 100 * time.Millisecond

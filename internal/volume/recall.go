@@ -15,6 +15,7 @@ func (v *Volume) answerRecalls(ctx context.Context) error {
 	}
 	for yielded := uint64(0); ; {
 		recall, broken, unlistedUntil := v.brokenPromises()
+		v.dropLostListings()
 		if err := v.retract(ctx, broken); err != nil {
 			return err
 		}

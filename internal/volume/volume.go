@@ -78,6 +78,7 @@ type Volume struct {
 	beats      beats
 	contention contention
 	promises   promises
+	listings   listingCache
 	cache      atomic.Pointer[Cache]
 	reach      reach
 	files      fileTable
@@ -119,6 +120,7 @@ func New(cfg Config) (*Volume, error) {
 	v.reach.lost, v.promises.broken, v.view.standing.changed = newBell(), newBell(), make(chan struct{})
 	v.beats.init()
 	v.files.init()
+	v.listings.init()
 	return v, nil
 }
 

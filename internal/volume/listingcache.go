@@ -1,0 +1,122 @@
+package volume
+
+import (
+	"sync"
+	"time"
+
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// maxRememberedListings bounds the closed directories whose listings can be kept.
+const maxRememberedListings = 32 << 10
+
+// listingCache is what is known of the listings in the kernel. Like pages they
+// have no timeout, and the kernel keeps them in step with its own changes. So they
+// are checked when a directory is opened, and dropped if it loses its lease while
+// it is open.
+type listingCache struct {
+	mu     sync.Mutex
+	open   map[meta.Ino]*openDir
+	listed map[meta.Ino]listedDir
+}
+
+// openDir is a directory with handles that use the kernel's cache.
+type openDir struct {
+	handles int
+	term    uint64
+	// unleased stays set until they are all closed. The kernel goes on caching
+	// what they read, and each time it has to be stopped.
+	unleased bool
+	dropped  bool
+}
+
+// listedDir says that the kernel has no listing older than a state of its directory.
+type listedDir struct {
+	lastOffset uint64
+	ctime      time.Time
+	// After this it is better read again, which renews all its entries at once.
+	freshUntil time.Duration
+}
+
+func (c *listingCache) init() {
+	c.open, c.listed = map[meta.Ino]*openDir{}, map[meta.Ino]listedDir{}
+}
+
+// enter notes a new handle if it may use the cache, and says whether what is in
+// the cache is still good.
+func (c *listingCache) enter(l leased, dir meta.Ino) (may, valid bool) {
+	if l.v.cache.Load() == nil || !l.holds(dir, meta.ReadRight) {
+		return false, false
+	}
+	n, err := l.Inode(dir)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	d := c.open[dir]
+	if err != nil || d != nil && !d.stillLeased(l, dir) {
+		return false, false
+	}
+	if d == nil {
+		d = &openDir{term: l.v.view.standing.own.Term}
+		c.open[dir] = d
+	}
+	d.handles++
+	was := c.listed[dir]
+	return true, l.now < was.freshUntil && was.lastOffset == n.LastOffset && was.ctime.Equal(n.Ctime)
+}
+
+func (c *listingCache) leave(dir meta.Ino) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	d := c.open[dir]
+	if d.unleased {
+		delete(c.listed, dir)
+	}
+	if d.handles--; d.handles == 0 {
+		delete(c.open, dir)
+	}
+}
+
+func (d *openDir) stillLeased(l leased, dir meta.Ino) bool {
+	d.unleased = d.unleased || d.term != l.v.view.standing.own.Term || !l.holds(dir, meta.ReadRight)
+	return !d.unleased
+}
+
+// read notes that a handle is reading a directory for the cache, and reports
+// whether the kernel may keep that.
+func (c *listingCache) read(l leased, dir meta.Inode, fromStart bool) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.open[dir.Ino].stillLeased(l, dir.Ino) {
+		return false
+	}
+	if fromStart {
+		putBounded(c.listed, dir.Ino, listedDir{dir.LastOffset, dir.Ctime, l.now + l.v.view.cacheTerm*2/3}, maxRememberedListings)
+	}
+	return true
+}
+
+// lost returns, once each, the open directories that have lost their lease.
+func (c *listingCache) lost(l leased) (dirs []meta.Ino) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for dir, d := range c.open {
+		if !d.dropped && !d.stillLeased(l, dir) {
+			d.dropped, dirs = true, append(dirs, dir)
+		}
+	}
+	return dirs
+}
+
+// dropLostListings returns when the kernel has no listing that it could serve
+// without a lease.
+func (v *Volume) dropLostListings() {
+	v.view.mu.RLock()
+	dirs := v.listings.lost(v.leasedTree())
+	v.view.mu.RUnlock()
+	for _, dir := range dirs {
+		v.dropListing(dir)
+	}
+}
+
+// dropListing may be called by a handler: no call waits with a listing's pages locked.
+func (v *Volume) dropListing(dir meta.Ino) { (*v.cache.Load()).DropPages(dir, 0, 0) }
