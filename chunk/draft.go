@@ -118,10 +118,21 @@ func (d *Draft) Truncate(ctx context.Context, size int64) error {
 	return nil
 }
 
-// Spill cuts the bytes that are in memory into blobs.
-func (d *Draft) Spill(ctx context.Context) error {
+// CanCut reports whether Cut has anything to do.
+func (d *Draft) CanCut() bool {
+	return slices.ContainsFunc(d.patches, func(p Piece) bool { return len(p.Bytes) >= MaxBytes })
+}
+
+// Cut stores the blobs that no appended bytes could change. The next write to
+// their run would otherwise do so first.
+func (d *Draft) Cut(ctx context.Context) error { return d.cutRuns(ctx, MaxBytes) }
+
+// Spill cuts all the bytes that are in memory into blobs.
+func (d *Draft) Spill(ctx context.Context) error { return d.cutRuns(ctx, 1) }
+
+func (d *Draft) cutRuns(ctx context.Context, whileBytes int) error {
 	for i := len(d.patches) - 1; i >= 0; i-- {
-		if err := d.cutRun(ctx, i, 1); err != nil {
+		if err := d.cutRun(ctx, i, whileBytes); err != nil {
 			return err
 		}
 	}

@@ -95,6 +95,7 @@ type Volume struct {
 	stopped  chan struct{}
 
 	dirtyBytes atomic.Int64 // in all drafts' memory
+	cuts       chan *file
 	readAheads chan readAheadJob
 	visits     chan meta.Ino // files that are being read from their start
 }
@@ -114,7 +115,7 @@ func New(cfg Config) (*Volume, error) {
 	}
 	v := &Volume{
 		cfg: cfg, outbox: box,
-		started: make(chan struct{}), stopped: make(chan struct{}),
+		started: make(chan struct{}), stopped: make(chan struct{}), cuts: make(chan *file, maxCuts),
 		readAheads: make(chan readAheadJob, maxReadAheadJobs), visits: make(chan meta.Ino, maxVisits),
 	}
 	v.reach.lost, v.promises.broken, v.view.standing.changed = newBell(), newBell(), make(chan struct{})
@@ -131,7 +132,7 @@ func (v *Volume) Run(ctx context.Context, log Log) error {
 	g, running := errgroup.WithContext(ctx)
 	for _, work := range []func(context.Context) error{
 		v.start, v.outbox.keepSynced, v.ship, v.probe, v.keepSessions, v.answerRecalls,
-		v.tend, v.spillIdle, v.watchPages, v.dropStalePages, v.readAhead,
+		v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead,
 	} {
 		g.Go(func() error { return work(running) })
 	}

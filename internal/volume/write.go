@@ -12,14 +12,8 @@ import (
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-const (
-	// maxDirtyBytes bounds the written bytes that wait in memory to be cut.
-	maxDirtyBytes = 48 << 20
-	// maxEdits bounds the scattered edits to a file between two versions.
-	maxEdits = 64 << 10
-	// maxCopyPieces bounds the work of one CopyFrom.
-	maxCopyPieces = 4096
-)
+// maxCopyPieces bounds the work of one CopyFrom.
+const maxCopyPieces = 4096
 
 // WriteAt writes at an offset.
 func (h *Handle) WriteAt(ctx context.Context, data []byte, at int64) error {
@@ -46,7 +40,8 @@ func (h *Handle) put(ctx context.Context, data []byte, kind editKind, at int64, 
 	if err := disk.Room(h.v.cfg.Disk, h.v.dirtyBytes.Load()+length); err != nil || length == 0 {
 		return err
 	}
-	return h.change(ctx, now, func(d *draft) error {
+	var canCut bool
+	err := h.change(ctx, now, func(d *draft) error {
 		if kind == appendTo {
 			at = d.Size()
 		}
@@ -57,9 +52,13 @@ func (h *Handle) put(ctx context.Context, data []byte, kind editKind, at int64, 
 			return err
 		}
 		d.record(edit{kind, at, at + length})
-		d.writtenBytes += length
+		d.writtenBytes, canCut = d.writtenBytes+length, d.CanCut()
 		return nil
 	})
+	if canCut {
+		offer(h.v.cuts, h.f)
+	}
+	return err
 }
 
 func checkRange(at, length int64) error {
@@ -213,43 +212,3 @@ func (v *Volume) newDraft(ctx context.Context, f *file) (*draft, error) {
 	}, err
 }
 
-// makeRoom leaves the file's draft, if any, able to take another change.
-func (v *Volume) makeRoom(ctx context.Context, f *file) error {
-	if d := f.draft; d != nil && (d.sent != nil || len(d.edits) >= maxEdits) {
-		return v.publish(ctx, f)
-	}
-	if v.dirtyBytes.Load() > maxDirtyBytes {
-		return v.spill(ctx, f)
-	}
-	return nil
-}
-
-// spillIdle frees the memory of files that lie idle, when others need it.
-func (v *Volume) spillIdle(ctx context.Context) error {
-	for pause(ctx, tendEvery, nil) == nil {
-		for _, f := range v.files.dirty() {
-			if v.dirtyBytes.Load() > maxDirtyBytes/2 && f.turn.try() {
-				_ = v.spill(ctx, f) // its close will try again, and report
-				f.turn.pass()
-			}
-		}
-	}
-	return ctx.Err()
-}
-
-// spill frees a draft's memory. The caller has the turn.
-func (v *Volume) spill(ctx context.Context, f *file) error {
-	if f.draft == nil {
-		return nil
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	defer v.countMemory(f.draft)
-	return f.draft.Spill(ctx)
-}
-
-func (v *Volume) countMemory(d *draft) {
-	bytes := d.MemoryBytes()
-	v.dirtyBytes.Add(bytes - d.memoryBytes)
-	d.memoryBytes = bytes
-}
