@@ -78,6 +78,7 @@ type Volume struct {
 	beats      beats
 	contention contention
 	promises   promises
+	listings   listingCache
 	cache      atomic.Pointer[Cache]
 	reach      reach
 	files      fileTable
@@ -94,6 +95,7 @@ type Volume struct {
 	stopped  chan struct{}
 
 	dirtyBytes atomic.Int64 // in all drafts' memory
+	cuts       chan *file
 	readAheads chan readAheadJob
 	visits     chan meta.Ino // files that are being read from their start
 }
@@ -113,12 +115,13 @@ func New(cfg Config) (*Volume, error) {
 	}
 	v := &Volume{
 		cfg: cfg, outbox: box,
-		started: make(chan struct{}), stopped: make(chan struct{}),
+		started: make(chan struct{}), stopped: make(chan struct{}), cuts: make(chan *file, maxCuts),
 		readAheads: make(chan readAheadJob, maxReadAheadJobs), visits: make(chan meta.Ino, maxVisits),
 	}
 	v.reach.lost, v.promises.broken, v.view.standing.changed = newBell(), newBell(), make(chan struct{})
 	v.beats.init()
 	v.files.init()
+	v.listings.init()
 	return v, nil
 }
 
@@ -129,7 +132,7 @@ func (v *Volume) Run(ctx context.Context, log Log) error {
 	g, running := errgroup.WithContext(ctx)
 	for _, work := range []func(context.Context) error{
 		v.start, v.outbox.keepSynced, v.ship, v.probe, v.keepSessions, v.answerRecalls,
-		v.tend, v.spillIdle, v.watchPages, v.dropStalePages, v.readAhead,
+		v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead,
 	} {
 		g.Go(func() error { return work(running) })
 	}
