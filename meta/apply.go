@@ -84,6 +84,7 @@ func (a *applier) applyOps() (err error) {
 	if a.cmd.Skips && a.info.Generation != 0 {
 		a.origin.skip(a.cmd.Ops[0].Seq)
 	}
+	a.chronicle.actions = make([]Action, 0, min(len(a.cmd.Ops), actionsPerPage))
 	err = a.forgetOutcomes()
 	for _, op := range a.cmd.Ops {
 		if err == nil && a.origin.due(op) {
@@ -102,6 +103,7 @@ func (a *applier) apply(op Op) error {
 	a.leases.settle(node, op.Term)
 	t := newTxn(a.store, a.leases, a.info, a.origin, node, op)
 	t.index, t.holders, t.stamp = a.index, a.cmd.Holders, op.Stamp.Max(a.chronicle.now.next())
+	t.actions = a.chronicle.room()
 	err := t.run(a.store, op.Change)
 	refusal, refused := errors.AsType[Refusal](err)
 	if err != nil && !refused {

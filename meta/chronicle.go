@@ -58,6 +58,9 @@ type chronicle struct {
 	actions []Action
 }
 
+// room returns where an op can gather its actions without allocating.
+func (c *chronicle) room() []Action { return c.actions[len(c.actions):] }
+
 func (c *chronicle) add(store kv.Writer, actions []Action) {
 	if len(actions) == 0 {
 		return
