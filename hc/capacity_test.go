@@ -1,0 +1,162 @@
+package hc
+
+import (
+	"flag"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+var fullScale = flag.Bool("fullscale", false, "measure throughput up to 105 nodes, which takes minutes")
+
+// capacity is the work that a node can do in a second, in messages.
+const capacity = 5000
+
+// tariff says what a node's work costs. Every message sent or received costs
+// one, as does a client's request, and its reply.
+type tariff struct {
+	name       string
+	freeFollow bool    // following a log costs nothing, on either side
+	perEntry   float64 // what each entry adds to the cost of its message
+}
+
+var (
+	// The dissertation's system, in which only a subquorum keeps its log.
+	orderingOnly = tariff{name: "ordering only", freeFollow: true, perEntry: 0.1}
+
+	// Every node also follows every log.
+	everyMessage = tariff{name: "every message"}
+	everyEntry   = tariff{name: "every message and entry", perEntry: 0.1}
+)
+
+// meter holds a node to its capacity. The zero value does not.
+type meter struct {
+	tariff  *tariff
+	balance float64
+}
+
+const allowance = capacity * float64(instant) / float64(time.Second)
+
+func (m *meter) refill()     { m.balance = min(m.balance+allowance, allowance) }
+func (m *meter) spent() bool { return m.tariff != nil && m.balance <= 0 }
+
+// backlog is how long the node needs for the work that it has taken on.
+func (m *meter) backlog() time.Duration { return time.Duration(max(0, -m.balance/allowance)) * instant }
+
+func (m *meter) charge(data []byte) {
+	if m.tariff == nil {
+		return
+	}
+	var carried []message
+	if isBundle(data) {
+		_, carried, _ = openBundle(Sender{}, data)
+	} else {
+		var one message
+		_ = codec.Decode(data, func(c *codec.Codec) { one.fields(c, false) })
+		if m.tariff.freeFollow && (one.kind == kindFollow || one.kind == kindFeed) {
+			return
+		}
+		carried = append(carried, one)
+	}
+	m.balance--
+	for _, c := range carried {
+		m.balance -= m.tariff.perEntry * float64(len(c.entries))
+	}
+}
+
+// clients are those of one subquorum. They are near its leader, and each has one
+// command outstanding.
+type clients struct {
+	group          GroupID
+	leader         *station
+	sent, answered int
+}
+
+func (c *clients) step() {
+	const count = 120
+	for applied := c.leader.machines[c.group].commands; c.answered < applied; c.answered++ {
+		c.leader.meter.balance--
+	}
+	// Requests wait their turn among the node's other input.
+	for c.sent-c.answered < count && !c.leader.meter.spent() && len(c.leader.inbox) == 0 {
+		c.sent++
+		c.leader.meter.balance--
+		c.leader.host.Group(c.group).Propose([]byte("command"))
+	}
+}
+
+// throughput returns the commands committed in a second, of those that every
+// node goes on to apply without delay.
+func throughput(t *testing.T, g geography, prices tariff) (perSecond int) {
+	inhabit(t, 1, g, func(_ *testing.T, p *planet) {
+		for _, s := range p.nodes {
+			s.meter.tariff = &prices
+		}
+		var all []*clients
+		for i := range g.subquorums {
+			id := GroupID(i + 1)
+			all = append(all, &clients{group: id, leader: p.node(p.nodes[0].host.Group(id).Status().Leader)})
+		}
+		// The slowest node sets the pace, so work that is put off does not count.
+		applied := func(load time.Duration) []int {
+			for end := p.now + load; p.now < end; p.step() {
+				for _, c := range all {
+					c.step()
+				}
+			}
+			counts := make([]int, len(p.nodes))
+			for i, s := range p.nodes {
+				for _, m := range s.machines {
+					counts[i] += m.commands
+				}
+			}
+			return counts
+		}
+		before, after := applied(time.Second), applied(time.Second)
+		perSecond = after[0] - before[0]
+		for i := range after {
+			perSecond = min(perSecond, after[i]-before[i])
+		}
+	})
+	return perSecond
+}
+
+// tiered puts as many subquorums of three inside each site as fit.
+func tiered(sites, perSite int) geography {
+	g := geography{sites: sites, perSite: perSite}
+	for site := range sites {
+		for i := range perSite / 3 {
+			first := ident.Node(site*perSite + 3*i + 1)
+			g.subquorums = append(g.subquorums, []ident.Node{first, first + 1, first + 2})
+		}
+	}
+	return g
+}
+
+// flat is one group of all the nodes. They are at one site, to spare it the
+// wide area's delays.
+func flat(nodes int) geography {
+	g := geography{sites: 1, perSite: nodes, subquorums: make([][]ident.Node, 1)}
+	for i := range nodes {
+		g.subquorums[0] = append(g.subquorums[0], ident.Node(i+1))
+	}
+	return g
+}
+
+func TestThroughputGrowsWithSubquorums(t *testing.T) {
+	sizes, perSite := []int{1, 2, 4, 8}, 3
+	if *fullScale {
+		sizes, perSite = []int{1, 3, 7, 15}, 7
+	}
+	for _, sites := range sizes {
+		g := tiered(sites, perSite)
+		line := fmt.Sprintf("%3d nodes: flat %d; %d subquorums", sites*perSite, throughput(t, flat(sites*perSite), everyEntry), len(g.subquorums))
+		for _, prices := range []tariff{orderingOnly, everyMessage, everyEntry} {
+			line += fmt.Sprintf(", %s %d", prices.name, throughput(t, g, prices))
+		}
+		t.Log(line)
+	}
+}
