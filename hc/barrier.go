@@ -86,7 +86,10 @@ func (g *Group) Barrier(ctx context.Context) error {
 // startBarrier returns the round that must be covered for a barrier to be over.
 func (g *Group) startBarrier() uint64 {
 	round := g.reads.want()
-	g.drive(g.wake)
+	g.drive(func() {
+		g.wake()
+		g.use()
+	})
 	return round
 }
 

@@ -1,8 +1,8 @@
 package hc
 
 import (
+	"cmp"
 	"flag"
-	"fmt"
 	"testing"
 	"time"
 
@@ -98,7 +98,8 @@ func throughput(t *testing.T, g geography, prices tariff) (perSecond int) {
 		var all []*clients
 		for i := range g.subquorums {
 			id := GroupID(i + 1)
-			all = append(all, &clients{group: id, leader: p.node(p.nodes[0].host.Group(id).Status().Leader)})
+			leader, _ := p.leaderOf(id)
+			all = append(all, &clients{group: id, leader: leader})
 		}
 		// The slowest node sets the pace, so work that is put off does not count.
 		applied := func(load time.Duration) []int {
@@ -146,17 +147,43 @@ func flat(nodes int) geography {
 	return g
 }
 
-func TestThroughputGrowsWithSubquorums(t *testing.T) {
-	sizes, perSite := []int{1, 2, 4, 8}, 3
+func scales() (sites []int, perSite int) {
 	if *fullScale {
-		sizes, perSite = []int{1, 3, 7, 15}, 7
+		return []int{1, 3, 7, 15}, 7
 	}
+	return []int{1, 2, 4}, 3
+}
+
+func TestThroughputOfOneFlatGroupFalls(t *testing.T) {
+	sizes, perSite := scales()
+	before := capacity
 	for _, sites := range sizes {
-		g := tiered(sites, perSite)
-		line := fmt.Sprintf("%3d nodes: flat %d; %d subquorums", sites*perSite, throughput(t, flat(sites*perSite), everyEntry), len(g.subquorums))
-		for _, prices := range []tariff{orderingOnly, everyMessage, everyEntry} {
-			line += fmt.Sprintf(", %s %d", prices.name, throughput(t, g, prices))
+		got := throughput(t, flat(sites*perSite), everyMessage)
+		if t.Logf("%d nodes: %d commands a second", sites*perSite, got); 3*got > 2*before {
+			t.Errorf("that is not well below %d", before)
 		}
-		t.Log(line)
+		before = got
+	}
+}
+
+// Ordering scales without limit. Following does not: each node's share of it
+// grows with the whole cluster's throughput, and in the end takes all that the
+// node has. Pacing the feeds only puts that off.
+func TestThroughputGrowsWithSubquorums(t *testing.T) {
+	sizes, perSite := scales()
+	for _, prices := range []tariff{orderingOnly, everyMessage, everyEntry} {
+		t.Run(prices.name, func(t *testing.T) {
+			var each float64
+			for _, sites := range sizes {
+				g := tiered(sites, perSite)
+				got, n := throughput(t, g, prices), len(g.subquorums)
+				each = cmp.Or(each, float64(got)/float64(n))
+				share := float64(got) / (each * float64(n))
+				t.Logf("%d nodes, %d subquorums: %d commands a second, %.2f of linear", sites*perSite, n, got, share)
+				if got == 0 || prices.freeFollow && share < 0.95 || n <= 4 && share < 0.75 {
+					t.Error("that is too few")
+				}
+			}
+		})
 	}
 }

@@ -21,6 +21,7 @@ type subscriber struct {
 	inFlight *tracker.Inflights // sent and not yet applied
 	heardAt  uint64
 	pinged   bool // it is owed a message even if nothing is new
+	pace
 
 	drowsy bool // it asks to sleep
 	asleep bool // it was let, and has been sent nothing since
@@ -42,6 +43,9 @@ func (g *Group) receiveFollow(from ident.Node, m *message) {
 	s.inFlight.FreeLE(m.applied)
 	s.heardAt, s.pinged = g.host.now, s.pinged || m.ping
 	s.drowsy, s.asleep = m.idle, false
+	if s.urgent = m.urgent; s.urgent {
+		g.use()
+	}
 }
 
 func (g *Group) tickSubscribers() {
@@ -65,7 +69,8 @@ func (g *Group) pingSubscribers() {
 // both committed and sure to be in the stored log.
 func (g *Group) feedSubscribers() {
 	for _, s := range g.subscribers {
-		for g.log.base.index <= s.sent && s.sent < g.released && !s.inFlight.Full() {
+		g.pace(s)
+		for g.log.base.index <= s.sent && s.sent < min(s.due, g.released) && !s.inFlight.Full() {
 			if err := g.feedEntries(s); err != nil {
 				g.host.stop(err)
 				return

@@ -68,7 +68,7 @@ func (g *Group) subscribe(to candidate) {
 // sendFollow renews the subscription and says how far this node has got.
 func (g *Group) sendFollow(ping bool) {
 	if s := &g.source; s.node != 0 {
-		g.send(s.node, message{kind: kindFollow, round: s.round, commit: g.vote.commit, applied: g.applied.index, ping: ping, idle: g.drowsy()})
+		g.send(s.node, message{kind: kindFollow, round: s.round, commit: g.vote.commit, applied: g.applied.index, ping: ping, urgent: g.inUse(), idle: g.drowsy()})
 	}
 }
 

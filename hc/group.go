@@ -34,6 +34,7 @@ type Group struct {
 	beatAt, beatTicks uint64 // the tick of the last beat, and the ticks to the next
 	activeAt          uint64 // the beat at which it last had something to do
 	asleep            bool
+	usedUntil         uint64 // a tick
 
 	// What raft has reported.
 	role      raft.StateType
@@ -67,6 +68,7 @@ type Group struct {
 	garbage     garbage
 	demand      demand
 	handover    handover
+	intake      intake
 }
 
 // GroupStatus is what one node knows of a group.

@@ -18,11 +18,8 @@ const nearRTT = 2 * time.Millisecond
 // handover is a leader's attempt to pass the lead on. Raft takes no proposals
 // meanwhile, and gives up after electionBeats.
 type handover struct {
-	underWay  bool
-	held      [][]byte // proposals
-	heldBytes int
-
-	offer offer // the last that was made to this node
+	underWay bool
+	offer    offer // the last that was made to this node
 }
 
 type offer struct{ term, until uint64 }
@@ -46,34 +43,10 @@ func (g *Group) handOver(to ident.Node) {
 	g.node.TransferLeader(uint64(to))
 }
 
-// accept is how a leader takes a proposal. It refuses one when too much is
-// waiting, which is a loss like any other, and after its tombstone, when every
-// sender is about to get a new route.
-func (g *Group) accept(command []byte) {
-	if g.buried(g.last + 1) {
-		return
-	}
-	o := &g.handover
-	if !o.underWay {
-		_ = g.node.Propose(command)
-	} else if bytes := o.heldBytes + entryOverheadBytes + len(command); bytes <= proposedBytes {
-		o.held, o.heldBytes = append(o.held, slices.Clone(command)), bytes
-	}
-}
-
-// endHandover notices that raft has finished. After a failure no sender knows
-// that anything happened, so the held proposals go ahead. Otherwise every
-// sender gets a new route, and sends them again.
+// endHandover notices that raft has finished.
 func (g *Group) endHandover() {
-	if !g.handover.underWay || g.node.BasicStatus().LeadTransferee != raft.None {
-		return
-	}
-	held := g.handover.held
-	g.handover = handover{}
-	if g.role == raft.StateLeader {
-		for _, command := range held {
-			g.accept(command)
-		}
+	if g.handover.underWay && g.node.BasicStatus().LeadTransferee == raft.None {
+		g.handover = handover{}
 	}
 }
 

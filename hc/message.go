@@ -60,6 +60,7 @@ type message struct {
 	hops      uint8      // how often a proposal has been passed on
 	applied   uint64     // how far a follower has got
 	ping      bool       // a follower wants an answer even if nothing is new
+	urgent    bool       // a follower wants each entry at once
 	leader    ident.Node // whom a source hears from, if anyone
 	resends   uint64     // how often a source has had to send its proposals again
 	compacted bool       // a source's log starts after index, which is too late
@@ -99,6 +100,7 @@ func (m *message) fields(c *codec.Codec, fromEdge bool) {
 		counterField(c, &m.commit)
 		counterField(c, &m.applied)
 		c.Bool(&m.ping)
+		c.Bool(&m.urgent)
 		c.Bool(&m.idle)
 	case kindFeed:
 		codec.Uint(c, &m.round)

@@ -85,6 +85,7 @@ func (g *Group) drive(input func()) {
 		}
 		g.reroute()
 		g.endHandover()
+		g.proposeIntake()
 		g.askRead()
 		g.steer()
 		if g.role == raft.StateFollower && g.soleVoter() && g.applied.index == g.vote.commit {

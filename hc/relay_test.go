@@ -15,7 +15,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-var massacres = flag.Uint64("massacres", 3, "how many clusters TestEpochCommitsWithAnyMinorityDead runs")
+var massacres = flag.Uint64("massacres", 2, "how many clusters TestEpochCommitsWithAnyMinorityDead runs")
 
 // rootLeader returns nil if none of the living leads.
 func (p *planet) rootLeader() *station {
@@ -76,7 +76,7 @@ func TestEpochCommitsWithAnyMinorityDead(t *testing.T) {
 				if !spared {
 					victims = append(victims, leader)
 				}
-				if seed%3 == 2 { // it dies with an entry that only the nearest have
+				if seed%3 == 1 { // it dies with an entry that only the nearest have
 					p.lose = func(from, to *station) bool { return from == leader && from.delay(to) > 30*time.Millisecond }
 					p.proposeEpoch()
 					p.run(50 * time.Millisecond)

@@ -22,6 +22,7 @@ type route struct {
 
 func (g *Group) propose(from ident.Node, command []byte, hops uint8) {
 	g.wake()
+	g.use()
 	switch {
 	case len(command) == 0: // raft's own entries are empty
 	case g.route.via == g.host.self:

@@ -29,7 +29,7 @@ func (g *Group) wake() { g.asleep, g.activeAt = false, g.beats }
 // root quorum never is: its leader looks after the cluster.
 func (g *Group) idle() bool {
 	return g.id != rootQuorum && g.settled() && g.reads.answered >= g.reads.needed &&
-		g.applied.index == g.last && g.applied.index >= g.known && !g.handover.underWay
+		g.applied.index == g.last && g.applied.index >= g.known && !g.handover.underWay && len(g.intake.entries) == 0
 }
 
 func (g *Group) drowsy() bool {
