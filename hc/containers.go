@@ -19,6 +19,7 @@ var (
 	errNoKey              = errors.New("a new container needs a key that is not zero")
 	errGenesis            = fmt.Errorf("a container's first command must take 1 to %d bytes", MaxGenesisBytes)
 	errTooManyContainers  = fmt.Errorf("the cluster has %d containers, which is as many as it can have at once: remove one, or use a plain directory", maxContainers)
+	errNoMoreMoves        = errors.New("the container has moved as often as it can: copy its files to a new one")
 	errNoMoreContainerIDs = fmt.Errorf("the cluster has made %d containers, which is as many as it can number: use a plain directory", ident.LastContainer)
 )
 
@@ -60,6 +61,8 @@ func (h *Host) RemoveContainer(ctx context.Context, id GroupID) error {
 		return request{verb: verbRemove, container: Container{ID: id}}, nil
 	})
 }
+
+func (c Container) canMove() bool { return c.Generation+1 < maxGenerations }
 
 func (e Epoch) keyed(key [16]byte) int {
 	return slices.IndexFunc(e.Containers, func(c Container) bool { return c.Key == key })
@@ -106,6 +109,8 @@ func (s *cluster) setPolicy(r request) (bool, error) {
 		return false, nil
 	case c.Revised != r.revised:
 		return false, ErrOvertaken
+	case !c.canMove():
+		return false, errNoMoreMoves
 	}
 	l := r.survey(s.epoch)
 	q, _ := l.Subquorum(c.Subquorum)

@@ -40,15 +40,15 @@ func (h *Host) Expel(ctx context.Context, id ident.Node) error {
 	})
 }
 
-// countsOn reports whether some log may need a node's vote.
+// countsOn reports whether some log may need a node's vote. A replica that is
+// behind both the epoch and its own leader cannot rule that out.
 func (h *Host) countsOn(e Epoch, id ident.Node) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return slices.ContainsFunc(h.groups, func(g *Group) bool { return g.member(id) }) ||
-		slices.ContainsFunc(e.Containers, func(c Container) bool { // one of which nothing is known here yet
-			voters, _ := h.actualVoters(c)
-			return slices.Contains(voters, id)
-		})
+	return h.root.member(id) || slices.ContainsFunc(e.Containers, func(c Container) bool {
+		g := h.group(c.ID)
+		return g == nil || g.member(id) || !g.arrived() && (g.route.via == 0 || g.reads.covered < g.firstRound)
+	})
 }
 
 func (s *cluster) setLeaving(r request) (bool, error) {

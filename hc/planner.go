@@ -192,7 +192,8 @@ func (p planner) balance(q Subquorum, voters roster) (plan, bool) {
 
 func (p planner) movable(id GroupID) bool {
 	_, lags := p.lagging[id]
-	return !lags && !p.resting[id]
+	c, _ := p.Container(id)
+	return !lags && !p.resting[id] && c.canMove()
 }
 
 // destination returns the best steady voters for one of the containers that are

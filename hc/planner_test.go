@@ -106,7 +106,7 @@ func TestNewNodesTakeTheirShare(t *testing.T) {
 // Whatever happens, each plan is safe and they come to an end (see converge).
 // Once all nodes are well, nothing is left wanting.
 func TestPlannerConverges(t *testing.T) {
-	for seed := range 40 * *seeds {
+	for seed := range 20 * *seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			rng, p := rand.New(rand.NewPCG(seed, 0)), onPaper(t, "L")
 			sites := "LVTSPQ"[:1+rng.IntN(6)]

@@ -163,6 +163,8 @@ func TestRefusals(t *testing.T) {
 			t.Fatalf("carried out %+v", bad)
 		}
 	}
+	p.epoch.Containers[0].Generation = maxGenerations - 1
+	refused(revision(p.epoch, ident.Top, Policy{Site: "V"}), errNoMoreMoves.Error())
 	p.epoch.LastContainer = ident.LastContainer
 	refused(creation(p.epoch, Policy{}), errNoMoreContainerIDs.Error())
 }
