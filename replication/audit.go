@@ -46,6 +46,9 @@ func Missing(ctx context.Context, store *blobstore.Store, forest *meta.Forest) (
 		},
 	}
 	err := a.run(ctx)
+	if errors.Is(err, errBehind) { // of a container that never got here, no version is known
+		err = nil
+	}
 	return a.Shortfall, err
 }
 
@@ -71,13 +74,18 @@ type auditedVersion struct {
 	short bool
 }
 
+// run ends with errBehind if it had to pass over a container.
 func (a *audit) run(ctx context.Context) error {
+	var passedOver error
+	defer func() { slices.Sort(a.Examples) }()
 	for _, id := range a.forest.Containers() {
-		if err := a.container(ctx, id); err != nil {
+		if err := a.container(ctx, id); errors.Is(err, errBehind) {
+			passedOver = err
+		} else if err != nil {
 			return err
 		}
 	}
-	return ctx.Err()
+	return passedOver
 }
 
 func (a *audit) container(ctx context.Context, id ident.Container) error {

@@ -49,14 +49,14 @@ type cluster struct {
 
 // log is a container's part of the consensus that the test plays.
 type log struct {
-	t       *testing.T
-	id      ident.Container
-	members atomic.Pointer[Members]
-	asked   atomic.Int64 // calls of Config.Members
-	replica *meta.Replica
-	state   *kv.Overlay
-	seq     uint64
-	lastIno meta.Ino
+	t          *testing.T
+	id         ident.Container
+	members    atomic.Pointer[Members]
+	asked      atomic.Int64 // calls of Config.Members
+	replica    *meta.Replica
+	state      *kv.Overlay
+	seq, index uint64
+	lastIno    meta.Ino
 }
 
 func (c *cluster) log(id ident.Container) *log {
@@ -251,7 +251,7 @@ func (l *log) begin(genesis []byte) {
 
 func (l *log) apply(cmd meta.Command) {
 	l.change(func(next *kv.Overlay) error {
-		_, err := meta.Apply(next, l.seq+1, cmd)
+		_, err := meta.Apply(next, l.index, cmd)
 		return err
 	})
 }
@@ -259,6 +259,7 @@ func (l *log) apply(cmd meta.Command) {
 func (l *log) change(change func(next *kv.Overlay) error) {
 	next := kv.NewOverlay(nil)
 	l.state.CopyTo(next)
+	l.index++
 	must(l.t, change(next))
 	l.state = next
 	l.replica.Advance(snapshot{next})

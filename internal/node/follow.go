@@ -81,7 +81,11 @@ func (n *Node) members(id ident.Container) replication.Members {
 	if n.host == nil {
 		return replication.Members{} // the volume is recovering its outbox
 	}
-	epoch, voters := n.host.Epoch(), n.files().Status().Voters
+	epoch, group := n.host.Epoch(), n.host.Group(id)
+	if group == nil {
+		return replication.Members{}
+	}
+	voters := group.Status().Voters
 	container, _ := epoch.Container(id)
 	m := replication.Members{Voters: voters, Holders: slices.Clone(voters)}
 	for _, subquorum := range epoch.Subquorums {
