@@ -70,13 +70,20 @@ func (f *follower) save() {
 }
 
 // rewind goes back to where the follower's history and the replica's part.
-func (f *follower) rewind(info meta.Info) error {
-	if err := f.cutBack(); err != nil {
+func (f *follower) rewind() error {
+	var info meta.Info
+	var fork meta.Cursor
+	err := f.c.replica.Read(func(t meta.Tree) (err error) {
+		if info, err = t.Info(); err == nil {
+			fork.Index, err = t.FailoverAfter(f.done.generation)
+		}
 		return err
+	})
+	if err == nil {
+		err = f.cutBack()
 	}
-	var fork meta.Cursor // if a failover may have been missed, anywhere
-	if info.Generation == f.done.generation+1 {
-		fork.Index = info.BeganAt
+	if err != nil {
+		return err
 	}
 	f.losses.cut(fork)
 	f.advance(position{info.Generation, earlier(f.done.at, fork)}, earlier(f.seen, fork))

@@ -115,7 +115,7 @@ func (f *follower) pass(ctx context.Context) (atEnd bool, err error) {
 		case err != nil:
 			return false, err
 		case info.Generation > f.done.generation:
-			err = f.rewind(info)
+			err = f.rewind()
 		case len(events) == 0:
 			f.lastPass.note()
 			return true, nil
