@@ -2,11 +2,17 @@
 // keeps the state that they produce on every node.
 //
 // A Host runs one replica of every group. The root quorum commits epochs and
-// invitations; each subquorum that the epoch names commits the commands of a
+// invitations; each container that the epoch names is a log of commands for a
 // Machine. A group's members replicate its log with Raft. Every other node
-// follows the committed log from the nearest node that has it, and keeps it
-// in the same form, so that it can become a member from what it has. A
-// subquorum's leadership moves to the voter through which most commands come.
+// follows the committed log from a near node that has it, and keeps it in the
+// same form, so that it can become a member from what it has. A container's
+// leadership moves to the voter through which most commands come.
+//
+// Each leader steers its group towards the epoch. Voters change by learner
+// catch-up and joint consensus (voters.go). A container changes subquorums by a
+// tombstone, which ends one generation of its log and names the voters of the
+// next (tombstone.go). Timeouts follow the measured round trips (clock.go), and
+// a container with nothing to do sends nothing (sleep.go).
 //
 // The core is passive. It runs under one lock, when it is handed a message, a
 // tick, a request or finished disk work, and it has no clock, no goroutines

@@ -23,9 +23,9 @@ type subscriber struct {
 	pinged   bool // it is owed a message even if nothing is new
 	pace
 
-	drowsy bool // it asks to sleep
-	asleep bool // it was let, and has been sent nothing since
-	slept  bool // at any time, so it may be sleeping through our messages
+	drowsy  bool   // it asks to sleep
+	asleep  bool   // it was let, and has been sent nothing since
+	sleptIn uint64 // the last round in which it was, and may be sleeping through our messages
 }
 
 func (g *Group) receiveFollow(from ident.Node, m *message) {
@@ -36,7 +36,10 @@ func (g *Group) receiveFollow(from ident.Node, m *message) {
 	}
 	s := g.subscribers[i]
 	if s == nil || s.round != m.round {
-		s = &subscriber{node: from, round: m.round, slept: s != nil && s.slept, inFlight: tracker.NewInflights(inFlightMessages, inFlightBytes/2)}
+		s = &subscriber{node: from, round: m.round, inFlight: tracker.NewInflights(inFlightMessages, inFlightBytes/2)}
+		if old := g.subscribers[i]; old != nil {
+			s.sleptIn = old.sleptIn
+		}
 		g.subscribers[i] = s
 	}
 	s.sent = max(s.sent, m.commit)
@@ -48,11 +51,19 @@ func (g *Group) receiveFollow(from ident.Node, m *message) {
 	}
 }
 
+// receiveUnfollow ends a subscription, unless the word is so late that the
+// follower has since come back and fallen asleep.
+func (g *Group) receiveUnfollow(from ident.Node, round uint64) {
+	g.subscribers = slices.DeleteFunc(g.subscribers, func(s *subscriber) bool {
+		return s.node == from && s.round == round && s.sleptIn <= round
+	})
+}
+
 func (g *Group) tickSubscribers() {
 	h := g.host
 	g.subscribers = slices.DeleteFunc(g.subscribers, func(s *subscriber) bool {
 		lapsed := !s.asleep && h.now-s.heardAt > subscriberBeats*g.beatTicks
-		if lapsed && s.slept {
+		if lapsed && s.sleptIn != 0 {
 			h.lookout.lapses[s.node]++
 		}
 		return lapsed
@@ -107,7 +118,10 @@ func (g *Group) feed(s *subscriber, m message) {
 	if s.asleep {
 		s.heardAt = g.host.now
 	}
-	s.pinged, s.drowsy, s.asleep, s.slept = false, false, m.idle, s.slept || m.idle
+	s.pinged, s.drowsy, s.asleep = false, false, m.idle
+	if m.idle {
+		s.sleptIn = s.round
+	}
 	g.send(s.node, m)
 }
 

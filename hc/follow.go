@@ -44,7 +44,7 @@ type source struct {
 func (g *Group) keepSource() {
 	s := &g.source
 	if g.member(g.host.self) && !s.ahead && (g.silence() <= electionBeats || g.role == raft.StateLeader) {
-		s.node, s.route = 0, route{}
+		g.unsubscribe()
 		clear(s.shunned)
 	} else if s.node == 0 {
 		g.subscribe(g.bestSource())
@@ -59,7 +59,15 @@ func (g *Group) catchUpWith(node ident.Node) {
 	}
 }
 
+func (g *Group) unsubscribe() {
+	if s := &g.source; s.node != 0 {
+		g.send(s.node, message{kind: kindUnfollow, round: s.round})
+		s.node, s.route, s.ahead = 0, route{}, false
+	}
+}
+
 func (g *Group) subscribe(to candidate) {
+	g.unsubscribe()
 	s := &g.source
 	*s = source{node: to.node, wasUp: to.up, round: s.round + 1, shunned: s.shunned}
 	g.sendFollow(true)

@@ -62,6 +62,8 @@ func (g *Group) receive(from ident.Node, m *message) {
 		}
 	case kindFollow:
 		g.receiveFollow(from, m)
+	case kindUnfollow:
+		g.receiveUnfollow(from, m.round)
 	case kindFeed:
 		g.receiveFeed(from, m)
 	case kindWake:

@@ -26,10 +26,11 @@ type kind uint8
 
 const (
 	// Any node may ask.
-	kindPropose kind = iota + 1 // pass this command on to the leader
-	kindRead                    // what index covers everything committed so far?
-	kindFollow                  // keep sending me the committed log
-	kindPulse                   // do you still know my sleeping groups?
+	kindPropose  kind = iota + 1 // pass this command on to the leader
+	kindRead                     // what index covers everything committed so far?
+	kindFollow                   // keep sending me the committed log
+	kindUnfollow                 // stop that
+	kindPulse                    // do you still know my sleeping groups?
 
 	// Only core nodes may tell.
 	kindReadIndex // the answer to kindRead
@@ -102,6 +103,8 @@ func (m *message) fields(c *codec.Codec, fromEdge bool) {
 		c.Bool(&m.ping)
 		c.Bool(&m.urgent)
 		c.Bool(&m.idle)
+	case kindUnfollow:
+		codec.Uint(c, &m.round)
 	case kindFeed:
 		codec.Uint(c, &m.round)
 		codec.Uint(c, &m.leader)

@@ -2,7 +2,6 @@ package hc
 
 import (
 	"errors"
-	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"slices"
@@ -22,8 +21,10 @@ type simNode struct {
 	disk    *disktest.Mem
 	welcome []byte
 
-	stalled       bool // its disk does nothing
-	provoked      bool // it is being sent bad input
+	stalled       bool  // its disk does nothing
+	provoked      bool  // it is being sent bad input
+	doomed        bool  // its host may stop
+	ended         error // and did
 	complaints    int
 	syncs         int
 	receivedBytes int
@@ -34,7 +35,6 @@ type simNode struct {
 // process is what a crash takes away.
 type process struct {
 	host       *Host
-	ledger     *ledger
 	log, state *kv.DB
 
 	fuse  int           // the power fails at this many syncs from now; zero is never
@@ -44,40 +44,39 @@ type process struct {
 	download                  *download
 	dump                      *dump
 
-	observed  uint64 // the ledger's index when it was last checked
-	proposals []proposal
-	waits     []wait
+	*user // of the top container
+	users []*user
 }
 
-type proposal struct {
-	command  string
-	sentAt   int
-	rerouted <-chan struct{}
-}
+func (n *simNode) start() { check(n.world.t, n.open()) }
 
-// wait is a barrier, and the least index that it must cover.
-type wait struct{ round, index uint64 }
-
-func (n *simNode) group() *Group { return n.host.Group(ident.Top) }
-
-func (n *simNode) start() {
+func (n *simNode) open() (err error) {
 	w := n.world
-	n.ledger = &ledger{}
 	n.log, n.state = openDBs(w.t, n.disk)
 	synctest.Wait() // for the databases' compactions, which a seed does not order
-	var err error
 	n.host, err = Open(Config{
 		Self: n.ID, Log: n.log, State: n.state, Network: n, Welcome: n.welcome, LogBytes: w.logBytes,
-		Machine: func(GroupID) Machine { return n.ledger }, Logger: slog.New(alarm{node: n}),
+		Machine: n.addUser, Management: w.management, Logger: slog.New(alarm{node: n}),
 	})
-	check(w.t, err)
-	n.welcome = nil
+	if err != nil {
+		closeDBs(n.log, n.state)
+		n.process = process{}
+		return err
+	}
+	n.welcome, n.user, n.host.ignoreTombstones = nil, n.in(ident.Top), w.ignoreTombstones
 	n.disk.OnSync(func() {
 		n.syncs++
 		if n.fuse--; n.fuse == 0 {
 			n.wreck = n.damage()
 		}
 	})
+	return nil
+}
+
+func (n *simNode) addUser(id GroupID) Machine {
+	u := &user{node: n, id: id, ledger: &ledger{}}
+	n.users = append(n.users, u)
+	return u
 }
 
 // damage returns the disk as one of the ways to crash would leave it.
@@ -109,7 +108,7 @@ func (n *simNode) step() {
 	if n.host == nil {
 		return
 	}
-	if !w.frozen && (w.now+int(n.ID))%stepsPerTick == 0 {
+	if !w.frozen && (w.now+int(n.ID))%w.tickSteps == 0 {
 		n.host.tick()
 	}
 	for _, work := range []func(){n.stepAppend, n.stepApply, n.stepFetch, n.stepUpkeep, n.stepAppend, n.stepApply} {
@@ -121,7 +120,13 @@ func (n *simNode) step() {
 			return
 		}
 	}
-	check(w.t, n.host.err)
+	if n.ended = n.host.err; n.ended != nil {
+		if !n.doomed {
+			w.violation("node %d stopped: %v", n.ID, n.ended)
+		}
+		n.crash(n.disk)
+		return
+	}
 	n.observe()
 }
 
@@ -182,75 +187,13 @@ func (n *simNode) stepFetch() {
 	n.download, n.dump = nil, nil
 }
 
-// write proposes a new command, until this node sees it applied.
-func (n *simNode) write() string {
-	p := proposal{command: fmt.Sprintf("%016x", n.world.rng.Uint64())}
-	n.send(&p)
-	n.proposals = append(n.proposals, p)
-	return p.command
-}
-
-func (n *simNode) send(p *proposal) {
-	p.sentAt, p.rerouted = n.world.now, n.group().LeaderChanged()
-	n.group().Propose([]byte(p.command))
-}
-
-// commit writes commands one after another.
-func (n *simNode) commit(commands int) {
-	n.world.t.Helper()
-	for range commands {
-		n.write()
-		n.world.until("a command is committed", func() bool { return len(n.proposals) == 0 })
-	}
-}
-
-func (n *simNode) read() {
-	n.waits = append(n.waits, wait{round: n.group().startBarrier(), index: n.world.committed})
-}
-
-// observe checks what the node's users can see.
+// observe checks what the node's users can see, and lets those of removed containers go.
 func (n *simNode) observe() {
-	w, g := n.world, n.group()
-	w.committed = max(w.committed, g.vote.commit)
-
-	advanced := n.ledger.index != n.observed
-	if n.observed = n.ledger.index; advanced {
-		order := string(n.ledger.get(w.t, []byte("order")))
-		if first, seen := w.orders[n.observed]; seen && first != order && !w.misled {
-			w.t.Fatalf("node %d has its own history at index %d", n.ID, n.observed)
+	n.users = slices.DeleteFunc(n.users, func(u *user) bool {
+		g := u.group()
+		if g != nil {
+			u.observe(g)
 		}
-		w.orders[n.observed] = order
-	}
-
-	n.waits = slices.DeleteFunc(n.waits, func(b wait) bool {
-		if g.reads.covered < b.round {
-			return false
-		}
-		if w.barriers++; n.ledger.index < b.index {
-			w.t.Fatalf("node %d passed a barrier at index %d, but %d was committed before it", n.ID, n.ledger.index, b.index)
-		}
-		return true
+		return g == nil
 	})
-
-	var waiting []proposal
-	for _, p := range n.proposals {
-		if advanced && n.ledger.has(w.t, p.command) {
-			w.acked = append(w.acked, p.command)
-			continue
-		}
-		if closed(p.rerouted) || !w.frozen && w.now-p.sentAt > 2*stepsPerSecond {
-			n.send(&p)
-		}
-		waiting = append(waiting, p)
-	}
-	n.proposals = waiting
-}
-
-func closed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
 }

@@ -200,11 +200,8 @@ func TestFollowerBecomesVoterFromWhatItHas(t *testing.T) {
 		follower.commit(100)
 		restores := follower.ledger.restores
 
-		for _, n := range w.nodes {
-			e := n.host.epoch.next("a fourth voter")
-			e.Subquorums[0].Voters = append(e.Subquorums[0].Voters, follower.ID)
-			check(t, n.host.adopt(e))
-		}
+		w.manageByHand()
+		w.decide(votersOf(ident.Top, 1, 2, 3, follower.ID))
 		w.checkConverged()
 		if follower.ledger.restores != restores {
 			t.Error("the follower needed another snapshot")

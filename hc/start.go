@@ -72,7 +72,8 @@ func (g *Group) start(at head, log *raftLog, v vote) (err error) {
 func (g *Group) suspend() {
 	g.node, g.role, g.lead = nil, raft.StateFollower, 0
 	g.unapplied, g.handover, g.intake, g.asleep = nil, handover{}, intake{}, false
-	g.route, g.source.route, g.source.node = route{}, route{}, 0
+	g.route = route{}
+	g.unsubscribe()
 	g.ringUpkeep()
 }
 

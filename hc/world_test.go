@@ -42,11 +42,18 @@ type world struct {
 	stallRate float64       // of disk work, per step
 	cut       map[[2]ident.Node]bool
 
-	orders    map[uint64]string // the ledger's hash at each index, from whoever got there first
-	committed uint64            // the highest index that any node has seen committed
-	acked     []string
-	barriers  int
-	restores  int
+	tickSteps        int                                 // how many steps a tick takes
+	sites            string                              // see atSites
+	rtt              func(a, b ident.Node) time.Duration // if set, messages take half of it
+	onSend           func(from *simNode, data []byte) (pass bool)
+	management       Management
+	ignoreTombstones bool
+	violation        func(format string, args ...any) // reports a broken promise
+
+	*account // of the top container
+	accounts map[GroupID]*account
+	barriers int
+	restores int
 }
 
 type packet struct {
@@ -61,8 +68,9 @@ func simulate(t *testing.T, seed uint64, test func(*testing.T, *world)) {
 	synctest.Test(t, func(t *testing.T) {
 		w := &world{
 			t: t, rng: rand.New(rand.NewPCG(seed, 0)), trace: sha256.New(), logBytes: 4 << 10, spacing: 10 * time.Millisecond,
-			cut: map[[2]ident.Node]bool{}, orders: map[uint64]string{},
+			cut: map[[2]ident.Node]bool{}, accounts: map[GroupID]*account{}, tickSteps: stepsPerTick, violation: t.Fatalf,
 		}
+		w.account = w.accountOf(ident.Top)
 		defer func() {
 			for _, n := range w.nodes {
 				n.crash(n.disk)
@@ -110,14 +118,20 @@ func (w *world) run(steps int) {
 
 func (w *world) until(what string, done func() bool) {
 	w.t.Helper()
-	for deadline := w.now + 120*stepsPerSecond; !done(); w.step() {
+	for deadline := w.now + 1200*w.tickSteps; !done(); w.step() {
 		if w.now > deadline {
 			for _, n := range w.nodes {
-				if n.host != nil {
-					w.t.Logf("node %d: root %+v, subquorum %+v", n.ID, n.host.root.Status(), n.group().Status())
-				}
+				n.report()
 			}
 			w.t.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
+
+func (n *simNode) report() {
+	if n.host != nil {
+		for _, g := range n.host.groups {
+			n.world.t.Logf("node %d, group %d: %+v, asleep %v, source %d, for %v %+v", n.ID, g.id, g.Status(), g.asleep, g.source.node, g.named, g.goal)
 		}
 	}
 }
@@ -143,7 +157,7 @@ func (w *world) tryAdmit(via *simNode, edge bool) *simNode {
 	r := request{
 		now:        time.Unix(0, 0),
 		invitation: invitation{id: [32]byte{byte(id)}, edge: edge, expires: time.Unix(1, 0)},
-		node:       Node{Name: fmt.Sprint("n", id)},
+		node:       Node{Name: fmt.Sprint("n", id), Site: w.siteOf(id)},
 	}
 	for _, r.verb = range []verb{verbInvite, verbAdmit} {
 		via.host.root.Propose(codec.Encode(r.fields))
@@ -170,9 +184,14 @@ func (w *world) grow(cores, edges int) {
 func (w *world) settle() {
 	w.t.Helper()
 	w.until("all is settled", func() bool {
+		var newest uint64
+		for _, n := range w.nodes {
+			if n.host != nil {
+				newest = max(newest, n.host.epoch.Number)
+			}
+		}
 		return !slices.ContainsFunc(w.nodes, func(n *simNode) bool {
-			return n.host != nil && (!n.host.Settled() || len(n.proposals)+len(n.waits) > 0 ||
-				n.ledger.index < w.committed || len(n.host.epoch.Nodes) < len(w.nodes))
+			return n.host != nil && (n.host.epoch.Number < newest || !n.host.Settled() || slices.ContainsFunc(n.users, (*user).busy))
 		})
 	})
 }
@@ -184,32 +203,49 @@ func (w *world) leader() *simNode { return w.nodes[w.nodes[0].group().Status().L
 func (w *world) checkConverged() {
 	w.t.Helper()
 	w.settle()
-	w.run(keepLogTicks * stepsPerTick)
+	w.run(keepLogTicks * w.tickSteps)
 	w.settle()
-	want, _ := w.nodes[0].ledger.digest(w.t)
-	for _, command := range append(w.acked, "genesis") {
-		if !w.nodes[0].ledger.has(w.t, command) {
-			w.t.Fatalf("%q was acknowledged and lost", command)
+	nodes := slices.DeleteFunc(slices.Clone(w.nodes), func(n *simNode) bool { return n.ended != nil })
+	for _, u := range nodes[0].users {
+		for _, command := range append(w.accountOf(u.id).acked, "genesis") {
+			if !u.ledger.has(w.t, command) {
+				w.violation("%q was acknowledged in container %d and lost", command, u.id)
+			}
+		}
+		want, _ := u.ledger.digest(w.t)
+		for _, n := range nodes {
+			if got, _ := n.in(u.id).ledger.digest(w.t); got != want {
+				w.violation("node %d has a state of its own in container %d", n.ID, u.id)
+			}
 		}
 	}
-	for _, n := range w.nodes {
-		if got, _ := n.ledger.digest(w.t); got != want {
-			w.t.Fatalf("node %d has a state of its own", n.ID)
+	for _, n := range nodes {
+		n.checkTidy()
+	}
+}
+
+func (n *simNode) checkTidy() {
+	w := n.world
+	for _, g := range n.host.groups {
+		if got, want := g.Status().Voters, n.host.epoch.voters(g.id); !slices.Equal(got, want) {
+			w.t.Fatalf("node %d: group %d has voters %v, want %v", n.ID, g.id, got, want)
 		}
-		for _, g := range n.host.groups {
-			if got, want := g.Status().Voters, n.host.epoch.voters(g.id); !slices.Equal(got, want) {
-				w.t.Fatalf("node %d: group %d has voters %v, want %v", n.ID, g.id, got, want)
-			}
-			stored, err := editions(n.state, g.id)
-			check(w.t, err)
-			var entryBytes int64
-			check(w.t, n.log.Scan(key(tagEntry, uint64(g.id)), nil, func(_, v []byte) bool {
-				entryBytes += entryOverheadBytes + int64(len(v)) - 4
-				return true
-			}))
-			if len(stored) != 1 || entryBytes > w.logBytes {
-				w.t.Fatalf("node %d: group %d keeps editions %v and %d bytes of log", n.ID, g.id, stored, entryBytes)
-			}
+		stored, err := editions(n.state, g.id)
+		check(w.t, err)
+		var entryBytes int64
+		check(w.t, n.log.Scan(key(tagEntry, uint64(g.id)), nil, func(_, v []byte) bool {
+			entryBytes += entryOverheadBytes + int64(len(v)) - 8
+			return true
+		}))
+		if len(stored) != 1 || entryBytes > w.logBytes {
+			w.t.Fatalf("node %d: group %d keeps editions %v and %d bytes of log", n.ID, g.id, stored, entryBytes)
+		}
+	}
+	for _, s := range n.host.shelves() {
+		ids, err := numbersUnder(s.db, key(s.tag))
+		check(w.t, err)
+		if slices.ContainsFunc(ids, func(id uint64) bool { return n.host.group(GroupID(id)) == nil }) {
+			w.t.Fatalf("node %d keeps records %q of groups %v", n.ID, s.tag, ids)
 		}
 	}
 }
@@ -217,13 +253,16 @@ func (w *world) checkConverged() {
 // Send implements Network.
 func (n *simNode) Send(to ident.Node, data []byte) {
 	w := n.world
-	if n.wreck != nil || int(to) > len(w.nodes) || w.chance(w.lossRate) {
+	if n.wreck != nil || int(to) > len(w.nodes) || w.chance(w.lossRate) || w.onSend != nil && !w.onSend(n, data) {
 		return
 	}
 	_, _ = fmt.Fprint(w.trace, w.now, n.ID, to, len(data))
 	w.trace.Write(data)
 	for again := true; again; again = w.chance(w.lossRate) {
 		p := packet{due: w.now + 1, from: n, to: w.nodes[to-1], data: data}
+		if w.rtt != nil {
+			p.due = w.now + max(1, int(w.rtt(n.ID, to)/2*time.Duration(w.tickSteps)/tickInterval))
+		}
 		if w.chance(w.lossRate) {
 			p.due += w.rng.IntN(1 << w.rng.IntN(8))
 		}
@@ -232,12 +271,15 @@ func (n *simNode) Send(to ident.Node, data []byte) {
 	}
 }
 
-// Distance implements Network. Nodes stand in a row, in order of id. A link
+// Distance implements Network. Unless w.rtt is set, nodes stand in a row, in order of id. A link
 // that is cut only one way seems to be up.
 func (n *simNode) Distance(to ident.Node) (time.Duration, bool) {
 	w := n.world
 	up := int(to) <= len(w.nodes) && w.nodes[to-1].host != nil &&
 		(!w.cut[[2]ident.Node{n.ID, to}] || !w.cut[[2]ident.Node{to, n.ID}])
+	if w.rtt != nil {
+		return w.rtt(n.ID, to), up
+	}
 	return time.Duration(max(n.ID, to)-min(n.ID, to)) * w.spacing, up
 }
 
