@@ -16,7 +16,7 @@ func (n *node) wantStranded(leaving ident.Node, want Shortfall) {
 }
 
 func TestANodeMayGoWhenNothingIsStranded(t *testing.T) {
-	simulate(t, 1, 2, func(t *testing.T, c *cluster, n []*node) {
+	simulate(t, 1, 2, func(_ *testing.T, c *cluster, n []*node) {
 		superseded, current := mixed("superseded"), mixed("current")
 		n[0].write("/a", superseded...)
 		n[0].write("/a", current...)
@@ -38,7 +38,7 @@ func TestANodeMayGoWhenNothingIsStranded(t *testing.T) {
 }
 
 func TestWhatIsLostAlreadyKeepsNoNode(t *testing.T) {
-	simulate(t, 1, 1, func(t *testing.T, c *cluster, n []*node) {
+	simulate(t, 1, 1, func(_ *testing.T, c *cluster, n []*node) {
 		pieces := noise("a", 2, kib)
 		n[0].write("/a", pieces...)
 		n[0].rot(pieces[0])
@@ -51,7 +51,7 @@ func TestWhatIsLostAlreadyKeepsNoNode(t *testing.T) {
 }
 
 func TestACachedCopyIsKeptIfItCounts(t *testing.T) {
-	simulate(t, 2, 0, func(t *testing.T, c *cluster, n []*node) {
+	simulate(t, 2, 0, func(_ *testing.T, c *cluster, n []*node) {
 		piece := []byte("a")
 		c.assign(c.top, on(1))
 		n[0].write("/a", piece)

@@ -20,6 +20,7 @@ type packedBlob struct {
 
 // exchange makes one request, and settles or requeues each of its transfers.
 func (d *sender) exchange(offers, sends []*transfer) {
+	request := d.requests.Add(1)
 	var offered [][]byte
 	for _, t := range offers {
 		offered = append(offered, t.blob[:])
@@ -46,7 +47,7 @@ func (d *sender) exchange(offers, sends []*transfer) {
 		lacks, err = lacking(receipt, len(offers))
 	}
 	if err != nil {
-		d.fail(err, append(vouched, offers...))
+		d.fail(request, err, append(vouched, offers...))
 		return
 	}
 	for i, t := range offers {

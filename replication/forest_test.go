@@ -75,7 +75,7 @@ func (n *node) transfer(from, to string) {
 }
 
 func TestAFileKeepsItsPinInAnotherContainer(t *testing.T) {
-	simulate(t, 1, 4, func(t *testing.T, c *cluster, n []*node) {
+	simulate(t, 1, 4, func(_ *testing.T, c *cluster, n []*node) {
 		edge, first, second := n[4], mixed("first"), []byte("second")
 		c.container("/c", on(2, 3, 4))
 		n[0].write("/a", first...)

@@ -133,6 +133,10 @@ func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs 
 			}
 		}
 	}
+	var earlier uint64 // requests from before this call, whose transfers it may join
+	if node != s.config.Self {
+		earlier = s.peer(node).sender.requests.Load()
+	}
 	var delay backoff
 	for ctx.Err() == nil {
 		var err error
@@ -144,6 +148,9 @@ func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs 
 		default:
 			_ = pause(ctx, pollInterval)
 			continue
+		}
+		if full, ok := errors.AsType[fullError](err); ok && full.request <= earlier {
+			continue // there may be room by now
 		}
 		select {
 		case outcomes <- outcome{node, err}:

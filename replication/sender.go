@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -35,6 +36,12 @@ var (
 	errNotHere = errors.New("this node cannot send the blob")
 )
 
+// fullError says that the holder had no room for the request of that number.
+type fullError struct{ request uint64 }
+
+func (fullError) Error() string { return syscall.ENOSPC.Error() }
+func (fullError) Unwrap() error { return syscall.ENOSPC }
+
 // transfer is one blob on its way to one holder.
 type transfer struct {
 	blob   chunk.Hash
@@ -63,6 +70,7 @@ type sender struct {
 	to *peer
 	// When the holder last replied, and last did so in the middle of a request.
 	heard, inching moment
+	requests       atomic.Uint64 // how many it has begun
 
 	mu              sync.Mutex
 	pending         map[chunk.Hash]*transfer
@@ -202,9 +210,9 @@ func (d *sender) queueToSend(t *transfer) {
 }
 
 // fail settles a request's transfers, and all that were waiting behind it.
-func (d *sender) fail(err error, transfers []*transfer) {
+func (d *sender) fail(request uint64, err error, transfers []*transfer) {
 	if status.Code(err) == codes.ResourceExhausted {
-		err = syscall.ENOSPC
+		err = fullError{request}
 	}
 	d.mu.Lock()
 	transfers = append(append(transfers, d.toOffer...), d.toSend...)
