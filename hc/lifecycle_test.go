@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"testing"
+	"testing/synctest"
 
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -29,6 +30,7 @@ func TestContainersComeAndGo(t *testing.T) {
 		w.sever(edge, w.nodes...)
 		barrier := make(chan error)
 		go func() { barrier <- g.Barrier(context.Background()) }()
+		synctest.Wait()
 		w.remove(id)
 		w.run(stepsPerSecond)
 		clear(w.cut)

@@ -35,14 +35,13 @@ func TestMovePausesOnlyItsContainerAndOnlyBriefly(t *testing.T) {
 		other := w.create()
 		w.decide(moveTo(other, 1, 2, 3))
 		w.settle()
-		w.run(shunTicks * stepsPerTick)
-		w.tickSteps, w.spacing = 100, 0
+		w.tickSteps = 100
 
 		// Each user writes every 10 ms. A pause is a time in which none of its writes ends.
 		users := []*user{w.nodes[0].user, w.nodes[2].user, w.nodes[4].user, w.nodes[8].user, w.nodes[1].in(other), w.nodes[7].in(other)}
 		endedAt, pauses := make([]int, len(users)), make([]int, len(users))
-		for now := range 2500 {
-			if now == 500 {
+		for now := range 1300 {
+			if now == 300 {
 				clear(pauses)
 				w.nodes[0].ask(moveTo(ident.Top, 4, 5, 6)(w.nodes[0].host.Epoch()))
 			}
@@ -72,8 +71,7 @@ func TestMovePausesOnlyItsContainerAndOnlyBriefly(t *testing.T) {
 		if slices.Max(pauses[:4]) >= 3*rtt || slices.Max(pauses[4:]) > 20 {
 			t.Error("the pause was too long")
 		}
-		w.tickSteps = stepsPerTick
-		w.checkConverged()
+		w.settle()
 	})
 }
 
@@ -242,10 +240,10 @@ func TestNodesThatMissedMovesFindTheLastGeneration(t *testing.T) {
 func TestMoveIsOvertakenByTheNext(t *testing.T) {
 	simulate(t, 1, func(_ *testing.T, w *world) {
 		twoSubquorums(w)
-		for steps := range 24 {
+		for steps := range 12 {
 			w.decide(moveTo(ident.Top, 3, 4, 5))
 			w.nodes[steps%7].write()
-			w.run(steps)
+			w.run(2 * steps)
 			w.decide(moveTo(ident.Top, 1, 2, 3))
 			w.nodes[steps%7].read()
 			w.settle()

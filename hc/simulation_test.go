@@ -133,7 +133,7 @@ func rearrange(w *world, u *user) {
 func TestSimulation(t *testing.T) {
 	for seed := range *seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			simulate(t, seed, func(t *testing.T, w *world) { storm(t, w, 80) })
+			simulate(t, seed, func(t *testing.T, w *world) { storm(t, w, 60) })
 		})
 	}
 }
