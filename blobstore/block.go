@@ -20,7 +20,7 @@ import (
 //	length    uint16  of the payload
 //	payload
 const (
-	blockBytes       = 32 << 10
+	blockBytes       = 16 << 10
 	blockHeaderBytes = 7
 	maxBlocksBytes   = chunk.MaxBytes + chunk.MaxBytes/blockBytes*blockHeaderBytes
 
@@ -28,7 +28,7 @@ const (
 	encodingS2  = 1
 
 	// After a block that does not compress, so many are stored without trying.
-	blocksBetweenProbes = 7
+	blocksBetweenProbes = 15
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

@@ -71,7 +71,7 @@ func TestDropRemovesOnlyTheCachedBlobsNamed(t *testing.T) {
 	before := f.packBytes()
 	freed, err := f.Drop([]chunk.Hash{h, h, chunk.Sum(pinned), {1}})
 	must(t, err)
-	if back := before - f.packBytes(); freed != 20_052 || back < 20_000 || f.has(h) {
+	if back := before - f.packBytes(); freed != 20_059 || back < 20_000 || f.has(h) {
 		t.Fatalf("Drop reported %d bytes and gave back %d; blob present: %v", freed, back, f.has(h))
 	}
 	f.want(other, 0)

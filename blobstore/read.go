@@ -28,26 +28,11 @@ func (s *Store) ReadAt(h chunk.Hash, p []byte, off int64) error {
 		if off < 0 || off > e.bytes-int64(len(p)) {
 			return fmt.Errorf("read %d bytes at %d of blob %s, which has %d: %w", len(p), off, h, e.bytes, io.ErrUnexpectedEOF)
 		}
-		if len(p) > 2*blockBytes {
-			s.forgetBehind(e)
+		if len(p) > streamBytes {
+			s.forgetRead(e)
 		}
 		return s.readRange(h, e, p, off)
 	})
-}
-
-// forgetBehind keeps a long file that is being read from filling memory twice: the
-// kernel caches what the reader gets, so it need not cache the pack too. The blob
-// that ends one stretch of a pack lets go of the stretch before.
-func (s *Store) forgetBehind(e entry) {
-	const stretchBytes = 8 << 20
-	stretch := e.offset / stretchBytes
-	if stretch == (e.offset+sum(e.blocks))/stretchBytes {
-		return
-	}
-	if p, file, err := s.acquire(e.pack); err == nil {
-		file.Forget(max(stretch-1, 0)*stretchBytes, stretchBytes)
-		s.release(p)
-	}
 }
 
 // read runs attempt on a blob's entry. It holds no lock, so the record may be

@@ -61,10 +61,11 @@ type Store struct {
 	// The locks, in the order in which they are taken.
 	evictMu sync.Mutex // one Trim or Drop at a time
 	syncMu  sync.Mutex // one sync at a time
-	writeMu sync.Mutex // from looking an entry up to replacing it; guards the next three
+	writeMu sync.Mutex // from looking an entry up to replacing it; guards the next four
 
 	keptHead, cachedHead *pack // where records are appended, or nil
 	lastPack             packID
+	written              []location // the last stretches that streams filled
 
 	mu       sync.Mutex // guards the rest; held for no I/O but opening and closing packs
 	packs    map[packID]*pack

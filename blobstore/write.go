@@ -71,6 +71,7 @@ func (s *Store) appendRecord(h chunk.Hash, old, e entry, record []byte) error {
 	if _, err := p.file.WriteAt(record, e.offset); err != nil {
 		return err // the next record overwrites what there is of this one
 	}
+	s.forgetWritten(e)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.place(h, old, e)
