@@ -16,6 +16,7 @@ import (
 const (
 	device     = "/dev/fuse"
 	configFile = "/etc/fuse.conf"
+	controlDir = "/sys/fs/fuse/connections"
 )
 
 // Prepare makes sure that a volume can be mounted at a directory: it clears the

@@ -48,3 +48,32 @@ func TestCachedListingsShowOtherNodesChanges(t *testing.T) {
 		}
 	}
 }
+
+// A listing leaves out names that are newer than it, so its end must not pass for
+// the end of what the kernel is caching for a later one.
+func TestAnOldListingDoesNotCutANewOneShort(t *testing.T) {
+	t.Parallel()
+	const files = 400
+	n := newCluster(t).add()
+	for i := range files {
+		writeFile(t, n.path(fmt.Sprintf("%0100d", i)), nil)
+	}
+	begin := func() *os.File {
+		dir, err := os.Open(n.mount)
+		must(t, err)
+		t.Cleanup(func() { _ = dir.Close() })
+		_, err = dir.Readdirnames(1)
+		must(t, err)
+		return dir
+	}
+	old := begin()
+	names(t, n.mount)
+	writeFile(t, n.path("new"), nil)
+	later := begin()
+	_, err := old.Readdirnames(0)
+	must(t, err)
+	rest, err := later.Readdirnames(0)
+	if must(t, err); !slices.Contains(rest, "new") || len(names(t, n.mount)) != files+1 {
+		t.Error("the new name is missing")
+	}
+}

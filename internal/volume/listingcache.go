@@ -86,7 +86,8 @@ func (d *openDir) stillLeased(l leased, dir meta.Ino) bool {
 func (c *listingCache) read(l leased, dir meta.Inode, fromStart bool) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.open[dir.Ino].stillLeased(l, dir.Ino) {
+	// It leaves out names that are newer than it, and others that share the cache do not.
+	if now, err := l.Inode(dir.Ino); !c.open[dir.Ino].stillLeased(l, dir.Ino) || err != nil || now.LastOffset != dir.LastOffset {
 		return false
 	}
 	if fromStart {
