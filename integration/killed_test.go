@@ -30,6 +30,10 @@ func TestADaemonKilledDuringARecallExits(t *testing.T) {
 	lease(t, dead, "d")
 	lease(t, dead, "d/sub")
 	wantFile(t, victim.path("d", "first"), []byte("first"))
+	for range 2 { // the second is under a lease on that directory alone
+		writeFile(t, dead.path("d", "sub", "first"), []byte("again"))
+		dead.ctl("sync")
+	}
 	dead.kill()
 
 	stat := exec.Command("stat", victim.path("d", "sub"))
