@@ -15,21 +15,25 @@ var fullScale = flag.Bool("fullscale", false, "measure throughput up to 105 node
 // capacity is the work that a node can do in a second, in messages.
 const capacity = 5000
 
-// tariff says what a node's work costs. Every message sent or received costs
-// one, as does a client's request, and its reply.
+// tariff says what a node's work costs. A message sent or received costs one,
+// as does a client's request, and its reply.
 type tariff struct {
 	name       string
 	freeFollow bool    // following a log costs nothing, on either side
 	perEntry   float64 // what each entry adds to the cost of its message
+	discount   float64 // on a message that a link would batch with the one before
+
+	share float64 // of linear growth that is expected: of a few subquorums, if following costs
 }
 
 var (
 	// The dissertation's system, in which only a subquorum keeps its log.
-	orderingOnly = tariff{name: "ordering only", freeFollow: true, perEntry: 0.1}
+	orderingOnly = tariff{name: "ordering only", freeFollow: true, perEntry: 0.1, share: 0.95}
 
 	// Every node also follows every log.
-	everyMessage = tariff{name: "every message"}
-	everyEntry   = tariff{name: "every message and entry", perEntry: 0.1}
+	everyMessage = tariff{name: "every message", share: 0.85}
+	everyBatch   = tariff{name: "every batch", discount: 0.9, share: 0.9}
+	everyEntry   = tariff{name: "every batch and entry", discount: 0.9, perEntry: 0.1, share: 0.65}
 )
 
 // meter holds a node to its capacity. The zero value does not.
@@ -46,22 +50,24 @@ func (m *meter) spent() bool { return m.tariff != nil && m.balance <= 0 }
 // backlog is how long the node needs for the work that it has taken on.
 func (m *meter) backlog() time.Duration { return time.Duration(max(0, -m.balance/allowance)) * instant }
 
-func (m *meter) charge(data []byte) {
+func (m *meter) charge(f flight) {
 	if m.tariff == nil {
 		return
 	}
 	var carried []message
-	if isBundle(data) {
-		_, carried, _ = openBundle(Sender{}, data)
+	if isBundle(f.data) {
+		_, carried, _ = openBundle(Sender{}, f.data)
 	} else {
 		var one message
-		_ = codec.Decode(data, func(c *codec.Codec) { one.fields(c, false) })
+		_ = codec.Decode(f.data, func(c *codec.Codec) { one.fields(c, false) })
 		if m.tariff.freeFollow && (one.kind == kindFollow || one.kind == kindFeed) {
 			return
 		}
 		carried = append(carried, one)
 	}
-	m.balance--
+	if m.balance--; f.batched {
+		m.balance += m.tariff.discount
+	}
 	for _, c := range carried {
 		m.balance -= m.tariff.perEntry * float64(len(c.entries))
 	}
@@ -158,7 +164,7 @@ func TestThroughputOfOneFlatGroupFalls(t *testing.T) {
 	sizes, perSite := scales()
 	before := capacity
 	for _, sites := range sizes {
-		got := throughput(t, flat(sites*perSite), everyMessage)
+		got := throughput(t, flat(sites*perSite), everyBatch)
 		if t.Logf("%d nodes: %d commands a second", sites*perSite, got); 3*got > 2*before {
 			t.Errorf("that is not well below %d", before)
 		}
@@ -171,7 +177,7 @@ func TestThroughputOfOneFlatGroupFalls(t *testing.T) {
 // node has. Pacing the feeds only puts that off.
 func TestThroughputGrowsWithSubquorums(t *testing.T) {
 	sizes, perSite := scales()
-	for _, prices := range []tariff{orderingOnly, everyMessage, everyEntry} {
+	for _, prices := range []tariff{orderingOnly, everyMessage, everyBatch, everyEntry} {
 		t.Run(prices.name, func(t *testing.T) {
 			var each float64
 			for _, sites := range sizes {
@@ -180,7 +186,7 @@ func TestThroughputGrowsWithSubquorums(t *testing.T) {
 				each = cmp.Or(each, float64(got)/float64(n))
 				share := float64(got) / (each * float64(n))
 				t.Logf("%d nodes, %d subquorums: %d commands a second, %.2f of linear", sites*perSite, n, got, share)
-				if got == 0 || prices.freeFollow && share < 0.95 || n <= 4 && share < 0.75 {
+				if got == 0 || share < prices.share && (prices.freeFollow || n <= 4) {
 					t.Error("that is too few")
 				}
 			}

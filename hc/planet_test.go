@@ -43,6 +43,7 @@ type volume struct{ messages, bytes int }
 type flight struct {
 	from, to *station
 	data     []byte
+	batched  bool // another went the same way in the same instant
 }
 
 // station is a node of a planet, and its Network.
@@ -53,6 +54,7 @@ type station struct {
 	host     *Host
 	phase    time.Duration // of its ticks
 	inbox    []flight
+	sentAt   map[ident.Node]time.Duration
 	machines map[GroupID]*counter
 
 	dead    bool
@@ -92,7 +94,10 @@ func inhabit(t *testing.T, seed uint64, l geography, test func(*testing.T, *plan
 		for i := range l.sites * l.perSite {
 			n := Node{ID: ident.Node(i + 1), Name: fmt.Sprint("n", i+1), Site: fmt.Sprint("s", i/l.perSite)}
 			phase := time.Duration(p.rng.Int64N(int64(tickInterval/instant))) * instant
-			p.nodes = append(p.nodes, &station{Node: n, planet: p, site: i / l.perSite * ring / l.sites, phase: phase, machines: map[GroupID]*counter{}})
+			p.nodes = append(p.nodes, &station{
+				Node: n, planet: p, site: i / l.perSite * ring / l.sites, phase: phase,
+				sentAt: map[ident.Node]time.Duration{}, machines: map[GroupID]*counter{},
+			})
 		}
 		if l.subquorums == nil {
 			l.subquorums = [][]ident.Node{{ident.First}}
@@ -175,7 +180,7 @@ func (s *station) step() {
 		h.tick()
 	}
 	for s.meter.refill(); len(s.inbox) > 0 && !s.meter.spent(); s.inbox = s.inbox[1:] {
-		s.meter.charge(s.inbox[0].data)
+		s.meter.charge(s.inbox[0])
 		endpoint{h}.Deliver(Sender{ID: s.inbox[0].from.ID}, s.inbox[0].data)
 	}
 	if !s.stalled {
@@ -242,7 +247,9 @@ func (s *station) delay(to *station) time.Duration {
 // Send implements Network.
 func (s *station) Send(id ident.Node, data []byte) {
 	p, to := s.planet, s.planet.node(id)
-	s.meter.charge(data)
+	f := flight{from: s, to: to, data: data, batched: s.sentAt[id] == p.now}
+	s.sentAt[id] = p.now
+	s.meter.charge(f)
 	var m message
 	plain := codec.Decode(data, func(c *codec.Codec) { m.fields(c, false) }) == nil
 	if plain && isRootPreVote(&m) {
@@ -254,7 +261,7 @@ func (s *station) Send(id ident.Node, data []byte) {
 	}
 	if p.lose == nil || !p.lose(s, to) {
 		due := p.now + s.meter.backlog() + s.delay(to)
-		p.flights[due] = append(p.flights[due], flight{from: s, to: to, data: data})
+		p.flights[due] = append(p.flights[due], f)
 	}
 }
 
