@@ -122,11 +122,16 @@ func throughput(t *testing.T, g geography, prices tariff) (perSecond int) {
 			}
 			return counts
 		}
-		before, after := applied(time.Second), applied(time.Second)
+		window := time.Second
+		if !*fullScale {
+			window = 4 * tickInterval
+		}
+		before, after := applied(max(window, 6*tickInterval)), applied(window)
 		perSecond = after[0] - before[0]
 		for i := range after {
 			perSecond = min(perSecond, after[i]-before[i])
 		}
+		perSecond = perSecond * int(time.Second/tickInterval) / int(window/tickInterval)
 	})
 	return perSecond
 }
@@ -157,7 +162,7 @@ func scales() (sites []int, perSite int) {
 	if *fullScale {
 		return []int{1, 3, 7, 15}, 7
 	}
-	return []int{1, 2, 4}, 3
+	return []int{1, 3}, 3
 }
 
 func TestThroughputOfOneFlatGroupFalls(t *testing.T) {
@@ -177,7 +182,11 @@ func TestThroughputOfOneFlatGroupFalls(t *testing.T) {
 // node has. Pacing the feeds only puts that off.
 func TestThroughputGrowsWithSubquorums(t *testing.T) {
 	sizes, perSite := scales()
-	for _, prices := range []tariff{orderingOnly, everyMessage, everyBatch, everyEntry} {
+	tariffs := []tariff{orderingOnly, everyMessage}
+	if *fullScale {
+		tariffs = append(tariffs, everyBatch, everyEntry)
+	}
+	for _, prices := range tariffs {
 		t.Run(prices.name, func(t *testing.T) {
 			var each float64
 			for _, sites := range sizes {

@@ -116,7 +116,7 @@ func inhabit(t *testing.T, seed uint64, l geography, test func(*testing.T, *plan
 
 // open founds a cluster on the station's disk, and edits it to its full size.
 func (s *station) open(l geography) {
-	p, fs, small := s.planet, disktest.New(), kv.Options{CacheBytes: 64 << 10, WriteBufferBytes: 256 << 10}
+	p, fs, small := s.planet, disktest.New(), kv.Options{CacheBytes: 64 << 10, WriteBufferBytes: 64 << 10}
 	log, err := kv.Open(fs, "log", small)
 	check(p.t, err)
 	state, err := kv.Open(fs, "state", small)
@@ -200,8 +200,9 @@ func (s *station) drain(b bell, step func() (bool, error)) {
 	<-b
 	for worked := true; worked; {
 		var err error
-		worked, err = step()
-		check(s.planet.t, err)
+		if worked, err = step(); err != nil {
+			s.planet.t.Fatal(err)
+		}
 	}
 }
 
