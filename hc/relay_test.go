@@ -294,7 +294,8 @@ func TestBundleKeepsOrderAndBounds(t *testing.T) {
 		t.Error("a bundle grew too large")
 	}
 	b = bundle{leader: ident.Last}
-	for member := ident.Last; b.add(member, large[:maxMessageBytes/maxParcels]) && member > 1; member-- {
+	for member := ident.Last; member > 0; member-- {
+		b.add(member, large[:maxMessageBytes/maxParcels])
 	}
 	if data := codec.Encode(b.fields); len(data) > maxBundleBytes || codec.Decode(data, b.fields) != nil {
 		t.Errorf("a full bundle, of %d bytes, cannot be read", len(data))
