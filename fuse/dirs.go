@@ -27,7 +27,7 @@ func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *gofuse.OpenIn, out *gofuse.
 func (fs *fileSystem) ReleaseDir(in *gofuse.ReleaseIn) { fs.dirs.remove(in.Fh).Close() }
 
 func (fs *fileSystem) FsyncDir(cancel <-chan struct{}, in *gofuse.FsyncIn) gofuse.Status {
-	return fs.serve(cancel, &in.InHeader, func(r *request) error { return fs.v.Drain(r) })
+	return fs.serve(cancel, &in.InHeader, func(r *request) error { return fs.v.SyncDir(r, meta.Ino(in.NodeId)) })
 }
 
 func dirent(e meta.Entry) gofuse.DirEntry {

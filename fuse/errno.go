@@ -33,6 +33,8 @@ var errnos = []struct {
 	{meta.ErrTooManyLinks, syscall.EMLINK},
 	{meta.ErrNotPermitted, syscall.EPERM},
 	{meta.ErrXattrsFull, syscall.ENOSPC},
+	{meta.ErrBusy, syscall.EBUSY},
+	{meta.ErrCrossContainer, syscall.EXDEV},
 	{meta.ErrLocked, syscall.EAGAIN},
 	{meta.ErrDeadlock, syscall.EDEADLK},
 	{meta.ErrTooManyLocks, syscall.ENOLCK},

@@ -82,7 +82,7 @@ func (a *applier) applyOps() (err error) {
 		return err
 	}
 	if a.cmd.Skips && a.info.Generation != 0 {
-		a.origin.skip(a.cmd.Ops[0].Seq)
+		a.origin.skip(a.cmd.Ops[0].first())
 	}
 	a.chronicle.actions = make([]Action, 0, min(len(a.cmd.Ops), actionsPerPage))
 	err = a.forgetOutcomes()
@@ -130,7 +130,7 @@ func (a *applier) apply(op Op) error {
 
 	outcome := t.outcome
 	if refused {
-		a.origin, outcome = a.origin.past(op.Seq), Outcome{Refusal: refusal}
+		a.origin, outcome = a.origin.past(op), Outcome{Refusal: refusal}
 	} else if err := a.commit(t, actor); err != nil {
 		return err
 	}

@@ -66,26 +66,44 @@ func (a *applier) welcome() {
 
 // Orphaned turns a command that a lost generation committed into one that any node
 // may propose, any number of times. It reports false if nothing of it is left.
-//
-// The ops keep their ids, and are merged as late ones. Whether they were refused
-// the first time is not known, so none may do harm if it was.
 func (cmd Command) Orphaned() (Command, bool) {
-	again := Command{Origin: cmd.Origin, Holders: cmd.Holders, Notice: cmd.Notice}
+	again := Command{Origin: cmd.Origin, Holders: cmd.Holders, Notice: cmd.Notice, Skips: cmd.Skips}
 	for _, op := range cmd.Ops {
-		switch change := op.Change.(type) {
-		case *Yield, *Share, *Resign, *SetLock, *Seal, *Depart:
-			// A Depart that had been refused would now lose its file. Concede is
-			// for one that had not.
-			op.Change = &Yield{}
-		case *Write:
-			write := *change
-			write.named = write.named || !op.Ahead
-			op.Change = &write
-		}
-		op.Ahead, op.orphan = true, true
-		again.Ops = append(again.Ops, op)
+		again.Ops = append(again.Ops, op.Orphaned())
 	}
 	return again, len(again.Ops) > 0 || again.Notice != nil
+}
+
+// Orphaned returns an op that keeps its id, and is merged as a late one. Whether it
+// was refused the first time is not known, so it does no harm if it was.
+func (op Op) Orphaned() Op {
+	switch change := op.Change.(type) {
+	case *Yield, *Share, *Resign, *SetLock, *Seal, *Depart:
+		// A Depart that had been refused would now lose its file. Concede is
+		// for one that had not.
+		op.Change = &Yield{}
+	case *Write:
+		write := *change
+		write.named = write.named || !op.Ahead
+		op.Change = &write
+	}
+	op.Ahead, op.orphan = true, true
+	return op
+}
+
+// IsOrphan reports whether the op has come from Orphaned.
+func (op Op) IsOrphan() bool { return op.orphan }
+
+// Precedes reports whether the op's origin had not heard of a failover's generation.
+func (op Op) Precedes(generation uint64) bool { return op.Term>>generationShift < generation }
+
+// Wants reports whether a command has the op that its origin is to apply next.
+func (t Tree) Wants(cmd Command) (bool, error) {
+	o, err := t.Origin(cmd.Origin)
+	if cmd.Skips && len(cmd.Ops) > 0 {
+		o.skip(cmd.Ops[0].first())
+	}
+	return slices.ContainsFunc(cmd.Ops, o.due), err
 }
 
 // maxGaps is how many runs of one node's lost ops a container waits for.
@@ -114,19 +132,20 @@ func (o Origin) Awaits(seq uint64) bool {
 
 // due reports whether an op is the node's next, or the next of a gap.
 func (o Origin) due(op Op) bool {
-	return op.Seq == o.Seq+1 || op.orphan && slices.ContainsFunc(o.gaps, func(g gap) bool { return g.next == op.Seq })
+	return op.first() == o.Seq+1 ||
+		op.orphan && slices.ContainsFunc(o.gaps, func(g gap) bool { return g.next == op.first() && op.Seq <= g.last })
 }
 
 // past returns the origin once an op that is due has been applied.
-func (o Origin) past(seq uint64) Origin {
-	if seq > o.Seq {
-		o.Seq = seq
+func (o Origin) past(op Op) Origin {
+	if op.Seq > o.Seq {
+		o.Seq = op.Seq
 		return o
 	}
 	o.gaps = slices.Clone(o.gaps)
 	for i, g := range o.gaps {
-		if g.next == seq {
-			o.gaps[i].next++
+		if g.next == op.first() {
+			o.gaps[i].next = op.Seq + 1
 		}
 	}
 	o.gaps = slices.DeleteFunc(o.gaps, func(g gap) bool { return g.next > g.last })

@@ -25,6 +25,12 @@ func (t Tree) Verdict(tr Transfer) (Notice, error) {
 	return &finish{tr.ID.Op, d.committed, d.stamp}, nil
 }
 
+// Commits reports whether a verdict is that the file has been renamed.
+func Commits(verdict Notice) bool {
+	n, finishes := verdict.(*finish)
+	return finishes && n.committed
+}
+
 // Void is the verdict on a transfer whose source has been removed. A source
 // cannot be sealed while it has a departure that is not finished.
 func (tr Transfer) Void() Notice { return &finish{op: tr.ID.Op} }

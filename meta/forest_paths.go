@@ -3,7 +3,6 @@ package meta
 import (
 	"errors"
 	"io/fs"
-	"slices"
 	"strings"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -51,16 +50,24 @@ func (f *Forest) Locate(ino Ino) (Located, error) {
 	if !errors.Is(err, ErrElsewhere) && !errors.Is(err, ErrNotFound) {
 		return at, err
 	}
-	// The trail may lead on, or through a container that has been removed.
-	for _, c := range slices.Insert(f.Containers(), 0, at.MovedTo) {
-		switch there, thereErr := f.inode(c, ino); {
-		case errors.Is(thereErr, ErrElsewhere):
-			err = thereErr
-		case !errors.Is(thereErr, ErrNotFound):
-			return there, thereErr
+	return f.Trace(ino)
+}
+
+// Trace is Locate that asks every replica, and believes the one that knows of the
+// most moves: others may be behind, and the trail may lead through a container that
+// has been removed. Beside ErrElsewhere it gives the last departure's MovedTo and Hops.
+func (f *Forest) Trace(ino Ino) (last Located, err error) {
+	err = ErrNotFound
+	for _, c := range f.Containers() {
+		switch at, atErr := f.inode(c, ino); {
+		case errors.Is(atErr, ErrNotFound):
+		case atErr != nil && !errors.Is(atErr, ErrElsewhere):
+			return Located{}, atErr
+		case last.In == 0, at.Hops > last.Hops, at.Hops == last.Hops && atErr == nil:
+			last, err = at, atErr
 		}
 	}
-	return Located{}, err
+	return last, err
 }
 
 // GraftOf returns the name that a container's top has, or last had, in its

@@ -43,9 +43,6 @@ func InoRangeIn(c ident.Container, node ident.Node) (first, last Ino) {
 	return first, first | countMask
 }
 
-// InoRange is InoRangeIn for ident.Top.
-func InoRange(node ident.Node) (first, last Ino) { return InoRangeIn(ident.Top, node) }
-
 func (ino Ino) madeBy(node ident.Node) bool { return ident.Node(ino>>nodeShift)&ident.Last == node }
 
 // copyIno returns the number of the conflict copy that the op makes in a

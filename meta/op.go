@@ -33,8 +33,12 @@ type Op struct {
 
 	Stamp Stamp // from the origin's Clock
 
-	orphan bool // it committed in a generation that was lost
+	orphan bool   // it committed in a generation that was lost
+	folded uint64 // how many ops before it it stands for as well: see Fold
 }
+
+// first returns the lowest sequence number that the op stands for.
+func (op Op) first() uint64 { return op.Seq - op.folded }
 
 // Change is what an op does: a pointer to one of this package's change types.
 type Change interface {
@@ -123,6 +127,10 @@ func (op *Op) Code(c *codec.Codec) {
 		op.Change = newChange[k]()
 	}
 	op.Change.code(c)
+	if k == kindSetAttr {
+		codec.Uint(c, &op.folded)
+		c.Require(op.folded == 0 || op.folded < op.Seq)
+	}
 }
 
 // Command is one entry of a container's log: what one node has to say.

@@ -47,7 +47,7 @@ func newTxn(state kv.Reader, l *leases, info Info, origin Origin, node ident.Nod
 	writes := kv.NewOverlay(state)
 	return &txn{
 		Tree: Tree{writes}, Trial: Trial{Writes: writes},
-		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin.past(op.Seq),
+		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin.past(op),
 		late: op.orphan || op.Ahead && op.Term != l.all[node].Term, orphan: op.orphan, fills: op.Seq <= origin.Seq,
 		info: info,
 	}

@@ -13,7 +13,13 @@ func (v *Volume) Now() time.Time { return v.cfg.Now() }
 
 // SetAttr changes attributes, and returns the inode.
 func (v *Volume) SetAttr(ctx context.Context, op meta.SetAttr) (Answer, error) {
-	set := func() error { return v.do(ctx, &op) }
+	var in *Container
+	set := func() error {
+		return v.follow(ctx, op.Ino, func(c *Container) error {
+			in = c
+			return c.do(ctx, &op)
+		})
+	}
 	var err error
 	if f := v.files.find(op.Ino); f == nil || op.Fields&(meta.FieldMtime|meta.FieldMode) == 0 {
 		err = set()
@@ -30,7 +36,7 @@ func (v *Volume) SetAttr(ctx context.Context, op meta.SetAttr) (Answer, error) {
 	if err != nil {
 		return Answer{}, err
 	}
-	return v.changed(target{ino: op.Ino})
+	return in.changed(ctx, target{ino: op.Ino})
 }
 
 func (f *file) attrsSet(op meta.SetAttr) {
@@ -57,61 +63,65 @@ func (v *Volume) IsWritten(ino meta.Ino) bool {
 
 // Unprivilege clears a file's set-id bits, if it has any.
 func (v *Volume) Unprivilege(ctx context.Context, ino meta.Ino) error {
-	n, err := v.inode(ino)
-	if err != nil || n.Unprivileged() == n.Mode {
-		return err
-	}
-	return v.do(ctx, &meta.SetAttr{Ino: ino, Fields: meta.FieldUnprivileged})
+	return v.follow(ctx, ino, func(c *Container) error {
+		n, err := c.inode(ino)
+		if err != nil || n.Unprivileged() == n.Mode {
+			return err
+		}
+		return c.do(ctx, &meta.SetAttr{Ino: ino, Fields: meta.FieldUnprivileged})
+	})
 }
 
 // Xattr returns an extended attribute, which the caller must not change.
 func (v *Volume) Xattr(ctx context.Context, ino meta.Ino, name string) ([]byte, error) {
 	// The kernel asks for capabilities before writes, and always just after it
 	// has asked for the inode.
-	if name != meta.CapabilityXattr || !isClosed(v.started) {
-		if _, err := v.Stat(ctx, ino); err != nil {
-			return nil, err
-		}
-	}
-	return read(v, func(t meta.Tree) ([]byte, error) {
-		n, err := t.Inode(ino)
-		if err != nil {
-			return nil, err
-		}
-		return t.Xattr(n, name)
-	})
+	return inspect(ctx, v, ino, name == meta.CapabilityXattr, func(t meta.Tree, n meta.Inode) ([]byte, error) { return t.Xattr(n, name) })
 }
 
 // XattrNames lists an inode's extended attributes.
 func (v *Volume) XattrNames(ctx context.Context, ino meta.Ino) ([]string, error) {
-	if _, err := v.Stat(ctx, ino); err != nil {
-		return nil, err
-	}
-	return read(v, func(t meta.Tree) ([]string, error) {
-		n, err := t.Inode(ino)
-		if err != nil {
-			return nil, err
+	return inspect(ctx, v, ino, false, meta.Tree.XattrNames)
+}
+
+// inspect reads more of an inode than Stat does, and as freshly unless that is known.
+func inspect[T any](ctx context.Context, v *Volume, ino meta.Ino, fresh bool, get func(meta.Tree, meta.Inode) (T, error)) (got T, err error) {
+	err = v.follow(ctx, ino, func(c *Container) (err error) {
+		if !fresh || !isClosed(c.started) {
+			if _, err := c.look(ctx, target{ino: ino}); err != nil {
+				return err
+			}
 		}
-		return t.XattrNames(n)
+		got, err = read(c, func(t meta.Tree) (none T, _ error) {
+			n, err := t.Inode(ino)
+			if err != nil {
+				return none, err
+			}
+			return get(t, n)
+		})
+		return err
 	})
+	return got, err
 }
 
 // SetXattr sets an extended attribute.
 func (v *Volume) SetXattr(ctx context.Context, op meta.SetXattr) error {
-	_, err := v.grow(ctx, &op)
-	return err
+	return v.follow(ctx, op.Ino, func(c *Container) error {
+		_, err := c.grow(ctx, &op)
+		return err
+	})
 }
 
 // RemoveXattr removes an extended attribute.
 func (v *Volume) RemoveXattr(ctx context.Context, op meta.RemoveXattr) error {
-	return v.do(ctx, &op)
+	return v.follow(ctx, op.Ino, func(c *Container) error { return c.do(ctx, &op) })
 }
 
 // dropCapabilities is for a file whose content is about to change.
-func (v *Volume) dropCapabilities(ctx context.Context, n meta.Inode) error {
-	_, err := read(v, func(t meta.Tree) ([]byte, error) { return t.Xattr(n, meta.CapabilityXattr) })
+func (v *Volume) dropCapabilities(ctx context.Context, of content) error {
+	_, err := read(of.in, func(t meta.Tree) ([]byte, error) { return t.Xattr(of.Inode, meta.CapabilityXattr) })
 	if err == nil {
-		err = v.RemoveXattr(ctx, meta.RemoveXattr{Ino: n.Ino, Name: meta.CapabilityXattr})
+		err = v.RemoveXattr(ctx, meta.RemoveXattr{Ino: of.Ino, Name: meta.CapabilityXattr})
 	}
 	if errors.Is(err, meta.ErrNoXattr) {
 		return nil

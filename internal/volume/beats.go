@@ -25,7 +25,6 @@ const (
 // beats is this node's side of the sessions: the beats that it has sent, and
 // when it last saw each other node's.
 type beats struct {
-	used    atomic.Bool // since the last tick
 	lockers atomic.Int64
 	stuck   atomic.Bool // it cannot answer a recall, so it lets its term run out
 
@@ -53,32 +52,32 @@ func (b *beats) init() {
 }
 
 // claim sends the claims that are not on their way already.
-func (v *Volume) claim(claims []meta.Claim, knownTerm uint64, now time.Duration) {
-	b := &v.beats
+func (c *Container) claim(claims []meta.Claim, knownTerm uint64, now time.Duration) {
+	b := &c.beats
 	b.mu.Lock()
-	claims = slices.DeleteFunc(claims, func(c meta.Claim) bool {
+	claims = slices.DeleteFunc(claims, func(claim meta.Claim) bool {
 		return slices.ContainsFunc(b.sent, func(s sentBeat) bool {
-			return now-s.at < repeatAfter && slices.Contains(s.claims, c)
+			return now-s.at < repeatAfter && slices.Contains(s.claims, claim)
 		})
 	})
 	b.mu.Unlock()
 	if len(claims) > 0 {
-		v.beat(claims, knownTerm, now)
+		c.beat(claims, knownTerm, now)
 	}
 }
 
-func (v *Volume) beat(claims []meta.Claim, knownTerm uint64, now time.Duration) {
-	b := &v.beats
+func (c *Container) beat(claims []meta.Claim, knownTerm uint64, now time.Duration) {
+	b := &c.beats
 	if b.stuck.Load() {
 		return
 	}
 	b.mu.Lock()
 	b.nonce++
-	beat := meta.Beat{Nonce: b.nonce, Name: v.cfg.Name, Term: knownTerm, Claims: claims, FirstSeq: v.firstSeq}
+	beat := meta.Beat{Nonce: b.nonce, Name: c.cfg.Name, Term: knownTerm, Claims: claims, FirstSeq: c.firstSeq}
 	b.sent = slices.DeleteFunc(b.sent, func(s sentBeat) bool { return now-s.at >= term })
 	b.sent, b.lastSent = append(b.sent, sentBeat{b.nonce, now, claims}), now
 	b.mu.Unlock()
-	v.log.Propose(meta.Command{Origin: v.cfg.Self, Beat: beat}.Encode())
+	c.log.Propose(meta.Command{Origin: c.cfg.Self, Beat: beat}.Encode())
 }
 
 func (b *beats) quietFor(now time.Duration) time.Duration {
@@ -126,44 +125,50 @@ func (b *beats) silent(now time.Duration) (expiries []meta.Expiry) {
 	return expiries
 }
 
+// othersLive reports whether some other node's term is yet to end.
+func (b *beats) othersLive() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return len(b.seen) > 0
+}
+
 // keepSessions renews this node's session while it is of use, and ends those of
-// nodes that have gone quiet.
-func (v *Volume) keepSessions(ctx context.Context) error {
-	if err := v.waitStarted(ctx); err != nil {
-		return err
-	}
-	lastUsed := v.cfg.Uptime()
-	v.beat(nil, 0, lastUsed) // tells others its name, and takes up leases from before a restart
-	leaderChanged := v.log.LeaderChanged()
-	progress, moved := v.reach.progress.Load(), lastUsed // when it last owed nothing, or got on with it
+// nodes that have gone quiet. It returns errIdle when there is no more of either to do.
+func (c *Container) keepSessions(ctx context.Context) error {
+	leaderChanged := c.log.LeaderChanged()
+	progress, moved := c.reach.progress.Load(), c.cfg.Uptime() // when it last owed nothing, or got on with it
 	for wasValid := false; pause(ctx, beatTick, nil) == nil; {
-		now := v.cfg.Uptime()
+		now := c.cfg.Uptime()
 		if isClosed(leaderChanged) {
-			leaderChanged, moved = v.log.LeaderChanged(), now
-			v.beats.reprieve(now)
+			leaderChanged, moved = c.log.LeaderChanged(), now
+			c.beats.reprieve(now)
 		}
-		if v.beats.used.Swap(false) || v.beats.lockers.Load() > 0 || v.outbox.last() != nil {
-			lastUsed = now
+		if c.beats.lockers.Load() > 0 || c.outbox.last() != nil {
+			c.use.touch(now)
 		}
-		v.view.mu.RLock()
-		own, renewedAt := v.view.standing.own, v.view.standing.validUntil+termMargin-term
-		valid := v.leasedTree().left > 0
-		v.view.mu.RUnlock()
+		_, inUse := c.use.recent(now)
+		c.view.mu.RLock()
+		own, renewedAt := c.view.standing.own, c.view.standing.validUntil+termMargin-term
+		valid := c.leasedTree().left > 0
+		c.view.mu.RUnlock()
 		if wasValid && !valid {
-			v.promises.broken.ring() // for listings, which do not run out by themselves
+			c.promises.broken.ring() // for listings, which do not run out by themselves
 		}
-		wasValid = valid
-		if p := v.reach.progress.Load(); p != progress || own.Recall() == 0 {
+		if p := c.reach.progress.Load(); p != progress || own.Recall() == 0 {
 			progress, moved = p, now
 		}
-		v.beats.stuck.Store(now-moved > term)
+		c.beats.stuck.Store(now-moved > term)
 
-		due := now-renewedAt >= renewEvery && v.beats.quietFor(now) >= repeatAfter
-		if due && own.Live && !own.Alone && now-lastUsed < idleAfter {
-			v.beat(nil, own.Term, now)
+		due := now-renewedAt >= renewEvery && c.beats.quietFor(now) >= repeatAfter
+		if due && own.Live && !own.Alone && inUse {
+			c.beat(nil, own.Term, now)
 		}
-		if expiries := v.beats.silent(now); len(expiries) > 0 {
-			v.log.Propose(meta.Command{Origin: v.cfg.Self, Expiries: expiries}.Encode())
+		if expiries := c.beats.silent(now); len(expiries) > 0 {
+			c.log.Propose(meta.Command{Origin: c.cfg.Self, Expiries: expiries}.Encode())
+		}
+		leased := own.Live && inUse || !own.Alone && (valid || wasValid)
+		if wasValid = valid; !c.promises.any(now) && !leased && !c.hasWork() {
+			return errIdle
 		}
 	}
 	return ctx.Err()

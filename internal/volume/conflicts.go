@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 
-	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -12,26 +11,29 @@ import (
 type loser struct {
 	version meta.OpID
 	copy    meta.Ino
+	in      *Container
 }
 
 // reportFork tells whoever can still be told that an op's work went to a conflict
 // copy. The tree may have gone on since, and the conflict be over.
-func (v *Volume) reportFork(tree meta.Tree, t *ticket) error {
+func (c *Container) reportFork(tree meta.Tree, t *ticket) error {
 	n, err := tree.Inode(t.copy)
-	if err != nil {
+	if errors.Is(err, meta.ErrElsewhere) {
+		return nil // somebody has seen to it
+	} else if err != nil {
 		return err
 	}
 	var f *file
 	switch change := t.op.Change.(type) {
 	case *meta.Create:
-		if v.IsWritten(change.Ino) {
+		if c.v.IsWritten(change.Ino) {
 			return nil // its content is to come, and may be the winner's
 		}
 	case *meta.Rename:
-		f = v.files.find(change.Subject())
+		f = c.v.files.find(change.Subject())
 	case *meta.Write:
-		if f = v.files.find(change.Ino); f != nil && t.copy != f.ino {
-			f.loser.Store(&loser{meta.OpID{Origin: v.cfg.Self, Seq: t.op.Seq}, t.copy})
+		if f = c.v.files.find(change.Ino); f != nil && t.copy != f.ino {
+			f.loser.Store(&loser{meta.OpID{Origin: c.cfg.Self, Seq: t.op.Seq}, t.copy, c})
 		}
 	}
 	if f != nil && !n.Merged {
@@ -42,8 +44,8 @@ func (v *Volume) reportFork(tree meta.Tree, t *ticket) error {
 		return err
 	}
 	path, err := tree.Path(open[0].At.Dir, open[0].At.Name)
-	v.view.forked = ErrForked
-	v.cfg.Log.Warn("a change conflicts with another node's: see fluidctl conflicts", "op", t.op.Seq, "kept_at", path)
+	c.v.unreported.forked.set(ErrForked)
+	c.cfg.Log.Warn("a change conflicts with another node's: see fluidctl conflicts", "container", c.id, "op", t.op.Seq, "kept_at", path)
 	return err
 }
 
@@ -61,36 +63,36 @@ func (v *Volume) dropLosersPages(t *ticket) {
 
 // currentForDraft is current for a file that is about to be published. If the
 // view has taken the draft's base from the file, it waits to learn where to.
-func (v *Volume) currentForDraft(ctx context.Context, f *file) (meta.Inode, chunk.Recipe, error) {
-	n, recipe, err := v.current(f)
-	base := f.draft.base.Version
-	if err != nil || n.Version == base {
-		return n, recipe, err
+func (v *Volume) currentForDraft(ctx context.Context, f *file) (now content, err error) {
+	d := f.draft
+	if now, err = v.currentOver(ctx, f); err != nil || d.adrift || now.Version == d.base.Version {
+		return now, err
 	}
-	if _, err = read(v, func(t meta.Tree) (meta.Version, error) { return t.Version(f.ino, base) }); !errors.Is(err, meta.ErrNotFound) {
-		return n, recipe, err
+	_, err = read(now.in, func(t meta.Tree) (meta.Version, error) { return t.Version(f.ino, d.base.Version) })
+	if !errors.Is(err, meta.ErrNotFound) {
+		return now, err
 	}
-	if err := v.Drain(ctx); err != nil {
-		return n, recipe, err
+	if err := now.in.drain(ctx); err != nil {
+		return now, err
 	}
-	return v.current(f)
+	return v.currentOver(ctx, f)
 }
 
 // lostBase returns the base of the file's draft, if that is known to have lost.
 // The caller has the turn.
 func (f *file) lostBase() *loser {
-	if l := f.loser.Load(); l != nil && l.version == f.draft.base.Version {
+	if l := f.loser.Load(); l != nil && l.in == f.draft.base.in && l.version == f.draft.base.Version {
 		return l
 	}
 	return nil
 }
 
-// afterLoser returns what publishes a draft whose base has lost: a write to the
+// successor returns what publishes a draft whose base has lost: a write to the
 // copy if that is as it was left, and else the fork.
-func (v *Volume) afterLoser(l *loser, write meta.Write, fork *meta.Fork) meta.Change {
-	v.order.Lock() // the view may be just about to get the copy
-	defer v.order.Unlock()
-	n, err := v.inode(l.copy)
+func (l *loser) successor(write meta.Write, fork *meta.Fork) meta.Change {
+	l.in.order.Lock() // the view may be just about to get the copy
+	defer l.in.order.Unlock()
+	n, err := l.in.inode(l.copy)
 	if err != nil || n.Version != l.version || n.Links == 0 && !n.Merged {
 		return fork
 	}
@@ -120,7 +122,7 @@ func (v *Volume) KeepCopy(ctx context.Context, k meta.Conflict) error {
 
 // KeepBoth ends a conflict, and leaves the files as they are.
 func (v *Volume) KeepBoth(ctx context.Context, k meta.Conflict) error {
-	return v.do(ctx, &meta.Dismiss{At: k.At})
+	return v.doIn(ctx, k.At.Dir, &meta.Dismiss{At: k.At})
 }
 
 // unbidden makes a change to a conflict's names that the kernel has not asked
@@ -132,16 +134,10 @@ func (v *Volume) unbidden(ctx context.Context, k meta.Conflict, change func() er
 		if err != nil && !errors.Is(err, meta.ErrNotFound) {
 			return err
 		}
-		stale = append(stale, promise{dir: at.Dir, name: at.Name, isDir: a.IsDir(), ino: a.Ino}, promise{ino: at.Dir})
+		stale = append(stale, promise{dir: at.Dir, name: at.Name, isDir: a.IsDir(), ino: a.Ino})
 	}
-	if err := change(); err != nil || v.cache.Load() == nil {
+	if err := change(); err != nil {
 		return err
 	}
-	v.dropListing(k.At.Dir)
-	v.dropListing(k.Wanted.Dir)
-	stale[len(stale)-1].until = v.cfg.Uptime() + cacheTerm + cacheMargin
-	if err := v.retract(ctx, stale); err != nil {
-		return err
-	}
-	return pause(ctx, cacheMargin, nil) // for an answer that was still on its way
+	return v.expire(ctx, stale...)
 }

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -22,7 +22,7 @@ func apart(a *node, first, meanwhile func()) {
 
 func (n *node) conflicts() (open []meta.Conflict) {
 	n.w.t.Helper()
-	n.w.check(n.cfg.Replica.Read(func(t meta.Tree) (err error) {
+	n.w.check(n.top.replica.Read(func(t meta.Tree) (err error) {
 		open, err = t.Conflicts(100, func(meta.Conflict) bool { return true })
 		return err
 	}))
@@ -56,7 +56,7 @@ func TestALateWriteForksAndSaysSo(t *testing.T) {
 				w.check(errors.Join(h.Append(ctx, []byte("-a")), h.Flush(ctx)))
 			}, func() {
 				b.append("f", "-b")
-				w.check(b.resign(ctx))
+				w.check(b.top.resign(ctx))
 				a.set(func() { a.deaf = bySnapshot })
 			})
 			if bySnapshot {
@@ -64,9 +64,7 @@ func TestALateWriteForksAndSaysSo(t *testing.T) {
 					w.check(pause(ctx, resendDelay, nil))
 				}
 				a.set(func() {
-					a.state, a.applied, a.deaf = kv.NewOverlay(nil), b.applied, false
-					b.state.CopyTo(a.state)
-					w.check(a.Advance(snapshot{a.state}, uint64(a.applied), true))
+					a.deaf, a.followers[ident.Top].cutBack = false, true
 				})
 			}
 			w.wantForked(h.Sync(ctx))

@@ -72,6 +72,12 @@ func (c *contention) observe(e meta.Effects, foreign bool, now time.Duration) {
 	}
 }
 
+func (c *contention) forget() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.recalls, c.children = nil, nil
+}
+
 func (c *contention) high(dir meta.Ino, now time.Duration) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()

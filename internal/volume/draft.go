@@ -7,15 +7,16 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
-	"github.com/fluidfs/fluidfs/meta"
 )
 
 // draft is a file's unpublished content, with enough of how it came about to do
 // the same again on a newer version.
 type draft struct {
 	*chunk.Draft
-	base       meta.Inode
-	baseRecipe chunk.Recipe
+	base content
+	// adrift says that the file has gone to another container with other content
+	// than the base, so that nothing there is known to fit the edits.
+	adrift bool
 
 	replaces  bool   // it owes nothing to the base, so edits is not kept
 	borrows   bool   // it has extents of other files, whose blobs may not be here
@@ -32,7 +33,8 @@ type draft struct {
 	// sent is the op that publishes the draft, which is frozen until the op's
 	// outcome is known. sentOver is the version that the op builds on.
 	sent     *ticket
-	sentOver meta.OpID
+	sentOver edition
+	sentIn   *Container
 }
 
 // edit is a change to a draft. For one that brings content, the content is

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"context"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,7 +14,8 @@ import (
 // share it, so they see each other's writes as on a local disk.
 type file struct {
 	ino      meta.Ino
-	refs     int // handles, lockers and the draft; guarded by the table
+	in       atomic.Pointer[Container] // where it was last found
+	refs     int                       // handles, lockers and the draft; guarded by the table
 	writers  atomic.Int32
 	pages    pages      // guarded by the table
 	dropping sync.Mutex // held while the kernel drops them
@@ -28,7 +30,7 @@ type file struct {
 	draft *draft
 
 	summary   atomic.Pointer[summary] // of the draft; nil if there is none
-	published atomic.Pointer[content] // the last version that was read
+	published atomic.Pointer[version] // the last version that was read
 	failure   atomic.Pointer[error]   // the last draft that did not become a version
 	loser     atomic.Pointer[loser]   // its last write that went to a conflict copy
 	abandoned atomic.Bool             // its draft must not become a version, and is to be kept as a copy
@@ -38,23 +40,52 @@ type file struct {
 type summary struct {
 	size, dataBytes int64
 	mtime, ctime    time.Time
-	base            meta.OpID
+	base            edition
 	replaces        bool
 	hidesContent    bool // it replaces a version that was not empty
 	begun           time.Time
 }
 
-// content is a version of a file.
-type content struct {
-	version meta.OpID
-	recipe  chunk.Recipe
+// edition names a version of a file wherever it goes. Its id alone means nothing
+// outside one stay in one container.
+type edition struct {
+	meta.OpID
+	hops uint64
 }
+
+func editionOf(n meta.Inode) edition { return edition{n.Version, n.Hops} }
+
+// version is an edition's recipe.
+type version struct {
+	edition
+	in     *Container
+	recipe chunk.Recipe
+}
+
+// content is a file as the view of its container had it.
+type content struct {
+	meta.Inode
+	in     *Container
+	recipe chunk.Recipe
+}
+
+// Get and Put make a file the chunk.Blobs of its draft, which may outlast its stay
+// in a container.
+func (f *file) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
+	return f.blobs().Get(ctx, blob)
+}
+
+func (f *file) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
+	return f.blobs().Put(ctx, data)
+}
+
+func (f *file) blobs() Blobs { return f.in.Load().blobs }
 
 func (f *file) summarize() {
 	d := f.draft
 	f.summary.Store(&summary{
 		size: d.Size(), dataBytes: d.DataBytes(), mtime: d.mtime, ctime: d.ctime,
-		base: d.base.Version, replaces: d.replaces, hidesContent: d.replaces && d.base.Size > 0, begun: d.begun,
+		base: editionOf(d.base.Inode), replaces: d.replaces, hidesContent: d.replaces && d.base.Size > 0, begun: d.begun,
 	})
 }
 
@@ -67,20 +98,54 @@ func (f *file) ripe() bool {
 
 func (f *file) fail(err error) { f.failure.Store(&err) }
 
-// current returns the file's inode and recipe in the view.
-func (v *Volume) current(f *file) (n meta.Inode, recipe chunk.Recipe, err error) {
-	recipe, err = read(v, func(t meta.Tree) (chunk.Recipe, error) {
-		if n, err = t.Inode(f.ino); err != nil {
-			return chunk.Recipe{}, err
-		}
-		if c := f.published.Load(); c != nil && c.version == n.Version {
-			return c.recipe, nil
-		}
-		version, err := t.Version(f.ino, n.Version)
-		if err == nil {
-			f.published.Store(&content{n.Version, version.Recipe})
-		}
-		return version.Recipe, err
+// current returns the file as the view has it, in whichever container that is.
+func (v *Volume) current(ctx context.Context, f *file) (now content, err error) {
+	err = v.onFile(ctx, f, func(c *Container) (err error) {
+		now, err = c.current(f)
+		return err
 	})
-	return n, recipe, err
+	return now, err
+}
+
+func (c *Container) current(f *file) (content, error) {
+	return read(c, func(t meta.Tree) (content, error) {
+		n, err := t.Inode(f.ino)
+		if err != nil {
+			return content{}, err
+		}
+		if last := f.published.Load(); last != nil && last.edition == editionOf(n) && last.in == c {
+			return content{n, c, last.recipe}, nil
+		}
+		found, err := t.Version(f.ino, n.Version)
+		if err == nil {
+			f.published.Store(&version{editionOf(n), c, found.Recipe})
+		}
+		return content{n, c, found.Recipe}, err
+	})
+}
+
+// currentOver is current that moves the file's draft to wherever the file has gone.
+// The caller has the turn.
+func (v *Volume) currentOver(ctx context.Context, f *file) (now content, err error) {
+	d := f.draft
+	err = v.onFile(ctx, f, func(c *Container) (err error) {
+		if now, err = c.current(f); err != nil || c == d.base.in && now.Hops == d.base.Hops {
+			return err
+		}
+		var same bool
+		base, err := read(c, func(t meta.Tree) (base meta.Inode, err error) {
+			base, same, err = t.Arrived(f.ino, d.base.recipe)
+			return base, err
+		})
+		if err != nil {
+			return err
+		}
+		d.base.Inode, d.base.in, d.adrift, d.borrows = base, c, !same, true
+		if d.lockedIn != 0 { // a file cannot leave while it is locked
+			f.abandoned.Store(true)
+		}
+		f.summarize()
+		return nil
+	})
+	return now, err
 }

@@ -2,23 +2,25 @@ package volume
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
 
 // fileTable holds the files that are open or dirty.
 type fileTable struct {
-	moved bell // another node may have changed some of them
-	stale bell // the cached pages of some are out of date
+	moved      bell        // another node may have changed some of them
+	unforeseen atomic.Bool // and this node's own versions may not be what it took them for
+	stale      bell        // the cached pages of some are out of date
 
 	mu     sync.RWMutex
 	byIno  map[meta.Ino]*file
-	cached map[meta.Ino]meta.OpID // for other files, the version that cached pages are of
+	cached map[meta.Ino]edition // for other files, the version that cached pages are of
 }
 
 func (ft *fileTable) init() {
 	ft.moved, ft.stale = newBell(), newBell()
-	ft.byIno, ft.cached = map[meta.Ino]*file{}, map[meta.Ino]meta.OpID{}
+	ft.byIno, ft.cached = map[meta.Ino]*file{}, map[meta.Ino]edition{}
 }
 
 func (ft *fileTable) find(ino meta.Ino) *file {
@@ -43,7 +45,7 @@ func (ft *fileTable) dirty() []*file {
 }
 
 // acquire returns the file for an inode, and keeps it in the table until release.
-func (ft *fileTable) acquire(n meta.Inode) *file {
+func (ft *fileTable) acquire(c *Container, n meta.Inode) *file {
 	ft.mu.Lock()
 	defer ft.mu.Unlock()
 	f := ft.byIno[n.Ino]
@@ -51,6 +53,7 @@ func (ft *fileTable) acquire(n meta.Inode) *file {
 		f = &file{ino: n.Ino, turn: newTurn(), lockers: lockers{turn: newTurn()}, pages: ft.pagesOf(n)}
 		ft.byIno[n.Ino] = f
 	}
+	f.in.Store(c)
 	f.refs++
 	return f
 }

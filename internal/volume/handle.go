@@ -30,20 +30,21 @@ type Handle struct {
 	// version replaces one that another node gets in at the same time.
 	rewrites atomic.Bool
 	changed  atomic.Bool
-	lockedIn atomic.Uint64         // one more than the term of the locks taken through it
-	told     atomic.Pointer[error] // the failure that the program knows of
+	lockedIn atomic.Uint64             // one more than the term of the locks taken through it
+	lockedAt atomic.Pointer[Container] // whose term that is
+	told     atomic.Pointer[error]     // the failure that the program knows of
 }
 
 // Open opens a regular file. The handle sees every close that returned before.
 func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle, error) {
-	n, err := v.Stat(ctx, ino)
+	c, n, err := v.stat(ctx, ino)
 	if err != nil {
 		return nil, err
 	}
 	if !n.IsRegular() {
 		return nil, meta.ErrInvalid
 	}
-	h := v.newHandle(n.Inode, access)
+	h := v.newHandle(c, n.Inode, access)
 	if access.Truncate {
 		if err := h.Truncate(ctx, 0); err != nil {
 			h.let()
@@ -56,17 +57,17 @@ func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle
 // CreateOpen makes a regular file and opens it.
 func (v *Volume) CreateOpen(ctx context.Context, op meta.Create, access Access) (*Handle, Answer, error) {
 	op.Mode = op.Mode&^meta.TypeMask | meta.TypeRegular
-	n, err := v.Create(ctx, op)
+	c, n, err := v.create(ctx, op)
 	if err != nil {
 		return nil, n, err
 	}
-	h := v.newHandle(n.Inode, access)
+	h := v.newHandle(c, n.Inode, access)
 	h.rewrites.Store(access.Truncate)
 	return h, n, nil
 }
 
-func (v *Volume) newHandle(n meta.Inode, access Access) *Handle {
-	h := &Handle{v: v, f: v.files.acquire(n), write: access.Write || access.Truncate}
+func (v *Volume) newHandle(c *Container, n meta.Inode, access Access) *Handle {
+	h := &Handle{v: v, f: v.files.acquire(c, n), write: access.Write || access.Truncate}
 	if h.write {
 		h.f.writers.Add(1)
 	}
@@ -113,11 +114,11 @@ func (h *Handle) Flush(ctx context.Context) (err error) {
 }
 
 // Sync is fsync(2): it returns when the file's content, and all that was done on
-// this node before, has committed.
+// this node before in its container, has committed.
 func (h *Handle) Sync(ctx context.Context) error {
 	err := h.v.publishNamed(ctx, h.f)
 	if err == nil {
-		err = h.v.Drain(ctx)
+		err = h.f.in.Load().drain(ctx)
 	}
 	h.f.mtimeSet.Store(false)
 	return errors.Join(err, h.failure(h.told.Swap(h.f.failure.Load())), h.lockLost())
@@ -146,14 +147,14 @@ func (h *Handle) Release(ctx context.Context) error {
 
 // Truncate is truncate(2), for a file that the caller does not have open.
 func (v *Volume) Truncate(ctx context.Context, ino meta.Ino, size int64) error {
-	n, err := v.Stat(ctx, ino)
+	c, n, err := v.stat(ctx, ino)
 	if err != nil {
 		return err
 	}
 	if !n.IsRegular() {
 		return meta.ErrInvalid
 	}
-	h := v.newHandle(n.Inode, Access{Write: true})
+	h := v.newHandle(c, n.Inode, Access{Write: true})
 	defer h.let()
 	if err := h.Truncate(ctx, size); err != nil {
 		return err

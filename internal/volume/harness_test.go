@@ -3,7 +3,10 @@ package volume
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"testing"
@@ -22,18 +25,44 @@ const timeout = 30 * time.Second
 
 var ctx = context.Background()
 
-// world is real volumes around a log and a blob store that are a slice and a
+// world is real volumes around logs and a blob store that are slices and a
 // map, in a bubble where time passes only while everything waits.
 type world struct {
 	t     *testing.T
 	began time.Time
 
 	mu      sync.Mutex
-	log     [][]byte
+	logs    map[ident.Container][]entry
+	epoch   uint64
+	removed map[ident.Container]bool
 	nodes   []*node
 	elected chan struct{} // a test may close and replace it
 
+	// onPropose, if set, sees each command before the log does, and may lose it.
+	onPropose func(by *node, in ident.Container, cmd meta.Command) (lost bool)
+
 	blobs sync.Map // chunk.Hash -> []byte
+}
+
+// entry is a command, or else the first entry of a generation.
+type entry struct {
+	command    []byte
+	generation uint64
+}
+
+// follower is a node's side of one log. Its fields are guarded by the world.
+type follower struct {
+	*node
+	machine *Container
+	state   *kv.Overlay
+	applied int
+	cutBack bool
+	gone    chan struct{}
+}
+
+type proposal struct {
+	in      ident.Container
+	command []byte
 }
 
 type node struct {
@@ -44,22 +73,26 @@ type node struct {
 	stop func()
 
 	// These are guarded by the world.
-	state      *kv.Overlay
-	applied    int
-	cut        bool // from the log
+	followers  map[ident.Container]*follower
+	orphans    map[ident.Container][][]byte
+	cutFrom    map[ident.Container]bool
+	unaware    bool // it hears of no new epoch
+	cut        bool // from every log
 	deaf       bool // its proposals commit, but it hears of nothing
 	barriers   int
 	drop       int // so many of its next commands of ops are lost
 	prefetched []chunk.Hash
 	uploads    chan chan struct{} // if set, each Secure sends what it will wait for
 
-	proposals chan []byte
+	proposals chan proposal
+	top       *Container
 	kernel    *kernel
 }
 
 func inWorld(t *testing.T, test func(w *world)) {
 	synctest.Test(t, func(t *testing.T) {
-		w := &world{t: t, began: time.Now(), elected: make(chan struct{}), log: [][]byte{meta.Genesis(ident.First, 0, 0, time.Now())}}
+		w := &world{t: t, began: time.Now(), elected: make(chan struct{}), removed: map[ident.Container]bool{}}
+		w.logs = map[ident.Container][]entry{ident.Top: {{command: meta.Genesis(ident.First, 0, 0, time.Now())}}}
 		defer func() {
 			for _, n := range w.nodes {
 				n.stop()
@@ -81,30 +114,34 @@ func (w *world) add() *node {
 		w.check(w.nodes[0].Share(ctx))
 	}
 	n := &node{w: w, id: ident.Node(len(w.nodes) + 1), disk: disktest.New()}
+	n.orphans, n.cutFrom = map[ident.Container][][]byte{}, map[ident.Container]bool{}
 	n.start()
 	return n
 }
 
-// start runs the node with an empty replica, as after a power loss.
-func (n *node) start() {
-	var err error
-	n.Volume, err = New(Config{
-		Self: n.id, Name: "n", Disk: n.disk, Replica: meta.NewReplica(), Blobs: blobs{n},
+func (n *node) config() Config {
+	return Config{
+		Self: n.id, Name: fmt.Sprint("n", n.id), Disk: n.disk, Forest: meta.NewForest(),
+		Blobs: func(ident.Container) (Blobs, error) { return blobs{n}, nil }, Detach: func(ident.Container) error { return nil },
 		Timeout: timeout, Uptime: func() time.Duration { return time.Since(n.w.began) + time.Hour }, Log: slog.New(slog.DiscardHandler),
-	})
+	}
+}
+
+// start runs the node with empty replicas, as after a power loss.
+func (n *node) start() {
+	v, err := New(n.config())
 	n.w.check(err)
 	n.set(func() {
-		n.state, n.applied = kv.NewOverlay(nil), 0
-		n.w.check(n.Advance(snapshot{n.state}, 0, false))
+		n.Volume, n.followers = v, map[ident.Container]*follower{}
 		if !slices.Contains(n.w.nodes, n) {
 			n.w.nodes = append(n.w.nodes, n)
 		}
 	})
 	running, cancel := context.WithCancel(ctx)
 	done := make(chan error)
-	n.proposals, n.kernel = make(chan []byte, 1000), &kernel{}
+	n.top, n.proposals, n.kernel = v.find(ident.Top), make(chan proposal, 1000), &kernel{}
 	n.SetCache(n.kernel)
-	go func() { done <- n.Run(running, logOf{n}) }()
+	go func() { done <- v.Run(running, n.logOf) }()
 	go func() { done <- n.carry(running) }()
 	n.stop = sync.OnceFunc(func() {
 		cancel()
@@ -113,58 +150,178 @@ func (n *node) start() {
 	synctest.Wait()
 }
 
-// set changes the node's connection to the log, and lets all catch up who can.
+// set changes the world, and lets all catch up who can.
 func (n *node) set(change func()) {
 	n.w.mu.Lock()
 	defer n.w.mu.Unlock()
 	change()
 	for _, n := range n.w.nodes {
-		if n.cut || n.deaf || n.applied == len(n.w.log) {
-			continue
+		n.followEpoch()
+		for id, f := range n.followers {
+			if !f.away() {
+				f.follow(n.w.logs[id])
+			}
 		}
-		state := kv.NewOverlay(nil)
-		n.state.CopyTo(state)
-		for n.state = state; n.applied < len(n.w.log); n.applied++ {
-			n.w.check(n.Apply(state, uint64(n.applied+1), n.w.log[n.applied]))
-		}
-		n.w.check(n.Advance(snapshot{state}, uint64(n.applied), false))
 	}
+}
+
+func (n *node) followEpoch() {
+	if n.unaware {
+		return
+	}
+	for id := range n.w.logs {
+		if n.followers[id] == nil {
+			c, err := n.Attach(id)
+			n.w.check(err)
+			f := &follower{node: n, machine: c, state: kv.NewOverlay(nil), gone: make(chan struct{})}
+			n.w.check(c.Advance(snapshot{f.state}, 0, false))
+			n.followers[id] = f
+		}
+	}
+	removed, news := maps.Clone(n.w.removed), false
+	for id := range removed {
+		news = news || !n.isRemoved(id)
+	}
+	if news {
+		n.SetEpoch(n.w.epoch, func(id ident.Container) bool { return removed[id] })
+	}
+	for id, f := range n.followers {
+		if removed[id] {
+			close(f.gone)
+			delete(n.followers, id)
+		}
+	}
+}
+
+func (f *follower) away() bool { return f.cut || f.deaf || f.cutFrom[f.machine.id] }
+
+// follow applies a log. If that has been cut back, the machine is given a snapshot.
+func (f *follower) follow(log []entry) {
+	if f.applied == len(log) && !f.cutBack {
+		return
+	}
+	state, machine := kv.NewOverlay(nil), machine(f.machine)
+	if f.cutBack {
+		f.applied, machine = 0, bystander{}
+	} else {
+		f.state.CopyTo(state)
+	}
+	for f.state = state; f.applied < len(log); f.applied++ {
+		if e, index := log[f.applied], uint64(f.applied+1); e.generation != 0 {
+			f.w.check(machine.Failover(state, index, e.generation, f.w.epoch))
+		} else {
+			f.w.check(machine.Apply(state, index, e.command))
+		}
+	}
+	f.w.check(f.machine.Advance(snapshot{state}, uint64(f.applied), f.cutBack))
+	f.cutBack = false
+}
+
+type machine interface {
+	Apply(tx kv.Store, index uint64, command []byte) error
+	Failover(tx kv.Store, index, generation, epoch uint64) error
+}
+
+// bystander builds the state of a snapshot.
+type bystander struct{}
+
+func (bystander) Apply(tx kv.Store, index uint64, command []byte) error {
+	cmd, err := meta.DecodeCommand(command)
+	if err == nil {
+		_, err = meta.Apply(tx, index, cmd)
+	}
+	return err
+}
+
+func (bystander) Failover(tx kv.Store, index, generation, epoch uint64) error {
+	_, err := meta.Failover(tx, index, generation, epoch)
+	return err
 }
 
 type snapshot struct{ kv.Reader }
 
 func (snapshot) Release() {}
 
-type logOf struct{ *node }
-
-func (n logOf) LeaderChanged() <-chan struct{} {
+func (n *node) logOf(id ident.Container) Log {
 	n.w.mu.Lock()
 	defer n.w.mu.Unlock()
-	return n.w.elected
+	if f := n.followers[id]; f != nil {
+		return f
+	}
+	return nil
 }
 
-func (n logOf) Propose(command []byte) { n.proposals <- command }
+func (f *follower) LeaderChanged() <-chan struct{} {
+	f.w.mu.Lock()
+	defer f.w.mu.Unlock()
+	return f.w.elected
+}
 
-// carry takes the node's proposals to the log.
+func (f *follower) Propose(command []byte)   { f.proposals <- proposal{f.machine.id, command} }
+func (f *follower) Removed() <-chan struct{} { return f.gone }
+
+func (f *follower) Barrier(ctx context.Context) error {
+	for {
+		var away bool
+		if f.set(func() { away = f.away(); f.barriers++ }); isClosed(f.gone) {
+			return errors.New("the container is gone")
+		} else if !away {
+			return nil
+		}
+		if err := pause(ctx, 100*time.Millisecond, nil); err != nil {
+			return err
+		}
+	}
+}
+
+// Orphans gives them two at a time.
+func (f *follower) Orphans(int) (page [][]byte, through uint64, _ error) {
+	f.w.mu.Lock()
+	defer f.w.mu.Unlock()
+	if !f.cutBack {
+		page = f.orphans[f.machine.id]
+	}
+	page = page[:min(len(page), 2)]
+	return page, uint64(len(page)), nil
+}
+
+func (f *follower) DropOrphans(through uint64) error {
+	f.set(func() { f.orphans[f.machine.id] = f.orphans[f.machine.id][through:] })
+	return nil
+}
+
+// carry takes the node's proposals to the logs.
 func (n *node) carry(ctx context.Context) error {
 	for {
 		select {
 		case <-ctx.Done():
 			return nil
-		case command := <-n.proposals:
-			cmd, err := meta.DecodeCommand(command)
+		case p := <-n.proposals:
+			cmd, err := meta.DecodeCommand(p.command)
 			if err != nil {
 				return err
 			}
 			n.set(func() {
-				if n.drop > 0 && len(cmd.Ops) > 0 {
+				switch {
+				case n.drop > 0 && len(cmd.Ops) > 0:
 					n.drop--
-				} else if !n.cut {
-					n.w.log = append(n.w.log, command)
+				case n.cut, n.cutFrom[p.in], n.w.removed[p.in], n.w.onPropose != nil && n.w.onPropose(n, p.in, cmd):
+				default:
+					n.w.logs[p.in] = append(n.w.logs[p.in], entry{command: p.command})
 				}
 			})
 		}
 	}
+}
+
+// commands counts the entries of all logs.
+func (w *world) commands() (count int) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, log := range w.logs {
+		count += len(log)
+	}
+	return count
 }
 
 // kernel records what it is asked to drop.
@@ -189,18 +346,6 @@ func (k *kernel) ExpireEntry(_ meta.Ino, name string, _ bool) (done bool) {
 func (k *kernel) DropAttrs(meta.Ino) {}
 func (k *kernel) DropPages(ino meta.Ino, _, _ int64) {
 	k.with(func() { k.pages = append(k.pages, ino) })
-}
-
-func (n logOf) Barrier(ctx context.Context) error {
-	for {
-		var away bool
-		if n.set(func() { away = n.cut || n.deaf; n.barriers++ }); !away {
-			return nil
-		}
-		if err := pause(ctx, 100*time.Millisecond, nil); err != nil {
-			return err
-		}
-	}
 }
 
 type blobs struct{ *node }
@@ -237,8 +382,14 @@ func (b blobs) Sync() error          { return nil }
 func (b blobs) ReleaseUnsent() error { return nil }
 
 func (b blobs) Reclaim(ctx context.Context, r, old chunk.Recipe) (bool, error) {
-	_, err := b.Secure(ctx, []replication.Need{{Recipe: r, Old: old}}, nil)
-	return err == nil, nil
+	return b.check(ctx, replication.Need{Recipe: r, Old: old}) == nil, nil
+}
+
+func (b blobs) check(ctx context.Context, need replication.Need) error {
+	return need.Recipe.Blobs(ctx, b, need.Old, func(h chunk.Hash, _ int64) error {
+		_, err := b.Get(ctx, h)
+		return err
+	})
 }
 
 func (b blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) ([]ident.Node, error) {
@@ -253,80 +404,9 @@ func (b blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) (
 		}
 	}
 	for _, need := range needs {
-		err := need.Recipe.Blobs(ctx, b, need.Old, func(h chunk.Hash, _ int64) error {
-			_, err := b.Get(ctx, h)
-			return err
-		})
-		if err != nil {
+		if err := b.check(ctx, need); err != nil {
 			return nil, err
 		}
 	}
 	return []ident.Node{ident.First}, nil
-}
-
-// The helpers below work on names in the top directory, and fail the test on error.
-
-func (n *node) stat(name string) meta.Inode {
-	n.w.t.Helper()
-	a, err := n.Lookup(ctx, meta.Root, name)
-	n.w.check(err)
-	return a.Inode
-}
-
-func (n *node) open(name string, access Access) *Handle {
-	n.w.t.Helper()
-	h, err := n.Open(ctx, n.stat(name).Ino, access)
-	n.w.check(err)
-	return h
-}
-
-func (n *node) close(h *Handle) {
-	n.w.t.Helper()
-	n.w.check(h.Flush(ctx))
-	n.w.check(h.Release(ctx))
-}
-
-func (n *node) create(name, content string) {
-	n.w.t.Helper()
-	h, _, err := n.CreateOpen(ctx, meta.Create{Dir: meta.Root, Name: name, Mode: 0o644}, Access{Write: true})
-	n.w.check(err)
-	n.w.check(h.WriteAt(ctx, []byte(content), 0))
-	n.close(h)
-}
-
-func (n *node) append(name, content string) {
-	n.w.t.Helper()
-	h := n.open(name, Access{Write: true})
-	n.w.check(h.Append(ctx, []byte(content)))
-	n.close(h)
-}
-
-func (n *node) rewrite(name, content string) {
-	n.w.t.Helper()
-	h := n.open(name, Access{Write: true, Truncate: true})
-	n.w.check(h.WriteAt(ctx, []byte(content), 0))
-	n.close(h)
-}
-
-func (n *node) want(name, want string) {
-	n.w.t.Helper()
-	h, buf := n.open(name, Access{}), make([]byte, len(want)+100)
-	read, err := h.ReadAt(ctx, buf, 0)
-	n.w.check(err)
-	n.close(h)
-	if got := string(buf[:read]); got != want {
-		n.w.t.Errorf("%s on node %d holds %q, want %q", name, n.id, got, want)
-	}
-}
-
-func (n *node) names() (names []string) {
-	n.w.t.Helper()
-	l := n.List(meta.Root)
-	defer l.Close()
-	page, err := l.After(ctx, 0, 1000, false)
-	n.w.check(err)
-	for _, e := range page[dotEntries:] {
-		names = append(names, e.Name)
-	}
-	return names
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"strconv"
+	"syscall"
 
 	"github.com/fluidfs/fluidfs/internal/disk"
 )
@@ -46,7 +47,9 @@ func segmentName(n uint64) string { return fmt.Sprintf("%016x", n) }
 func openJournal(fs disk.FS, visit func(at place, record []byte) error) (*journal, error) {
 	j := &journal{fs: fs}
 	names, err := fs.List(".")
-	if err != nil {
+	if errors.Is(err, syscall.ENOENT) {
+		return j, nil // its first record makes the directory
+	} else if err != nil {
 		return nil, err
 	}
 	for _, name := range names {
@@ -189,6 +192,11 @@ func (j *journal) rotate() error {
 		return err
 	}
 	next := j.tail().segment + 1
+	if j.head == nil {
+		if err := j.fs.MkdirAll("."); err != nil {
+			return err
+		}
+	}
 	if err := disk.WriteFile(j.fs, segmentName(next), append([]byte(journalMagic), journalFormat)); err != nil {
 		return err
 	}
@@ -217,4 +225,19 @@ func (j *journal) close() error {
 		return nil
 	}
 	return j.head.Close()
+}
+
+// eraseJournal removes one that is not open, and its directory.
+func eraseJournal(fs disk.FS) error {
+	names, err := fs.List(".")
+	for i := 0; i < len(names) && err == nil; i++ {
+		err = fs.Remove(names[i])
+	}
+	if err == nil {
+		err = fs.Remove(".")
+	}
+	if errors.Is(err, syscall.ENOENT) {
+		return nil
+	}
+	return err
 }

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -38,19 +39,25 @@ type standing struct {
 // mayTake reports whether a lease that was granted now could be used.
 func (s *standing) mayTake() bool { return !s.late && s.own.Recall() == 0 }
 
+func (s *standing) forgetAncestries() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.ancestries = nil
+}
+
 // leased is the view's tree, with what the leases say of it at one moment.
 type leased struct {
 	meta.Tree
-	v      *Volume
+	c      *Container
 	now    time.Duration
 	usable meta.Rights   // none, if they cannot be relied on
 	left   time.Duration // for which they can
 }
 
 // leasedTree must be called with one of the view's locks.
-func (v *Volume) leasedTree() leased {
-	s := &v.view.standing
-	l := leased{Tree: meta.Tree{Reader: v.view.overlay}, v: v, now: v.cfg.Uptime()}
+func (c *Container) leasedTree() leased {
+	s := &c.view.standing
+	l := leased{Tree: meta.Tree{Reader: c.view.overlay}, c: c, now: c.cfg.Uptime()}
 	if l.left = s.validUntil - l.now; s.own.Alone {
 		l.left = term
 	}
@@ -61,7 +68,7 @@ func (v *Volume) leasedTree() leased {
 }
 
 func (l leased) ancestry(dir meta.Ino) (meta.Ancestry, error) {
-	s := &l.v.view.standing
+	s := &l.c.view.standing
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if path := s.ancestries[dir]; path != nil {
@@ -81,7 +88,7 @@ func (l leased) holds(dir meta.Ino, right meta.Right) bool {
 	if dir == 0 || len(l.usable) == 0 {
 		return dir == 0
 	}
-	if g, ok := l.usable[meta.Root]; ok && len(l.usable) == 1 && g.Self == g.Below {
+	if g, ok := l.usable[meta.TopOf(l.c.id)]; ok && len(l.usable) == 1 && g.Self == g.Below {
 		return g.Self >= right // the usual case needs no ancestry
 	}
 	path, err := l.ancestry(dir) // a tree that cannot be read is not leased, and fails elsewhere
@@ -101,7 +108,7 @@ func (l leased) covers(trial meta.Trial) bool {
 // seek asks for a right at the directories where this node lacks it. It returns
 // a channel to wait on if another node's lease is in the way, and else nil.
 func (l leased) seek(dirs []meta.Ino, right meta.Right) (wait <-chan struct{}, err error) {
-	s, self := &l.v.view.standing, l.v.cfg.Self
+	s, self := &l.c.view.standing, l.c.cfg.Self
 	var claims []meta.Claim
 	for _, dir := range dirs {
 		if l.holds(dir, right) {
@@ -115,44 +122,66 @@ func (l leased) seek(dirs []meta.Ino, right meta.Right) (wait <-chan struct{}, e
 		}
 		held := right.Excludes(s.sessions.Rival(self, path, meta.Session.Held).Self)
 		unrecalled := right.Excludes(s.sessions.Rival(self, path, meta.Session.Usable).Self)
-		take := s.mayTake() && !l.v.contention.high(dir, l.now)
+		take := s.mayTake() && !l.c.contention.high(dir, l.now)
 		if held {
 			wait = s.changed
 		}
 		if unrecalled || take && !held {
 			claims = append(claims, meta.Claim{Dir: dir, Right: right, Take: take})
 		}
-		if unrecalled && take && l.v.contention.widens(path, l.now) {
+		if unrecalled && take && l.c.contention.widens(path, l.now) {
 			claims = append(claims, meta.Claim{Dir: path[1], Right: right, Take: true})
 		}
 	}
 	if len(claims) > 0 {
-		l.v.outbox.urgent.ring() // a directory cannot be claimed until it has committed
-		l.v.claim(claims, s.own.Term, l.now)
+		l.c.outbox.urgent.ring() // a directory cannot be claimed until it has committed
+		l.c.claim(claims, s.own.Term, l.now)
 	}
 	return wait, nil
 }
 
 // Share lets the lease of a cluster's founder expire like any other, so that
-// other nodes may join.
+// other nodes may join. Only the top container has a founder.
 func (v *Volume) Share(ctx context.Context) error {
-	if err := v.await(ctx, v.started); err != nil || !v.alone() {
+	c, err := v.started(ctx, ident.Top)
+	if err != nil || !c.alone() {
 		return err
 	}
-	return v.tell(ctx, &meta.Share{})
+	return c.tell(ctx, &meta.Share{})
 }
 
-func (v *Volume) resign(ctx context.Context) error {
-	if own := v.session(); !isClosed(v.started) || own.Alone || !own.Live {
+func (c *Container) resign(ctx context.Context) error {
+	if own := c.session(); !isClosed(c.started) || own.Alone || !own.Live {
 		return nil
 	}
-	return v.tell(ctx, &meta.Resign{})
+	return c.tell(ctx, &meta.Resign{})
 }
 
-func (v *Volume) session() meta.Session {
-	v.view.mu.RLock()
-	defer v.view.mu.RUnlock()
-	return v.view.standing.own
+func (c *Container) session() meta.Session {
+	c.view.mu.RLock()
+	defer c.view.mu.RUnlock()
+	return c.view.standing.own
 }
 
-func (v *Volume) alone() bool { return v.session().Alone }
+func (c *Container) alone() bool { return c.session().Alone }
+
+// beLive waits until this node has a session, which is what keeps its locks.
+func (c *Container) beLive(ctx context.Context) error {
+	if err := c.ready(ctx); err != nil {
+		return err
+	}
+	var asked bool
+	return c.until(ctx, func() (<-chan struct{}, error) {
+		c.view.mu.RLock()
+		defer c.view.mu.RUnlock()
+		l, s := c.leasedTree(), &c.view.standing
+		if s.own.Live && l.left > 0 {
+			return nil, nil
+		}
+		if !asked || c.beats.quietFor(l.now) >= repeatAfter {
+			asked = true
+			c.beat(nil, s.own.Term, l.now)
+		}
+		return s.changed, nil
+	})
+}

@@ -65,9 +65,9 @@ func TestLeasesAreRenewedInUseAndLetGoWhenIdle(t *testing.T) {
 		}
 		time.Sleep(idleAfter + 2*term)
 		synctest.Wait()
-		commands := len(w.log)
-		if time.Sleep(time.Hour); len(w.log) != commands {
-			t.Errorf("an idle hour logged %d commands", len(w.log)-commands)
+		commands := w.commands()
+		if time.Sleep(time.Hour); w.commands() != commands {
+			t.Errorf("an idle hour logged %d commands", w.commands()-commands)
 		}
 		a.append("f", "!")
 		b.want("f", "0123456789!")
@@ -126,7 +126,7 @@ func TestAContendedDirectoryIsLeftUnleased(t *testing.T) {
 			}
 		}
 		alternate()
-		recalls := func() uint64 { return a.outbox.nextSeq() + b.outbox.nextSeq() - 20 }
+		recalls := func() uint64 { return a.issued() + b.issued() - 20 }
 		before := recalls() + 20
 		alternate()
 		if answer, _ := a.Stat(ctx, meta.Root); recalls() != before || answer.AttrsFor != 0 {
@@ -197,7 +197,7 @@ func TestAResignationFromBeforeARestartLeavesNoLease(t *testing.T) {
 		w.check(a.Sync(ctx))
 		release := a.holdUploads()
 		a.create("stuck", "accepted")
-		_, err := a.enqueue(&meta.Resign{})
+		_, err := a.top.enqueue(&meta.Resign{})
 		w.check(err)
 		a.restart(a.disk)
 		if answer, err := a.Stat(ctx, meta.Root); err != nil || answer.AttrsFor > 0 {

@@ -12,6 +12,7 @@ const dotEntries = 2
 // Listing reads a directory, a page at a time. It is not safe for concurrent use.
 type Listing struct {
 	v   *Volume
+	c   *Container // nil until this node has heard of it
 	ino meta.Ino
 	dir meta.Inode // as it was when the listing began
 
@@ -26,12 +27,12 @@ type Listed struct {
 
 // List starts a listing, which must be closed. It never waits.
 func (v *Volume) List(dir meta.Ino) *Listing {
-	l := &Listing{v: v, ino: dir}
-	if isClosed(v.started) {
-		v.beats.used.Store(true)
-		v.view.mu.RLock()
-		defer v.view.mu.RUnlock()
-		l.mayCache, l.cacheIsValid = v.listings.enter(v.leasedTree(), dir)
+	l := &Listing{v: v, c: v.find(dir.Container()), ino: dir}
+	if c := l.c; c != nil && isClosed(c.started) {
+		c.use.count()
+		c.view.mu.RLock()
+		defer c.view.mu.RUnlock()
+		l.mayCache, l.cacheIsValid = v.listings.enter(c.leasedTree(), dir)
 	}
 	return l
 }
@@ -57,22 +58,38 @@ func (l *Listing) Close() {
 // each entry as it reads it would never reach the end.
 func (l *Listing) After(ctx context.Context, offset uint64, limit int, withInodes bool) ([]Listed, error) {
 	if offset == 0 || l.dir.Ino == 0 {
-		a, err := l.v.Stat(ctx, l.ino)
-		if err != nil {
+		if err := l.begin(ctx); err != nil {
 			return nil, err
 		}
-		l.dir = a.Inode
 	}
-	l.v.view.mu.RLock()
-	tree := l.v.leasedTree()
+	l.c.view.mu.RLock()
+	tree := l.c.leasedTree()
 	page, err := l.page(tree, offset, limit, withInodes)
 	unwanted := l.mayCache && !l.v.listings.read(tree, l.dir, offset == 0)
-	l.v.view.mu.RUnlock()
+	l.c.view.mu.RUnlock()
 	if unwanted && len(page) == 0 {
 		// The kernel uses a listing once it has seen the end, unless some is missing.
 		l.v.dropListing(l.ino)
 	}
 	return page, err
+}
+
+func (l *Listing) begin(ctx context.Context) (err error) {
+	if l.c, err = l.v.container(ctx, l.ino.Container()); err != nil {
+		l.dir = meta.Inode{}
+		return err
+	}
+	a, err := l.c.look(ctx, target{ino: l.ino, lists: true})
+	if err != nil {
+		return err
+	}
+	if l.dir = a.Inode; l.ino.IsTop() {
+		// From the replica as it is, so as not to depend on the parent's quorum.
+		if graft, err := l.v.cfg.Forest.GraftOf(l.c.id); err == nil {
+			l.dir.Parent = graft.Dir
+		}
+	}
+	return nil
 }
 
 func (l *Listing) page(tree leased, offset uint64, limit int, withInodes bool) ([]Listed, error) {
@@ -93,7 +110,7 @@ func (l *Listing) page(tree leased, offset uint64, limit int, withInodes bool) (
 		listed := Listed{Entry: e}
 		if withInodes && tree.holds(l.ino, meta.ReadRight) {
 			// What is left out here, a lookup will fetch, or say why not.
-			if a, _, err := tree.answer(target{l.ino, e.Name, e.Ino}); err == nil && a.AttrsFor > 0 {
+			if a, _, err := tree.answer(target{dir: l.ino, name: e.Name, ino: e.Ino}); err == nil && a.AttrsFor > 0 {
 				listed.Answer = &a
 			}
 		}

@@ -1,9 +1,12 @@
 package volume
 
 import (
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -45,7 +48,7 @@ func (c *listingCache) init() {
 // enter notes a new handle if it may use the cache, and says whether what is in
 // the cache is still good.
 func (c *listingCache) enter(l leased, dir meta.Ino) (may, valid bool) {
-	if l.v.cache.Load() == nil || !l.holds(dir, meta.ReadRight) {
+	if l.c.v.cache.Load() == nil || !l.holds(dir, meta.ReadRight) {
 		return false, false
 	}
 	n, err := l.Inode(dir)
@@ -56,7 +59,7 @@ func (c *listingCache) enter(l leased, dir meta.Ino) (may, valid bool) {
 		return false, false
 	}
 	if d == nil {
-		d = &openDir{term: l.v.view.standing.own.Term}
+		d = &openDir{term: l.c.view.standing.own.Term}
 		c.open[dir] = d
 	}
 	d.handles++
@@ -77,7 +80,7 @@ func (c *listingCache) leave(dir meta.Ino) {
 }
 
 func (d *openDir) stillLeased(l leased, dir meta.Ino) bool {
-	d.unleased = d.unleased || d.term != l.v.view.standing.own.Term || !l.holds(dir, meta.ReadRight)
+	d.unleased = d.unleased || d.term != l.c.view.standing.own.Term || !l.holds(dir, meta.ReadRight)
 	return !d.unleased
 }
 
@@ -91,7 +94,7 @@ func (c *listingCache) read(l leased, dir meta.Inode, fromStart bool) bool {
 		return false
 	}
 	if fromStart {
-		putBounded(c.listed, dir.Ino, listedDir{dir.LastOffset, dir.Ctime, l.now + l.v.view.cacheTerm*2/3}, maxRememberedListings)
+		putBounded(c.listed, dir.Ino, listedDir{dir.LastOffset, dir.Ctime, l.now + l.c.view.cacheTerm*2/3}, maxRememberedListings)
 	}
 	return true
 }
@@ -101,21 +104,27 @@ func (c *listingCache) lost(l leased) (dirs []meta.Ino) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for dir, d := range c.open {
-		if !d.dropped && !d.stillLeased(l, dir) {
+		if dir.Container() == l.c.id && !d.dropped && !d.stillLeased(l, dir) {
 			d.dropped, dirs = true, append(dirs, dir)
 		}
 	}
 	return dirs
 }
 
+func (c *listingCache) openIn(id ident.Container) []meta.Ino {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.DeleteFunc(slices.Collect(maps.Keys(c.open)), func(dir meta.Ino) bool { return dir.Container() != id })
+}
+
 // dropLostListings returns when the kernel has no listing that it could serve
 // without a lease.
-func (v *Volume) dropLostListings() {
-	v.view.mu.RLock()
-	dirs := v.listings.lost(v.leasedTree())
-	v.view.mu.RUnlock()
+func (c *Container) dropLostListings() {
+	c.view.mu.RLock()
+	dirs := c.v.listings.lost(c.leasedTree())
+	c.view.mu.RUnlock()
 	for _, dir := range dirs {
-		v.dropListing(dir)
+		c.v.dropListing(dir)
 	}
 }
 

@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"slices"
-	"sync"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -14,85 +12,27 @@ import (
 // ErrInterrupted says that a wait for a lock was given up.
 var ErrInterrupted = errors.New("interrupted while waiting for a lock")
 
-// lockers are those on this node who may have a lock on a file, or be waiting for
-// one. The locks themselves are in the namespace, and change by ops like anything
-// else: at once under a write lease, and in order with the file's versions.
-type lockers struct {
-	turn turn // held to change their locks
-
-	mu sync.Mutex
-	// through is the handle that each last used, or nil if that is closed and its
-	// locks could not be freed yet. Each keeps the file in the table.
-	through map[meta.Locker]*Handle
-	holders map[*Handle]bool // through which locks were taken, since there were last none
-	changed chan struct{}    // closed when this node changes the file's locks
-}
-
-func (ls *lockers) find(match func(meta.Locker, *Handle) bool) (found []meta.Locker) {
-	ls.mu.Lock()
-	defer ls.mu.Unlock()
-	for locker, h := range ls.through {
-		if match(locker, h) {
-			found = append(found, locker)
-		}
-	}
-	return found
-}
-
-func (ls *lockers) watch() <-chan struct{} {
-	ls.mu.Lock()
-	defer ls.mu.Unlock()
-	if ls.changed == nil {
-		ls.changed = make(chan struct{})
-	}
-	return ls.changed
-}
-
-// noteLocker records how a locker stands, and wakes those who wait on the file.
-func (v *Volume) noteLocker(f *file, locker meta.Locker, h *Handle, active bool) {
-	ls := &f.lockers
-	ls.mu.Lock()
-	defer ls.mu.Unlock()
-	switch _, was := ls.through[locker]; {
-	case active && !was:
-		v.files.retain(f)
-		v.beats.lockers.Add(1)
-	case was && !active:
-		v.files.release(f)
-		v.beats.lockers.Add(-1)
-	}
-	if ls.through == nil {
-		ls.through = map[meta.Locker]*Handle{}
-	}
-	if ls.through[locker] = h; !active {
-		delete(ls.through, locker)
-	}
-	if ls.changed != nil {
-		close(ls.changed)
-		ls.changed = nil
-	}
-}
-
 // IsLocked reports whether anybody on this node may have a lock on the file.
 func (h *Handle) IsLocked() bool {
 	return h.f.lockers.find(func(meta.Locker, *Handle) bool { return true }) != nil
 }
 
 // locks returns a file's locks in the view, and this node's term.
-func (v *Volume) locks(ino meta.Ino) (ls meta.Locks, ownTerm uint64, err error) {
-	ls, err = read(v, func(t meta.Tree) (meta.Locks, error) {
-		ownTerm = v.view.standing.own.Term
-		return t.Locks(ino, v.view.standing.sessions)
+func (c *Container) locks(ino meta.Ino) (ls meta.Locks, ownTerm uint64, err error) {
+	ls, err = read(c, func(t meta.Tree) (meta.Locks, error) {
+		ownTerm = c.view.standing.own.Term
+		return t.Locks(ino, c.view.standing.sessions)
 	})
 	return ls, ownTerm, err
 }
 
 // Blocker returns a lock that is in the way of one. The Pid of another node's is zero.
 func (h *Handle) Blocker(ctx context.Context, want meta.Lock) (meta.Lock, bool, error) {
-	if _, err := h.v.Stat(ctx, h.f.ino); err != nil {
+	c, _, err := h.v.stat(ctx, h.f.ino)
+	if err != nil {
 		return meta.Lock{}, false, err
 	}
-	ls, _, err := h.v.locks(h.f.ino)
+	ls, _, err := c.locks(h.f.ino)
 	want.Node = h.v.cfg.Self
 	l, found := ls.Blocker(want)
 	if l.Node != want.Node {
@@ -113,9 +53,10 @@ func (h *Handle) SetLock(ctx context.Context, want meta.Lock, interrupted <-chan
 		return f.lockers.turn.do(ctx, func() error { return v.setLock(ctx, f, h, meta.SetLock{Lock: want}) })
 	}
 	for ask := true; ; {
-		here, anywhere := f.lockers.watch(), v.cfg.Replica.Changed()
+		c := f.in.Load()
+		here, anywhere := f.lockers.watch(), c.replica.Changed()
 		if ask {
-			err := cmp.Or(h.lockLost(), v.beLive(ctx))
+			err := cmp.Or(h.lockLost(), c.beLive(ctx))
 			if err == nil {
 				err = f.lockers.turn.do(ctx, func() error { return v.setLock(ctx, f, h, meta.SetLock{Lock: want}) })
 			}
@@ -123,12 +64,16 @@ func (h *Handle) SetLock(ctx context.Context, want meta.Lock, interrupted <-chan
 				return err
 			}
 		}
-		ls, ownTerm, err := v.locks(f.ino)
+		if c != f.in.Load() {
+			ask = true // it has turned out to be in another container
+			continue
+		}
+		ls, ownTerm, err := c.locks(f.ino)
 		if err != nil {
 			return err
 		}
 		if ls.Holds(want) && !ls.Waits(want) {
-			h.lockedIn.CompareAndSwap(0, ownTerm+1)
+			h.locked(c, ownTerm)
 			return cmp.Or(h.lockLost(), h.refresh(ctx))
 		}
 		// If the holder has died, nobody else will move the queue along.
@@ -152,17 +97,17 @@ func (h *Handle) withdraw(ctx context.Context, want meta.Lock) error {
 	err := h.f.lockers.turn.do(ctx, func() error {
 		return h.v.setLock(ctx, h.f, h, meta.SetLock{Lock: want, Withdraw: true})
 	})
-	ls, ownTerm, readErr := h.v.locks(h.f.ino)
+	c := h.f.in.Load()
+	ls, ownTerm, readErr := c.locks(h.f.ino)
 	if err = cmp.Or(err, readErr); err != nil || !ls.Holds(want) {
 		return cmp.Or(err, ErrInterrupted)
 	}
-	h.lockedIn.CompareAndSwap(0, ownTerm+1)
+	h.locked(c, ownTerm)
 	return h.refresh(ctx)
 }
 
 // setLock submits a change of locks. The caller has the lockers' turn.
 func (v *Volume) setLock(ctx context.Context, f *file, h *Handle, op meta.SetLock) error {
-	op.Ino, op.FirstSeq = f.ino, v.firstSeq
 	known := f.lockers.find(func(l meta.Locker, _ *Handle) bool { return l == op.Lock.Locker }) != nil
 	if !known && op.Lock.Right == meta.NoRight {
 		return nil
@@ -172,45 +117,27 @@ func (v *Volume) setLock(ctx context.Context, f *file, h *Handle, op meta.SetLoc
 			return err
 		}
 	}
-	err := v.do(ctx, &op)
+	var in *Container
+	err := v.onFile(ctx, f, func(c *Container) error {
+		in = c
+		if err := c.ready(ctx); err != nil {
+			return err
+		}
+		op.Ino, op.FirstSeq = f.ino, c.firstSeq
+		return c.do(ctx, &op)
+	})
 
 	// An op whose outcome is unknown may yet take the lock.
 	_, refused := errors.AsType[meta.Refusal](err)
-	ls, _, readErr := v.locks(f.ino)
+	ls, _, readErr := in.locks(f.ino)
 	active := err != nil && !refused || readErr != nil || slices.ContainsFunc(ls, op.Lock.SameHolder)
-	v.noteLocker(f, op.Lock.Locker, h, active)
+	v.noteLocker(in, f, op.Lock.Locker, h, active)
 	for _, h := range f.lockers.idleHolders(h, active) {
 		if h.lockLost() == nil {
 			h.lockedIn.Store(0)
 		}
 	}
 	return err
-}
-
-// idleHolders notes a handle's use, and returns those that no longer stand for a
-// lock. A process may unlock through another descriptor than it locked through.
-func (ls *lockers) idleHolders(h *Handle, active bool) (idle []*Handle) {
-	ls.mu.Lock()
-	defer ls.mu.Unlock()
-	if ls.holders == nil {
-		ls.holders = map[*Handle]bool{}
-	}
-	if h != nil {
-		ls.holders[h] = true
-	}
-	for holder := range ls.holders {
-		if len(ls.through) == 0 || holder == h && !active && !slices.Contains(slices.Collect(maps.Values(ls.through)), h) {
-			idle = append(idle, holder)
-			delete(ls.holders, holder)
-		}
-	}
-	return idle
-}
-
-func (ls *lockers) forget(h *Handle) {
-	ls.mu.Lock()
-	defer ls.mu.Unlock()
-	delete(ls.holders, h)
 }
 
 func (h *Handle) isThrough(_ meta.Locker, through *Handle) bool { return through == h }
@@ -230,7 +157,7 @@ func (v *Volume) unlockAll(ctx context.Context, f *file, match func(meta.Locker,
 		f.lockers.mu.Unlock()
 		all := meta.Lock{Node: v.cfg.Self, Locker: locker, End: meta.LockEnd}
 		if err := v.setLock(ctx, f, h, meta.SetLock{Lock: all}); err != nil {
-			v.noteLocker(f, locker, nil, true)
+			v.noteLocker(f.in.Load(), f, locker, nil, true)
 			errs = append(errs, err)
 		}
 	}
@@ -242,41 +169,24 @@ func (h *Handle) Unlock(ctx context.Context, owner uint64) error {
 	return h.v.unlockAll(ctx, h.f, func(l meta.Locker, _ *Handle) bool { return l == meta.Locker{Owner: owner} })
 }
 
-// unlockClosed frees the locks that could not be freed at their close.
-func (v *Volume) unlockClosed(ctx context.Context) {
-	if v.beats.lockers.Load() == 0 {
-		return
-	}
-	for _, f := range v.files.filter(func(*file) bool { return true }) {
-		_ = v.unlockAll(ctx, f, func(_ meta.Locker, h *Handle) bool { return h == nil }) // or next time
+// isClosedLocker matches those whose locks could not be freed at their close.
+func isClosedLocker(_ meta.Locker, through *Handle) bool { return through == nil }
+
+// locked notes the term of the first lock that is taken through the handle.
+func (h *Handle) locked(c *Container, term uint64) {
+	if h.lockedIn.Load() == 0 {
+		h.lockedAt.Store(c)
+		h.lockedIn.CompareAndSwap(0, term+1)
 	}
 }
 
 // lockLost reports whether a lock that was taken through the handle has expired.
 // What the program goes on to write may rest on what it read under that lock.
 func (h *Handle) lockLost() error {
-	if in := h.lockedIn.Load(); in != 0 && in != h.v.session().Term+1 {
+	if in := h.lockedIn.Load(); in != 0 && in != h.lockedAt.Load().session().Term+1 {
 		return meta.ErrLockLost
 	}
 	return nil
-}
-
-// beLive waits until this node has a session, which is what keeps its locks.
-func (v *Volume) beLive(ctx context.Context) error {
-	var asked bool
-	return v.until(ctx, func() (<-chan struct{}, error) {
-		v.view.mu.RLock()
-		defer v.view.mu.RUnlock()
-		l, s := v.leasedTree(), &v.view.standing
-		if s.own.Live && l.left > 0 {
-			return nil, nil
-		}
-		if !asked || v.beats.quietFor(l.now) >= repeatAfter {
-			asked = true
-			v.beat(nil, s.own.Term, l.now)
-		}
-		return s.changed, nil
-	})
 }
 
 // refresh returns once reads through the handle see the file's newest version.

@@ -89,11 +89,11 @@ func TestALockThatCouldNotBeFreedIsFreedLater(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		h := a.locked("f")
 		w.check(a.Sync(ctx))
-		a.reach.cutOff.Store(true)
+		a.top.reach.cutOff.Store(true)
 		if err := h.Release(ctx); !errors.Is(err, ErrTimeout) {
 			t.Errorf("got %v", err)
 		}
-		a.reach.lost.ring()
+		a.top.reach.lost.ring()
 		b.close(b.locked("f"))
 	})
 }

@@ -3,7 +3,6 @@ package volume
 import (
 	"context"
 	"errors"
-	"strings"
 	"syscall"
 	"time"
 
@@ -19,37 +18,69 @@ type Answer struct {
 
 // target is an inode, by name if it has a dir, and else by number.
 type target struct {
-	dir  meta.Ino
-	name string
-	ino  meta.Ino
+	dir   meta.Ino
+	name  string
+	ino   meta.Ino
+	lists bool // its entries are wanted too
 }
 
-// Lookup returns what a directory holds under a name.
+// Lookup returns what a directory holds under a name. For the top of a container,
+// attributes that may not be kept may be old too: Stat has them as they are.
 func (v *Volume) Lookup(ctx context.Context, dir meta.Ino, name string) (Answer, error) {
-	return v.look(ctx, target{dir: dir, name: name})
+	c, err := v.container(ctx, dir.Container())
+	if err != nil {
+		return Answer{}, err
+	}
+	a, err := c.look(ctx, target{dir: dir, name: name})
+	if err == nil && a.Ino.IsTop() {
+		return v.cross(ctx, a)
+	}
+	return a, err
+}
+
+// cross adds the inode to the entry of a graft. It does not wait for the child's
+// quorum if it can help it, since the kernel has the parent directory locked.
+func (v *Volume) cross(ctx context.Context, graft Answer) (Answer, error) {
+	if child := v.find(graft.Ino.Container()); child != nil {
+		if a, err := child.peek(target{ino: graft.Ino}); err == nil {
+			a.EntryFor = graft.EntryFor
+			return a, nil
+		}
+	}
+	return v.Stat(ctx, graft.Ino) // which may outlast what was promised of the entry
 }
 
 // Stat returns an inode, unpublished writes on this node included.
 func (v *Volume) Stat(ctx context.Context, ino meta.Ino) (Answer, error) {
-	return v.look(ctx, target{ino: ino})
+	_, a, err := v.stat(ctx, ino)
+	return a, err
+}
+
+func (v *Volume) stat(ctx context.Context, ino meta.Ino) (in *Container, a Answer, err error) {
+	err = v.follow(ctx, ino, func(c *Container) (err error) {
+		in = c
+		a, err = c.look(ctx, target{ino: ino})
+		return err
+	})
+	return in, a, err
 }
 
 // look is the way of every read: its answer has every change that has returned on
 // any node. Under a lease, the view has. Otherwise it has once it has caught up
 // with the log, and no other node holds the right to be ahead of the log.
-func (v *Volume) look(ctx context.Context, at target) (a Answer, err error) {
-	if err := v.await(ctx, v.started); err != nil {
+func (c *Container) look(ctx context.Context, at target) (a Answer, err error) {
+	if err := c.ready(ctx); err != nil {
 		return a, err
 	}
 	var overtaken *file
 	caughtUp := false
-	waitErr := v.until(ctx, func() (wait <-chan struct{}, failed error) {
+	waitErr := c.until(ctx, func() (wait <-chan struct{}, failed error) {
 		for {
 			var unleased bool
-			if a, overtaken, unleased, wait, err = v.lookNow(at); !unleased || caughtUp {
+			if a, overtaken, unleased, wait, err = c.lookNow(at); !unleased || caughtUp {
 				return wait, nil
 			}
-			if err := v.barrier(ctx); err != nil {
+			if err := c.barrier(ctx); err != nil {
 				return nil, err
 			}
 			caughtUp = true
@@ -60,20 +91,22 @@ func (v *Volume) look(ctx context.Context, at target) (a Answer, err error) {
 	}
 	if overtaken != nil {
 		// The draft hides what another node has closed. Publishing joins the two.
-		err = overtaken.turn.do(ctx, func() error { return v.publish(ctx, overtaken) })
+		err = overtaken.turn.do(ctx, func() error { return c.v.publish(ctx, overtaken) })
 		if err == nil || errors.Is(err, syscall.ENOSPC) { // a full disk must not fail a read
-			a, _, _, _, err = v.lookNow(at)
+			if a, _, _, _, err = c.lookNow(at); errors.Is(err, meta.ErrInDoubt) {
+				return c.look(ctx, at)
+			}
 		}
 	}
 	return a, err
 }
 
 // lookNow answers from the view as it is, and asks for the leases that it lacked.
-func (v *Volume) lookNow(at target) (a Answer, overtaken *file, unleased bool, wait <-chan struct{}, err error) {
-	v.beats.used.Store(true)
-	v.view.mu.RLock()
-	defer v.view.mu.RUnlock()
-	l := v.leasedTree()
+func (c *Container) lookNow(at target) (a Answer, overtaken *file, unleased bool, wait <-chan struct{}, err error) {
+	c.use.count()
+	c.view.mu.RLock()
+	defer c.view.mu.RUnlock()
+	l := c.leasedTree()
 	if at.dir != 0 {
 		var e meta.Entry
 		e, err = l.Lookup(at.dir, at.name)
@@ -83,6 +116,9 @@ func (v *Volume) lookNow(at target) (a Answer, overtaken *file, unleased bool, w
 		a, overtaken, err = l.answer(at)
 	} else if errors.Is(err, meta.ErrNotFound) {
 		a.EntryFor, _ = l.promise(promise{dir: at.dir, name: at.name})
+	}
+	if errors.Is(err, meta.ErrInDoubt) {
+		return a, nil, false, c.replica.Changed(), err // see resolveDoubts
 	}
 	if unleased = !l.holds(at.dir, meta.ReadRight) || !l.holds(a.Home(), meta.ReadRight); unleased {
 		var seekErr error
@@ -103,16 +139,27 @@ func distinct(a, b meta.Ino) []meta.Ino {
 // answer returns an inode with the size and times of its draft, if it has one,
 // and its file if another node has published a version since the draft began.
 func (l leased) answer(at target) (a Answer, overtaken *file, err error) {
+	if at.dir != 0 && at.ino.IsTop() {
+		a.Ino = at.ino // the rest is in another container
+		a.EntryFor, _ = l.promise(promise{dir: at.dir, name: at.name, isDir: true, ino: at.ino})
+		return a, nil, nil
+	}
 	n, err := l.Inode(at.ino)
+	if err == nil && (at.lists || !n.IsDir()) {
+		err = n.Settled()
+	}
 	if err != nil {
 		return Answer{}, nil, err
 	}
+	if n.Hops > 0 && at.dir != 0 {
+		l.c.v.travellers.note(n.Ino, l.c)
+	}
 	// A draft is dropped only after the view has its op, and the view is held
 	// still here, so the newest content is in one or the other.
-	if f := l.v.files.find(at.ino); f != nil {
+	if f := l.c.v.files.find(at.ino); f != nil {
 		if s := f.summary.Load(); s != nil {
 			n.Size, n.DataBytes, n.Mtime, n.Ctime = s.size, s.dataBytes, s.mtime, later(n.Ctime, s.ctime)
-			if n.Version != s.base && n.Version.Origin != l.v.cfg.Self && !s.replaces && n.Links > 0 {
+			if editionOf(n) != s.base && n.Version.Origin != l.c.cfg.Self && !s.replaces && n.Links > 0 {
 				return Answer{Inode: n}, f, nil
 			}
 		}
@@ -130,30 +177,24 @@ func later(a, b time.Time) time.Time {
 }
 
 // changed answers for an inode that this node has just changed, or named.
-func (v *Volume) changed(at target) (Answer, error) {
-	v.view.mu.RLock()
-	defer v.view.mu.RUnlock()
-	l := v.leasedTree()
+func (c *Container) changed(ctx context.Context, at target) (Answer, error) {
+	a, err := c.peek(at)
+	if errors.Is(err, meta.ErrElsewhere) || errors.Is(err, meta.ErrInDoubt) {
+		return c.v.Stat(ctx, at.ino) // another node was quick
+	}
+	return a, err
+}
+
+// peek answers from the view as it is, and for a name only if it has that inode.
+func (c *Container) peek(at target) (Answer, error) {
+	c.view.mu.RLock()
+	defer c.view.mu.RUnlock()
+	l := c.leasedTree()
 	if at.dir != 0 {
 		if e, err := l.Lookup(at.dir, at.name); err != nil || e.Ino != at.ino {
-			at.dir = 0 // another node was quick
+			at.dir = 0
 		}
 	}
 	a, _, err := l.answer(at)
 	return a, err
-}
-
-// Refresh returns once the Replica holds what has returned on any node along a
-// path, and everything that has on this one.
-func (v *Volume) Refresh(ctx context.Context, path string) error {
-	a, err := v.Stat(ctx, meta.Root)
-	for name := range strings.SplitSeq(path, "/") {
-		if err == nil && a.IsDir() && name != "" {
-			a, err = v.Lookup(ctx, a.Ino, name)
-		}
-	}
-	if _, refused := errors.AsType[meta.Refusal](err); err != nil && !refused {
-		return err
-	}
-	return v.Drain(ctx)
 }

@@ -14,12 +14,17 @@ const maxCachedNodes = 4096
 // nodeCache keeps the blobs that are read whole, which are the nodes of recipes.
 // Every read of a long file passes through several.
 type nodeCache struct {
-	Blobs
 	mu    sync.Mutex
 	nodes map[chunk.Hash][]byte
 }
 
-func (c *nodeCache) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
+// cachedBlobs is one container's blobs, behind the cache that all share.
+type cachedBlobs struct {
+	Blobs
+	*nodeCache
+}
+
+func (c *cachedBlobs) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
 	c.mu.Lock()
 	data, cached := c.nodes[blob]
 	c.mu.Unlock()
@@ -34,7 +39,7 @@ func (c *nodeCache) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
 }
 
 // Put keeps what may be a node, since the next edit starts from those of the last.
-func (c *nodeCache) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
+func (c *cachedBlobs) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
 	blob, err := c.Blobs.Put(ctx, data)
 	if err == nil && chunk.MayBeNode(data) {
 		c.keep(blob, slices.Clone(data))

@@ -1,23 +1,22 @@
 package volume
 
 import (
-	"context"
-	"errors"
 	"log/slog"
 	"slices"
 	"sort"
 	"sync"
-	"syscall"
+	"sync/atomic"
 	"time"
 
-	"github.com/fluidfs/fluidfs/internal/codec"
-	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/meta"
 )
 
 const (
 	// Writers wait while the outbox holds this much.
 	maxOutboxOps   = 8192
 	maxOutboxBytes = 16 << 20
+	// And, unless theirs is empty, while those of all containers hold this much.
+	maxOutboxesBytes = 64 << 20
 	// And while it is this far behind, since a recall has to wait for all of it.
 	maxOutboxAge = 2 * time.Second
 
@@ -28,25 +27,28 @@ const (
 	retryDelay = time.Second
 )
 
-// outbox is the durable queue of the ops that this node has issued, and has not
-// yet seen applied.
+// outbox is the durable queue of the ops that this node has issued in one
+// container, and has not yet seen applied.
 type outbox struct {
 	blobs     Blobs
 	log       *slog.Logger
-	added     bell // there is something to sync
-	urgent    bell // and somebody is waiting
-	ready     bell // there is something to ship
-	unblocked bell // a lease that held up what was shipped may have ended
+	allBytes  *atomic.Int64 // in the outboxes of all containers
+	added     bell          // there is something to sync
+	urgent    bell          // and somebody is waiting
+	ready     bell          // there is something to ship
+	unblocked bell          // a lease that held up what was shipped may have ended
 
 	mu      sync.Mutex
 	journal *journal
 	tickets []*ticket // in sequence
 	bytes   int
-	issued  uint64 // the sequence number of the last op
-	syncing uint64 // of the last that a sync has begun for, whose blobs may leave
-	synced  uint64 // of the last that is on disk, with its blobs
-	settled uint64 // of the last that was applied
+	issued  uint64   // the sequence number of the last op
+	syncing uint64   // of the last that a sync has begun for, whose blobs may leave
+	synced  uint64   // of the last that is on disk, with its blobs
+	settled uint64   // of the last that was applied
+	lastIno meta.Ino // the highest number that has been given out
 	stall   *stall
+	closed  bool
 }
 
 // stall tells those who wait that the outbox cannot move for the present.
@@ -55,82 +57,51 @@ type stall struct {
 	err   error
 }
 
-func openOutbox(fs disk.FS, blobs Blobs, log *slog.Logger) (*outbox, error) {
-	o := &outbox{
-		blobs: blobs, log: log, added: newBell(), urgent: newBell(), ready: newBell(), unblocked: newBell(),
-		stall: &stall{begun: make(chan struct{})},
+// count takes note of a ticket that has entered.
+func (o *outbox) count(t *ticket) {
+	o.issued, o.bytes = t.op.Seq, o.bytes+t.recordBytes
+	o.allBytes.Add(int64(t.recordBytes))
+	if create, ok := t.op.Change.(*meta.Create); ok {
+		o.lastIno = max(o.lastIno, create.Ino)
 	}
-	var err error
-	o.journal, err = openJournal(fs, func(at place, data []byte) error {
-		var r record
-		if codec.Decode(data, r.code) != nil {
-			return damaged(at)
-		}
-		if o.synced = max(o.synced, r.mark); r.ticket != nil {
-			r.ticket.at, r.ticket.recordBytes = at, len(data)
-			o.tickets = append(o.tickets, r.ticket)
-		}
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
-	if err := o.dropIncomplete(); err != nil {
-		return nil, errors.Join(err, o.journal.close())
-	}
-	for _, t := range o.tickets {
-		o.issued, o.bytes = t.op.Seq, o.bytes+t.recordBytes
-	}
-	o.urgent.ring()
-	o.added.ring()
-	return o, nil
 }
 
-// dropIncomplete cuts the outbox at the first op that reached the disk while its
-// blobs did not. Such an op was never synced, so it has not left this node and
-// its number is free again.
-func (o *outbox) dropIncomplete() error {
-	end := o.journal.tail().offset
-	for i, t := range o.tickets {
-		need, ok := t.need()
-		if !ok || t.op.Seq <= o.synced || t.blobsSynced {
-			continue
-		}
-		complete, err := o.blobs.Reclaim(context.Background(), need.Recipe, need.Old)
-		if err != nil {
-			return err
-		}
-		if !complete {
-			if t.at.segment != o.journal.tail().segment {
-				return damaged(t.at)
-			}
-			o.tickets, end = o.tickets[:i], t.at.offset
-			break
-		}
-	}
-	if bytes := o.journal.found - end; bytes > 0 {
-		o.log.Warn("the last changes before a crash had not wholly reached the disk, and are dropped", "bytes", bytes)
-	}
-	return o.journal.cutAt(end)
-}
-
-// nextSeq returns the sequence number that the next op must have.
-func (o *outbox) nextSeq() uint64 {
+// next returns the sequence number that the next op must have, and the last inode
+// number that is taken. Neither ever goes back, although the log may.
+func (o *outbox) next() (seq uint64, lastIno meta.Ino) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.issued + 1
+	return o.issued + 1, o.lastIno
+}
+
+// hasHole reports whether a failover has lost ops that had left the outbox.
+func (o *outbox) hasHole() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.issued-uint64(len(o.tickets)) > o.settled
+}
+
+// startsWith reports whether an op is the oldest.
+func (o *outbox) startsWith(t *ticket) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return len(o.tickets) > 0 && o.tickets[0] == t
 }
 
 // add appends an op. From then on it survives the death of the process.
 func (o *outbox) add(t *ticket) (err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	if o.closed {
+		return meta.ErrNotFound // its container has been removed
+	}
 	if t.recordBytes, err = o.journal.append(record{ticket: t}.encode); err != nil {
 		return err
 	}
 	t.at, t.done, t.addedAt = o.journal.tail(), make(chan struct{}), time.Now()
 	t.at.offset -= int64(t.recordBytes)
-	o.tickets, o.issued, o.bytes = append(o.tickets, t), t.op.Seq, o.bytes+t.recordBytes
+	o.tickets = append(o.tickets, t)
+	o.count(t)
 	o.added.ring()
 	return nil
 }
@@ -139,8 +110,8 @@ func (o *outbox) add(t *ticket) (err error) {
 func (o *outbox) full() *ticket {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if len(o.tickets) == 0 ||
-		len(o.tickets) < maxOutboxOps && o.bytes < maxOutboxBytes && time.Since(o.tickets[0].addedAt) < maxOutboxAge {
+	if len(o.tickets) == 0 || len(o.tickets) < maxOutboxOps && o.bytes < maxOutboxBytes &&
+		o.allBytes.Load() < maxOutboxesBytes && time.Since(o.tickets[0].addedAt) < maxOutboxAge {
 		return nil
 	}
 	return o.tickets[0]
@@ -188,17 +159,24 @@ func (o *outbox) mayLeave(seq uint64) bool {
 }
 
 // settle takes out the ops that the log has applied.
-func (o *outbox) settle(through uint64) []*ticket {
+func (o *outbox) settle(applied meta.Origin) []*ticket {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	n := o.after(through)
-	settled := slices.Clone(o.tickets[:n])
-	o.tickets = slices.Delete(o.tickets, 0, n)
-	for _, t := range settled {
-		o.bytes -= t.recordBytes
+	o.issued, o.synced, o.settled = max(o.issued, applied.Seq), max(o.synced, applied.Seq), applied.Seq
+	o.lastIno = max(o.lastIno, applied.LastIno)
+	return o.take(o.after(applied.Seq))
+}
+
+// take removes the oldest tickets.
+func (o *outbox) take(count int) []*ticket {
+	taken, bytes := slices.Clone(o.tickets[:count]), 0
+	o.tickets = slices.Delete(o.tickets, 0, count)
+	for _, t := range taken {
+		bytes += t.recordBytes
 	}
-	o.issued, o.synced, o.settled = max(o.issued, through), max(o.synced, through), through
-	return settled
+	o.bytes -= bytes
+	o.allBytes.Add(-int64(bytes))
+	return taken
 }
 
 func (o *outbox) currentStall() *stall {
@@ -214,88 +192,4 @@ func (o *outbox) stalled(err error) {
 	o.stall.err = err
 	close(o.stall.begun)
 	o.stall = &stall{begun: make(chan struct{})}
-}
-
-// keepSynced runs apart from shipping, so that it never waits for the network.
-func (o *outbox) keepSynced(ctx context.Context) error {
-	for {
-		select {
-		case <-o.added:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-		if err := pause(ctx, syncDelay, o.urgent); err != nil {
-			return err
-		}
-		err := o.sync()
-		if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, errSync) {
-			o.stalled(err)
-			o.added.ring()
-			err = pause(ctx, retryDelay, o.urgent)
-		}
-		if err != nil {
-			return err
-		}
-	}
-}
-
-// sync makes the ops so far durable, blobs first, and lets them ship.
-func (o *outbox) sync() error {
-	o.mu.Lock()
-	through, done := o.issued, o.issued == o.synced
-	o.syncing = through
-	o.mu.Unlock()
-	if done {
-		return nil
-	}
-	o.ready.ring() // their blobs can be secured meanwhile
-	if err := o.blobs.Sync(); err != nil {
-		return err
-	}
-
-	o.mu.Lock()
-	_, err := o.journal.append(record{mark: through}.encode)
-	head, end := o.journal.head, o.journal.end
-	o.mu.Unlock()
-	if err == nil {
-		err = syncSegment(head) // unlocked, so that ops keep coming in
-	}
-	if err != nil {
-		return err
-	}
-
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.synced, o.journal.synced = max(o.synced, through), end
-	o.ready.ring()
-	return o.tidy()
-}
-
-// tidy starts a new segment when it is time, and removes those that are done with.
-func (o *outbox) tidy() error {
-	oldest := o.journal.tail()
-	if len(o.tickets) > 0 {
-		oldest = o.tickets[0].at
-	}
-	if err := o.journal.dropBefore(oldest.segment); err != nil || o.journal.end < segmentBytes {
-		return err
-	}
-	// Ops that slipped in during the sync get their mark here, so that recovery
-	// never has to cut anything but the last segment.
-	if o.issued > o.synced {
-		if err := o.blobs.Sync(); err != nil {
-			return err
-		}
-		if _, err := o.journal.append(record{mark: o.issued}.encode); err != nil {
-			return err
-		}
-	}
-	return o.journal.rotate()
-}
-
-func (o *outbox) close() error {
-	err := o.sync()
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return errors.Join(err, o.journal.close())
 }

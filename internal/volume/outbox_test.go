@@ -12,6 +12,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -60,7 +61,7 @@ func TestWithoutAQuorumOneCallWaitsAndTheRestFailAtOnce(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		h := a.open("f", Access{Write: true})
 		w.check(h.Append(ctx, []byte("-a")))
-		w.check(a.resign(ctx))
+		w.check(a.top.resign(ctx))
 		a.set(func() { a.cut = true })
 		start := time.Now()
 		_, statErr := a.Stat(ctx, meta.Root)
@@ -151,7 +152,7 @@ func TestTheOutboxStaysSmall(t *testing.T) {
 			a.create(name, "1")
 			w.check(a.Sync(ctx))
 		}
-		if names, err := a.disk.List("."); err != nil || len(names) != 1 {
+		if names, err := outboxOf(a.disk, ident.Top).List("."); err != nil || len(names) != 1 {
 			t.Errorf("the journal has the files %q, %v", names, err)
 		}
 	})
@@ -178,12 +179,21 @@ func TestAFullDiskRefusesAndLosesNothing(t *testing.T) {
 	})
 }
 
+func (n *node) attachTop() error {
+	v, err := New(n.config())
+	if err == nil {
+		_, err = v.Attach(ident.Top)
+	}
+	return err
+}
+
 func TestANewerOutboxIsRefusedUntouched(t *testing.T) {
-	fs, newer := disktest.New(), journalMagic+"\x02 who knows what"
-	if err := disk.WriteFile(fs, segmentName(1), []byte(newer)); err != nil {
+	n, newer := &node{disk: disktest.New()}, journalMagic+"\x02 who knows what"
+	fs := outboxOf(n.disk, ident.Top)
+	if err := errors.Join(fs.MkdirAll("."), disk.WriteFile(fs, segmentName(1), []byte(newer))); err != nil {
 		t.Fatal(err)
 	}
-	_, err := New(Config{Disk: fs})
+	err := n.attachTop()
 	if after, _ := disk.ReadFile(fs, segmentName(1)); err == nil || !strings.Contains(err.Error(), "upgrade") || string(after) != newer {
 		t.Errorf("got %v, and the file holds %q", err, after)
 	}
@@ -195,12 +205,13 @@ func TestRotInTheOutboxIsNotTakenForATornWrite(t *testing.T) {
 		a.create("synced", "1")
 		w.check(a.Sync(ctx))
 		a.create("later", "2")
-		rotten := a.disk.Clone()
+		twin := &node{disk: a.disk.Clone()}
+		rotten := outboxOf(twin.disk, ident.Top)
 		data, err := disk.ReadFile(rotten, segmentName(1))
 		w.check(err)
 		data[headerBytes+frameBytes]++
 		w.check(disk.WriteFile(rotten, segmentName(1), data))
-		if _, err := New(Config{Disk: rotten}); err == nil || !strings.Contains(err.Error(), "damaged") {
+		if err := twin.attachTop(); err == nil || !strings.Contains(err.Error(), "damaged") {
 			t.Errorf("got %v", err)
 		}
 	})

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"errors"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -23,23 +24,30 @@ type pages struct {
 
 // noticed is the last version of a file that this node has taken note of.
 type noticed struct {
-	version, altered meta.OpID
+	version, altered edition
 	size             int64
 }
 
-func noticing(n meta.Inode) noticed { return noticed{n.Version, n.Altered, n.Size} }
+func noticing(n meta.Inode) noticed { return noticed{editionOf(n), edition{n.Altered, n.Hops}, n.Size} }
 
 // pagesOf is for a file that is entering the table.
 func (ft *fileTable) pagesOf(n meta.Inode) pages {
 	version, known := ft.cached[n.Ino]
 	delete(ft.cached, n.Ino)
-	return pages{noticed: noticing(n), valid: known && version == n.Version}
+	return pages{noticed: noticing(n), valid: known && version == editionOf(n)}
 }
 
 func (ft *fileTable) remember(f *file) {
 	if f.pages.valid {
 		putBounded(ft.cached, f.ino, f.pages.version, maxRemembered)
 	}
+}
+
+// forgetClosed is for a log that may have gone back, and takes no pages on trust.
+func (ft *fileTable) forgetClosed() {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	clear(ft.cached)
 }
 
 // notice compares the file's version with the last one noticed.
@@ -50,8 +58,8 @@ func (ft *fileTable) remember(f *file) {
 func (ft *fileTable) notice(f *file, n meta.Inode) pages {
 	ft.mu.Lock()
 	defer ft.mu.Unlock()
-	if n.Version != f.pages.version {
-		ft.upset(f, n.Altered != f.pages.altered)
+	if now := noticing(n); now.version != f.pages.version {
+		ft.upset(f, now.altered != f.pages.altered)
 		if f.pages.ends.to == 0 {
 			f.pages.ends.from = f.pages.size
 		}
@@ -89,7 +97,7 @@ func (v *Volume) dropOldEnds(ctx context.Context, f *file, n meta.Inode) error {
 
 // wrote records the end of a draft. The cache is of the new version only if that
 // is the draft as it stood, and nothing else was noticed since the draft's base.
-func (ft *fileTable) wrote(f *file, base meta.OpID, n meta.Inode, asDrafted bool) {
+func (ft *fileTable) wrote(f *file, base edition, n meta.Inode, asDrafted bool) {
 	ft.mu.Lock()
 	defer ft.mu.Unlock()
 	if !asDrafted || f.pages.version != base {
@@ -119,33 +127,29 @@ func (ft *fileTable) dropped(f *file, upsets uint64) {
 // watchPages looks for new versions of open files, so that a program which keeps
 // one open does not read old pages for ever.
 func (v *Volume) watchPages(ctx context.Context) error {
-	for {
-		select {
-		case <-v.files.moved:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+	for v.files.moved.wait(ctx) == nil {
+		unforeseen := v.files.unforeseen.Swap(false)
 		for _, f := range v.files.filter(func(*file) bool { return true }) {
-			n, err := v.inode(f.ino)
-			if err == nil && n.Version.Origin != v.cfg.Self {
+			n, err := f.in.Load().inode(f.ino)
+			if errors.Is(err, meta.ErrElsewhere) {
+				n, err = v.catchSight(f) // or else at its arrival
+			}
+			if err == nil && (n.Version.Origin != v.cfg.Self || unforeseen) {
 				v.files.notice(f, n)
 			}
 		}
 	}
+	return ctx.Err()
 }
 
 // dropStalePages runs by itself because the kernel can make it wait for a call.
 func (v *Volume) dropStalePages(ctx context.Context) error {
-	for {
-		select {
-		case <-v.files.stale:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+	for v.files.stale.wait(ctx) == nil {
 		for _, f := range v.files.filter(func(f *file) bool { return f.pages.stale }) {
 			v.dropPages(f)
 		}
 	}
+	return ctx.Err()
 }
 
 // dropPages returns when the kernel has no pages of a file from before the last upset.

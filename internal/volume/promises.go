@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sort"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/meta"
@@ -17,6 +18,7 @@ const (
 	// cacheMargin covers an answer's way to the kernel, where its term begins.
 	cacheMargin = 100 * time.Millisecond
 
+	// maxPromises is for all containers together.
 	maxPromises = 128 << 10
 )
 
@@ -44,9 +46,10 @@ type promise struct {
 	broken      bool // it has lost its lease, and is being retracted or has been
 }
 
-// promises are those that have not run out, oldest first.
+// promises are those of one container that have not run out, oldest first.
 type promises struct {
-	broken bell // some may have lost their lease
+	broken bell          // some may have lost their lease
+	total  *atomic.Int64 // in all containers' lists
 
 	mu            sync.Mutex
 	list          []promise
@@ -55,7 +58,19 @@ type promises struct {
 }
 
 func (ps *promises) prune(now time.Duration) {
-	ps.list = ps.list[sort.Search(len(ps.list), func(i int) bool { return ps.list[i].until > now }):]
+	over := sort.Search(len(ps.list), func(i int) bool { return ps.list[i].until > now })
+	ps.total.Add(-int64(over))
+	if ps.list = ps.list[over:]; len(ps.list) == 0 {
+		ps.list = nil
+	}
+}
+
+// any reports whether the kernel may be holding some, and forgets the others.
+func (ps *promises) any(now time.Duration) bool {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	ps.prune(now)
+	return len(ps.list) > 0
 }
 
 // offer adds a promise, unless its inode's are withheld.
@@ -70,15 +85,16 @@ func (ps *promises) offer(p promise) bool {
 }
 
 func (ps *promises) add(p promise) {
-	if len(ps.list) == cap(ps.list) || len(ps.list) >= maxPromises {
+	if len(ps.list) == cap(ps.list) || ps.total.Load() >= maxPromises {
 		ps.prune(p.made)
 	}
-	if len(ps.list) >= maxPromises {
+	if ps.total.Load() >= maxPromises {
 		ps.unlistedUntil = max(ps.unlistedUntil, p.until)
 		return
 	}
 	p.until = max(p.until, ps.lastUntil()) // keeps the list sorted
 	ps.list = append(ps.list, p)
+	ps.total.Add(1)
 }
 
 func (ps *promises) lastUntil() time.Duration {
@@ -101,11 +117,18 @@ func (ps *promises) withhold(ino meta.Ino) (resume func()) {
 	}
 }
 
-// repeat lists a promise for as long as any earlier one lasts.
+// end returns when all that have been made will have run out.
+func (ps *promises) end() time.Duration {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	return max(ps.lastUntil(), ps.unlistedUntil)
+}
+
+// repeat lists a promise that stands for earlier ones, withheld or not.
 func (ps *promises) repeat(p promise) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
-	if p.until = max(ps.lastUntil(), ps.unlistedUntil); p.until > p.made {
+	if p.until > p.made {
 		ps.add(p)
 	}
 }
@@ -127,9 +150,9 @@ func (l leased) promise(p promise) (entryFor, attrsFor time.Duration) {
 	if !l.holds(p.home, meta.ReadRight) {
 		p.home = 0
 	}
-	keep := min(l.v.view.cacheTerm, l.left-cacheMargin)
+	keep := min(l.c.view.cacheTerm, l.left-cacheMargin)
 	p.made, p.until = l.now, l.now+keep+cacheMargin
-	if keep <= 0 || p.dir == 0 && p.home == 0 || l.v.cache.Load() == nil || !l.v.promises.offer(p) {
+	if keep <= 0 || p.dir == 0 && p.home == 0 || l.c.v.cache.Load() == nil || !l.c.promises.offer(p) {
 		return 0, 0
 	}
 	if p.dir != 0 {
@@ -139,39 +162,4 @@ func (l leased) promise(p promise) (entryFor, attrsFor time.Duration) {
 		attrsFor = keep
 	}
 	return entryFor, attrsFor
-}
-
-// carry is for a name that is about to move. The kernel takes its entry and
-// attributes along with the time that they have left, and cannot be made to drop
-// them before the call has returned. So if it may have any, they move only to
-// where a lease covers them, and carry returns what to wait for until then. The
-// caller withholds new ones, so they run out even if no lease can be had.
-func (l leased) carry(from, to target) (wait <-chan struct{}) {
-	e, err := l.Lookup(from.dir, from.name)
-	if err != nil {
-		return nil // the op will find out
-	}
-	if l.holds(to.dir, meta.ReadRight) {
-		l.v.promises.repeat(promise{dir: to.dir, name: to.name, isDir: e.IsDir(), ino: e.Ino, made: l.now})
-		return nil
-	}
-	if !l.v.promises.about(e.Ino, l.now) {
-		return nil
-	}
-	s := &l.v.view.standing
-	if s.mayTake() {
-		l.v.claim([]meta.Claim{{Dir: to.dir, Right: meta.WriteRight, Take: true}}, s.own.Term, l.now)
-	}
-	return s.changed
-}
-
-// carryAll is carry for each name that a change moves.
-func (l leased) carryAll(change meta.Change) (wait <-chan struct{}) {
-	if op, ok := change.(*meta.Rename); ok {
-		from, to := target{dir: op.FromDir, name: op.FromName}, target{dir: op.ToDir, name: op.ToName}
-		if wait = l.carry(from, to); wait == nil && op.Mode == meta.Exchange {
-			wait = l.carry(to, from)
-		}
-	}
-	return wait
 }

@@ -1,18 +1,12 @@
 package volume
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"time"
 
+	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/meta"
-)
-
-const (
-	// publishEvery is how long edits to a file that stays open stay private.
-	publishEvery = 30 * time.Second
-	tendEvery    = time.Second
 )
 
 // publish makes the file's draft a version. The caller has the turn. If it
@@ -48,61 +42,72 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 	if err != nil {
 		return err
 	}
-	n, newest, err := v.currentForDraft(ctx, f)
-	if err != nil {
-		return err
-	}
-
-	write := &meta.Write{
-		Ino: f.ino, Recipe: recipe, Base: n.Version,
-		Replaces: d.replaces, Truncates: d.truncates, Appends: d.appendsTo(n.Size),
-		Mode: d.mode, LockedIn: d.lockedIn, Mtime: d.mtime, Ctime: d.ctime,
-	}
-	t := &ticket{op: meta.Op{Change: write}, old: newest, writtenBytes: d.writtenBytes}
-	fork := &meta.Fork{Of: f.ino, Base: d.base.Version, Recipe: recipe}
-	switch loser := f.lostBase(); {
-	case f.abandoned.Load():
-		t.op.Change, t.old = fork, d.baseRecipe
-	case loser != nil:
-		t.op.Change, t.old = v.afterLoser(loser, *write, fork), d.baseRecipe
-	case n.Version == d.base.Version || d.replaces:
-	case n.Truncated == d.base.Truncated:
-		if write.Recipe, err = d.over(ctx, v.cfg.Blobs, newest); err != nil {
-			return err
-		}
-	default:
-		// The offsets of the edits mean nothing in what the file has become.
-		t.op.Change, t.old = fork, d.baseRecipe
-	}
-	if t.op.Change == meta.Change(fork) && recipe.Equal(newest) {
-		v.dropDraft(f, n, false) // identical content is no conflict
-		return nil
-	}
-	if t.blobsSynced = d.borrows; d.borrows {
-		if err := v.cfg.Blobs.Sync(); err != nil {
-			return err
-		}
-	}
-	if err := v.issue(ctx, t); errors.Is(err, meta.ErrMovedOn) {
-		return nil // while it waited for its lease
-	} else if errors.Is(err, meta.ErrLockLost) {
-		f.abandoned.Store(true)
-		return nil
-	} else if errors.Is(err, meta.ErrNotFound) {
-		v.dropDraft(f, n, false)
-		return nil
+	now, err := v.currentForDraft(ctx, f)
+	if errors.Is(err, meta.ErrNotFound) {
+		return v.rescue(ctx, f, recipe)
 	} else if err != nil {
 		return err
 	}
-	d.sent, d.sentOver = t, n.Version
+	t, err := f.ticket(ctx, recipe, now)
+	if err != nil {
+		return err
+	}
+	if _, forks := t.op.Change.(*meta.Fork); forks && recipe.Equal(now.recipe) {
+		v.dropDraft(f, now.Inode, false) // identical content is no conflict
+		return nil
+	}
+	if t.blobsSynced = d.borrows; d.borrows {
+		if err := now.in.blobs.Sync(); err != nil {
+			return err
+		}
+	}
+	switch err := now.in.issue(ctx, t); {
+	case errors.Is(err, meta.ErrMovedOn), errors.Is(err, meta.ErrElsewhere): // while it waited for its lease
+	case errors.Is(err, meta.ErrLockLost):
+		f.abandoned.Store(true)
+	case errors.Is(err, meta.ErrNotFound):
+		v.dropDraft(f, now.Inode, false)
+	case err != nil:
+		return err
+	default:
+		d.sent, d.sentIn, d.sentOver = t, now.in, editionOf(now.Inode)
+	}
 	return nil
+}
+
+// ticket returns the op that makes the draft's recipe a version, or else a copy.
+func (f *file) ticket(ctx context.Context, recipe chunk.Recipe, now content) (t *ticket, err error) {
+	d := f.draft
+	write := &meta.Write{
+		Ino: f.ino, Recipe: recipe, Base: now.Version,
+		Replaces: d.replaces, Truncates: d.truncates, Appends: d.appendsTo(now.Size),
+		Mode: d.mode, LockedIn: d.lockedIn, Mtime: d.mtime, Ctime: d.ctime,
+	}
+	t = &ticket{op: meta.Op{Change: write}, old: now.recipe, writtenBytes: d.writtenBytes}
+	fork, forkOld := &meta.Fork{Of: f.ino, Base: d.base.Version, Recipe: recipe}, d.base.recipe
+	if d.adrift {
+		fork.Base, forkOld = meta.OpID{}, chunk.Recipe{}
+	}
+	switch loser := f.lostBase(); {
+	case f.abandoned.Load():
+		t.op.Change, t.old = fork, forkOld
+	case loser != nil:
+		t.op.Change, t.old = loser.successor(*write, fork), forkOld
+	case d.replaces, !d.adrift && now.Version == d.base.Version:
+	case !d.adrift && now.Truncated == d.base.Truncated:
+		write.Recipe, err = d.over(ctx, f, now.recipe)
+	default:
+		// The offsets of the edits mean nothing in what the file has become.
+		t.op.Change, t.old = fork, forkOld
+	}
+	return t, err
 }
 
 // conclude waits for the outcome of the op that was sent. It drops the draft,
 // or thaws it if the file moved on first.
 func (v *Volume) conclude(ctx context.Context, f *file) error {
 	d := f.draft
-	err := v.outcome(ctx, d.sent)
+	err := d.sentIn.outcome(ctx, d.sent)
 	if _, refused := errors.AsType[meta.Refusal](err); err != nil && !refused {
 		return err
 	}
@@ -111,7 +116,8 @@ func (v *Volume) conclude(ctx context.Context, f *file) error {
 	write, wrote := t.op.Change.(*meta.Write)
 	forked := !wrote || write.Ino != f.ino
 	switch {
-	case errors.Is(err, meta.ErrMovedOn), errors.Is(err, meta.ErrLeased):
+	case errors.Is(err, meta.ErrMovedOn), errors.Is(err, meta.ErrLeased),
+		errors.Is(err, meta.ErrElsewhere), errors.Is(err, meta.ErrInDoubt):
 		return nil
 	case errors.Is(err, meta.ErrLockLost):
 		f.abandoned.Store(true)
@@ -123,9 +129,12 @@ func (v *Volume) conclude(ctx context.Context, f *file) error {
 	case forked:
 		f.fail(ErrForked)
 	}
-	asDrafted := err == nil && !forked && d.sentOver == d.base.Version
-	n, err := v.inode(f.ino)
-	v.dropDraft(f, n, asDrafted && n.Version == meta.OpID{Origin: v.cfg.Self, Seq: t.op.Seq})
+	asDrafted := err == nil && !forked && d.sentOver == editionOf(d.base.Inode)
+	n, err := d.sentIn.inode(f.ino)
+	v.dropDraft(f, n, asDrafted && editionOf(n) == edition{meta.OpID{Origin: v.cfg.Self, Seq: t.op.Seq}, d.sentOver.hops})
+	if _, gone := errors.AsType[meta.Refusal](err); gone {
+		return nil
+	}
 	return err
 }
 
@@ -139,7 +148,7 @@ func (v *Volume) dropDraft(f *file, n meta.Inode, asDrafted bool) {
 	f.abandoned.Store(false)
 	f.mu.Unlock()
 	v.dirtyBytes.Add(-d.memoryBytes)
-	v.files.wrote(f, d.base.Version, n, asDrafted)
+	v.files.wrote(f, editionOf(d.base.Inode), n, asDrafted)
 	v.files.release(f)
 }
 
@@ -150,49 +159,17 @@ func (v *Volume) publishNamed(ctx context.Context, f *file) error {
 		return nil
 	}
 	return f.turn.do(ctx, func() error {
-		n, err := v.inode(f.ino)
+		n, err := f.in.Load().inode(f.ino)
+		_, absent := errors.AsType[meta.Refusal](err)
 		switch {
-		case err != nil || f.draft == nil:
+		case f.draft == nil:
+		case err != nil && !absent:
 			return err
-		case n.Links > 0, n.Merged, f.lostBase() != nil:
+		case absent, n.Links > 0, n.Merged, f.lostBase() != nil:
 			return v.publish(ctx, f)
 		case v.files.onlyDraft(f):
 			v.dropDraft(f, n, false)
 		}
 		return nil
 	})
-}
-
-func (v *Volume) publishAll(ctx context.Context, due func(*file) bool) (err error) {
-	for _, f := range v.files.dirty() {
-		if due(f) {
-			if failed := v.publishNamed(ctx, f); err == nil {
-				err = failed
-			}
-		}
-	}
-	return err
-}
-
-// tend publishes files that stay open, and those whose close failed.
-func (v *Volume) tend(ctx context.Context) error {
-	for pause(ctx, tendEvery, nil) == nil {
-		// Whatever fails is still dirty next time, and close and sync report it.
-		_ = v.publishAll(ctx, func(f *file) bool {
-			s := f.summary.Load()
-			return s != nil && f.ripe() && (f.writers.Load() == 0 || time.Since(s.begun) >= publishEvery)
-		})
-		v.unlockClosed(ctx)
-	}
-	return ctx.Err()
-}
-
-// Stop is for a node whose files will not be closed any more. It commits what it
-// has accepted, half-done rewrites as conflict copies, and gives up its leases
-// and locks so that nobody waits for them.
-func (v *Volume) Stop(ctx context.Context) error {
-	for _, f := range v.files.dirty() {
-		f.abandoned.Store(!f.ripe())
-	}
-	return cmp.Or(v.publishAll(ctx, func(*file) bool { return true }), v.Drain(ctx), v.report(&v.view.lost), v.resign(ctx))
 }

@@ -36,10 +36,10 @@ func TestAWriteThatLosesTheRaceToTheLogIsTriedAgain(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		h := a.open("f", Access{Write: true})
 		w.check(h.Append(ctx, []byte("-a")))
-		w.check(a.resign(ctx))
+		w.check(a.top.resign(ctx))
 		a.set(func() { a.deaf = true })
 		b.append("f", "-b")
-		w.check(b.resign(ctx))
+		w.check(b.top.resign(ctx))
 		time.AfterFunc(time.Second, func() { a.set(func() { a.deaf = false }) })
 		a.close(h)
 		b.want("f", "0123456789-b-a")
@@ -93,7 +93,7 @@ func TestAnEditAcrossATruncationForks(t *testing.T) {
 		a.close(h)
 		a.want("f", "new")
 		names := b.names()
-		if len(names) != 2 || !strings.HasPrefix(names[1], "f.conflict-n-") {
+		if len(names) != 2 || !strings.HasPrefix(names[1], "f.conflict-n1-") {
 			t.Fatalf("names: %q", names)
 		}
 		b.want(names[1], "01234567AA")
@@ -105,15 +105,15 @@ func TestAFileRemovedElsewhereStaysUsable(t *testing.T) {
 		h, buf := a.open("f", Access{Write: true}), make([]byte, 20)
 		w.check(b.Remove(ctx, meta.Remove{Dir: meta.Root, Name: "f"}))
 		w.check(b.Sync(ctx))
-		seq := a.outbox.nextSeq()
+		seq := a.issued()
 		w.check(h.Append(ctx, []byte("-a")))
 		w.check(h.Sync(ctx))
 		if n, err := h.ReadAt(ctx, buf, 0); err != nil || string(buf[:n]) != "0123456789-a" {
 			t.Errorf("read %q, %v", buf[:n], err)
 		}
 		a.close(h)
-		if a.outbox.nextSeq() != seq || a.Backlog() != (Backlog{}) || a.dirtyBytes.Load() != 0 {
-			t.Errorf("it left %d ops and %+v", a.outbox.nextSeq()-seq, a.Backlog())
+		if a.issued() != seq || a.Backlog().Ops+a.Backlog().DirtyFiles > 0 || a.dirtyBytes.Load() != 0 {
+			t.Errorf("it left %d ops and %+v", a.issued()-seq, a.Backlog())
 		}
 	})
 }

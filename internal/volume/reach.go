@@ -5,6 +5,8 @@ import (
 	"errors"
 	"sync/atomic"
 	"time"
+
+	"github.com/fluidfs/fluidfs/meta"
 )
 
 // reach is whether the container's quorum answers. Once a call has timed out,
@@ -19,75 +21,78 @@ type reach struct {
 
 func (r *reach) progressed() { r.progress.Add(1) }
 
-func (v *Volume) timedOut() error {
-	if !v.alone() && !v.reach.cutOff.Swap(true) {
-		v.cfg.Log.Warn("no quorum in reach: calls fail until it is back", "waited", v.cfg.Timeout)
-		v.reach.lost.ring()
-		v.outbox.stalled(ErrTimeout)
+func (c *Container) timedOut() error {
+	if !c.alone() && !c.reach.cutOff.Swap(true) {
+		c.cfg.Log.Warn("no quorum in reach: calls fail until it is back", "container", c.id, "waited", c.cfg.Timeout)
+		c.reach.lost.ring()
+		c.wake.ring()
+		c.outbox.stalled(ErrTimeout)
 	}
 	return ErrTimeout
 }
 
 // probe ends a cut-off when the quorum answers again.
-func (v *Volume) probe(ctx context.Context) error {
+func (c *Container) probe(ctx context.Context) error {
 	for {
-		select {
-		case <-v.reach.lost:
-		case <-ctx.Done():
-			return ctx.Err()
+		if c.reach.cutOff.Load() {
+			if err := c.log.Barrier(ctx); err != nil {
+				return err
+			}
+			c.reach.cutOff.Store(false)
+			c.cfg.Log.Info("the quorum is back", "container", c.id)
 		}
-		if err := v.log.Barrier(ctx); err != nil {
+		if err := c.reach.lost.wait(ctx); err != nil {
 			return err
 		}
-		v.reach.cutOff.Store(false)
-		v.cfg.Log.Info("the quorum is back")
 	}
 }
 
 // await waits for an op, or for the start. The timeout counts from the last
 // progress, since a large upload may rightly take longer.
-func (v *Volume) await(ctx context.Context, done <-chan struct{}) error {
+func (c *Container) await(ctx context.Context, done <-chan struct{}) error {
 	if isClosed(done) {
 		return nil
 	}
-	progress := v.reach.progress.Load()
-	return v.wait(ctx, done, v.outbox.currentStall(), func() (<-chan struct{}, bool, error) {
+	progress := c.reach.progress.Load()
+	return c.wait(ctx, done, c.outbox.currentStall(), func() (<-chan struct{}, bool, error) {
 		if isClosed(done) {
 			return nil, true, nil
 		}
 		before := progress
-		progress = v.reach.progress.Load()
+		progress = c.reach.progress.Load()
 		return done, progress != before, nil
 	})
 }
 
 // until calls try until it returns nothing to wait for: whenever that is closed,
 // and now and then besides, since what try asks of other nodes can get lost.
-func (v *Volume) until(ctx context.Context, try func() (wait <-chan struct{}, err error)) error {
+func (c *Container) until(ctx context.Context, try func() (wait <-chan struct{}, err error)) error {
 	wait, err := try()
 	if wait == nil || err != nil {
 		return err
 	}
-	return v.wait(ctx, wait, &stall{}, func() (<-chan struct{}, bool, error) {
+	return c.wait(ctx, wait, &stall{}, func() (<-chan struct{}, bool, error) {
 		wait, err := try()
 		return wait, false, err
 	})
 }
 
 // wait is the one place where a call waits for other nodes, and gives up.
-func (v *Volume) wait(ctx context.Context, wake <-chan struct{}, stall *stall,
+func (c *Container) wait(ctx context.Context, wake <-chan struct{}, stall *stall,
 	check func() (wake <-chan struct{}, progress bool, err error),
 ) error {
-	tick := time.NewTicker(max(min(v.cfg.Timeout/8, repeatAfter), time.Millisecond))
+	tick := time.NewTicker(max(min(c.cfg.Timeout/8, repeatAfter), time.Millisecond))
 	defer tick.Stop()
-	advances, advanced := v.reach.advances.Load(), time.Time{}
-	for since := time.Now(); time.Since(since) < v.cfg.Timeout && !v.reach.cutOff.Load(); {
+	advances, advanced := c.reach.advances.Load(), time.Time{}
+	for since := time.Now(); time.Since(since) < c.cfg.Timeout && !c.reach.cutOff.Load(); {
 		select {
 		case <-wake:
 		case <-tick.C:
 		case <-stall.begun:
 			return stall.err
-		case <-v.stopped:
+		case <-c.removed:
+			return meta.ErrNotFound
+		case <-c.v.stopped:
 			return ErrStopped
 		case <-ctx.Done():
 			return ctx.Err()
@@ -100,26 +105,56 @@ func (v *Volume) wait(ctx context.Context, wake <-chan struct{}, stall *stall,
 		if progress {
 			since = time.Now()
 		}
-		if now := v.reach.advances.Load(); now != advances {
+		if now := c.reach.advances.Load(); now != advances {
 			advances, advanced = now, time.Now()
 		}
 	}
-	if time.Since(advanced) < min(v.cfg.Timeout/2, 2*renewEvery) {
+	if time.Since(advanced) < min(c.cfg.Timeout/2, 2*renewEvery) {
 		return ErrTimeout // it is some node that is slow, and not the quorum that is gone
 	}
-	return v.timedOut()
+	return c.timedOut()
 }
 
 // barrier returns once the view holds everything that had committed.
-func (v *Volume) barrier(ctx context.Context) error {
-	if v.reach.cutOff.Load() {
+func (c *Container) barrier(ctx context.Context) error {
+	if c.reach.cutOff.Load() {
 		return ErrTimeout
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, v.cfg.Timeout, ErrTimeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, c.cfg.Timeout, ErrTimeout)
 	defer cancel()
-	err := v.log.Barrier(ctx)
+	err := c.log.Barrier(ctx)
 	if err != nil && errors.Is(context.Cause(ctx), ErrTimeout) {
-		return v.timedOut()
+		return c.timedOut()
+	}
+	if err != nil && isClosed(c.log.Removed()) {
+		return meta.ErrNotFound
 	}
 	return err
+}
+
+// watch waits until the committed state passes a test. Unless it is nil, ask is
+// called while it does not: at once, and then now and then.
+func (c *Container) watch(ctx context.Context, passes func(meta.Tree) (bool, error), ask func()) error {
+	var asked time.Time
+	return c.until(ctx, func() (<-chan struct{}, error) {
+		changed := c.replica.Changed()
+		if passed, err := committed(c, passes); passed || err != nil {
+			return nil, err
+		}
+		if ask != nil && time.Since(asked) >= repeatAfter {
+			asked = time.Now()
+			ask()
+		}
+		return changed, nil
+	})
+}
+
+// insist proposes a command that is no op, and may be lost, until the committed
+// state shows that it is no longer needed.
+func (c *Container) insist(ctx context.Context, cmd meta.Command, done func(meta.Tree) (bool, error)) error {
+	if err := c.ready(ctx); err != nil {
+		return err
+	}
+	cmd.Origin = c.cfg.Self
+	return c.watch(ctx, done, func() { c.log.Propose(cmd.Encode()) })
 }

@@ -16,11 +16,11 @@ func (v *Volume) walk(ctx context.Context, f *file, from, to int64, visit func(c
 		return d.Size(), d.Walk(ctx, from, to, visit)
 	}
 	f.mu.RUnlock()
-	n, recipe, err := v.current(f)
+	now, err := v.current(ctx, f)
 	if err != nil {
 		return 0, err
 	}
-	return n.Size, recipe.Walk(ctx, v.cfg.Blobs, from, to, visit)
+	return now.Size, now.recipe.Walk(ctx, now.in.blobs, from, to, visit)
 }
 
 // ReadAt fills p from an offset, or as much of it as the file has.
@@ -45,11 +45,12 @@ func (h *Handle) ReadAt(ctx context.Context, p []byte, at int64) (int, error) {
 	end = min(end, size)
 
 	h.noteRead(at, end, size)
-	if len(stored) > 1 && h.v.cfg.Blobs.AheadBytes() > 0 {
-		h.v.prefetch(stored[1:]) // a fragmented range should cost one round trip
+	blobs := h.f.blobs()
+	if len(stored) > 1 && blobs.AheadBytes() > 0 {
+		prefetch(blobs, stored[1:]) // a fragmented range should cost one round trip
 	}
 	for _, piece := range stored {
-		if err := h.v.cfg.Blobs.ReadAt(ctx, piece.Blob, p[piece.At-at:][:piece.Length], piece.Offset); err != nil {
+		if err := blobs.ReadAt(ctx, piece.Blob, p[piece.At-at:][:piece.Length], piece.Offset); err != nil {
 			return 0, err
 		}
 	}

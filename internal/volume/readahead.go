@@ -54,12 +54,12 @@ func (s *stream) advance(at, end, maxWindow int64) (from, to int64) {
 }
 
 func (h *Handle) noteRead(at, end, size int64) {
-	maxWindow := h.v.cfg.Blobs.AheadBytes()
+	maxWindow := h.f.blobs().AheadBytes()
 	if maxWindow == 0 {
 		return
 	}
 	if at == 0 {
-		offer(h.v.visits, h.f.ino)
+		offer(h.v.visits, h.f)
 	}
 	from, to := h.stream.advance(at, end, maxWindow)
 	for to = min(to, size); from < to; from += min(to-from, maxJobBytes) {
@@ -104,13 +104,13 @@ func (v *Volume) fetchRange(ctx context.Context, job readAheadJob) {
 		}
 		return len(stored) < maxReadAheadPieces
 	})
-	v.prefetch(stored)
+	prefetch(job.f.blobs(), stored)
 }
 
-func (v *Volume) prefetch(pieces []chunk.Piece) {
+func prefetch(blobs Blobs, pieces []chunk.Piece) {
 	extents := make([]chunk.Extent, len(pieces))
 	for i, p := range pieces {
 		extents[i] = p.Extent
 	}
-	v.cfg.Blobs.Prefetch(extents)
+	blobs.Prefetch(extents)
 }

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/fluidfs/fluidfs/meta"
@@ -9,41 +10,51 @@ import (
 
 // answerRecalls yields what other nodes ask for, once the kernel has let go of it.
 // The ops that relied on it are in the outbox already, ahead of the Yield.
-func (v *Volume) answerRecalls(ctx context.Context) error {
-	if err := v.waitStarted(ctx); err != nil {
-		return err
-	}
+func (c *Container) answerRecalls(ctx context.Context) error {
 	for yielded := uint64(0); ; {
-		recall, broken, unlistedUntil := v.brokenPromises()
-		v.dropLostListings()
-		if err := v.retract(ctx, broken); err != nil {
+		recall, broken, unlistedUntil := c.brokenPromises()
+		c.dropLostListings()
+		// They are marked, and will not be found again, so this outlasts the shift.
+		if err := c.v.retract(c.life, broken); err != nil {
 			return err
 		}
 		if recall > yielded {
-			if err := pause(ctx, unlistedUntil-v.cfg.Uptime(), nil); err != nil {
+			if err := pause(ctx, unlistedUntil-c.cfg.Uptime(), nil); err != nil {
 				return err
 			}
-			if _, err := v.enqueue(&meta.Yield{Recall: recall}); err != nil {
-				v.cfg.Log.Warn("cannot give a lease back", "err", err)
-				time.AfterFunc(retryDelay, v.promises.broken.ring)
+			if _, err := c.enqueue(&meta.Yield{Recall: recall}); err != nil {
+				c.cfg.Log.Warn("cannot give a lease back", "err", err)
+				time.AfterFunc(retryDelay, c.promises.broken.ring)
 			} else {
 				yielded = recall
 			}
 		}
-		select {
-		case <-v.promises.broken:
-		case <-ctx.Done():
-			return ctx.Err()
+		if c.owesWord() {
+			if _, err := c.enqueue(&meta.Yield{}); err != nil {
+				time.AfterFunc(retryDelay, c.promises.broken.ring)
+			}
+		}
+		if err := c.promises.broken.wait(ctx); err != nil {
+			return err
 		}
 	}
 }
 
+// owesWord reports whether the log is waiting to hear that this node has no more
+// ops of an earlier term. Any op of the present one says so.
+func (c *Container) owesWord() bool {
+	c.order.Lock()
+	defer c.order.Unlock()
+	own, last := c.view.standing.own, c.outbox.last()
+	return (own.Unsettled || c.outbox.hasHole()) && (last == nil || last.op.Term != own.Term)
+}
+
 // brokenPromises marks the promises that no usable lease covers, and returns
 // them with the recall that will be answered once they are retracted.
-func (v *Volume) brokenPromises() (recall uint64, broken []promise, unlistedUntil time.Duration) {
-	v.view.mu.RLock()
-	defer v.view.mu.RUnlock()
-	l, covered := v.leasedTree(), map[meta.Ino]bool{}
+func (c *Container) brokenPromises() (recall uint64, broken []promise, unlistedUntil time.Duration) {
+	c.view.mu.RLock()
+	defer c.view.mu.RUnlock()
+	l, covered := c.leasedTree(), map[meta.Ino]bool{}
 	holds := func(dir meta.Ino) bool {
 		is, known := covered[dir]
 		if !known {
@@ -52,7 +63,7 @@ func (v *Volume) brokenPromises() (recall uint64, broken []promise, unlistedUnti
 		}
 		return is
 	}
-	ps := &v.promises
+	ps := &c.promises
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	ps.prune(l.now)
@@ -61,7 +72,7 @@ func (v *Volume) brokenPromises() (recall uint64, broken []promise, unlistedUnti
 			p.broken, broken = true, append(broken, *p)
 		}
 	}
-	return v.view.standing.own.Recall(), broken, ps.unlistedUntil
+	return c.view.standing.own.Recall(), broken, ps.unlistedUntil
 }
 
 // retract returns when the kernel has dropped some promises, or they have run out.
@@ -97,4 +108,32 @@ func (v *Volume) retract(ctx context.Context, broken []promise) error {
 		}
 	}()
 	return pause(ctx, broken[len(broken)-1].until-v.cfg.Uptime(), dropped)
+}
+
+// expire is for names that have changed without the kernel's asking. It returns when
+// the kernel has let go of what it knew of them, and of their directories.
+func (v *Volume) expire(ctx context.Context, names ...promise) error {
+	if v.cache.Load() == nil {
+		return nil
+	}
+	for _, p := range names {
+		v.dropListing(p.dir)
+		names = append(names, promise{ino: p.dir})
+	}
+	names[len(names)-1].until = v.cfg.Uptime() + cacheTerm + cacheMargin
+	if err := v.retract(ctx, names); err != nil {
+		return err
+	}
+	return pause(ctx, cacheMargin, nil) // for an answer that was still on its way
+}
+
+// expireAll is expire for a change that may be anywhere in the container.
+func (c *Container) expireAll(ctx context.Context) error {
+	for _, dir := range c.v.listings.openIn(c.id) {
+		c.v.dropListing(dir)
+	}
+	c.promises.mu.Lock()
+	all := slices.Clone(c.promises.list)
+	c.promises.mu.Unlock()
+	return c.v.retract(ctx, all)
 }

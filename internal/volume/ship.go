@@ -34,7 +34,7 @@ type shipment struct {
 // shipper takes batches from the outbox. Their blobs travel side by side, and
 // their commands go in order.
 type shipper struct {
-	v         *Volume
+	c         *Container
 	queue     []*shipment
 	preparing sync.WaitGroup
 	sent      uint64 // the last op that was proposed
@@ -47,21 +47,21 @@ type shipper struct {
 // ship proposes the outbox's synced ops in order, without waiting for one
 // command before it sends the next. The log applies only an origin's next op,
 // so the cure for any loss is to send again from the first unapplied one.
-func (v *Volume) ship(ctx context.Context) error {
-	s := shipper{v: v}
+func (c *Container) ship(ctx context.Context) error {
+	s := shipper{c: c}
 	defer s.preparing.Wait()
 	resend := time.NewTicker(resendDelay)
 	defer resend.Stop()
-	leaderChanged := v.log.LeaderChanged()
+	leaderChanged := c.log.LeaderChanged()
 	for {
 		select {
 		case <-s.load(ctx):
 			s.propose(ctx)
-		case <-v.outbox.ready:
+		case <-c.outbox.ready:
 		case <-leaderChanged:
-			leaderChanged = v.log.LeaderChanged()
+			leaderChanged = c.log.LeaderChanged()
 			s.rewind()
-		case <-v.outbox.unblocked:
+		case <-c.outbox.unblocked:
 			s.rewind()
 		case <-resend.C:
 			was := s.overdue
@@ -82,7 +82,7 @@ func (s *shipper) load(ctx context.Context) <-chan struct{} {
 		if len(s.queue) > 0 {
 			after = s.queue[len(s.queue)-1].through
 		}
-		batch, settled := s.v.outbox.batch(after, maxCommandBytes)
+		batch, settled := s.c.outbox.batch(after, maxCommandBytes)
 		if len(batch) == 0 {
 			break
 		}
@@ -96,12 +96,12 @@ func (s *shipper) load(ctx context.Context) <-chan struct{} {
 		})
 	}
 	if len(s.queue) == 0 {
-		if s.v.outbox.last() == nil {
+		if s.c.outbox.last() == nil {
 			s.doubted.Clear()
 		}
 		return nil
 	}
-	if !s.v.outbox.mayLeave(s.queue[0].through) {
+	if !s.c.outbox.mayLeave(s.queue[0].through) {
 		return nil
 	}
 	return s.queue[0].ready
@@ -112,15 +112,15 @@ func (s *shipper) propose(ctx context.Context) {
 	switch first := s.queue[0]; {
 	case first.err == nil:
 		for _, command := range first.commands {
-			s.v.log.Propose(command)
+			s.c.log.Propose(command)
 		}
 		s.sent, s.queue = first.through, slices.Delete(s.queue, 0, 1)
 		if first.abandons {
 			s.unload()
 		}
 	case ctx.Err() == nil:
-		s.v.cfg.Log.Warn("changes cannot commit until their content is stored", "err", first.err)
-		s.v.outbox.stalled(first.err)
+		s.c.cfg.Log.Warn("changes cannot commit until their content is stored", "container", s.c.id, "err", first.err)
+		s.c.outbox.stalled(first.err)
 		s.unload()
 		_ = pause(ctx, retryDelay, nil) // ship sees ctx end
 	}
@@ -128,7 +128,7 @@ func (s *shipper) propose(ctx context.Context) {
 
 // unapplied returns the first op that was proposed and has not been applied, or zero.
 func (s *shipper) unapplied() uint64 {
-	if _, settled := s.v.outbox.batch(s.sent, 0); settled < s.sent {
+	if _, settled := s.c.outbox.batch(s.sent, 0); settled < s.sent {
 		return settled + 1
 	}
 	return 0
@@ -152,10 +152,16 @@ func (s *shipper) unload() {
 
 // prepare makes a batch's blobs durable on a majority, and adds its commands to a shipment.
 func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, settled uint64) (err error) {
-	cmd := meta.Command{Origin: s.v.cfg.Self, Seen: settled, Ops: make([]meta.Op, len(batch))}
+	cmd := meta.Command{Origin: s.c.cfg.Self, Seen: settled, Ops: make([]meta.Op, len(batch))}
+	generation := s.c.view.generation.Load()
 	for i, t := range batch {
-		cmd.Ops[i] = t.op
+		// Such an op may have had its answer from a log that has since been cut back.
+		if cmd.Ops[i] = t.op; t.recovered && !t.op.Ahead && t.op.Precedes(generation) {
+			cmd.Ops[i] = t.op.Orphaned()
+		}
 	}
+	cmd.Ops = meta.Fold(cmd.Ops)
+	cmd.Skips = batch[0].op.Seq > settled+1 && s.c.outbox.startsWith(batch[0]) && !s.c.orphans.goFirst(s.c.cfg.Uptime())
 	cmd.Holders, err = s.secure(ctx, batch)
 	if errors.Is(err, replication.ErrLost) {
 		// Some op can never commit. Find it, so that it holds up no others.
@@ -189,7 +195,7 @@ func (s *shipper) secure(ctx context.Context, batch []*ticket) ([]ident.Node, er
 	if len(needs) == 0 {
 		return nil, nil
 	}
-	return s.v.cfg.Blobs.Secure(ctx, needs, s.v.reach.progressed)
+	return s.c.blobs.Secure(ctx, needs, s.c.reach.progressed)
 }
 
 // file returns the file whose content an op with a need builds on.

@@ -30,7 +30,7 @@ func TestBlobsTravelSideBySideAndOpsCommitInOrder(t *testing.T) {
 		}
 		close(first)
 		synctest.Wait()
-		w.check(n.cfg.Replica.Read(func(tree meta.Tree) error {
+		w.check(n.top.replica.Read(func(tree meta.Tree) error {
 			_, err := tree.Resolve("b")
 			return err
 		}))

@@ -17,6 +17,15 @@ func (b bell) ring() {
 	}
 }
 
+func (b bell) wait(ctx context.Context) error {
+	select {
+	case <-b:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
 // turn is a mutex that a caller can give up waiting for.
 type turn chan struct{}
 

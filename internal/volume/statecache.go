@@ -7,18 +7,23 @@ import (
 )
 
 const (
-	// These allow for about 12 MiB.
+	// These allow for about 12 MiB, in all containers together.
 	maxCachedRecords     = 64 << 10
 	maxCachedRecordBytes = 160
 )
 
-// stateCache keeps small records of the committed state, and the absence of
+// recordCache keeps small records of the committed states, and the absence of
 // others. Each call on the volume reads several, mostly the same few, and the
 // database takes many times as long to find one.
-type stateCache struct {
-	kv.Reader // the state that the view is on
-	mu        sync.Mutex
-	records   map[string]cachedRecord
+type recordCache struct {
+	mu      sync.Mutex
+	records map[recordKey]cachedRecord
+	shelves uint64 // how many have been given out
+}
+
+type recordKey struct {
+	shelf uint64
+	key   string
 }
 
 type cachedRecord struct {
@@ -26,9 +31,17 @@ type cachedRecord struct {
 	found bool
 }
 
+// stateCache is one container's state, with a shelf in the cache. To forget its
+// records it takes another, and leaves those to be pushed out.
+type stateCache struct {
+	kv.Reader // the state that the view is on
+	*recordCache
+	shelf uint64
+}
+
 func (c *stateCache) Get(key []byte) ([]byte, bool, error) {
 	c.mu.Lock()
-	r, cached := c.records[string(key)]
+	r, cached := c.records[recordKey{c.shelf, string(key)}]
 	c.mu.Unlock()
 	if cached {
 		return r.value, r.found, nil
@@ -37,23 +50,29 @@ func (c *stateCache) Get(key []byte) ([]byte, bool, error) {
 	if err == nil && len(key)+len(value) <= maxCachedRecordBytes {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		putBounded(c.records, string(key), cachedRecord{value, found}, maxCachedRecords)
+		putBounded(c.records, recordKey{c.shelf, string(key)}, cachedRecord{value, found}, maxCachedRecords)
 	}
 	return value, found, err
 }
 
 // advance moves the cache to a state that differs by some writes, or in unknown
-// ways if whole. Nobody may be reading.
+// ways if whole. Nobody may be reading this container.
 func (c *stateCache) advance(state kv.Reader, writes []write, whole bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	if c.Reader = state; whole {
-		c.records = map[string]cachedRecord{}
+		c.shelves++
+		c.shelf = c.shelves
 		return
 	}
 	for _, w := range writes {
-		if _, cached := c.records[string(w.key)]; cached && len(w.key)+len(w.value) <= maxCachedRecordBytes {
-			c.records[string(w.key)] = w.cachedRecord
-		} else if cached {
-			delete(c.records, string(w.key))
+		if _, cached := c.records[recordKey{c.shelf, string(w.key)}]; !cached {
+			continue
+		}
+		if key := (recordKey{c.shelf, string(w.key)}); len(w.key)+len(w.value) <= maxCachedRecordBytes {
+			c.records[key] = w.cachedRecord
+		} else {
+			delete(c.records, key)
 		}
 	}
 }

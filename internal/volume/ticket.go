@@ -22,6 +22,7 @@ type ticket struct {
 	recordBytes  int
 	at           place
 	addedAt      time.Time
+	recovered    bool // from the journal, so its caller is gone
 
 	// Where it is expected to make changes.
 	dirs     []meta.Ino
@@ -40,12 +41,16 @@ func (t *ticket) code(c *codec.Codec) {
 }
 
 // need returns the content that must be durable before the op may commit.
-func (t *ticket) need() (need replication.Need, ok bool) {
-	switch change := t.op.Change.(type) {
+func (t *ticket) need() (need replication.Need, ok bool) { return needOf(t.op.Change, t.old) }
+
+func needOf(change meta.Change, old chunk.Recipe) (need replication.Need, ok bool) {
+	switch change := change.(type) {
 	case *meta.Write:
-		return replication.Need{Recipe: change.Recipe, Old: t.old}, true
+		return replication.Need{Recipe: change.Recipe, Old: old}, true
 	case *meta.Fork:
-		return replication.Need{Recipe: change.Recipe, Old: t.old}, true
+		return replication.Need{Recipe: change.Recipe, Old: old}, true
+	case *meta.Prepare:
+		return replication.Need{Recipe: change.Image.Recipe}, change.Image.Inode.IsRegular()
 	}
 	return need, false
 }
@@ -57,16 +62,18 @@ func (t *ticket) mayTouch(dirs []meta.Ino) bool {
 // record is an entry of the outbox's journal: a ticket, or else a mark which says
 // that the blobs of the ops up to a sequence number were on disk before it was.
 type record struct {
-	mark   uint64
-	ticket *ticket
+	mark    uint64
+	lastIno meta.Ino // with a mark: a failover can make the log forget which numbers are used
+	ticket  *ticket
 }
 
 func (r *record) code(c *codec.Codec) {
 	if codec.Uint(c, &r.mark); r.mark != 0 {
+		codec.Uint(c, &r.lastIno)
 		return
 	}
 	if c.Decoding() {
-		r.ticket = &ticket{done: make(chan struct{}), anywhere: true, addedAt: time.Now()}
+		r.ticket = &ticket{done: make(chan struct{}), anywhere: true, recovered: true, addedAt: time.Now()}
 	}
 	r.ticket.code(c)
 }

@@ -37,7 +37,7 @@ const (
 // last: the files beside it, the directories beside it, and so on upwards, as
 // far as reads have been seen to range.
 type tour struct {
-	v       *Volume
+	c       *Container // of the last visit, which is as far as it fetches
 	last    time.Time
 	dirs    map[meta.Ino]*touredDir
 	fetched map[meta.Ino]bool // and not read yet
@@ -60,11 +60,11 @@ func (v *Volume) followTours(ctx context.Context) error {
 	var t tour
 	for {
 		select {
-		case ino := <-v.visits:
+		case f := <-v.visits:
 			if time.Since(t.last) > tourEndsAfter || len(t.dirs)+len(t.fetched) > maxTourEntries {
-				t = tour{v: v, dirs: map[meta.Ino]*touredDir{}, fetched: map[meta.Ino]bool{}}
+				t = tour{dirs: map[meta.Ino]*touredDir{}, fetched: map[meta.Ino]bool{}}
 			}
-			_ = t.visit(ctx, ino) // an error is a read's to report, if it comes to that
+			_ = t.visit(ctx, f.in.Load(), f.ino) // an error is a read's to report, if it comes to that
 			t.last = time.Now()
 		case <-ctx.Done():
 			return ctx.Err()
@@ -82,12 +82,13 @@ func (t *tour) dir(ino meta.Ino) *touredDir {
 }
 
 // visit notes that a file is being read, and fetches what may be next.
-func (t *tour) visit(ctx context.Context, ino meta.Ino) error {
-	n, err := t.v.inode(ino)
+func (t *tour) visit(ctx context.Context, c *Container, ino meta.Ino) error {
+	t.c = c
+	n, err := t.c.inode(ino)
 	if err != nil || n.Home() == 0 || n.Size > maxTouredFileBytes || t.dir(n.Home()).lastEntry == ino {
 		return err
 	}
-	path, err := read(t.v, func(tree meta.Tree) (meta.Ancestry, error) { return tree.Ancestry(n.Home()) })
+	path, err := read(t.c, func(tree meta.Tree) (meta.Ancestry, error) { return tree.Ancestry(n.Home()) })
 	if err != nil {
 		return err
 	}
@@ -98,7 +99,7 @@ func (t *tour) visit(ctx context.Context, ino meta.Ino) error {
 	delete(t.fetched, ino)
 	t.aheadBytes = max(t.aheadBytes-bytes, 0)
 
-	window := min(aheadPerVisit*t.readBytes, t.v.cfg.Blobs.AheadBytes())
+	window := min(aheadPerVisit*t.readBytes, t.c.blobs.AheadBytes())
 	t.pagesLeft = maxPagesPerVisit
 	for i, dir := range t.turn(path, ino) {
 		if i == 1 {
@@ -132,7 +133,7 @@ func (t *tour) fetchDir(ctx context.Context, dir meta.Ino, window int64) error {
 	// Waiting for an eighth of the window to be free makes for full batches.
 	for !d.done && t.aheadBytes < window*7/8 && t.pagesLeft > 0 {
 		t.pagesLeft--
-		page, err := read(t.v, func(tree meta.Tree) ([]meta.Entry, error) { return tree.List(dir, d.after, tourPageSize) })
+		page, err := read(t.c, func(tree meta.Tree) ([]meta.Entry, error) { return tree.List(dir, d.after, tourPageSize) })
 		switch {
 		case err != nil:
 		case len(page) == 0:
@@ -151,7 +152,7 @@ func (t *tour) fetchDir(ctx context.Context, dir meta.Ino, window int64) error {
 
 // fetchSubdir goes on with the first directory of a page.
 func (t *tour) fetchSubdir(ctx context.Context, d *touredDir, page []meta.Entry, window int64) error {
-	i := slices.IndexFunc(page, func(e meta.Entry) bool { return e.Type == meta.TypeDir })
+	i := slices.IndexFunc(page, func(e meta.Entry) bool { return e.IsDir() && !e.IsGraft() })
 	if i < 0 {
 		d.after = page[len(page)-1].Offset
 		return nil
@@ -165,7 +166,7 @@ func (t *tour) fetchSubdir(ctx context.Context, d *touredDir, page []meta.Entry,
 
 func (t *tour) fetchFiles(ctx context.Context, d *touredDir, page []meta.Entry, window int64) error {
 	var heads []chunk.Piece
-	defer func() { t.v.prefetch(heads) }()
+	defer func() { prefetch(t.c.blobs, heads) }()
 	for _, e := range page {
 		if t.aheadBytes >= window {
 			break
@@ -173,15 +174,15 @@ func (t *tour) fetchFiles(ctx context.Context, d *touredDir, page []meta.Entry, 
 		if d.after = e.Offset; e.Type != meta.TypeRegular {
 			continue
 		}
-		n, recipe, err := t.v.current(&file{ino: e.Ino})
+		n, err := t.c.current(&file{ino: e.Ino})
 		if err != nil {
 			return err
 		}
 		if n.DataBytes == 0 || n.Size > maxTouredFileBytes {
 			continue
 		}
-		t.fetched[e.Ino], t.aheadBytes = true, t.aheadBytes+visitBytes(n)
-		err = recipe.Walk(ctx, t.v.cfg.Blobs, 0, headBytes, func(p chunk.Piece) bool {
+		t.fetched[e.Ino], t.aheadBytes = true, t.aheadBytes+visitBytes(n.Inode)
+		err = n.recipe.Walk(ctx, t.c.blobs, 0, headBytes, func(p chunk.Piece) bool {
 			if !p.IsHole() {
 				heads = append(heads, p)
 			}

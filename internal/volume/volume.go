@@ -3,17 +3,21 @@
 //
 // A change becomes an op and enters the outbox (submit.go). The outbox is synced
 // and shipped in order, blobs first (ship.go), and the log hands the op back to
-// every node (view.go). Under a write lease (lease.go) the caller is answered at
+// every node (machine.go). Under a write lease (lease.go) the caller is answered at
 // the first of those steps, and otherwise at the last. File content gathers in a
 // draft (draft.go) until it is published as such an op (publish.go). Reads come
 // from the view (look.go), and may be cached until a recall (recall.go).
+//
+// The Volume has what the kernel knows of: files, drafts, pages and listings. Each
+// Container has what its log knows of: an outbox, a view and leases. A call finds
+// its container by an inode number (route.go), and a file keeps its number when it is
+// renamed into another (transfer.go).
 package volume
 
 import (
 	"context"
 	"errors"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -35,7 +39,7 @@ var (
 	ErrPastEnd = errors.New("no such place before the end of the file")
 )
 
-// Blobs is what a volume needs of a replication.Service.
+// Blobs is what a volume needs of a replication.Container.
 type Blobs interface {
 	chunk.Blobs
 	ReadAt(ctx context.Context, blob chunk.Hash, p []byte, off int64) error
@@ -47,22 +51,34 @@ type Blobs interface {
 	ReleaseUnsent() error
 }
 
-// Log orders a container's commands, and hands them to the volume's Apply and Advance.
+// Log orders a container's commands, and hands them to its Apply and Advance.
 type Log interface {
 	// Propose may lose a command; LeaderChanged hints that it has.
 	Propose(command []byte)
 	LeaderChanged() <-chan struct{}
 	// Barrier returns once all that had committed is applied on this node.
 	Barrier(ctx context.Context) error
+	// Removed is closed once the container is gone, and has had its last Advance.
+	Removed() <-chan struct{}
+}
+
+// Orphanage is a Log that keeps the commands which a failover has cut from it.
+type Orphanage interface {
+	// Orphans returns the oldest, or none.
+	Orphans(maxBytes int) (commands [][]byte, through uint64, err error)
+	DropOrphans(through uint64) error
 }
 
 // Config is what a volume is made of.
 type Config struct {
-	Self      ident.Node
-	Name      string  // this node's
-	Disk      disk.FS // the outbox's own directory
-	Replica   *meta.Replica
-	Blobs     Blobs
+	Self   ident.Node
+	Name   string  // this node's
+	Disk   disk.FS // the outboxes' own directory
+	Forest *meta.Forest
+	// Blobs is asked once for each container. Detach is told of each that has been
+	// removed, before it leaves the forest.
+	Blobs     func(ident.Container) (Blobs, error)
+	Detach    func(ident.Container) error
 	Timeout   time.Duration // how long a call waits without progress
 	SyncClose bool          // answer only after the commit, even under the lease
 	Log       *slog.Logger
@@ -70,37 +86,32 @@ type Config struct {
 	Uptime    func() time.Duration // times leases; the system's if nil
 }
 
-// Volume is one node's access to a container. It is safe for concurrent use.
+// Volume is one node's access to the tree of containers. It is safe for concurrent use.
 type Volume struct {
 	cfg        Config
-	outbox     *outbox
-	view       view
-	beats      beats
-	contention contention
-	promises   promises
+	roster     roster
+	travellers travellers
+	clock      meta.Clock
+	files      fileTable
 	listings   listingCache
 	cache      atomic.Pointer[Cache]
-	reach      reach
-	files      fileTable
+	unreported unreported
+	leaving    atomic.Bool
+	stopped    chan struct{}
 
-	// order is held to issue an op and to change the view, so that the view
-	// takes ops in the order in which they will commit.
-	order   sync.Mutex
-	lastIno meta.Ino
-	awaited []*ticket // in the outbox, and not in the view
+	// These are bounded for all containers together.
+	records     recordCache
+	nodes       nodeCache
+	promised    atomic.Int64
+	outboxBytes atomic.Int64
+	dirtyBytes  atomic.Int64 // in the drafts' memory
 
-	log      Log           // set before started is closed
-	firstSeq uint64        // likewise
-	started  chan struct{} // closed once the view is whole
-	stopped  chan struct{}
-
-	dirtyBytes atomic.Int64 // in all drafts' memory
 	cuts       chan *file
 	readAheads chan readAheadJob
-	visits     chan meta.Ino // files that are being read from their start
+	visits     chan *file // that are being read from their start
 }
 
-// New opens a volume, and recovers its outbox. Calls wait until it runs.
+// New returns a volume with no containers. Calls wait until it runs.
 func New(cfg Config) (*Volume, error) {
 	if cfg.Now == nil {
 		cfg.Now = time.Now
@@ -108,32 +119,23 @@ func New(cfg Config) (*Volume, error) {
 	if cfg.Uptime == nil {
 		cfg.Uptime = newUptime()
 	}
-	cfg.Blobs = &nodeCache{Blobs: cfg.Blobs, nodes: map[chunk.Hash][]byte{}}
-	box, err := openOutbox(cfg.Disk, cfg.Blobs, cfg.Log)
-	if err != nil {
-		return nil, err
-	}
 	v := &Volume{
-		cfg: cfg, outbox: box,
-		started: make(chan struct{}), stopped: make(chan struct{}), cuts: make(chan *file, maxCuts),
-		readAheads: make(chan readAheadJob, maxReadAheadJobs), visits: make(chan meta.Ino, maxVisits),
+		cfg: cfg, stopped: make(chan struct{}), cuts: make(chan *file, maxCuts),
+		readAheads: make(chan readAheadJob, maxReadAheadJobs), visits: make(chan *file, maxVisits),
 	}
-	v.reach.lost, v.promises.broken, v.view.standing.changed = newBell(), newBell(), make(chan struct{})
-	v.beats.init()
+	v.records.records, v.nodes.nodes = map[recordKey]cachedRecord{}, map[chunk.Hash][]byte{}
 	v.files.init()
 	v.listings.init()
-	return v, nil
+	return v, v.roster.init(cfg.Disk)
 }
 
-// Run does the volume's background work until ctx ends, or its disk fails.
-func (v *Volume) Run(ctx context.Context, log Log) error {
+// Run does the volume's background work until ctx ends, or its disk fails. For a
+// moment after a container is attached, logs may return nil.
+func (v *Volume) Run(ctx context.Context, logs func(ident.Container) Log) error {
 	defer close(v.stopped)
-	v.log = log
 	g, running := errgroup.WithContext(ctx)
-	for _, work := range []func(context.Context) error{
-		v.start, v.outbox.keepSynced, v.ship, v.probe, v.keepSessions, v.answerRecalls,
-		v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead,
-	} {
+	g.Go(func() error { return v.runContainers(running, g, logs) })
+	for _, work := range []func(context.Context) error{v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead} {
 		g.Go(func() error { return work(running) })
 	}
 	if err := g.Wait(); ctx.Err() == nil {
@@ -142,78 +144,14 @@ func (v *Volume) Run(ctx context.Context, log Log) error {
 	return nil
 }
 
-// start lets calls in. The replica is not synced as it goes, so after a crash it
-// can be behind ops that have left the outbox; only once it has caught up do the
-// two make a whole view, and say which numbers are unused.
-func (v *Volume) start(ctx context.Context) error {
-	if err := v.log.Barrier(ctx); err != nil {
-		return err
-	}
-	if v.outbox.last() == nil {
-		if err := v.cfg.Blobs.ReleaseUnsent(); err != nil {
-			return err
-		}
-	}
-	v.order.Lock()
-	defer v.order.Unlock()
-	for _, t := range v.outbox.pending() {
-		if create, ok := t.op.Change.(*meta.Create); ok {
-			v.lastIno = max(v.lastIno, create.Ino)
-		}
-		if !t.op.Ahead {
-			v.awaited = append(v.awaited, t)
-		}
-	}
-	overlay, late, err := v.replay(&v.view.state, v.view.standing.sessions)
-	if err != nil {
-		return err
-	}
-	v.view.mu.Lock()
-	defer v.view.mu.Unlock()
-	v.view.overlay, v.firstSeq = overlay, v.outbox.nextSeq()
-	v.stand(v.view.standing.sessions, late)
-	close(v.started)
-	return nil
-}
+// SetLeaving says whether the node is being removed. If so it answers for a change
+// only once that has committed, so after a Sync nothing that it accepted can be lost.
+func (v *Volume) SetLeaving(leaving bool) { v.leaving.Store(leaving) }
 
-func (v *Volume) waitStarted(ctx context.Context) error {
-	select {
-	case <-v.started:
-	case <-ctx.Done():
+// Close makes the outboxes durable. Run must have returned.
+func (v *Volume) Close() (err error) {
+	for _, c := range v.roster.all() {
+		err = errors.Join(err, c.outbox.close())
 	}
-	return ctx.Err()
-}
-
-// Close makes the outbox durable. Run must have returned.
-func (v *Volume) Close() error { return v.outbox.close() }
-
-// Backlog is the work that a node has accepted and that has not committed.
-type Backlog struct {
-	Ops        int
-	Bytes      int64 // written by those ops
-	DirtyFiles int   // changed and not yet closed
-	CutOff     bool  // calls fail at once, for want of a quorum
-}
-
-// Backlog never waits for another node.
-func (v *Volume) Backlog() Backlog {
-	b := Backlog{DirtyFiles: len(v.files.dirty()), CutOff: v.reach.cutOff.Load()}
-	for _, t := range v.outbox.pending() {
-		b.Ops++
-		b.Bytes += t.writtenBytes
-	}
-	return b
-}
-
-// Space returns the room for content on this node's disk, and the container's
-// size. It never waits for another node.
-func (v *Volume) Space() (space disk.Space, usage meta.Usage, err error) {
-	if space, err = v.cfg.Disk.Space(); err != nil {
-		return space, usage, err
-	}
-	err = v.cfg.Replica.Read(func(t meta.Tree) (err error) {
-		usage, err = t.Usage()
-		return err
-	})
-	return space, usage, err
+	return err
 }

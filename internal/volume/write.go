@@ -203,12 +203,9 @@ func (h *Handle) change(ctx context.Context, now bool, change func(*draft) error
 }
 
 func (v *Volume) newDraft(ctx context.Context, f *file) (*draft, error) {
-	n, recipe, err := v.current(f)
+	base, err := v.current(ctx, f)
 	if err == nil {
-		err = cmp.Or(v.dropOldEnds(ctx, f, n), v.dropCapabilities(ctx, n))
+		err = cmp.Or(v.dropOldEnds(ctx, f, base.Inode), v.dropCapabilities(ctx, base))
 	}
-	return &draft{
-		Draft: chunk.NewDraft(v.cfg.Blobs, recipe), base: n, baseRecipe: recipe, mode: n.Mode, mtime: n.Mtime, begun: time.Now(),
-	}, err
+	return &draft{Draft: chunk.NewDraft(f, base.recipe), base: base, mode: base.Mode, mtime: base.Mtime, begun: time.Now()}, err
 }
-

@@ -1,0 +1,152 @@
+package volume
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// news is what has been applied since the last Advance.
+type news struct {
+	foreign  bool // ops of another node
+	sessions bool
+	moves    bool
+	prepares bool // a transfer has come into doubt
+	// unforeseen says that records have changed under this node's leases.
+	unforeseen bool
+	// restored says that anything may have changed, and may even have gone back.
+	restored bool
+	writes   []write
+}
+
+// Apply runs a command that has committed.
+func (c *Container) Apply(tx kv.Store, index uint64, command []byte) error {
+	cmd, err := meta.DecodeCommand(command)
+	if errors.Is(err, codec.ErrMalformed) {
+		// Every node passes over it alike; stopping would stop them all for good.
+		c.cfg.Log.Error("ignoring a malformed command in the log", "container", c.id, "index", index)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	effects, err := meta.Apply(recorder{tx, &c.view.news.writes}, index, cmd)
+	foreign, n := cmd.Origin != c.cfg.Self, &c.view.news
+	n.foreign, n.sessions, n.moves = n.foreign || foreign && len(cmd.Ops) > 0, n.sessions || effects.Sessions, n.moves || effects.Moves
+	n.unforeseen = n.unforeseen || effects.Unforeseen
+	for _, op := range cmd.Ops {
+		_, prepares := op.Change.(*meta.Prepare)
+		n.prepares, n.unforeseen = n.prepares || prepares, n.unforeseen || !foreign && op.IsOrphan()
+	}
+	c.contention.observe(effects, foreign, c.cfg.Uptime())
+	return err
+}
+
+// Failover runs the first entry of a generation that began without a tombstone.
+func (c *Container) Failover(tx kv.Store, index, generation, epoch uint64) error {
+	c.view.news.restored = true
+	_, err := meta.Failover(tx, index, generation, epoch)
+	return err
+}
+
+// Advance moves the view onto a newer committed state, and answers the ops that
+// it includes. It learns their outcomes from the state, and not from Apply,
+// because a node that catches up by snapshot never applies them.
+func (c *Container) Advance(state kv.Snapshot, _ uint64, restored bool) error {
+	c.order.Lock()
+	defer c.order.Unlock()
+	n := c.view.news
+	if c.view.news = (news{}); restored || n.restored || !c.view.opened {
+		n = news{foreign: true, sessions: true, moves: true, unforeseen: true, restored: true}
+	}
+	settled, err := c.advance(meta.Tree{Reader: state}, n)
+	if err != nil {
+		state.Release()
+		return err
+	}
+	c.replica.Advance(state) // it releases the last state, which the view has left
+
+	c.awaited = slices.DeleteFunc(c.awaited, func(t *ticket) bool { return slices.Contains(settled, t) })
+	for _, t := range settled {
+		c.v.dropLosersPages(t)
+		close(t.done)
+	}
+	if len(settled) > 0 {
+		c.reach.progressed()
+	}
+	c.reach.advances.Add(1)
+	c.spread(n)
+	return nil
+}
+
+// spread wakes those whom some news concerns.
+func (c *Container) spread(n news) {
+	if n.restored {
+		c.orphans.suspect(c.cfg.Uptime())
+		if isClosed(c.started) {
+			c.v.files.forgetClosed()
+		}
+	}
+	if n.unforeseen {
+		c.outbox.unblocked.ring()
+		c.v.files.unforeseen.Store(true)
+	}
+	if n.foreign || n.unforeseen {
+		c.v.files.moved.ring()
+	}
+	if n.prepares || n.restored {
+		c.doubted.ring()
+	}
+	if n.sessions || n.prepares {
+		c.wake.ring()
+	}
+}
+
+func (c *Container) advance(tree meta.Tree, n news) (settled []*ticket, err error) {
+	w, sessions := &c.view, c.view.standing.sessions
+	if n.sessions {
+		if err = tree.CheckFormat(); err == nil {
+			sessions, err = tree.Sessions()
+		}
+	}
+	if n.restored && err == nil {
+		err = c.learnGeneration(tree)
+	}
+	origin, originErr := tree.Origin(c.cfg.Self)
+	stamp, stampErr := tree.Stamp()
+	if err := errors.Join(err, originErr, stampErr); err != nil {
+		return nil, err
+	}
+	c.v.clock.Observe(stamp)
+
+	// While its leases last, other nodes' ops keep clear of what this one's wrote.
+	newTerm := sessions[c.cfg.Self].Term
+	asForeseen := !n.unforeseen && !w.standing.late && newTerm == w.standing.own.Term
+	settled = c.outbox.settle(origin)
+	surprised, err := c.learnOutcomes(tree, settled)
+	if err != nil {
+		return nil, err
+	}
+	asForeseen = asForeseen && !surprised
+	overlay, late := w.overlay, false
+	if !asForeseen && isClosed(c.started) {
+		if overlay, late, err = c.replay(tree.Reader, sessions); err != nil {
+			return nil, err
+		}
+	}
+
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.state.advance(tree.Reader, n.writes, n.restored)
+	w.overlay, w.opened = overlay, true
+	overlay.Rebase(&w.state, origin.Seq)
+	if n.moves || !asForeseen {
+		w.standing.ancestries = nil
+	}
+	if n.sessions || late != w.standing.late {
+		c.stand(sessions, late)
+	}
+	return settled, nil
+}

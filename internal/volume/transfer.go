@@ -1,0 +1,107 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// minTransferAttempts are made however long they take. One may be aborted only
+// because its Depart was queued behind a long upload.
+const minTransferAttempts = 3
+
+// transfer renames a file out of this container. Its steps are those of a
+// meta.Transfer; if this node stops short, any other takes the rest (doubts.go).
+func (c *Container) transfer(ctx context.Context, op meta.Rename) error {
+	to, err := c.v.started(ctx, op.ToDir.Container())
+	if err != nil {
+		return err
+	}
+	if err := disk.Room(c.cfg.Disk, 0); err != nil {
+		return err
+	}
+	deadline := time.Now().Add(c.cfg.Timeout)
+	for attempt := 0; attempt < minTransferAttempts || time.Now().Before(deadline); attempt++ {
+		if err := c.tryTransfer(ctx, to, op); !errors.Is(err, meta.ErrMovedOn) && !errors.Is(err, meta.ErrInDoubt) {
+			return err
+		}
+	}
+	return ErrTimeout // the file keeps changing
+}
+
+func (c *Container) tryTransfer(ctx context.Context, to *Container, op meta.Rename) error {
+	subject, err := c.look(ctx, target{dir: op.FromDir, name: op.FromName})
+	if err != nil {
+		return err
+	}
+	victim, err := to.entry(ctx, op.ToDir, op.ToName)
+	if err != nil {
+		return err
+	}
+	if err := c.v.publishForName(ctx, subject.Ino, victim.Ino != 0); err != nil {
+		return err
+	}
+	defer c.promises.withhold(subject.Ino)()
+	defer to.promises.withhold(subject.Ino)()
+	prepare, err := read(c, func(t meta.Tree) (*meta.Prepare, error) { return t.Prepare(op, c.view.standing.sessions) })
+	if err != nil {
+		return err
+	} else if prepare.Image.Inode.Ino != subject.Ino {
+		return meta.ErrMovedOn
+	}
+	// Its blobs need not all be on this node, so they cannot be checked after a crash.
+	if err := c.blobs.Sync(); err != nil {
+		return err
+	}
+
+	err = c.carryOut(ctx, to, prepare)
+	if _, refused := errors.AsType[meta.Refusal](err); err != nil && !refused {
+		// It may yet happen, and the kernel is told that it has not. That has both
+		// directories locked until this call returns.
+		go func() {
+			_ = c.v.expire(c.life,
+				promise{dir: op.FromDir, name: op.FromName, ino: subject.Ino}, promise{dir: op.ToDir, name: op.ToName, ino: victim.Ino})
+		}()
+	}
+	return err
+}
+
+// carryOut returns nil if the file has been renamed, and a meta.Refusal if it never will be.
+func (c *Container) carryOut(ctx context.Context, to *Container, prepare *meta.Prepare) error {
+	t, err := to.submit(ctx, prepare)
+	if err != nil {
+		return err
+	}
+	open, err := committed(to, meta.Tree.Transfers)
+	i := slices.IndexFunc(open, func(tr meta.Transfer) bool { return tr.ID.Op == meta.OpID{Origin: c.cfg.Self, Seq: t.op.Seq} })
+	if err != nil || i < 0 {
+		return orElse(err, meta.ErrMovedOn) // another node has given it up
+	}
+	tr := open[i]
+
+	refusal := c.do(ctx, tr.Depart())
+	if _, refused := errors.AsType[meta.Refusal](refusal); refusal != nil && !refused {
+		return refusal
+	}
+	// Only the verdict tells: a Depart that comes back as an orphan does nothing.
+	verdict, err := c.v.verdict(ctx, tr, 0)
+	if err == nil {
+		err = to.finish(ctx, tr, verdict)
+	}
+	if err != nil || !meta.Commits(verdict) {
+		return orElse(err, orElse(refusal, meta.ErrMovedOn))
+	}
+	c.v.found(tr.To.Ino, to)
+	return nil
+}
+
+func orElse(err, otherwise error) error {
+	if err != nil {
+		return err
+	}
+	return otherwise
+}
