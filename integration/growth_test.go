@@ -65,7 +65,7 @@ func TestALoneNodeGrowsIntoACluster(t *testing.T) {
 	table := edge.ctl("status")
 	for _, row := range []string{
 		`n1 +london +127.0.0.2:\d+ +(leader|voter) +up +[\d.]+ ms +none`,
-		`n4 +tokyo +\S+ +core +up`,
+		`n4 +tokyo +\S+ +spare.* +up`,
 		`n5 +home +\S+ +edge +up +this node`,
 		`n\d +\w+ +\S+ +leader`,
 	} {

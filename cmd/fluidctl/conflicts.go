@@ -61,14 +61,11 @@ name that one.`,
 		Example: `  fluidctl conflicts resolve ~/fluid/plan.txt --keep original
   fluidctl conflicts resolve plan.conflict-ash-20260314-091500.txt --keep copy`,
 		Args: cli.Args(1, 1),
-		RunE: t.withNode(func(cmd *cobra.Command, node *control.Client, args []string) error {
+		RunE: t.withoutResult(func(cmd *cobra.Command, node *control.Client, args []string) error {
 			if err := control.Side(keep).Check(); err != nil {
 				return err
 			}
-			if err := node.Resolve(cmd.Context(), args[0], control.Side(keep)); err != nil {
-				return err
-			}
-			return showDone(t, cmd)
+			return node.Resolve(cmd.Context(), args[0], control.Side(keep))
 		}),
 	}
 	cmd.Flags().StringVar(&keep, "keep", "", "the `SIDE` to keep: original, copy or both")
@@ -85,8 +82,7 @@ func describeConflicts(mount control.Path, list []control.Conflict) string {
 		if c.Copy != "" {
 			other = cli.Name(filepath.Base(string(c.Copy)))
 		}
-		path := filepath.Join(string(mount), string(c.Path))
-		rows = append(rows, []string{cli.Name(path), other, cli.Name(c.Node), c.Time.Local().Format(time.DateTime)})
+		rows = append(rows, []string{inMount(mount, c.Path), other, cli.Name(c.Node), c.Time.Local().Format(time.DateTime)})
 	}
 	text := table(rows)
 	if more := len(list) - maxConflictRows; more > 0 {

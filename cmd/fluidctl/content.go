@@ -17,14 +17,10 @@ func (t *tool) sync() *cobra.Command {
 content is stored on a majority of the voters.`,
 		Example: `  tar -C ~/fluid -xf photos.tar && fluidctl sync`,
 		Args:    cli.Args(0, 0),
-		RunE: t.withNode(func(cmd *cobra.Command, node *control.Client, _ []string) error {
-			err := withBar(cmd.ErrOrStderr(), "committing", func(progress func(control.Progress)) error {
+		RunE: t.withoutResult(func(cmd *cobra.Command, node *control.Client, _ []string) error {
+			return withBar(cmd.ErrOrStderr(), "committing", func(progress func(control.Progress)) error {
 				return node.Sync(cmd.Context(), progress)
 			})
-			if err != nil {
-				return err
-			}
-			return showDone(t, cmd)
 		}),
 	}
 }
@@ -38,14 +34,10 @@ with its later changes. The command returns when the content is local. Pinned
 content does not count towards --cache-size.`,
 		Example: `  fluidctl pin ~/fluid/photos`,
 		Args:    cli.Args(1, 1),
-		RunE: t.withNode(func(cmd *cobra.Command, node *control.Client, args []string) error {
-			err := withBar(cmd.ErrOrStderr(), "fetching", func(progress func(control.Progress)) error {
+		RunE: t.withoutResult(func(cmd *cobra.Command, node *control.Client, args []string) error {
+			return withBar(cmd.ErrOrStderr(), "fetching", func(progress func(control.Progress)) error {
 				return node.Pin(cmd.Context(), args[0], progress)
 			})
-			if err != nil {
-				return err
-			}
-			return showDone(t, cmd)
 		}),
 	}
 }
@@ -58,11 +50,8 @@ func (t *tool) unpin() *cobra.Command {
 it is evicted. fluidctl status lists the pins.`,
 		Example: `  fluidctl unpin ~/fluid/photos`,
 		Args:    cli.Args(1, 1),
-		RunE: t.withNode(func(cmd *cobra.Command, node *control.Client, args []string) error {
-			if err := node.Unpin(cmd.Context(), args[0]); err != nil {
-				return err
-			}
-			return showDone(t, cmd)
+		RunE: t.withoutResult(func(cmd *cobra.Command, node *control.Client, args []string) error {
+			return node.Unpin(cmd.Context(), args[0])
 		}),
 	}
 }

@@ -44,7 +44,7 @@ Every flag can also be set by a variable: FLUIDFS_DATA for --data.`,
 	}
 	t := &tool{dataDir: cli.DataFlag(root.PersistentFlags())}
 	root.PersistentFlags().BoolVar(&t.json, "json", false, "print the result as JSON")
-	root.AddCommand(t.status(), t.invite(), t.sync(), t.pin(), t.unpin(), t.evict(), t.conflicts())
+	root.AddCommand(t.status(), t.invite(), t.sync(), t.pin(), t.unpin(), t.evict(), t.conflicts(), t.container(), t.node(), t.log())
 	return root
 }
 
@@ -59,6 +59,16 @@ func (t *tool) withNode(run func(*cobra.Command, *control.Client, []string) erro
 	}
 }
 
+// withoutResult is withNode for a command that ends silently, or with an empty object.
+func (t *tool) withoutResult(run func(*cobra.Command, *control.Client, []string) error) func(*cobra.Command, []string) error {
+	return t.withNode(func(cmd *cobra.Command, node *control.Client, args []string) error {
+		if err := run(cmd, node, args); err != nil {
+			return err
+		}
+		return show(t, cmd, struct{}{}, func(struct{}) string { return "" })
+	})
+}
+
 // show prints a command's result, as JSON or as text describes it.
 func show[Result any](t *tool, cmd *cobra.Command, result Result, text func(Result) string) error {
 	if t.json {
@@ -68,9 +78,4 @@ func show[Result any](t *tool, cmd *cobra.Command, result Result, text func(Resu
 	}
 	_, err := io.WriteString(cmd.OutOrStdout(), text(result))
 	return err
-}
-
-// showDone ends a command that has no result: silently, or with an empty object.
-func showDone(t *tool, cmd *cobra.Command) error {
-	return show(t, cmd, struct{}{}, func(struct{}) string { return "" })
 }

@@ -3,10 +3,9 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strings"
-	"text/tabwriter"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,12 +13,16 @@ import (
 	"github.com/fluidfs/fluidfs/internal/control"
 )
 
+// maxEpochRows keeps the status short. Its JSON, and the log, have more.
+const maxEpochRows = 5
+
 func (t *tool) status() *cobra.Command {
 	return &cobra.Command{
 		Use:   "status [PATH]",
 		Short: "Show the cluster, or where a path's content is",
-		Long: `Show the cluster as this node sees it: its nodes and the round trips to them, the
-leader, uncommitted work and space. It answers at once, with or without a quorum.
+		Long: `Show the cluster as this node sees it: its nodes and the round trips to them,
+uncommitted work, space, subquorums, containers and the latest epochs. It answers
+at once, with or without a quorum.
 
 With a PATH, show how much of the content at or under it is on this node, and
 which nodes have copies.`,
@@ -49,14 +52,18 @@ func describeStatus(s control.Status) string {
 	if s.Mount != "" {
 		facts = append(facts, []string{"Mount", cli.Name(string(s.Mount))})
 	}
+	cluster := fmt.Sprintf("epoch %d, %s", s.Epoch, either(s.Settled, "settled", "not settled"))
+	if len(s.Nodes) > 1 {
+		cluster += either(s.RootLeader == "", ", no root leader in reach", ", root led by "+cli.Name(s.RootLeader))
+	}
 	facts = append(facts,
-		[]string{"Cluster", fmt.Sprintf("epoch %d, %s", s.Epoch, either(s.Settled, "settled", "not settled"))},
+		[]string{"Cluster", cluster},
 		[]string{"Files", cli.Size(s.Space.FileBytes).String()},
 		[]string{"Stored here", fmt.Sprintf("%v (%v cached, %v pinned)",
 			cli.Size(s.Space.StoredBytes), cli.Size(s.Space.CachedBytes), cli.Size(s.Space.PinnedBytes))},
 		[]string{"Saved", fmt.Sprintf("%v by deduplication and compression", cli.Size(s.Space.SavedBytes))})
 	for i, pin := range s.Pins {
-		facts = append(facts, []string{either(i == 0, "Pins", ""), cli.Name(filepath.Join(string(s.Mount), string(pin)))})
+		facts = append(facts, []string{either(i == 0, "Pins", ""), inMount(s.Mount, pin)})
 	}
 
 	nodes := [][]string{{"NODE", "SITE", "ADDRESS", "ROLE", "STATE", "ROUND TRIP", "UNCOMMITTED"}}
@@ -68,20 +75,53 @@ func describeStatus(s control.Status) string {
 		}
 		nodes = append(nodes, []string{cli.Name(m.Name), cli.Name(m.Site), cli.Name(m.Address), role(m, s.Containers), state, roundTrip, work})
 	}
-	return table(facts) + "\n" + table(nodes) + either(len(s.Warnings) > 0, "\n", "") + describeWarnings(s.Warnings)
+	parts := []string{table(facts), table(nodes)}
+	// Otherwise the nodes' roles have said all that there is to say.
+	if len(s.Containers) > 1 || slices.ContainsFunc(s.Containers, isRemarkable) {
+		parts = append(parts, describeSubquorums(s.Subquorums), describeContainers(s.Mount, s.Containers))
+	}
+	if s.Epoch > 1 {
+		parts = append(parts, describeEpochs(s.Epochs))
+	}
+	if len(s.Warnings) > 0 {
+		parts = append(parts, describeWarnings(s.Warnings))
+	}
+	return strings.Join(parts, "\n")
+}
+
+func isRemarkable(c control.Container) bool {
+	return c.State != control.Ready || c.Policy != control.Policy{Voters: defaultVoters}
+}
+
+func describeSubquorums(list []control.Subquorum) string {
+	rows := [][]string{{"SUBQUORUM", "SITE", "VOTERS"}}
+	for _, q := range list {
+		rows = append(rows, []string{fmt.Sprint(q.ID), cmp.Or(cli.Name(q.Site), "(spread)"), names(q.Voters)})
+	}
+	return table(rows)
+}
+
+func describeEpochs(list []control.Epoch) string {
+	rows := [][]string{{"EPOCH", "TIME", "REASON"}}
+	for _, e := range list[max(0, len(list)-maxEpochRows):] {
+		rows = append(rows, []string{fmt.Sprint(e.Number), e.Time.Local().Format(time.DateTime), cli.Message(e.Reason)})
+	}
+	return table(rows)
 }
 
 func role(m control.Member, containers []control.Container) string {
-	role := either(m.Edge, "edge", "core")
-	for _, c := range containers {
-		if c.Leader == m.Name {
-			return "leader"
-		}
-		if slices.Contains(c.Voters, m.Name) {
-			role = "voter"
-		}
+	role := "core"
+	switch {
+	case m.Edge:
+		role = "edge"
+	case slices.ContainsFunc(containers, func(c control.Container) bool { return c.Leader == m.Name }):
+		role = "leader"
+	case slices.ContainsFunc(containers, func(c control.Container) bool { return slices.Contains(c.Voters, m.Name) }):
+		role = "voter"
+	case m.Spare:
+		role = "spare"
 	}
-	return role
+	return role + either(m.Delegate, ", delegate", "") + either(m.Leaving, ", leaving", "")
 }
 
 func describeWork(w control.Work) string {
@@ -118,33 +158,4 @@ func share(partBytes, wholeBytes int64) string {
 		percent = min(99, int(100*float64(partBytes)/float64(wholeBytes)))
 	}
 	return fmt.Sprintf("%v (%d%%)", cli.Size(partBytes), percent)
-}
-
-func describeWarnings(warnings []string) string {
-	var text strings.Builder
-	for _, warning := range warnings {
-		text.WriteString("Warning: " + cli.Message(warning) + "\n")
-	}
-	return text.String()
-}
-
-func table(rows [][]string) string {
-	var text strings.Builder
-	columns := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		_, _ = fmt.Fprintln(columns, strings.Join(row, "\t")) // a Builder takes everything
-	}
-	_ = columns.Flush()
-	return text.String()
-}
-
-func count(n int64, noun string) string {
-	return fmt.Sprintf("%d %s%s", n, noun, either(n == 1, "", "s"))
-}
-
-func either(condition bool, yes, no string) string {
-	if condition {
-		return yes
-	}
-	return no
 }

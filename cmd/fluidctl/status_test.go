@@ -4,9 +4,12 @@ import (
 	"encoding/json"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/control"
 )
+
+var noon = time.Date(2026, 3, 14, 12, 0, 0, 0, time.Local)
 
 var status = control.Status{
 	Node: "ash", Mount: "/home/u/fluid", Epoch: 5,
@@ -16,7 +19,12 @@ var status = control.Status{
 		{Name: "cedar", Site: "tokyo", Address: "192.0.2.3:7410"},
 		{Name: "elm\x1b[2J", Site: "home", Address: "192.0.2.4:7410", Edge: true, Up: true, RTTMillis: 9},
 	},
-	Containers: []control.Container{{Path: "/", Leader: "birch", Voters: []string{"ash", "birch", "cedar"}}},
+	Containers: []control.Container{{
+		ID: 1, Path: "/", Subquorum: 1, Leader: "birch", Voters: []string{"ash", "birch", "cedar"}, State: control.Ready, Policy: control.Policy{Voters: 3},
+	}},
+	RootLeader: "ash",
+	Subquorums: []control.Subquorum{{ID: 1, Voters: []string{"ash", "birch", "cedar"}}},
+	Epochs:     []control.Epoch{{Number: 5, Time: noon, Reason: `"elm" joined`}},
 	Space:      control.Space{FileBytes: 12 << 30, StoredBytes: 9 << 30, SavedBytes: 3 << 30, PinnedBytes: 1536},
 	Pins:       []control.Path{"/photos", "/n\xff"},
 	Warnings:   []string{"one more failure would stop the cluster."},
@@ -30,7 +38,7 @@ var placement = control.Placement{
 func TestStatusTable(t *testing.T) {
 	want := `Node         ash
 Mount        /home/u/fluid
-Cluster      epoch 5, not settled
+Cluster      epoch 5, not settled, root led by ash
 Files        12 GiB
 Stored here  9 GiB (0 B cached, 1.5 KiB pinned)
 Saved        3 GiB by deduplication and compression
@@ -43,10 +51,36 @@ birch         virginia  192.0.2.2:7410  leader  up           76.2 ms     none
 cedar         tokyo     192.0.2.3:7410  voter   down         -           -
 "elm\x1b[2J"  home      192.0.2.4:7410  edge    catching up  9.0 ms      none
 
+EPOCH  TIME                 REASON
+5      2026-03-14 12:00:00  "elm" joined
+
 Warning: one more failure would stop the cluster.
 `
 	if got := describeStatus(status); got != want {
 		t.Errorf("got:\n%s\nwant:\n%s", got, want)
+	}
+}
+
+func TestStatusOfSeveralContainers(t *testing.T) {
+	s := status
+	s.Nodes = []control.Member{{Name: "fir", Spare: true, Delegate: true}, {Name: "cedar", Leaving: true}}
+	s.Subquorums = append(s.Subquorums, control.Subquorum{ID: 3, Site: "tokyo", Voters: []string{"cedar"}})
+	s.Containers = append(s.Containers, control.Container{
+		ID: 2, Path: "/t\n", Subquorum: 3, Voters: []string{"cedar"}, State: control.Unavailable,
+		Policy: control.Policy{Site: "tokyo", Voters: 5, AutoFailover: true},
+	})
+	for _, want := range []string{"spare, delegate", "voter, leaving", `
+SUBQUORUM  SITE      VOTERS
+1          (spread)  ash, birch, cedar
+3          tokyo     cedar
+
+CONTAINER  PATH                 POLICY                               STATE        SUBQUORUM  LEADER  VOTERS
+1          /home/u/fluid        spread                               ready        1          birch   ash, birch, cedar
+2          "/home/u/fluid/t\n"  site tokyo, 5 voters, auto-failover  unavailable  3          -       cedar
+`} {
+		if got := describeStatus(s); !strings.Contains(got, want) {
+			t.Errorf("%s\nis missing from:\n%s", want, got)
+		}
 	}
 }
 
@@ -69,20 +103,30 @@ cedar  tokyo   unknown: it is down
 func TestJSONKeepsItsShape(t *testing.T) {
 	first := status
 	first.Nodes, first.Warnings = status.Nodes[:1], []string{}
-	data, err := json.Marshal([]any{first, placement, control.Invitation{Warnings: []string{}}, control.Eviction{}})
+	first.Epochs = []control.Epoch{{Number: 5, Reason: "r"}}
+	data, err := json.Marshal([]any{
+		first, placement, control.Invitation{Warnings: []string{}}, control.Eviction{}, control.Removal{Warnings: []string{}},
+		control.Event{Epoch: 5, Action: "rename", Node: "ash", Container: 2, Path: "/b", From: "/a", Reason: "r"},
+	})
 	want := strings.Join(strings.Fields(`[
 		{"node": "ash", "mount": "/home/u/fluid", "epoch": 5, "settled": false,
-		 "nodes": [{"name": "ash", "site": "london", "address": "192.0.2.1:7410", "edge": false, "up": true,
+		 "nodes": [{"name": "ash", "site": "london", "address": "192.0.2.1:7410", "edge": false,
+			"leaving": false, "spare": false, "delegate": false, "up": true,
 			"settled": true, "rtt_ms": 0, "uncommitted": {"ops": 3, "bytes": 5242880, "dirty_files": 1}}],
-		 "containers": [{"path": "/", "leader": "birch", "voters": ["ash", "birch", "cedar"]}],
+		 "containers": [{"path": "/", "leader": "birch", "voters": ["ash", "birch", "cedar"], "id": 1, "subquorum": 1,
+			"state": "ready", "policy": {"follow": false, "voters": 3, "auto_failover": false}}],
 		 "space": {"file_bytes": 12884901888, "stored_bytes": 9663676416, "saved_bytes": 3221225472,
 			"cached_bytes": 0, "pinned_bytes": 1536},
-		 "pins": ["/photos", {"base64": "L27/"}], "warnings": []},
+		 "pins": ["/photos", {"base64": "L27/"}], "warnings": [], "root_leader": "ash",
+		 "subquorums": [{"id": 1, "voters": ["ash", "birch", "cedar"]}],
+		 "epochs": [{"number": 5, "time": "0001-01-01T00:00:00Z", "reason": "r"}]},
 		{"path": "/photos", "files": 2, "bytes": 1073741824, "local_bytes": 1073741823, "pinned": false,
 		 "copies": [{"node": "ash", "site": "london", "up": true, "bytes": 1073741824},
 			{"node": "cedar", "site": "tokyo", "up": false, "bytes": 0}]},
 		{"token": "", "expires": "0001-01-01T00:00:00Z", "warnings": []},
-		{"freed_bytes": 0}]`), "")
+		{"freed_bytes": 0}, {"warnings": []},
+		{"time": "0001-01-01T00:00:00Z", "epoch": 5, "action": "rename", "node": "ash", "container": 2,
+		 "path": "/b", "from": "/a", "reason": "r"}]`), "")
 	if err != nil || string(data) != want {
 		t.Errorf("got (error %v):\n%s\nwant:\n%s", err, data, want)
 	}

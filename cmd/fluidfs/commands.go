@@ -102,6 +102,7 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	flags.Var(&upload, "upload-limit", "send at most this much file content a second, such as 2MiB; 0 is no limit")
 	flags.Var(&download, "download-limit", "receive at most this much file content a second; 0 is no limit")
 	flags.DurationVar(&d.Timeout, "timeout", node.DefaultTimeout, "how long a call waits for a quorum before it fails")
+	flags.DurationVar(&d.DeadAfter, "dead-after", node.DefaultDeadAfter, "how long a voter may be down before a spare takes its place; give all core nodes the same")
 	flags.BoolVar(&d.SyncClose, "sync-close", false, "make close, mkdir, rename and the like wait until they are committed")
 	consistency := flags.String("consistency", "strong", "the `MODE` of reads and writes; strong is the only one")
 	web := flags.String("web", "off", "the `ADDRESS` of a web console; off is the only value")
@@ -114,6 +115,8 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 			return d, fmt.Errorf("--web %q is not supported: this version has no web console, so use off or leave the flag out", *web)
 		case d.Timeout < time.Second:
 			return d, fmt.Errorf("--timeout %v is too short: give 1s or more", d.Timeout)
+		case d.DeadAfter < time.Second:
+			return d, fmt.Errorf("--dead-after %v is too short: give 1s or more", d.DeadAfter)
 		case cacheSize < node.MinCacheBytes:
 			return d, fmt.Errorf("--cache-size %v is too small: give %v or more", cacheSize, cli.Size(node.MinCacheBytes))
 		case upload > 0 && upload < node.MinBytesPerSecond:

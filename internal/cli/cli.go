@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -35,7 +36,8 @@ func Execute(ctx context.Context, root *cobra.Command) int {
 func readEnvironment(flags *pflag.FlagSet) error {
 	var errs []error
 	flags.VisitAll(func(flag *pflag.Flag) {
-		variable := "FLUIDFS_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
+		words := slices.Concat([]string{"fluidfs"}, flag.Annotations[scopeKey], []string{flag.Name})
+		variable := strings.ToUpper(strings.ReplaceAll(strings.Join(words, "_"), "-", "_"))
 		value := os.Getenv(variable)
 		if flag.Changed || flag.Name == "help" || value == "" {
 			return
@@ -45,6 +47,25 @@ func readEnvironment(flags *pflag.FlagSet) error {
 		}
 	})
 	return errors.Join(errs...)
+}
+
+const scopeKey = "scope"
+
+// Scope puts a word into the variables of the flags that are defined so far:
+// FLUIDFS_CONTAINER_SITE for --site. It is for flags that another command has
+// too, with another meaning.
+func Scope(flags *pflag.FlagSet, word string) {
+	flags.VisitAll(func(flag *pflag.Flag) { flag.Annotations = map[string][]string{scopeKey: {word}} })
+}
+
+// Group returns a command that only holds others, and refuses any that it lacks.
+func Group(use, short, long string, members ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{
+		Use: use, Short: short, Long: long, Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cmd.AddCommand(members...)
+	return cmd
 }
 
 // Args accepts from least to most arguments, and otherwise shows the usage.

@@ -2,7 +2,6 @@ package control
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -10,8 +9,6 @@ import (
 	"io/fs"
 	"net"
 	"net/http"
-	"path/filepath"
-	"strings"
 	"syscall"
 	"time"
 )
@@ -84,15 +81,7 @@ func (c *Client) Conflicts(ctx context.Context) ([]Conflict, error) {
 // Resolve ends the conflicts that path is a side of. A symbolic link at its end
 // is not followed, since it may be that side.
 func (c *Client) Resolve(ctx context.Context, path string, keep Side) error {
-	dir, name := filepath.Split(strings.TrimRight(path, "/"))
-	if name != "" {
-		dir = cmp.Or(dir, ".")
-	}
-	inside, err := c.resolve(ctx, cmp.Or(dir, path))
-	if err == nil {
-		_, err = post[none](ctx, c, "resolve", request{Path: Path(filepath.Join(inside, name)), Keep: keep}, nil)
-	}
-	return err
+	return c.postName(ctx, "resolve", path, request{Keep: keep})
 }
 
 func postPath[Result any](ctx context.Context, c *Client, name, path string, progress func(Progress)) (Result, error) {

@@ -31,6 +31,16 @@ type Node interface {
 	Conflicts(ctx context.Context) ([]Conflict, error)
 	// Resolve takes a path whose last name may be a symbolic link.
 	Resolve(ctx context.Context, path string, keep Side) error
+	History(ctx context.Context, q Query) (Page, error)
+
+	// Containers answers at once, as Status does.
+	Containers() ([]Container, error)
+	CreateContainer(ctx context.Context, path string, p Policy, owner Owner) error
+	MoveContainer(ctx context.Context, path string, to Destination) error
+	SetAutoFailover(ctx context.Context, path string, on bool) error
+	RemoveContainer(ctx context.Context, path string) error
+	RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(Progress)) (Removal, error)
+	KeepNode(ctx context.Context, name string) error
 }
 
 // Status is the cluster as one node sees it.
@@ -38,14 +48,19 @@ type Status struct {
 	Node  string `json:"node"`
 	Mount Path   `json:"mount,omitempty"`
 	Epoch uint64 `json:"epoch"`
-	// Settled is true when no membership change or catch-up is under way, here
-	// or on any node that is up.
+	// Settled is true when no membership change, move or catch-up is under way,
+	// here or on any node that is up.
 	Settled    bool        `json:"settled"`
 	Nodes      []Member    `json:"nodes"`
 	Containers []Container `json:"containers"`
 	Space      Space       `json:"space"`
 	Pins       []Path      `json:"pins"`
 	Warnings   []string    `json:"warnings"`
+	// RootLeader leads the root quorum. It is empty while none is known.
+	RootLeader string      `json:"root_leader"`
+	Subquorums []Subquorum `json:"subquorums"`
+	// Epochs are the latest, oldest first.
+	Epochs []Epoch `json:"epochs"`
 }
 
 // Member is one node of the cluster. The fields after Up are zero while it is
@@ -55,6 +70,9 @@ type Member struct {
 	Site        string  `json:"site"`
 	Address     string  `json:"address"`
 	Edge        bool    `json:"edge"`
+	Leaving     bool    `json:"leaving"`
+	Spare       bool    `json:"spare"`    // a core node that is in no subquorum
+	Delegate    bool    `json:"delegate"` // it relays the root quorum's traffic for its site
 	Up          bool    `json:"up"`
 	Settled     bool    `json:"settled"`
 	RTTMillis   float64 `json:"rtt_ms"`
@@ -66,14 +84,6 @@ type Work struct {
 	Ops        int   `json:"ops"`
 	Bytes      int64 `json:"bytes"`
 	DirtyFiles int   `json:"dirty_files"`
-}
-
-// Container is a subtree with the nodes that order its changes.
-type Container struct {
-	Path Path `json:"path"`
-	// Leader is empty while none is known.
-	Leader string   `json:"leader"`
-	Voters []string `json:"voters"`
 }
 
 // Space sets the size of all files beside what this node stores.
@@ -150,4 +160,6 @@ func (s Side) Check() error {
 type Progress struct {
 	DoneBytes  int64 `json:"done_bytes"`
 	TotalBytes int64 `json:"total_bytes"`
+	// Step says what a call that has several is waiting for.
+	Step string `json:"step,omitempty"`
 }

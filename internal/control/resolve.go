@@ -52,6 +52,18 @@ func (c *Client) resolve(ctx context.Context, path string) (string, error) {
 	return inside, nil
 }
 
+// resolveName is resolve, except that it follows no symbolic link at the end of a
+// path inside the mount.
+func (c *Client) resolveName(ctx context.Context, path string) (string, error) {
+	dir, name := filepath.Split(strings.TrimRight(path, "/"))
+	if name != "" && name != ".." {
+		if inside, err := c.resolve(ctx, cmp.Or(dir, ".")); err == nil {
+			return filepath.Join(inside, name), nil
+		}
+	}
+	return c.resolve(ctx, path) // it may be the mount point, or a link that leads in
+}
+
 // followLinks walks path from the directory at, and returns where it leads.
 // readlink returns "" for what is not a link.
 func followLinks(at, path string, readlink func(string) (string, error)) (string, error) {

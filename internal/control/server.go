@@ -38,7 +38,7 @@ func Listen(dir, mount string) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the control socket %q: %w", s.socket, err)
 	}
-	s.http.Handler = s.routes(Path(mount))
+	s.http.Handler, s.http.ConnContext = s.routes(Path(mount)), withConn
 	// Serve rides out passing errors, and so ends only with Close.
 	go func() { _ = s.http.Serve(listener) }()
 	return s, nil
@@ -122,7 +122,39 @@ func (s *Server) routes(mount Path) http.Handler {
 	route(s, mux, "resolve", func(ctx context.Context, c call) (none, error) {
 		return none{}, c.node.Resolve(ctx, string(c.Path), c.Keep)
 	})
+	route(s, mux, "history", func(ctx context.Context, c call) (Page, error) {
+		return c.node.History(ctx, c.Query)
+	})
+	s.clusterRoutes(mux)
 	return mux
+}
+
+func (s *Server) clusterRoutes(mux *http.ServeMux) {
+	route(s, mux, "containers", func(_ context.Context, c call) ([]Container, error) {
+		return c.node.Containers()
+	})
+	route(s, mux, "create-container", func(ctx context.Context, c call) (none, error) {
+		owner, err := caller(ctx)
+		if err != nil {
+			return none{}, err
+		}
+		return none{}, c.node.CreateContainer(ctx, string(c.Path), c.Policy, owner)
+	})
+	route(s, mux, "move-container", func(ctx context.Context, c call) (none, error) {
+		return none{}, c.node.MoveContainer(ctx, string(c.Path), c.Destination)
+	})
+	route(s, mux, "set-auto-failover", func(ctx context.Context, c call) (none, error) {
+		return none{}, c.node.SetAutoFailover(ctx, string(c.Path), c.Policy.AutoFailover)
+	})
+	route(s, mux, "remove-container", func(ctx context.Context, c call) (none, error) {
+		return none{}, c.node.RemoveContainer(ctx, string(c.Path))
+	})
+	route(s, mux, "remove-node", func(ctx context.Context, c call) (Removal, error) {
+		return c.node.RemoveNode(ctx, c.Name, c.AcceptLoss, c.progress)
+	})
+	route(s, mux, "keep-node", func(ctx context.Context, c call) (none, error) {
+		return none{}, c.node.KeepNode(ctx, c.Name)
+	})
 }
 
 func route[Result any](s *Server, mux *http.ServeMux, name string, handle func(context.Context, call) (Result, error)) {

@@ -24,6 +24,12 @@ type request struct {
 	Edge bool          `json:"edge,omitempty"`
 	TTL  time.Duration `json:"ttl_ns,omitempty"`
 	Keep Side          `json:"keep,omitempty"`
+
+	Policy      Policy      `json:"policy,omitzero"`
+	Destination Destination `json:"destination,omitzero"`
+	Name        string      `json:"name,omitempty"`
+	AcceptLoss  bool        `json:"accept_loss,omitempty"`
+	Query       Query       `json:"query,omitzero"`
 }
 
 // frame is one piece of an answer. One field is set.

@@ -65,6 +65,10 @@ func (n *Node) admit(ctx context.Context, a transport.Applicant) (transport.Admi
 	err := n.withQuorum(ctx, func(ctx context.Context) error {
 		return n.host.CheckInvitation(ctx, a.Invitation, a.Key, a.Name, time.Now())
 	})
+	if errors.Is(err, hc.ErrNameTaken) {
+		err = fmt.Errorf("%w. If this is %s with an emptied data directory, it has forgotten its votes and cannot come back as it was: "+
+			"run fluidctl node remove %[2]s on a core node, and then this command again", err, a.Name)
+	}
 	if err == nil {
 		err = n.volume.Share(ctx)
 	}

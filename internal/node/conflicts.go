@@ -15,11 +15,7 @@ import (
 
 // Conflicts lists the open conflicts by path, up to control.MaxConflicts of them.
 func (n *Node) Conflicts(ctx context.Context) ([]control.Conflict, error) {
-	if voters := n.files().Status().Voters; n.countUp(voters) >= majority(len(voters)) {
-		ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
-		defer cancel()
-		_ = n.catchUp(ctx) // an old answer is better than none
-	}
+	_ = n.glanceAtAll(ctx) // an old answer is better than none
 	open, err := n.openConflicts()
 	if err != nil {
 		return nil, err
@@ -36,33 +32,26 @@ func (n *Node) Conflicts(ctx context.Context) ([]control.Conflict, error) {
 	return list, nil
 }
 
-// catchUp brings the replica up to the log, and to this node's own work.
-func (n *Node) catchUp(ctx context.Context) error {
-	if err := n.volume.Drain(ctx); err != nil {
-		return err
-	}
-	return n.files().Barrier(ctx)
-}
-
 func (n *Node) openConflicts() (open []meta.Conflict, err error) {
-	err = n.replica.Read(func(t meta.Tree) error {
-		open, err = t.Conflicts(control.MaxConflicts, func(meta.Conflict) bool { return true })
-		return err
-	})
-	return open, err
+	for _, id := range n.forest.Containers() {
+		more, err := from(n, id, func(t meta.Tree) ([]meta.Conflict, error) {
+			return t.Conflicts(control.MaxConflicts-len(open), func(meta.Conflict) bool { return true })
+		})
+		if open = append(open, more...); err != nil || len(open) >= control.MaxConflicts {
+			return open, err
+		}
+	}
+	return open, nil
 }
 
-func (n *Node) describeConflict(k meta.Conflict) (c control.Conflict, err error) {
-	err = n.replica.Read(func(t meta.Tree) error {
-		at, atErr := t.Path(k.At.Dir, k.At.Name)
-		wanted, err := t.Path(k.Wanted.Dir, k.Wanted.Name)
-		c = control.Conflict{Path: control.Path(wanted), Copy: control.Path(at), Node: k.Node, Time: k.Time.UTC()}
-		if k.Undone {
-			c.Path, c.Copy = c.Copy, ""
-		}
-		return errors.Join(atErr, err)
-	})
-	return c, err
+func (n *Node) describeConflict(k meta.Conflict) (control.Conflict, error) {
+	at, atErr := n.forest.Path(k.At.Dir, k.At.Name)
+	wanted, err := n.forest.Path(k.Wanted.Dir, k.Wanted.Name)
+	c := control.Conflict{Path: control.Path(wanted), Copy: control.Path(at), Node: k.Node, Time: k.Time.UTC()}
+	if k.Undone {
+		c.Path, c.Copy = c.Copy, ""
+	}
+	return c, errors.Join(atErr, err)
 }
 
 // conflictWarnings speaks up while any conflict is open.
@@ -104,26 +93,25 @@ func (n *Node) Resolve(ctx context.Context, name string, keep control.Side) erro
 			return fmt.Errorf("cannot resolve %q: %w", name, err)
 		}
 	}
-	return n.volume.Drain(ctx)
+	return n.volume.CatchUp(ctx, open[0].At.Dir.Container())
 }
 
 // conflictsAt returns the conflict whose loser a path is or, failing that, those
 // over the path.
 func (n *Node) conflictsAt(name string) (open []meta.Conflict, err error) {
-	err = n.replica.Read(func(t meta.Tree) error {
-		dir, err := t.Resolve(path.Dir(name))
-		if err != nil {
-			return err
-		}
-		is := func(l meta.Link) bool { return l.Dir == dir.Ino && l.Name == path.Base(name) }
+	dir, err := n.forest.Resolve(path.Dir(name))
+	if errors.Is(err, meta.ErrNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	is := func(l meta.Link) bool { return l.Dir == dir.Ino && l.Name == path.Base(name) }
+	err = n.forest.Read(dir.In, func(t meta.Tree) error {
 		if open, err = t.Conflicts(1, func(k meta.Conflict) bool { return is(k.At) }); err == nil && len(open) == 0 {
 			open, err = t.Conflicts(math.MaxInt, func(k meta.Conflict) bool { return is(k.Wanted) && !k.Undone })
 		}
 		return err
 	})
-	if errors.Is(err, meta.ErrNotFound) {
-		return nil, nil
-	}
 	return open, err
 }
 

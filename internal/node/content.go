@@ -12,13 +12,7 @@ import (
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-const (
-	// glanceTimeout is how long a command that can do without the latest
-	// commits waits for them.
-	glanceTimeout = 3 * time.Second
-
-	backlogPollInterval = 100 * time.Millisecond
-)
+const backlogPollInterval = 100 * time.Millisecond
 
 // Sync returns when all the work that the node has accepted is committed.
 func (n *Node) Sync(ctx context.Context, progress func(control.Progress)) error {
@@ -88,26 +82,11 @@ func (n *Node) Locate(ctx context.Context, path string) (control.Placement, erro
 }
 
 // Readlink returns a symbolic link's target, and "" for any other path.
-func (n *Node) Readlink(ctx context.Context, path string) (target string, err error) {
+func (n *Node) Readlink(ctx context.Context, path string) (string, error) {
 	n.glance(ctx, path)
-	err = n.replica.Read(func(t meta.Tree) error {
-		inode, err := t.Resolve(path)
-		target = inode.Target
-		return err
-	})
-	if errors.Is(err, meta.ErrNotFound) {
+	found, err := n.forest.Resolve(path)
+	if _, refused := errors.AsType[meta.Refusal](err); refused {
 		return "", nil
 	}
-	return target, err
-}
-
-// glance brings the replica up to date if that can be done soon. Its callers
-// are better served by an old answer than by none.
-func (n *Node) glance(ctx context.Context, path string) {
-	if voters := n.files().Status().Voters; n.countUp(voters) < majority(len(voters)) {
-		return
-	}
-	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
-	defer cancel()
-	_ = n.volume.Refresh(ctx, path)
+	return found.Target, err
 }

@@ -150,6 +150,7 @@ func (d Daemon) serve(ctx context.Context, n *Node) (err error) {
 	case <-unmounted:
 		log.Info("stopping", "cause", "unmounted")
 	case <-n.Failed():
+		log.Error("stopping", "cause", context.Cause(n.health))
 	}
 	return nil
 }

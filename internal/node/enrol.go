@@ -79,8 +79,8 @@ func (who *identity) makeKeys(toJoin bool) (err error) {
 }
 
 // enrol takes the steps that remain, and tells the node who it is.
-func (n *Node) enrol(ctx context.Context, who *identity) (err error) {
-	c := &n.config
+func (n *Node) enrol(ctx context.Context) (err error) {
+	c, who := &n.config, &n.who
 	c.Name, c.Site = who.Name, who.Site
 	if who.Stage == joining {
 		credentials, admission, err := transport.Join(ctx, *c.Join, who.Key, c.Name, c.Site, c.Addr)
@@ -95,7 +95,7 @@ func (n *Node) enrol(ctx context.Context, who *identity) (err error) {
 	n.id = n.credentials.Node()
 	if who.Stage == founding {
 		genesis := meta.Genesis(n.id, uint32(os.Geteuid()), uint32(os.Getegid()), time.Now())
-		first := hc.Node{ID: n.id, Name: c.Name, Site: c.Site, Addr: c.Addr}
+		first := hc.Node{ID: n.id, Name: c.Name, Site: c.Site, Addr: c.Addr, Key: n.credentials.Key()}
 		if err := hc.Found(n.logDB, n.stateDB, first, genesis); err != nil {
 			return fmt.Errorf("founding a cluster: %w", err)
 		}
@@ -105,4 +105,14 @@ func (n *Node) enrol(ctx context.Context, who *identity) (err error) {
 	}
 	who.Stage, who.Binding = member, c.binding
 	return who.write(n.reserve)
+}
+
+// forgetWelcome must come before the node first votes. With a welcome, a node
+// whose databases were emptied would pass for a joiner, and could vote twice.
+func (n *Node) forgetWelcome() error {
+	if n.who.Welcome == nil {
+		return nil
+	}
+	n.who.Welcome = nil
+	return n.who.write(n.reserve)
 }

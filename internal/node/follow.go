@@ -6,7 +6,9 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -27,24 +29,73 @@ func (n *Node) everyEpoch(step func(context.Context) error) func(context.Context
 	}
 }
 
-// findPeers tells the mesh and replication who is in the cluster.
-func (n *Node) findPeers(context.Context) error {
+// enact tells the other parts of the host's epoch.
+func (n *Node) enact(context.Context) error {
+	n.enacting.Lock()
+	defer n.enacting.Unlock()
 	epoch := n.host.Epoch()
 	var peers []transport.Peer
 	for _, node := range epoch.Nodes {
 		peers = append(peers, transport.Peer{ID: node.ID, Addr: node.Addr, Edge: node.Edge, Key: node.Key})
 	}
 	n.mesh.SetMembers(peers, epoch.LastNode)
+	n.volume.SetEpoch(epoch.Number, epoch.Removed)
+	self, _ := epoch.Node(n.id)
+	n.volume.SetLeaving(self.Leaving)
+	n.enacted.Store(&epoch)
 	n.blobs.MembersChanged()
 	return nil
 }
 
-// refreshPeers is findPeers with the latest epoch.
-func (n *Node) refreshPeers(ctx context.Context) error {
+// refresh is enact with the cluster's latest epoch.
+func (n *Node) refresh(ctx context.Context) error {
 	if err := n.host.Root().Barrier(ctx); err != nil {
 		return err
 	}
-	return n.findPeers(ctx)
+	return n.enact(ctx)
+}
+
+// latestEpoch returns an epoch that has every change which had returned anywhere.
+func (n *Node) latestEpoch(ctx context.Context) (hc.Epoch, error) {
+	err := n.withQuorum(ctx, n.refresh)
+	return n.host.Epoch(), err
+}
+
+// machine gives consensus the state machine of a container that it has learnt of.
+func (n *Node) machine(id ident.Container) hc.Machine {
+	c, err := n.volume.Attach(id)
+	if err != nil {
+		return brokenMachine{err: err}
+	}
+	return c
+}
+
+// brokenMachine stops consensus, which advances a machine as it opens its log.
+type brokenMachine struct {
+	hc.Machine
+	err error
+}
+
+func (m brokenMachine) Advance(state kv.Snapshot, _ uint64, _ bool) error {
+	state.Release()
+	return m.err
+}
+
+func (n *Node) containerLog(id ident.Container) volume.Log {
+	if group := n.host.Group(id); group != nil {
+		return group
+	}
+	return nil
+}
+
+func (n *Node) containerBlobs(id ident.Container) (volume.Blobs, error) { return n.blobs.Attach(id) }
+
+// group says what is known of a container's log: nothing, if it has just been removed.
+func (n *Node) group(id ident.Container) hc.GroupStatus {
+	if group := n.host.Group(id); group != nil {
+		return group.Status()
+	}
+	return hc.GroupStatus{}
 }
 
 // announce puts the node's address in the epoch, waiting for a quorum if need be.
@@ -62,10 +113,11 @@ func (n *Node) announced(epoch hc.Epoch) bool {
 
 // nodes tells replication where blobs may be.
 func (n *Node) nodes() (all replication.Nodes) {
-	if n.host == nil {
-		return all // the volume is recovering its outbox
+	epoch := n.enacted.Load()
+	if epoch == nil {
+		return all // the volume is recovering its outboxes
 	}
-	for _, node := range n.host.Epoch().Nodes {
+	for _, node := range epoch.Nodes {
 		if node.Edge {
 			all.Edges = append(all.Edges, node.ID)
 		} else {
@@ -78,22 +130,14 @@ func (n *Node) nodes() (all replication.Nodes) {
 // members tells replication who is to hold a container's blobs: those who vote
 // now, and those whom the epoch has chosen to.
 func (n *Node) members(id ident.Container) replication.Members {
-	if n.host == nil {
-		return replication.Members{} // the volume is recovering its outbox
+	epoch := n.enacted.Load()
+	if epoch == nil {
+		return replication.Members{} // the volume is recovering its outboxes
 	}
-	epoch, group := n.host.Epoch(), n.host.Group(id)
-	if group == nil {
-		return replication.Members{}
-	}
-	voters := group.Status().Voters
 	container, _ := epoch.Container(id)
-	m := replication.Members{Voters: voters, Holders: slices.Clone(voters)}
-	for _, subquorum := range epoch.Subquorums {
-		if subquorum.ID == container.Subquorum {
-			m.Holders = append(m.Holders, subquorum.Voters...)
-		}
-	}
-	slices.Sort(m.Holders)
-	m.Holders = slices.Compact(m.Holders)
-	return m
+	subquorum, _ := epoch.Subquorum(container.Subquorum)
+	voters := n.group(id).Voters
+	holders := slices.Concat(voters, subquorum.Voters)
+	slices.Sort(holders)
+	return replication.Members{Voters: voters, Holders: slices.Compact(holders)}
 }

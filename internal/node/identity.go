@@ -26,6 +26,7 @@ const (
 	founding stage = "founding"
 	joining  stage = "joining"
 	member   stage = "member"
+	removed  stage = "removed"
 )
 
 // identity is the first file that a node writes, and makes a directory its
@@ -38,7 +39,7 @@ type identity struct {
 	// Key is a joiner's private key, until its credentials hold that.
 	Key         []byte `json:"key,omitempty"`
 	Credentials []byte `json:"credentials,omitempty"`
-	// Welcome is a joiner's first knowledge of its cluster.
+	// Welcome is a joiner's first knowledge of its cluster, until consensus has it.
 	Welcome []byte  `json:"welcome,omitempty"`
 	Binding binding `json:"binding,omitzero"`
 }
@@ -59,6 +60,9 @@ func readIdentity(d disk.FS) (identity, error) {
 		return identity{}, err
 	}
 	who, err := parseIdentity(data)
+	if err == nil && who.Stage == removed {
+		return who, ErrRemoved
+	}
 	if err != nil || who.Stage != member {
 		return who, err
 	}
@@ -66,7 +70,7 @@ func readIdentity(d disk.FS) (identity, error) {
 	// under its old name, or the cluster could lose what it has committed.
 	for _, dir := range []string{logDir, stateDir, indexDir, packsDir, outboxDir} {
 		if !slices.Contains(names, dir) {
-			return who, fmt.Errorf("the data directory has lost its %q directory: put it back, or join as a new node with an empty --data", dir)
+			return who, fmt.Errorf("the data directory has lost its %q directory: put it back, or remove this node with fluidctl node remove and join with an empty --data", dir)
 		}
 	}
 	return who, nil
@@ -91,7 +95,7 @@ func parseIdentity(data []byte) (who identity, err error) {
 	if json.Unmarshal(data, &header) == nil && header.Format > format {
 		return who, fmt.Errorf("the data directory has format %d, newer than the %d that this release knows: upgrade FluidFS", header.Format, format)
 	}
-	known := []stage{founding, joining, member}
+	known := []stage{founding, joining, member, removed}
 	if json.Unmarshal(data, &who) != nil || who.Format != format || !slices.Contains(known, who.Stage) {
 		return who, fmt.Errorf("the data directory's %s is damaged, or is not FluidFS's: restore it, or give --data another directory", identityFile)
 	}

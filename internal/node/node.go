@@ -12,6 +12,8 @@ import (
 	"log/slog"
 	"net"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
@@ -34,6 +36,8 @@ const (
 	MinBytesPerSecond = 16 << 10
 	// DefaultTimeout stands in for a zero Settings.Timeout.
 	DefaultTimeout = 30 * time.Second
+	// DefaultDeadAfter stands in for a zero Settings.DeadAfter.
+	DefaultDeadAfter = 30 * time.Second
 )
 
 // Settings are a user's choices for a node.
@@ -45,6 +49,9 @@ type Settings struct {
 	// Timeout is how long a call waits for a quorum.
 	Timeout   time.Duration
 	SyncClose bool
+	// DeadAfter is how long a voter may be down before a spare takes its place,
+	// while this node leads the root quorum.
+	DeadAfter time.Duration
 	// These limit the file content that leaves and reaches the node. Zero is no limit.
 	UploadBytesPerSecond, DownloadBytesPerSecond int64
 
@@ -71,6 +78,7 @@ type Config struct {
 // Node is a running member of a cluster.
 type Node struct {
 	config      Config
+	who         identity
 	id          ident.Node
 	credentials *transport.Credentials
 
@@ -78,11 +86,17 @@ type Node struct {
 	indexDB, logDB, stateDB *kv.DB
 	store                   *blobstore.Store
 	forest                  *meta.Forest
-	replica                 *meta.Replica // of ident.Top
 	mesh                    *transport.Mesh
 	blobs                   *replication.Service
 	volume                  *volume.Volume
 	host                    *hc.Host
+
+	// enacted is the last epoch that all the parts were told of. Unlike the host's
+	// it costs no copy, and must not be changed.
+	enacted  atomic.Pointer[hc.Epoch]
+	enacting sync.Mutex
+	report   atomic.Pointer[[]byte]
+	drained  atomic.Uint64 // see report.Drained
 
 	// undo has a step for each part that was built or started, in that order.
 	undo []func() error
@@ -98,6 +112,7 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 	config.Addr = cmp.Or(config.Addr, config.Listener.Addr().String())
 	config.CacheBytes = cmp.Or(config.CacheBytes, DefaultCacheBytes)
 	config.Timeout = cmp.Or(config.Timeout, DefaultTimeout)
+	config.DeadAfter = cmp.Or(config.DeadAfter, DefaultDeadAfter)
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	n := &Node{config: config}
 	n.health, n.fail = context.WithCancelCause(context.Background())
@@ -105,23 +120,29 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 		_ = config.Listener.Close() // the mesh has done so, if it ever ran
 		return nil
 	})
-	if err := n.build(ctx); err != nil {
+	if err := n.build(ctx); isRemoval(err) {
+		return nil, errors.Join(n.recordRemoval(), n.tearDown())
+	} else if err != nil {
 		return nil, errors.Join(err, n.tearDown())
 	}
 	n.start("the network", n.mesh.Run)
 	n.start("consensus", n.host.Run)
 	n.start("replication", n.blobs.Run)
-	n.start("the volume", func(ctx context.Context) error { return n.volume.Run(ctx, n.files()) })
-	n.start("finding peers", n.everyEpoch(n.findPeers))
+	n.start("the volume", func(ctx context.Context) error { return n.volume.Run(ctx, n.containerLog) })
+	n.start("following the epoch", n.everyEpoch(n.enact))
 	n.start("announcing the address", n.everyEpoch(n.announce))
+	n.start("reporting", n.keepReporting)
+	n.start("draining", n.drainWhenLeaving)
+	if !n.credentials.Edge() {
+		n.start("the janitor", n.keepTidy)
+	}
 	return n, nil
 }
 
 // build makes the parts. Joining comes after the storage, so that a bad disk
 // does not cost a token.
-func (n *Node) build(ctx context.Context) error {
-	who, err := claimIdentity(n.config)
-	if err != nil {
+func (n *Node) build(ctx context.Context) (err error) {
+	if n.who, err = claimIdentity(n.config); err != nil {
 		return err
 	}
 	if n.reserve, err = disk.NewReserve(n.config.Disk, n.config.Log); err != nil {
@@ -132,24 +153,23 @@ func (n *Node) build(ctx context.Context) error {
 	if err := n.openStorage(); err != nil {
 		return err
 	}
-	if err := n.enrol(ctx, &who); err != nil {
+	if err := n.enrol(ctx); err != nil {
 		return err
 	}
-	return n.connect(who.Welcome)
+	return n.connect()
 }
 
 // connect makes the parts that need to know who this node is.
-func (n *Node) connect(welcome []byte) (err error) {
+func (n *Node) connect() (err error) {
 	c := n.config
 	n.forest = meta.NewForest()
-	n.replica = n.forest.Replica(ident.Top)
 	n.onClose(func() error {
 		n.forest.Close()
 		return nil
 	})
 	n.mesh = transport.New(transport.Config{
 		Credentials: n.credentials, Listener: c.Listener, Addr: c.Addr, Dial: c.Dial,
-		Admit: n.admit, Refresh: n.refreshPeers, Report: n.encodeReport, Log: c.Log,
+		Admit: n.admit, Refresh: n.refresh, Report: n.lastReport, Log: c.Log,
 	})
 	n.blobs, err = replication.New(replication.Config{
 		Self: n.id, Store: n.store, Mesh: n.mesh, Forest: n.forest, Disk: disk.Sub(c.Disk, replicationDir),
@@ -159,12 +179,9 @@ func (n *Node) connect(welcome []byte) (err error) {
 	if err != nil {
 		return err
 	}
-	top, err := n.blobs.Attach(ident.Top)
-	if err != nil {
-		return err
-	}
 	n.volume, err = volume.New(volume.Config{
-		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Replica: n.replica, Blobs: top,
+		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Forest: n.forest,
+		Blobs: n.containerBlobs, Detach: n.blobs.Detach,
 		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log,
 	})
 	if err != nil {
@@ -172,17 +189,17 @@ func (n *Node) connect(welcome []byte) (err error) {
 	}
 	n.onClose(n.volume.Close)
 	n.host, err = hc.Open(hc.Config{
-		Self: n.id, Log: n.logDB, State: n.stateDB, Network: hc.NewNetwork(n.mesh), Welcome: welcome,
-		Machine: func(hc.GroupID) hc.Machine { return n.volume }, Logger: c.Log,
+		Self: n.id, Log: n.logDB, State: n.stateDB, Network: hc.NewNetwork(n.mesh), Welcome: n.who.Welcome,
+		Machine: n.machine, Management: hc.Management{DeadAfter: c.DeadAfter, Accesses: n.accesses}, Logger: c.Log,
 	})
 	if err != nil {
 		return err
 	}
-	return n.findPeers(context.Background()) // before the mesh answers a node that was removed
+	if err := n.forgetWelcome(); err != nil {
+		return err
+	}
+	return n.enact(context.Background()) // before the mesh answers a node that was removed
 }
-
-// files returns the group that orders changes to files.
-func (n *Node) files() *hc.Group { return n.host.Group(ident.Top) }
 
 func (n *Node) onClose(step func() error) { n.undo = append(n.undo, step) }
 
@@ -193,10 +210,13 @@ func (n *Node) start(name string, run func(context.Context) error) {
 	stopped := make(chan error, 1)
 	go func() {
 		err := run(ctx)
-		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+		switch {
+		case isRemoval(err):
+			n.fail(ErrRemoved)
+			err = nil // Close says so, once
+		case ctx.Err() != nil && errors.Is(err, context.Canceled):
 			err = nil
-		}
-		if err != nil {
+		case err != nil:
 			err = fmt.Errorf("%s failed: %w", name, err)
 			n.fail(err)
 		}
@@ -212,7 +232,7 @@ func (n *Node) start(name string, run func(context.Context) error) {
 func (n *Node) Volume() *volume.Volume { return n.volume }
 
 // Failed is closed when a part of the node has failed for good, as after an
-// error of the disk. Close then returns the cause.
+// error of the disk, or when it has been removed. Close then returns the cause.
 func (n *Node) Failed() <-chan struct{} { return n.health.Done() }
 
 // Close commits what it can until ctx ends, then stops the node. What is left
@@ -223,10 +243,17 @@ func (n *Node) Close(ctx context.Context) error {
 	defer context.AfterFunc(n.health, cancel)()
 	// A sync that is waiting for space would not notice ctx.
 	defer context.AfterFunc(ctx, func() { _ = n.reserve.Close() })()
-	if err := n.volume.Stop(ctx); err != nil {
-		left := n.volume.Backlog()
-		n.config.Log.Warn("stopping with uncommitted work; start this node again to commit it",
-			"ops", left.Ops, "bytes", left.Bytes, "dirty_files", left.DirtyFiles, "cause", err)
+	stopErr := n.volume.Stop(ctx)
+	left := n.volume.Backlog()
+	work := []any{"ops", left.Ops, "bytes", left.Bytes, "dirty_files", left.DirtyFiles}
+	if errors.Is(context.Cause(n.health), ErrRemoved) {
+		if left.Ops+left.DirtyFiles > 0 {
+			n.config.Log.Error("this node was removed with uncommitted work, which is lost", work...)
+		}
+		return errors.Join(n.recordRemoval(), n.tearDown())
+	}
+	if stopErr != nil {
+		n.config.Log.Warn("stopping with uncommitted work; start this node again to commit it", append(work, "cause", stopErr)...)
 	}
 	return n.tearDown()
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/transport"
 )
 
@@ -199,7 +200,7 @@ func TestQuorumWarnings(t *testing.T) {
 		{3, 2, "one more failure"}, {5, 3, "one more failure"},
 		{2, 1, "no quorum"}, {3, 1, "no quorum"},
 	} {
-		got := strings.Join(quorumWarnings(c.voters, c.up), "")
+		got := headcount{3, c.voters, c.up}.warning("it")
 		if !strings.Contains(got, c.want) || c.want == "" && got != "" {
 			t.Errorf("with %d of %d up, the warning is %q, want %q", c.up, c.voters, got, c.want)
 		}
@@ -213,5 +214,30 @@ func TestNames(t *testing.T) {
 	for _, name := range []string{"", "a b", "a/b", "-a", "..", "a\x1b", "a\xff", "a\u202e", strings.Repeat("a", 64)} {
 		wantError(t, checkNames(name, "site"), "--name")
 		wantError(t, checkNames("name", name), "--site")
+	}
+}
+
+func TestAJoinerForgetsItsWelcome(t *testing.T) {
+	d := newDisk()
+	must(t, open(t, d, "birch", invite(t, open(t, newDisk(), "ash", nil), true)).tearDown())
+	for _, dir := range []string{logDir, stateDir} {
+		names, err := d.List(dir)
+		must(t, err)
+		for _, name := range names {
+			must(t, d.Remove(dir+"/"+name))
+		}
+	}
+	_, err := tryOpen(t, d, "", nil)
+	wantError(t, err, "must not vote")
+}
+
+func TestAReportKeepsTheBusiestCounters(t *testing.T) {
+	now, before := map[ident.Container]uint64{}, map[ident.Container]uint64{}
+	for id := range ident.Container(3 * maxReportedAccesses) {
+		now[id], before[id] = 1000, 1000
+	}
+	now[100], before[100] = 5, 1
+	if kept := busiest(now, before); len(kept) != maxReportedAccesses || kept[100] != 5 {
+		t.Errorf("it keeps %v", kept)
 	}
 }

@@ -1,128 +1,148 @@
 package node
 
 import (
-	"encoding/json"
+	"cmp"
 	"fmt"
 	"slices"
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
-	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-// report is what a node says of itself in every ping, so that status need ask
-// nobody. As JSON it can gain fields without troubling older nodes.
-type report struct {
-	Epoch uint64 `json:"epoch"`
-	// Settled means that it votes where it should and has caught up on the logs.
-	Settled bool `json:"settled"`
-	// CaughtUp means that it has the blobs that it should.
-	CaughtUp bool         `json:"caught_up"`
-	Backlog  control.Work `json:"backlog"`
-}
-
-func (n *Node) encodeReport() []byte {
-	epoch, backlog := n.host.Epoch(), n.volume.Backlog()
-	// Each answer is taken after the one that it builds on: the logs are measured
-	// against the epoch, and the blobs against the log.
-	data, _ := json.Marshal(report{ // numbers and flags cannot fail to encode
-		Epoch:    epoch.Number,
-		Settled:  n.announced(epoch) && n.host.Settled(),
-		CaughtUp: n.blobs.KeepingUp(),
-		Backlog:  control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
-	})
-	return data
-}
-
 // Status describes the cluster from what this node already knows.
-func (n *Node) Status() (control.Status, error) {
-	epoch, group := n.host.Epoch(), n.files().Status()
-	s := control.Status{Node: n.config.Name, Epoch: epoch.Number, Settled: true, Pins: []control.Path{}}
-	top := control.Container{Path: "/", Voters: []string{}}
-	for _, node := range epoch.Nodes {
-		m := n.describe(node, epoch.Number)
-		s.Nodes = append(s.Nodes, m)
-		s.Settled = s.Settled && (m.Settled || !m.Up)
-		if node.ID == group.Leader {
-			top.Leader = node.Name
-		}
-		if slices.Contains(group.Voters, node.ID) {
-			top.Voters = append(top.Voters, node.Name)
-		}
+func (n *Node) Status() (s control.Status, err error) {
+	epoch := n.host.Epoch()
+	s = control.Status{
+		Node: n.config.Name, Epoch: epoch.Number, Settled: true, Pins: []control.Path{}, Epochs: []control.Epoch{},
+		RootLeader: nameOf(epoch, n.host.Root().Status().Leader),
 	}
-	s.Containers = []control.Container{top}
+	spares, delegates := epoch.Spares(), n.host.Delegates()
+	for _, node := range epoch.Nodes {
+		m := n.describeNode(node, epoch.Number)
+		m.Spare, m.Delegate = slices.Contains(spares, node.ID), delegates[node.Site] == node.ID
+		s.Nodes = append(s.Nodes, m)
+		s.Settled = s.Settled && (m.Settled || !m.Up) && !m.Leaving
+	}
+	for _, q := range epoch.Subquorums {
+		described := control.Subquorum{ID: uint64(q.ID), Voters: namesOf(epoch, q.Voters)}
+		if q.Placement.Inside {
+			described.Site = q.Placement.Site
+		}
+		s.Subquorums = append(s.Subquorums, described)
+	}
+	for _, change := range n.host.History() {
+		s.Epochs = append(s.Epochs, control.Epoch{Number: change.Epoch, Time: change.Time.UTC(), Reason: change.Reason})
+	}
 	for _, pin := range n.blobs.Pins() {
 		s.Pins = append(s.Pins, control.Path(pin))
 	}
-	s.Warnings = quorumWarnings(len(group.Voters), n.countUp(group.Voters))
-	if err := disk.Room(n.config.Disk, 0); err != nil {
-		s.Warnings = append(s.Warnings, fmt.Sprintf("writes on this node fail: %v.", err))
-	}
-	conflicts, err := n.conflictWarnings()
-	if err != nil {
+	s.Containers = n.describeContainers(epoch)
+	if s.Warnings, err = n.warnings(epoch); err != nil {
 		return s, err
 	}
-	s.Warnings = append(s.Warnings, conflicts...)
-	s.Space, err = n.space(slices.Contains(group.Voters, n.id))
+	s.Space, err = n.space(epoch)
 	return s, err
 }
 
-func (n *Node) describe(node hc.Node, epoch uint64) control.Member {
-	m := control.Member{Name: node.Name, Site: node.Site, Address: node.Addr, Edge: node.Edge}
+func (n *Node) describeNode(node hc.Node, epoch uint64) control.Member {
+	m := control.Member{Name: node.Name, Site: node.Site, Address: node.Addr, Edge: node.Edge, Leaving: node.Leaving}
 	link := n.mesh.Link(node.ID)
 	if !link.Up {
 		return m
 	}
-	m.Up, m.RTTMillis = true, float64(link.RTT.Microseconds())/1000
-	var r report
-	if json.Unmarshal(link.Report, &r) == nil {
-		m.Settled, m.Uncommitted = r.Epoch == epoch && r.Settled && r.CaughtUp, r.Backlog
+	r := n.heard(node.ID)
+	if node.ID == n.id {
+		r = n.observe()
 	}
+	m.Up, m.RTTMillis = true, float64(link.RTT.Microseconds())/1000
+	m.Settled, m.Uncommitted = r.Epoch == epoch && r.Settled && r.CaughtUp, r.Backlog
 	return m
 }
 
-func (n *Node) countUp(nodes []ident.Node) (up int) {
-	for _, id := range nodes {
-		if n.mesh.Link(id).Up {
-			up++
-		}
-	}
-	return up
+// Containers lists the containers, from what this node already knows.
+func (n *Node) Containers() ([]control.Container, error) {
+	return n.describeContainers(n.host.Epoch()), nil
 }
 
-func majority(voters int) int { return voters/2 + 1 }
-
-// quorumWarnings speaks up if the cluster has stopped, or one failure would stop it.
-func quorumWarnings(voters, up int) []string {
-	const remedy = "(see fluidctl invite)."
-	var warning string
-	switch {
-	case voters == 0 || up > majority(voters): // a joiner has yet to hear who votes
-		return []string{}
-	case up < majority(voters):
-		warning = fmt.Sprintf("no quorum is in reach, with %d of %d voters up: calls on the mount fail until %d are.", up, voters, majority(voters))
-	case up < voters:
-		warning = fmt.Sprintf("one more failure would stop the cluster, with %d of %d voters up: bring back what is down.", up, voters)
-	case voters == 1:
-		warning = "one failure would stop the cluster, since one node has the only copy of everything: add two core nodes " + remedy
-	default:
-		warning = "one failure would stop the cluster, since two voters both have to be up: add a third core node " + remedy
+func (n *Node) describeContainers(epoch hc.Epoch) (list []control.Container) {
+	for _, c := range epoch.Containers {
+		group := n.group(c.ID)
+		list = append(list, control.Container{
+			ID: uint64(c.ID), Path: control.Path(n.containerPath(c)), Subquorum: uint64(c.Subquorum),
+			Leader: nameOf(epoch, group.Leader), Voters: namesOf(epoch, group.Voters), State: n.state(epoch, c, group),
+			Policy: control.Policy{
+				Site: c.Policy.Site, Follow: c.Policy.Follow, Voters: wantedVoters(c.Policy), AutoFailover: c.Policy.AutoFailover,
+			},
+		})
 	}
-	return []string{warning}
+	return list
+}
+
+func (n *Node) state(epoch hc.Epoch, c hc.Container, group hc.GroupStatus) control.State {
+	subquorum, _ := epoch.Subquorum(c.Subquorum)
+	switch job, _ := n.nextChore(epoch, c); {
+	case !n.quorate(group.Voters):
+		return control.Unavailable
+	case job == graft:
+		return control.Creating
+	case job != nothing:
+		return control.Removing
+	case group.Generation < c.Generation || !slices.Equal(group.Voters, subquorum.Voters):
+		return control.Moving
+	}
+	return control.Ready
+}
+
+func wantedVoters(p hc.Policy) int { return cmp.Or(int(p.Voters), defaultVoters) }
+
+// containerPath returns where a container is or, until it is grafted, where it
+// is to be. It is empty if this node has yet to learn that.
+func (n *Node) containerPath(c hc.Container) string {
+	charter, err := meta.DecodeGenesis(c.Genesis)
+	if err != nil {
+		return ""
+	}
+	at, err := n.forest.GraftOf(c.ID)
+	if err != nil {
+		at = meta.Link{Dir: charter.Dir, Name: charter.Name}
+	}
+	path, _ := n.forest.Path(at.Dir, at.Name)
+	return path
+}
+
+// label names a container in a message.
+func (n *Node) label(c hc.Container) string {
+	if path := n.containerPath(c); path != "" {
+		return fmt.Sprintf("%q", path)
+	}
+	return fmt.Sprint("container ", c.ID)
+}
+
+// nameOf is empty for a node that the epoch does not have.
+func nameOf(epoch hc.Epoch, id ident.Node) string {
+	node, _ := epoch.Node(id)
+	return node.Name
+}
+
+func namesOf(epoch hc.Epoch, ids []ident.Node) []string {
+	names := []string{}
+	for _, id := range ids {
+		if name := nameOf(epoch, id); name != "" {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 // space counts what compression saves on any node. What deduplication saves
 // shows only on a node that holds everything.
-func (n *Node) space(holdsAll bool) (control.Space, error) {
-	var files meta.Usage
-	err := n.replica.Read(func(t meta.Tree) (err error) {
-		files, err = t.Usage()
-		return err
-	})
+func (n *Node) space(epoch hc.Epoch) (control.Space, error) {
+	_, files, err := n.volume.Space()
 	blobs := n.store.Usage()
 	plainBytes := blobs.Bytes
+	holdsAll := !slices.ContainsFunc(epoch.Containers, func(c hc.Container) bool { return !slices.Contains(n.group(c.ID).Voters, n.id) })
 	if holdsAll && n.blobs.KeepingUp() {
 		plainBytes = max(plainBytes, files.Bytes)
 	}

@@ -1,0 +1,58 @@
+package control
+
+import "context"
+
+// Containers lists the containers, "/" first.
+func (c *Client) Containers(ctx context.Context) ([]Container, error) {
+	return post[[]Container](ctx, c, "containers", request{}, nil)
+}
+
+// CreateContainer makes a new directory, of this process's user, that is a container.
+func (c *Client) CreateContainer(ctx context.Context, path string, p Policy) error {
+	return c.postName(ctx, "create-container", path, request{Policy: p})
+}
+
+// MoveContainer returns when a container's log is at its destination.
+func (c *Client) MoveContainer(ctx context.Context, path string, to Destination) error {
+	return c.postAt(ctx, "move-container", path, request{Destination: to})
+}
+
+// SetAutoFailover changes that part of a container's policy.
+func (c *Client) SetAutoFailover(ctx context.Context, path string, on bool) error {
+	return c.postAt(ctx, "set-auto-failover", path, request{Policy: Policy{AutoFailover: on}})
+}
+
+// RemoveContainer removes an empty container, and its directory.
+func (c *Client) RemoveContainer(ctx context.Context, path string) error {
+	return c.postName(ctx, "remove-container", path, request{})
+}
+
+// RemoveNode drains a node and expels it. With acceptLoss, one that is down may
+// take the last copy of some content with it.
+func (c *Client) RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(Progress)) (Removal, error) {
+	return post[Removal](ctx, c, "remove-node", request{Name: name, AcceptLoss: acceptLoss}, progress)
+}
+
+// KeepNode calls a node's removal off.
+func (c *Client) KeepNode(ctx context.Context, name string) error {
+	_, err := post[none](ctx, c, "keep-node", request{Name: name}, nil)
+	return err
+}
+
+// postAt makes a call, with no result, about what a path leads to.
+func (c *Client) postAt(ctx context.Context, name, path string, req request) error {
+	inside, err := c.resolve(ctx, path)
+	if req.Path = Path(inside); err == nil {
+		_, err = post[none](ctx, c, name, req, nil)
+	}
+	return err
+}
+
+// postName is postAt for a call about the path's last name itself.
+func (c *Client) postName(ctx context.Context, name, path string, req request) error {
+	inside, err := c.resolveName(ctx, path)
+	if req.Path = Path(inside); err == nil {
+		_, err = post[none](ctx, c, name, req, nil)
+	}
+	return err
+}

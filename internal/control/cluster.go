@@ -1,0 +1,69 @@
+package control
+
+import "time"
+
+// Container is a subtree with the nodes that order its changes.
+type Container struct {
+	// Path is empty if the node has yet to learn it.
+	Path Path `json:"path"`
+	// Leader is empty while none is known.
+	Leader string `json:"leader"`
+	// Voters vote now. The subquorum's are those that are meant to.
+	Voters    []string `json:"voters"`
+	ID        uint64   `json:"id"`
+	Subquorum uint64   `json:"subquorum"`
+	State     State    `json:"state"`
+	Policy    Policy   `json:"policy"`
+}
+
+// State is what a container is going through. More may be added.
+type State string
+
+// The states.
+const (
+	Ready       State = "ready"
+	Creating    State = "creating"
+	Moving      State = "moving" // to another subquorum, or to other voters
+	Removing    State = "removing"
+	Unavailable State = "unavailable" // no quorum is in reach
+)
+
+// Policy is what a container's owner has asked for. With neither Site nor
+// Follow, its voters are spread over the sites.
+type Policy struct {
+	Site         string `json:"site,omitempty"`
+	Follow       bool   `json:"follow"`
+	Voters       int    `json:"voters"`
+	AutoFailover bool   `json:"auto_failover"`
+}
+
+// Destination is the part of a policy that a move changes. Zero Voters keeps
+// their number.
+type Destination struct {
+	Site   string `json:"site,omitempty"`
+	Follow bool   `json:"follow,omitempty"`
+	Voters int    `json:"voters,omitempty"`
+}
+
+// Owner is the user who makes a call.
+type Owner struct{ UID, GID uint32 }
+
+// Subquorum is the nodes that are meant to vote for some containers.
+type Subquorum struct {
+	ID uint64 `json:"id"`
+	// Site is where they all are. It is empty if they are spread over the sites.
+	Site   string   `json:"site,omitempty"`
+	Voters []string `json:"voters"`
+}
+
+// Epoch is one change to the cluster's nodes or containers.
+type Epoch struct {
+	Number uint64    `json:"number"`
+	Time   time.Time `json:"time"`
+	Reason string    `json:"reason"`
+}
+
+// Removal is the outcome of removing a node.
+type Removal struct {
+	Warnings []string `json:"warnings"`
+}

@@ -1,0 +1,44 @@
+package node
+
+import (
+	"context"
+	"errors"
+
+	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/transport"
+)
+
+// ErrRemoved ends a node that its cluster has removed, and refuses its next start.
+var ErrRemoved = errors.New("this node has been removed from its cluster: to use this machine again, join with a new token and an empty data directory")
+
+// isRemoval reports whether a part has ended because the node was removed.
+// Either of two may learn that first.
+func isRemoval(err error) bool {
+	return errors.Is(err, hc.ErrNodeRemoved) || errors.Is(err, transport.ErrRemoved)
+}
+
+// recordRemoval keeps the data directory from starting again, even with no other
+// node in reach to tell it.
+func (n *Node) recordRemoval() error {
+	n.who.Stage = removed
+	return errors.Join(ErrRemoved, n.who.write(n.config.Disk))
+}
+
+// drainWhenLeaving commits the work that this node acknowledged before it was
+// asked to leave. From then on, the volume acknowledges only what has committed.
+func (n *Node) drainWhenLeaving(ctx context.Context) error {
+	for wait := reportInterval; pause(ctx, wait) == nil; {
+		self, _ := n.enacted.Load().Node(n.id)
+		if !self.Leaving || n.drained.Load() == self.Revised {
+			continue
+		}
+		if err := n.volume.Sync(ctx); err == nil {
+			n.drained.Store(self.Revised)
+			wait = reportInterval
+		} else if ctx.Err() == nil {
+			n.config.Log.Warn("this node is leaving, and has work that did not commit", "cause", err)
+			wait = min(2*wait, n.config.Timeout)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,257 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/replication"
+)
+
+const (
+	removalPollInterval = 100 * time.Millisecond
+
+	// recountPause is how far behind a holder may be that says it keeps up.
+	recountPause = 2 * time.Second
+)
+
+// removal is one run of fluidctl node remove. All that it has achieved is in the
+// epoch and the logs, so another run, on any core node, carries on from there.
+type removal struct {
+	n          *Node
+	node       hc.Node
+	down       bool // as it was at the start
+	acceptLoss bool
+	progress   func(control.Progress)
+	lost       replication.Shortfall
+}
+
+// RemoveNode has others take over a node's votes and copies, and then expels it.
+func (n *Node) RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(control.Progress)) (control.Removal, error) {
+	node, err := n.nodeNamed(ctx, name)
+	if err != nil {
+		return control.Removal{}, err
+	}
+	r := &removal{n: n, node: node, down: !n.isUp(node.ID), acceptLoss: acceptLoss, progress: progress}
+	if err := r.check(ctx); err != nil {
+		return control.Removal{}, err
+	}
+	if err := n.setLeaving(ctx, node.ID, true); err != nil {
+		return control.Removal{}, err
+	}
+	for _, step := range []func(context.Context) error{r.handOver, r.copyOut, r.expel} {
+		switch err := step(ctx); {
+		case err == nil, n.host.Epoch().Expelled(node.ID): // perhaps by another run
+		case errors.Is(err, hc.ErrNotLeaving):
+			return control.Removal{}, fmt.Errorf("somebody has called the removal of %s off", name)
+		default:
+			return control.Removal{}, fmt.Errorf("%w\n%s is still leaving: run the command again to go on, or with --cancel to keep it", err, name)
+		}
+	}
+	return control.Removal{Warnings: r.warnings()}, nil
+}
+
+// KeepNode calls a node's removal off.
+func (n *Node) KeepNode(ctx context.Context, name string) error {
+	node, err := n.nodeNamed(ctx, name)
+	if err != nil {
+		return err
+	}
+	return n.setLeaving(ctx, node.ID, false)
+}
+
+func (n *Node) setLeaving(ctx context.Context, id ident.Node, leaving bool) error {
+	return n.withQuorum(ctx, func(ctx context.Context) error { return n.host.SetLeaving(ctx, id, leaving) })
+}
+
+func (n *Node) nodeNamed(ctx context.Context, name string) (hc.Node, error) {
+	if n.credentials.Edge() {
+		return hc.Node{}, errEdge
+	}
+	epoch, err := n.latestEpoch(ctx)
+	if err != nil {
+		return hc.Node{}, err
+	}
+	i := slices.IndexFunc(epoch.Nodes, func(node hc.Node) bool { return node.Name == name })
+	if i < 0 {
+		return hc.Node{}, fmt.Errorf("the cluster has no node named %q: fluidctl status lists the nodes", name)
+	}
+	return epoch.Nodes[i], nil
+}
+
+// check refuses what it can while nothing has changed.
+func (r *removal) check(ctx context.Context) error {
+	if r.node.ID == r.n.id {
+		return r.n.whomToAsk()
+	}
+	if err := r.reachAll(ctx); err != nil || !r.down || r.acceptLoss {
+		return err
+	}
+	if err := r.audit(ctx); err != nil {
+		return err
+	}
+	return r.judgeLoss()
+}
+
+// whomToAsk explains why a node does not remove itself: it would be cut off
+// before it could tell how that went.
+func (n *Node) whomToAsk() error {
+	var others []string
+	for _, node := range n.host.Epoch().Nodes {
+		if node.ID != n.id && !node.Edge && !node.Leaving && n.isUp(node.ID) {
+			others = append(others, node.Name)
+		}
+	}
+	if len(others) == 0 {
+		return fmt.Errorf("%s is the last core node that is up and staying, and has the only copy of everything: add another first (see fluidctl invite)", n.config.Name)
+	}
+	return fmt.Errorf("a node cannot remove itself: run this command on another core node (%s)", listed(others))
+}
+
+func (r *removal) reachAll(ctx context.Context) error {
+	return r.n.eachContainer(func(c hc.Container) error { return r.n.reach(ctx, c) })
+}
+
+// await waits until there is nothing left to wait for, and says meanwhile what there is.
+func (r *removal) await(ctx context.Context, waitingFor func(hc.Epoch) (string, error)) error {
+	for {
+		epoch := r.n.host.Epoch()
+		node, _ := epoch.Node(r.node.ID)
+		if !node.Leaving {
+			return hc.ErrNotLeaving
+		}
+		r.node = node
+		what, err := waitingFor(epoch)
+		if what == "" || err != nil {
+			return err
+		}
+		r.progress(control.Progress{Step: "waiting for " + what})
+		if err := pause(ctx, removalPollInterval); err != nil {
+			return err
+		}
+	}
+}
+
+// handOver waits until the node votes in no container, and has no work of its own.
+func (r *removal) handOver(ctx context.Context) error {
+	return r.await(ctx, func(epoch hc.Epoch) (string, error) {
+		var held []string
+		for _, c := range epoch.Containers {
+			if slices.Contains(r.n.members(c.ID).Holders, r.node.ID) {
+				held = append(held, r.n.label(c))
+			}
+		}
+		if len(held) > 0 {
+			return fmt.Sprintf("other nodes to take over from %s in %s", r.node.Name, listed(held)), nil
+		}
+		return r.ownWork()
+	})
+}
+
+// ownWork says what the node has yet to commit.
+func (r *removal) ownWork() (string, error) {
+	switch said := r.n.heard(r.node.ID); {
+	case r.n.isUp(r.node.ID) && said.Drained != r.node.Revised:
+		return r.node.Name + " to commit its work", nil
+	case r.n.isUp(r.node.ID) && said.Backlog.DirtyFiles > 0:
+		return fmt.Sprintf("the files that are being written on %s to be closed", r.node.Name), nil
+	case !r.down && said.Drained != r.node.Revised:
+		return "", fmt.Errorf("%s went down before it had committed its work, which would be lost with it", r.node.Name)
+	}
+	return "", nil
+}
+
+// copyOut waits until the holders have fetched what they now owe, and then makes sure.
+func (r *removal) copyOut(ctx context.Context) error {
+	for before := int64(math.MaxInt64); ; before = r.lost.Versions {
+		if err := r.reachAll(ctx); err != nil {
+			return err
+		}
+		since := r.n.host.Epoch().Number
+		err := r.await(ctx, func(epoch hc.Epoch) (string, error) { return r.laggards(epoch, since), nil })
+		if err == nil {
+			err = r.audit(ctx)
+		}
+		if err != nil {
+			return err
+		}
+		if r.lost.Versions == 0 || r.lost.Versions >= before || !r.n.isUp(r.node.ID) {
+			return r.judgeLoss()
+		}
+		if err := pause(ctx, recountPause); err != nil {
+			return err
+		}
+	}
+}
+
+func (r *removal) laggards(epoch hc.Epoch, since uint64) string {
+	var names []string
+	for _, node := range epoch.Nodes {
+		if said := r.n.heard(node.ID); !node.Edge && !node.Leaving && r.n.isUp(node.ID) && (said.Epoch < since || !said.CaughtUp) {
+			names = append(names, node.Name)
+		}
+	}
+	if len(names) == 0 {
+		return ""
+	}
+	return listed(names) + " to fetch content"
+}
+
+// audit finds the content that has no copy on a core node that stays.
+func (r *removal) audit(ctx context.Context) (err error) {
+	// Nothing commits on the strength of an edge's copy.
+	if r.node.Edge && !r.n.isUp(r.node.ID) {
+		return nil
+	}
+	r.progress(control.Progress{Step: "checking that other nodes have all content"})
+	r.lost, err = r.n.blobs.Stranded(ctx, r.node.ID)
+	return err
+}
+
+func (r *removal) judgeLoss() error {
+	if r.lost.Versions == 0 || r.acceptLoss && !r.n.isUp(r.node.ID) {
+		return nil
+	}
+	remedy := "start it so that others can copy that, or give --accept-loss to do without"
+	if r.n.isUp(r.node.ID) {
+		remedy = "see in the other nodes' logs why they cannot fetch it"
+	}
+	silent := slices.DeleteFunc(slices.Clone(r.lost.Unheard), func(id ident.Node) bool { return id == r.node.ID })
+	if len(silent) > 0 {
+		remedy = fmt.Sprintf("%s did not answer, and may have copies; otherwise %s", listed(namesOf(r.n.host.Epoch(), silent)), remedy)
+	}
+	return fmt.Errorf("%s may have the last copy of %s: %s", r.node.Name, describeShortfall(r.lost), remedy)
+}
+
+func describeShortfall(s replication.Shortfall) string {
+	return fmt.Sprintf("%d bytes in %d versions of files such as %q", s.Bytes, s.Versions, s.Examples)
+}
+
+func (r *removal) expel(ctx context.Context) error {
+	return r.await(ctx, func(hc.Epoch) (string, error) {
+		if what, err := r.ownWork(); what != "" || err != nil { // it may have come back since
+			return what, err
+		}
+		err := r.n.withQuorum(ctx, func(ctx context.Context) error { return r.n.host.Expel(ctx, r.node.ID) })
+		if errors.Is(err, hc.ErrStillVotes) {
+			return r.node.Name + " to give up its last votes", nil
+		}
+		return "", err
+	})
+}
+
+func (r *removal) warnings() (warnings []string) {
+	if r.down {
+		warnings = append(warnings, r.node.Name+" was down, so any changes that it had accepted and not committed are lost.")
+	}
+	if r.lost.Versions > 0 {
+		warnings = append(warnings, fmt.Sprintf("no copy is left of %s.", describeShortfall(r.lost)))
+	}
+	return append(r.n.quorumWarnings(r.n.host.Epoch()), warnings...)
+}

@@ -1,0 +1,111 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+const (
+	// reportInterval is half the time between two pings.
+	reportInterval = 250 * time.Millisecond
+
+	// maxReportedAccesses keeps a ping within a packet or two.
+	maxReportedAccesses = 64
+)
+
+// report is what a node says of itself in every ping, so that status need ask
+// nobody. As JSON it can gain fields without troubling older nodes.
+type report struct {
+	Epoch uint64 `json:"epoch"`
+	// Settled means that it votes where it should, has caught up on the logs, and
+	// knows of no container that is half made.
+	Settled bool `json:"settled"`
+	// CaughtUp means that it has the blobs that it should.
+	CaughtUp bool         `json:"caught_up"`
+	Backlog  control.Work `json:"backlog"`
+	// Drained is the epoch of the last request to leave for which it has
+	// committed all that it had acknowledged.
+	Drained uint64 `json:"drained,omitempty"`
+	// Accesses are the counters of the containers that it uses most.
+	Accesses map[ident.Container]uint64 `json:"accesses,omitempty"`
+}
+
+// observe makes this node's report, but for the accesses.
+func (n *Node) observe() report {
+	drained, epoch, backlog := n.drained.Load(), *n.enacted.Load(), n.volume.Backlog()
+	// Each answer is taken after the one that it builds on: the logs are measured
+	// against the epoch, and the blobs against the log.
+	return report{
+		Epoch:    epoch.Number,
+		Settled:  n.announced(epoch) && n.host.Settled() && len(n.chores(epoch)) == 0,
+		CaughtUp: n.blobs.KeepingUp(),
+		Backlog:  control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
+		Drained:  drained,
+	}
+}
+
+// keepReporting makes the report on a timer, so that its cost does not grow with
+// the number of peers.
+func (n *Node) keepReporting(ctx context.Context) error {
+	var before map[ident.Container]uint64
+	for {
+		r, counters := n.observe(), n.volume.Accesses()
+		r.Accesses, before = busiest(counters, before), counters
+		data, err := json.Marshal(r)
+		if err != nil {
+			return err
+		}
+		n.report.Store(&data)
+		if err := pause(ctx, reportInterval); err != nil {
+			return err
+		}
+	}
+}
+
+// busiest returns the counters that have grown most, if there are too many to send all.
+func busiest(now, before map[ident.Container]uint64) map[ident.Container]uint64 {
+	if len(now) <= maxReportedAccesses {
+		return now
+	}
+	ids := slices.SortedFunc(maps.Keys(now), func(a, b ident.Container) int {
+		return cmp.Or(cmp.Compare(now[b]-before[b], now[a]-before[a]), cmp.Compare(a, b))
+	})
+	kept := map[ident.Container]uint64{}
+	for _, id := range ids[:maxReportedAccesses] {
+		kept[id] = now[id]
+	}
+	return kept
+}
+
+func (n *Node) lastReport() []byte {
+	if data := n.report.Load(); data != nil {
+		return *data
+	}
+	return nil
+}
+
+// heard returns a node's last report, which is zero if there has been none.
+func (n *Node) heard(id ident.Node) (r report) {
+	if json.Unmarshal(n.mesh.Link(id).Report, &r) != nil {
+		return report{}
+	}
+	return r
+}
+
+func (n *Node) accesses(id ident.Node) map[ident.Container]uint64 { return n.heard(id).Accesses }
+
+func pause(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

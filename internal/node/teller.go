@@ -1,0 +1,66 @@
+package node
+
+import (
+	"cmp"
+	"fmt"
+	"path"
+	"strings"
+
+	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// unknownDir stands for the path of a directory whose container has been removed.
+const unknownDir = "?"
+
+// teller puts names to the numbers in actions.
+type teller struct {
+	n     *Node
+	epoch hc.Epoch
+	top   string // of the part of the tree that is of interest
+	dirs  map[meta.Ino]string
+}
+
+func (n *Node) newTeller(top string) teller {
+	return teller{n, n.host.Epoch(), top, map[meta.Ino]string{}}
+}
+
+// tell describes an action, and reports whether it is at or under the top.
+func (t teller) tell(a meta.Action) (control.Event, bool) {
+	e := control.Event{
+		Time: a.Time.UTC(), Epoch: a.Position.Stamp.Epoch, Action: a.Verb.String(),
+		Container: uint64(a.Position.Container), Path: t.path(a.At),
+	}
+	if a.Verb == meta.Renamed {
+		e.From = t.path(a.From)
+	}
+	if !t.covers(e.Path) && !t.covers(e.From) {
+		return e, false
+	}
+	if e.Node = nameOf(t.epoch, a.Origin); e.Node == "" { // it has been removed
+		sessions, _ := from(t.n, a.Position.Container, meta.Tree.Sessions)
+		e.Node = cmp.Or(sessions[a.Origin].Name, fmt.Sprint("#", a.Origin))
+	}
+	return e, true
+}
+
+func (t teller) path(at meta.Link) control.Path {
+	if at.Name == "" {
+		at.Dir = at.Ino // the top of a container
+	}
+	dir, known := t.dirs[at.Dir]
+	if !known {
+		if len(t.dirs) >= actionsPerPage {
+			clear(t.dirs)
+		}
+		dir, _ = t.n.forest.Path(at.Dir, "")
+		dir = cmp.Or(dir, unknownDir)
+		t.dirs[at.Dir] = dir
+	}
+	return control.Path(path.Join(dir, at.Name))
+}
+
+func (t teller) covers(p control.Path) bool {
+	return t.top == "/" || strings.HasPrefix(string(p)+"/", t.top+"/")
+}

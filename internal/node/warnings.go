@@ -1,0 +1,110 @@
+package node
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+// maxListed is how many names a message gives before it only counts.
+const maxListed = 3
+
+func (n *Node) warnings(epoch hc.Epoch) ([]string, error) {
+	warnings := n.quorumWarnings(epoch)
+	for _, node := range epoch.Nodes {
+		if node.Leaving {
+			warnings = append(warnings, fmt.Sprintf(
+				"%s is leaving: fluidctl node remove %[1]s finishes that, and with --cancel calls it off.", node.Name))
+		}
+	}
+	if err := disk.Room(n.config.Disk, 0); err != nil {
+		warnings = append(warnings, fmt.Sprintf("writes on this node fail: %v.", err))
+	}
+	conflicts, err := n.conflictWarnings()
+	return append(warnings, conflicts...), err
+}
+
+// headcount is how many voters a log should have, has, and has in reach.
+type headcount struct{ wanted, voters, up int }
+
+// quorumWarnings gives one warning for all the containers that are in one plight.
+func (n *Node) quorumWarnings(epoch hc.Epoch) []string {
+	var counts []headcount
+	alike := map[headcount][]string{}
+	for _, c := range epoch.Containers {
+		voters := n.group(c.ID).Voters
+		count := headcount{wantedVoters(c.Policy), len(voters), n.countUp(voters)}
+		if count.warning("") == "" {
+			continue
+		}
+		if alike[count] == nil {
+			counts = append(counts, count)
+		}
+		alike[count] = append(alike[count], n.label(c))
+	}
+	warnings := []string{}
+	for _, count := range counts {
+		subject := listed(alike[count])
+		if len(alike[count]) == len(epoch.Containers) {
+			subject = "the cluster"
+		}
+		warnings = append(warnings, count.warning(subject))
+	}
+	root := n.host.Root().Status().Voters
+	if !n.quorate(root) && !slices.Equal(root, n.group(ident.Top).Voters) {
+		warnings = append(warnings, fmt.Sprintf("the root quorum is out of reach, with %d of %d core nodes up: "+
+			"nodes and containers cannot be added, moved or removed until %d are.", n.countUp(root), len(root), majority(len(root))))
+	}
+	return warnings
+}
+
+// warning speaks up if the subject has stopped, if one failure would stop it, or
+// if it has too few voters.
+func (h headcount) warning(subject string) string {
+	const remedy = "(see fluidctl invite)."
+	switch need := majority(h.voters); {
+	case h.voters == 0: // a joiner has yet to hear who votes
+	case h.up < need:
+		return fmt.Sprintf("no quorum is in reach for %s, with %d of %d voters up: calls on its files fail until %d are.", subject, h.up, h.voters, need)
+	case h.up == need && h.up < h.voters:
+		return fmt.Sprintf("one more failure would stop %s, with %d of %d voters up: bring back what is down.", subject, h.up, h.voters)
+	case h.voters == 1:
+		return fmt.Sprintf("one failure would stop %s, since one node has the only copy: add two core nodes %s", subject, remedy)
+	case h.voters == 2:
+		return fmt.Sprintf("one failure would stop %s, since two voters both have to be up: add a third core node %s", subject, remedy)
+	case h.voters < h.wanted:
+		return fmt.Sprintf("there are only %d of the %d voters that were asked for %s: add core nodes %s", h.voters, h.wanted, subject, remedy)
+	}
+	return ""
+}
+
+func (n *Node) isUp(id ident.Node) bool { return n.mesh.Link(id).Up }
+
+func (n *Node) countUp(nodes []ident.Node) (up int) {
+	for _, id := range nodes {
+		if n.isUp(id) {
+			up++
+		}
+	}
+	return up
+}
+
+// quorate reports whether asking some voters is worth a try.
+func (n *Node) quorate(voters []ident.Node) bool {
+	return len(voters) == 0 || n.countUp(voters) >= majority(len(voters))
+}
+
+func (n *Node) inReach(id ident.Container) bool { return n.quorate(n.group(id).Voters) }
+
+func majority(voters int) int { return voters/2 + 1 }
+
+func listed(names []string) string {
+	if more := len(names) - maxListed; more > 0 {
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:maxListed], ", "), more)
+	}
+	return strings.Join(names, ", ")
+}
