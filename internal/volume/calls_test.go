@@ -63,13 +63,9 @@ func (n *node) rewrite(name, content string) {
 
 func (n *node) want(name, want string) {
 	n.w.t.Helper()
-	h, buf := n.open(name, Access{}), make([]byte, len(want)+100)
-	read, err := h.ReadAt(ctx, buf, 0)
-	n.w.check(err)
+	h := n.open(name, Access{})
+	n.wantRead(h, want)
 	n.close(h)
-	if got := string(buf[:read]); got != want {
-		n.w.t.Errorf("%s on node %d holds %q, want %q", name, n.id, got, want)
-	}
 }
 
 func (n *node) names() []string { return n.namesIn(meta.Root) }
@@ -90,4 +86,21 @@ func (n *node) namesIn(dir meta.Ino) (names []string) {
 func (n *node) issued() uint64 {
 	next, _ := n.top.outbox.next()
 	return next - 1
+}
+
+func (n *node) rename(from, to string) error {
+	n.w.t.Helper()
+	var op meta.Rename
+	op.FromDir, op.FromName = n.place(from)
+	op.ToDir, op.ToName = n.place(to)
+	return n.Rename(ctx, op)
+}
+
+// wantRead checks what a handle reads.
+func (n *node) wantRead(h *Handle, want string) {
+	n.w.t.Helper()
+	buf := make([]byte, len(want)+100)
+	if read, err := h.ReadAt(ctx, buf, 0); err != nil || string(buf[:read]) != want {
+		n.w.t.Errorf("a handle on node %d reads %q, %v; want %q", n.id, buf[:read], err, want)
+	}
 }

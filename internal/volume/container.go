@@ -74,7 +74,7 @@ func (v *Volume) newContainer(id ident.Container) (*Container, error) {
 	}
 	c.replica = v.cfg.Forest.Replica(id)
 	c.reach.lost, c.orphans.suspected = newBell(), newBell()
-	c.promises.broken, c.promises.total = newBell(), &v.promised
+	c.promises.broken, c.promises.wake, c.promises.total = newBell(), c.wake, &v.promised
 	c.view.standing.changed, c.view.state.recordCache = make(chan struct{}), &v.records
 	c.view.empty()
 	c.beats.init()

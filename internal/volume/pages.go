@@ -130,8 +130,9 @@ func (v *Volume) watchPages(ctx context.Context) error {
 	for v.files.moved.wait(ctx) == nil {
 		unforeseen := v.files.unforeseen.Swap(false)
 		for _, f := range v.files.filter(func(*file) bool { return true }) {
-			n, err := f.in.Load().inode(f.ino)
-			if errors.Is(err, meta.ErrElsewhere) {
+			c := f.in.Load()
+			n, err := c.inode(f.ino)
+			if errors.Is(err, meta.ErrElsewhere) || isClosed(c.removed) {
 				n, err = v.catchSight(f) // or else at its arrival
 			}
 			if err == nil && (n.Version.Origin != v.cfg.Self || unforeseen) {

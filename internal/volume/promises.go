@@ -49,6 +49,7 @@ type promise struct {
 // promises are those of one container that have not run out, oldest first.
 type promises struct {
 	broken bell          // some may have lost their lease
+	wake   bell          // the container's, whose shift prunes them
 	total  *atomic.Int64 // in all containers' lists
 
 	mu            sync.Mutex
@@ -91,6 +92,9 @@ func (ps *promises) add(p promise) {
 	if ps.total.Load() >= maxPromises {
 		ps.unlistedUntil = max(ps.unlistedUntil, p.until)
 		return
+	}
+	if len(ps.list) == 0 {
+		ps.wake.ring()
 	}
 	p.until = max(p.until, ps.lastUntil()) // keeps the list sorted
 	ps.list = append(ps.list, p)

@@ -52,13 +52,19 @@ func (v *Volume) follow(ctx context.Context, ino meta.Ino, call func(*Container)
 	if c == nil {
 		c, err = v.container(ctx, ino.Container())
 	}
-	if errors.Is(err, meta.ErrNotFound) {
+	// A container that the file has left need not start, which would take its quorum.
+	if errors.Is(err, meta.ErrNotFound) || err == nil && !isClosed(c.started) && c.hasLetGo(ino) {
 		c, err = v.locate(ctx, ino)
 	}
 	if err != nil {
 		return err
 	}
 	return v.pursue(ctx, ino, c, call)
+}
+
+func (c *Container) hasLetGo(ino meta.Ino) bool {
+	_, err := c.inode(ino)
+	return errors.Is(err, meta.ErrElsewhere)
 }
 
 // onFile is follow for a file that is open.

@@ -84,8 +84,8 @@ func (v *Volume) SyncDir(ctx context.Context, dir meta.Ino) error {
 	return nil
 }
 
-// flush publishes the files that are due, and waits for all ops. The files are taken
-// first, since one may belong to a container that is gone, or go to another meanwhile.
+// flush publishes the files that are due and waits for all ops, and then does more in
+// each container. Some files may last have been seen in a container that is gone.
 func (v *Volume) flush(ctx context.Context, due func(*file) bool, then func(*Container) error) error {
 	var strayErr error
 	for _, f := range v.files.dirty() {
