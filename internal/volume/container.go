@@ -261,8 +261,8 @@ func (c *Container) remove() error {
 	c.view.mu.Lock()
 	c.stand(nil, false)
 	c.view.mu.Unlock()
-	c.order.Unlock()
 	close(c.removed)
+	c.order.Unlock()
 	c.promises.any(c.promises.end()) // they no longer count against those of others
 
 	err = errors.Join(err, c.cfg.Detach(c.id))

@@ -57,6 +57,10 @@ func (c *Container) Failover(tx kv.Store, index, generation, epoch uint64) error
 func (c *Container) Advance(state kv.Snapshot, _ uint64, restored bool) error {
 	c.order.Lock()
 	defer c.order.Unlock()
+	if isClosed(c.removed) { // before its log had even opened
+		state.Release()
+		return nil
+	}
 	n := c.view.news
 	if c.view.news = (news{}); restored || n.restored || !c.view.opened {
 		n = news{foreign: true, sessions: true, moves: true, unforeseen: true, restored: true}

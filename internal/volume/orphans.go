@@ -3,13 +3,10 @@ package volume
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync/atomic"
 	"time"
 
-	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/meta"
-	"github.com/fluidfs/fluidfs/replication"
 )
 
 const (
@@ -20,7 +17,8 @@ const (
 )
 
 // orphans is what a failover has left a container to do: to propose the commands that
-// were cut from this node's log, and to mend the transfers that it tore (repair.go).
+// were cut from this node's log (adopt.go), and to mend the transfers that it
+// tore (repair.go).
 type orphans struct {
 	suspected bell         // the log may have gone back
 	due       atomic.Bool  // it did, and that has not been dealt with
@@ -100,134 +98,4 @@ func (c *Container) mend(ctx context.Context) error {
 			return err
 		}
 	}
-}
-
-// adoptAll proposes all the orphans, and reports whether there were any.
-func (c *Container) adoptAll(ctx context.Context) (adopted bool, err error) {
-	for ; ; adopted = true {
-		page, through, err := c.orphanPage(maxOrphanBytes)
-		if err != nil || len(page) == 0 {
-			return adopted, err
-		}
-		c.orphans.progressed(c.cfg.Uptime())
-		if err := c.adopt(ctx, page); err != nil {
-			return adopted, err
-		}
-		if err := c.log.(Orphanage).DropOrphans(through); err != nil {
-			return adopted, err
-		}
-	}
-}
-
-// adopt proposes some orphans in their old order, until the log wants none of them.
-// One that it still lacks then was out of its turn in the old log too, and was sent again.
-func (c *Container) adopt(ctx context.Context, page [][]byte) error {
-	if err := c.log.Barrier(ctx); err != nil {
-		return err
-	}
-	cmds, err := c.awaitedOf(page)
-	if err != nil {
-		return err
-	}
-	c.secureOrphans(ctx, cmds)
-	for rest, resendAt := cmds, time.Now(); len(rest) > 0 && ctx.Err() == nil; {
-		if !time.Now().Before(resendAt) {
-			for _, cmd := range rest {
-				c.log.Propose(cmd.Encode())
-			}
-			resendAt = time.Now().Add(resendDelay)
-		}
-		changed := c.replica.Changed()
-		first, err := committed(c, func(t meta.Tree) (int, error) { return firstWanted(t, cmds) })
-		if err != nil {
-			return err
-		}
-		if len(cmds)-first < len(rest) {
-			c.orphans.progressed(c.cfg.Uptime())
-			c.reach.progressed()
-			resendAt = time.Now().Add(resendDelay)
-		}
-		if rest = cmds[first:]; len(rest) > 0 {
-			_ = pause(ctx, time.Until(resendAt), changed)
-		}
-	}
-	return ctx.Err()
-}
-
-func firstWanted(t meta.Tree, cmds []meta.Command) (int, error) {
-	for i, cmd := range cmds {
-		if wanted, err := t.Wants(cmd); wanted || err != nil {
-			return i, err
-		}
-	}
-	return len(cmds), nil
-}
-
-// awaitedOf returns the orphans that have something left to say.
-func (c *Container) awaitedOf(page [][]byte) (cmds []meta.Command, err error) {
-	for _, data := range page {
-		cmd, err := meta.DecodeCommand(data)
-		if err != nil {
-			continue // as Apply did
-		}
-		cmd, left := cmd.Orphaned()
-		origin, err := committed(c, func(t meta.Tree) (meta.Origin, error) { return t.Origin(cmd.Origin) })
-		if err != nil {
-			return nil, err
-		}
-		if left && (cmd.Notice != nil || slices.ContainsFunc(cmd.Ops, func(op meta.Op) bool { return origin.Awaits(op.Seq) })) {
-			cmds = append(cmds, cmd)
-		}
-	}
-	return cmds, nil
-}
-
-// secureOrphans puts their content on the container's present holders. Content that
-// is out of reach stays with its recorded holders, which may come back; only an op
-// whose content no node has is abandoned.
-func (c *Container) secureOrphans(ctx context.Context, cmds []meta.Command) {
-	for i := range cmds {
-		cmd := &cmds[i]
-		err := c.secureOps(ctx, cmd, cmd.Ops)
-		if errors.Is(err, replication.ErrLost) {
-			for j := range cmd.Ops {
-				if err = c.secureOps(ctx, cmd, cmd.Ops[j:j+1]); errors.Is(err, replication.ErrLost) {
-					c.cfg.Log.Error("a change from before a failover is dropped: no node has its content",
-						"container", c.id, "op", meta.OpID{Origin: cmd.Origin, Seq: cmd.Ops[j].Seq})
-					cmd.Ops[j].Change, err = &meta.Abandon{}, nil
-				} else if err != nil {
-					break
-				}
-			}
-		}
-		if err != nil {
-			c.cfg.Log.Warn("changes from before a failover return without new copies of their content", "container", c.id, "err", err)
-			return
-		}
-	}
-}
-
-// secureOps gives up when it makes no progress for as long as a call would wait.
-func (c *Container) secureOps(ctx context.Context, cmd *meta.Command, ops []meta.Op) error {
-	var needs []replication.Need
-	for _, op := range ops {
-		if need, ok := needOf(op.Change, chunk.Recipe{}); ok {
-			needs = append(needs, need)
-		}
-	}
-	if len(needs) == 0 {
-		return nil
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	stalled := time.AfterFunc(c.cfg.Timeout, cancel)
-	defer stalled.Stop()
-	holders, err := c.blobs.Secure(ctx, needs, func() {
-		stalled.Reset(c.cfg.Timeout)
-		c.orphans.progressed(c.cfg.Uptime())
-	})
-	if err == nil {
-		cmd.Holders = holders
-	}
-	return err
 }

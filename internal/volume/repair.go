@@ -49,12 +49,12 @@ func (c *Container) repair(ctx context.Context) error {
 	return cmp.Or(err, failed)
 }
 
-// rescue is for a draft whose file is in no container. If a failover has lost the
-// file, the draft goes as an orphan, which is kept as a copy at the top. Otherwise the
-// file had no name, and has gone with its container. The caller has the turn.
+// rescue is for a draft whose file is in no container, as after a failover. It goes
+// as an orphan to the last one that had the file, which keeps it as a copy; unless that
+// is gone, and so the file had no name. The caller has the turn.
 func (v *Volume) rescue(ctx context.Context, f *file, recipe chunk.Recipe) error {
 	c, d := f.in.Load(), f.draft
-	if isClosed(c.removed) || c.view.generation.Load() == 0 {
+	if isClosed(c.removed) {
 		if d.base.Links > 0 {
 			v.cfg.Log.Warn("changes to an open file are dropped: it was removed, and so was its container", "inode", f.ino)
 		}

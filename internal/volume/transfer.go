@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -79,7 +80,7 @@ func (c *Container) carryOut(ctx context.Context, to *Container, prepare *meta.P
 	open, err := committed(to, meta.Tree.Transfers)
 	i := slices.IndexFunc(open, func(tr meta.Transfer) bool { return tr.ID.Op == meta.OpID{Origin: c.cfg.Self, Seq: t.op.Seq} })
 	if err != nil || i < 0 {
-		return orElse(err, meta.ErrMovedOn) // another node has given it up
+		return cmp.Or(err, error(meta.ErrMovedOn)) // another node has given it up
 	}
 	tr := open[i]
 
@@ -93,15 +94,8 @@ func (c *Container) carryOut(ctx context.Context, to *Container, prepare *meta.P
 		err = to.finish(ctx, tr, verdict)
 	}
 	if err != nil || !meta.Commits(verdict) {
-		return orElse(err, orElse(refusal, meta.ErrMovedOn))
+		return cmp.Or(err, refusal, error(meta.ErrMovedOn))
 	}
 	c.v.found(tr.To.Ino, to)
 	return nil
-}
-
-func orElse(err, otherwise error) error {
-	if err != nil {
-		return err
-	}
-	return otherwise
 }

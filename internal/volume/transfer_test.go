@@ -91,7 +91,7 @@ func leaveTransfer(w *world, a, b *node, step int, fault string) {
 			}
 			if committed == step {
 				a.cut, lost = true, fault == "cut before"
-				close(struck)
+				defer close(struck)
 			}
 			if !lost {
 				committed++
