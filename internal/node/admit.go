@@ -91,13 +91,16 @@ func (n *Node) admit(ctx context.Context, a transport.Applicant) (transport.Admi
 	return transport.Admission{Node: admitted.ID, Edge: admitted.Edge, Welcome: welcome}, nil
 }
 
-// withQuorum gives a call to the root quorum the node's timeout.
+// withQuorum gives a call to the root quorum the node's timeout. What the caller
+// does next comes after the call's epoch, in the history too.
 func (n *Node) withQuorum(ctx context.Context, call func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, n.config.Timeout)
 	defer cancel()
 	err := call(ctx)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("a majority of the core nodes did not answer within %v: fluidctl status shows which are down", n.config.Timeout)
+	} else if err != nil {
+		return err
 	}
-	return err
+	return n.enact(ctx)
 }

@@ -34,6 +34,9 @@ func (n *Node) enact(context.Context) error {
 	n.enacting.Lock()
 	defer n.enacting.Unlock()
 	epoch := n.host.Epoch()
+	if last := n.enacted.Load(); last != nil && last.Number == epoch.Number {
+		return nil
+	}
 	var peers []transport.Peer
 	for _, node := range epoch.Nodes {
 		peers = append(peers, transport.Peer{ID: node.ID, Addr: node.Addr, Edge: node.Edge, Key: node.Key})
@@ -57,7 +60,7 @@ func (n *Node) refresh(ctx context.Context) error {
 
 // latestEpoch returns an epoch that has every change which had returned anywhere.
 func (n *Node) latestEpoch(ctx context.Context) (hc.Epoch, error) {
-	err := n.withQuorum(ctx, n.refresh)
+	err := n.withQuorum(ctx, n.host.Root().Barrier)
 	return n.host.Epoch(), err
 }
 

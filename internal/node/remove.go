@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
@@ -14,12 +13,7 @@ import (
 	"github.com/fluidfs/fluidfs/replication"
 )
 
-const (
-	removalPollInterval = 100 * time.Millisecond
-
-	// recountPause is how far behind a holder may be that says it keeps up.
-	recountPause = 2 * time.Second
-)
+const removalPollInterval = 100 * time.Millisecond
 
 // removal is one run of fluidctl node remove. All that it has achieved is in the
 // epoch and the logs, so another run, on any core node, carries on from there.
@@ -54,7 +48,9 @@ func (n *Node) RemoveNode(ctx context.Context, name string, acceptLoss bool, pro
 			return control.Removal{}, fmt.Errorf("%w\n%s is still leaving: run the command again to go on, or with --cancel to keep it", err, name)
 		}
 	}
-	return control.Removal{Warnings: r.warnings()}, nil
+	since := n.host.Epoch().Number
+	err = r.poll(ctx, func(epoch hc.Epoch) (string, error) { return r.laggards(epoch, since), nil })
+	return control.Removal{Warnings: r.warnings()}, err
 }
 
 // KeepNode calls a node's removal off.
@@ -118,16 +114,10 @@ func (r *removal) reachAll(ctx context.Context) error {
 	return r.n.eachContainer(func(c hc.Container) error { return r.n.reach(ctx, c) })
 }
 
-// await waits until there is nothing left to wait for, and says meanwhile what there is.
-func (r *removal) await(ctx context.Context, waitingFor func(hc.Epoch) (string, error)) error {
+// poll returns when there is nothing left to wait for, and says meanwhile what there is.
+func (r *removal) poll(ctx context.Context, waitingFor func(hc.Epoch) (string, error)) error {
 	for {
-		epoch := r.n.host.Epoch()
-		node, _ := epoch.Node(r.node.ID)
-		if !node.Leaving {
-			return hc.ErrNotLeaving
-		}
-		r.node = node
-		what, err := waitingFor(epoch)
+		what, err := waitingFor(r.n.host.Epoch())
 		if what == "" || err != nil {
 			return err
 		}
@@ -136,6 +126,18 @@ func (r *removal) await(ctx context.Context, waitingFor func(hc.Epoch) (string, 
 			return err
 		}
 	}
+}
+
+// await is poll for as long as the node is leaving.
+func (r *removal) await(ctx context.Context, waitingFor func(hc.Epoch) (string, error)) error {
+	return r.poll(ctx, func(epoch hc.Epoch) (string, error) {
+		node, _ := epoch.Node(r.node.ID)
+		if !node.Leaving {
+			return "", hc.ErrNotLeaving
+		}
+		r.node = node
+		return waitingFor(epoch)
+	})
 }
 
 // handOver waits until the node votes in no container, and has no work of its own.
@@ -165,72 +167,6 @@ func (r *removal) ownWork() (string, error) {
 		return "", fmt.Errorf("%s went down before it had committed its work, which would be lost with it", r.node.Name)
 	}
 	return "", nil
-}
-
-// copyOut waits until the holders have fetched what they now owe, and then makes sure.
-func (r *removal) copyOut(ctx context.Context) error {
-	for before := int64(math.MaxInt64); ; before = r.lost.Versions {
-		if err := r.reachAll(ctx); err != nil {
-			return err
-		}
-		since := r.n.host.Epoch().Number
-		err := r.await(ctx, func(epoch hc.Epoch) (string, error) { return r.laggards(epoch, since), nil })
-		if err == nil {
-			err = r.audit(ctx)
-		}
-		if err != nil {
-			return err
-		}
-		if r.lost.Versions == 0 || r.lost.Versions >= before || !r.n.isUp(r.node.ID) {
-			return r.judgeLoss()
-		}
-		if err := pause(ctx, recountPause); err != nil {
-			return err
-		}
-	}
-}
-
-func (r *removal) laggards(epoch hc.Epoch, since uint64) string {
-	var names []string
-	for _, node := range epoch.Nodes {
-		if said := r.n.heard(node.ID); !node.Edge && !node.Leaving && r.n.isUp(node.ID) && (said.Epoch < since || !said.CaughtUp) {
-			names = append(names, node.Name)
-		}
-	}
-	if len(names) == 0 {
-		return ""
-	}
-	return listed(names) + " to fetch content"
-}
-
-// audit finds the content that has no copy on a core node that stays.
-func (r *removal) audit(ctx context.Context) (err error) {
-	// Nothing commits on the strength of an edge's copy.
-	if r.node.Edge && !r.n.isUp(r.node.ID) {
-		return nil
-	}
-	r.progress(control.Progress{Step: "checking that other nodes have all content"})
-	r.lost, err = r.n.blobs.Stranded(ctx, r.node.ID)
-	return err
-}
-
-func (r *removal) judgeLoss() error {
-	if r.lost.Versions == 0 || r.acceptLoss && !r.n.isUp(r.node.ID) {
-		return nil
-	}
-	remedy := "start it so that others can copy that, or give --accept-loss to do without"
-	if r.n.isUp(r.node.ID) {
-		remedy = "see in the other nodes' logs why they cannot fetch it"
-	}
-	silent := slices.DeleteFunc(slices.Clone(r.lost.Unheard), func(id ident.Node) bool { return id == r.node.ID })
-	if len(silent) > 0 {
-		remedy = fmt.Sprintf("%s did not answer, and may have copies; otherwise %s", listed(namesOf(r.n.host.Epoch(), silent)), remedy)
-	}
-	return fmt.Errorf("%s may have the last copy of %s: %s", r.node.Name, describeShortfall(r.lost), remedy)
-}
-
-func describeShortfall(s replication.Shortfall) string {
-	return fmt.Sprintf("%d bytes in %d versions of files such as %q", s.Bytes, s.Versions, s.Examples)
 }
 
 func (r *removal) expel(ctx context.Context) error {

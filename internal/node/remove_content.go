@@ -1,0 +1,90 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/replication"
+)
+
+// recountPause is how far behind a holder may be that says it keeps up.
+const recountPause = 2 * time.Second
+
+// copyOut waits until the holders have fetched what they now owe, and then makes sure.
+func (r *removal) copyOut(ctx context.Context) error {
+	for before := int64(math.MaxInt64); ; before = r.lost.Versions {
+		if err := r.reachAll(ctx); err != nil {
+			return err
+		}
+		since := r.n.host.Epoch().Number
+		err := r.await(ctx, func(epoch hc.Epoch) (string, error) {
+			// They would wait for ever for what only a node that is down has, and check
+			// has not ruled that out.
+			if !r.n.isUp(r.node.ID) && (r.acceptLoss || !r.down) {
+				return "", nil
+			}
+			return r.laggards(epoch, since), nil
+		})
+		if err == nil {
+			err = r.audit(ctx)
+		}
+		if err != nil {
+			return err
+		}
+		if r.lost.Versions == 0 || r.lost.Versions >= before || !r.n.isUp(r.node.ID) {
+			return r.judgeLoss()
+		}
+		if err := pause(ctx, recountPause); err != nil {
+			return err
+		}
+	}
+}
+
+func (r *removal) laggards(epoch hc.Epoch, since uint64) string {
+	var names []string
+	for _, node := range epoch.Nodes {
+		if said := r.n.heard(node.ID); !node.Edge && !node.Leaving && r.n.isUp(node.ID) && (said.Epoch < since || !said.CaughtUp) {
+			names = append(names, node.Name)
+		}
+	}
+	if len(names) == 0 {
+		return ""
+	}
+	return listed(names) + " to fetch content"
+}
+
+// audit finds the content that has no copy on a core node that stays.
+func (r *removal) audit(ctx context.Context) (err error) {
+	// Nothing commits on the strength of an edge's copy.
+	if r.node.Edge && !r.n.isUp(r.node.ID) {
+		return nil
+	}
+	r.progress(control.Progress{Step: "checking that other nodes have all content"})
+	r.lost, err = r.n.blobs.Stranded(ctx, r.node.ID)
+	return err
+}
+
+func (r *removal) judgeLoss() error {
+	if r.lost.Versions == 0 || r.acceptLoss && !r.n.isUp(r.node.ID) {
+		return nil
+	}
+	remedy := "start it so that others can copy that, or give --accept-loss to do without"
+	if r.n.isUp(r.node.ID) {
+		remedy = "see in the other nodes' logs why they cannot fetch it"
+	}
+	silent := slices.DeleteFunc(slices.Clone(r.lost.Unheard), func(id ident.Node) bool { return id == r.node.ID })
+	if len(silent) > 0 {
+		remedy = fmt.Sprintf("%s did not answer, and may have copies; otherwise %s", listed(namesOf(r.n.host.Epoch(), silent)), remedy)
+	}
+	return fmt.Errorf("%s may have the last copy of %s: %s", r.node.Name, describeShortfall(r.lost), remedy)
+}
+
+func describeShortfall(s replication.Shortfall) string {
+	return fmt.Sprintf("%d bytes in %d versions of files such as %q", s.Bytes, s.Versions, s.Examples)
+}
