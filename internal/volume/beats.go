@@ -51,8 +51,8 @@ func (b *beats) init() {
 	b.seen = map[ident.Node]sighting{}
 }
 
-// claim sends the claims that are not on their way already.
-func (c *Container) claim(claims []meta.Claim, knownTerm uint64, now time.Duration) {
+// claim sends the claims that are not on their way already, and reports whether there were any.
+func (c *Container) claim(claims []meta.Claim, knownTerm uint64, now time.Duration) bool {
 	b := &c.beats
 	b.mu.Lock()
 	claims = slices.DeleteFunc(claims, func(claim meta.Claim) bool {
@@ -64,6 +64,7 @@ func (c *Container) claim(claims []meta.Claim, knownTerm uint64, now time.Durati
 	if len(claims) > 0 {
 		c.beat(claims, knownTerm, now)
 	}
+	return len(claims) > 0
 }
 
 func (c *Container) beat(claims []meta.Claim, knownTerm uint64, now time.Duration) {
@@ -147,6 +148,7 @@ func (c *Container) keepSessions(ctx context.Context) error {
 			c.use.touch(now)
 		}
 		_, inUse := c.use.recent(now)
+		inUse = inUse && (!c.v.leaving.Load() || c.beats.lockers.Load() > 0)
 		c.view.mu.RLock()
 		own, renewedAt := c.view.standing.own, c.view.standing.validUntil+termMargin-term
 		valid := c.leasedTree().left > 0

@@ -282,11 +282,18 @@ func TestFinalizeMakesTheHistoryFinal(t *testing.T) {
 	})
 }
 
-func TestALeavingNodeAnswersOnlyAfterTheCommit(t *testing.T) {
+func TestALeavingNodeAnswersAfterTheCommitAndLetsItsLeasesGo(t *testing.T) {
 	pair(t, func(_ *world, a, _ *node) {
 		a.SetLeaving(true)
 		if a.create("g", "1"); a.Backlog().Ops > 0 {
 			t.Errorf("backlog %+v", a.Backlog())
+		}
+		for range 2 * term / time.Second {
+			time.Sleep(time.Second)
+			a.stat("g")
+		}
+		if held := a.top.session().Held(); len(held) > 0 {
+			t.Errorf("it still holds %v", held)
 		}
 	})
 }

@@ -122,7 +122,7 @@ func (l leased) seek(dirs []meta.Ino, right meta.Right) (wait <-chan struct{}, e
 		}
 		held := right.Excludes(s.sessions.Rival(self, path, meta.Session.Held).Self)
 		unrecalled := right.Excludes(s.sessions.Rival(self, path, meta.Session.Usable).Self)
-		take := s.mayTake() && !l.c.contention.high(dir, l.now)
+		take := s.mayTake() && !l.c.v.leaving.Load() && !l.c.contention.high(dir, l.now)
 		if held {
 			wait = s.changed
 		}

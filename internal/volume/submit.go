@@ -95,7 +95,7 @@ func (c *Container) issueNow(t *ticket) (wait <-chan struct{}, err error) {
 	} else {
 		op.Change = trial.Expecting(op.Change)
 	}
-	if wait := l.carryAll(op.Change); wait != nil {
+	if wait := l.carryAll(t); wait != nil {
 		return wait, nil
 	}
 

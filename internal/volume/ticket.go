@@ -28,6 +28,8 @@ type ticket struct {
 	dirs     []meta.Ino
 	anywhere bool
 
+	carryClaims int // made before it could be issued
+
 	done chan struct{} // closed when it has been applied
 	err  error         // its meta.Refusal; read it after done
 	copy meta.Ino      // where its work went, if it forked; likewise

@@ -146,6 +146,7 @@ func (v *Volume) Run(ctx context.Context, logs func(ident.Container) Log) error 
 
 // SetLeaving says whether the node is being removed. If so it answers for a change
 // only once that has committed, so after a Sync nothing that it accepted can be lost.
+// And it lets its leases run out, so that nobody has to wait for them afterwards.
 func (v *Volume) SetLeaving(leaving bool) { v.leaving.Store(leaving) }
 
 // Close makes the outboxes durable. Run must have returned.

@@ -1,0 +1,119 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// logDelay is how often a new container looks for its log, which is opening.
+const logDelay = 5 * time.Millisecond
+
+// errIdle ends a shift.
+var errIdle = errors.New("nothing to do")
+
+// run works a shift whenever there is work, until the volume stops or the container
+// is removed.
+func (c *Container) run(logs func(ident.Container) Log) error {
+	for c.log = logs(c.id); c.log == nil; c.log = logs(c.id) {
+		if c.v.isRemoved(c.id) {
+			return c.remove()
+		}
+		if err := pause(c.life, logDelay, nil); err != nil {
+			return err
+		}
+	}
+	if err := c.releaseUnsent(); err != nil {
+		return err
+	}
+	for {
+		if err := c.inquire(); err != nil && !isClosed(c.log.Removed()) {
+			return err
+		}
+		if c.hasWork() || c.wantsShift() {
+			if err := c.shift(); !errors.Is(err, errIdle) && !c.isGone() {
+				return err
+			}
+			c.rest()
+		}
+		select {
+		case <-c.wake:
+		case <-c.outbox.added:
+		case <-c.log.Removed():
+			return c.remove()
+		case <-c.life.Done():
+			return c.life.Err()
+		}
+	}
+}
+
+// isGone reports whether the container has been removed. The log's calls fail a
+// little before it says so.
+func (c *Container) isGone() bool {
+	_ = pause(c.life, retryDelay, c.log.Removed())
+	return isClosed(c.log.Removed())
+}
+
+// releaseUnsent is for a container that has no drafts yet.
+func (c *Container) releaseUnsent() error {
+	if c.outbox.last() != nil {
+		return nil
+	}
+	return c.blobs.ReleaseUnsent()
+}
+
+// hasWork reports whether a shift has more to do than to keep this node's leases.
+func (c *Container) hasWork() bool {
+	if c.outbox.last() != nil || c.reach.cutOff.Load() || c.beats.othersLive() || c.orphans.due.Load() ||
+		c.session().Recall() != 0 || c.owesWord() {
+		return true
+	}
+	open, err := committed(c, meta.Tree.Transfers)
+	return len(open) > 0 || err != nil
+}
+
+// wantsShift reports whether there is a start to make, or a session to keep.
+func (c *Container) wantsShift() bool {
+	return c.session().Live || !isClosed(c.started) && (c.id == ident.Top || c.wanted.Load())
+}
+
+// shift does the container's background work, until keepSessions finds it idle.
+func (c *Container) shift() error {
+	g, ctx := errgroup.WithContext(c.life)
+	c.outbox.added.ring()
+	c.outbox.urgent.ring()
+	c.doubted.ring()
+	g.Go(func() error { return c.outbox.keepSynced(ctx) })
+	g.Go(func() error { return c.probe(ctx) })
+	g.Go(func() error {
+		if err := c.start(ctx); err != nil {
+			return err
+		}
+		for _, work := range []func(context.Context) error{c.ship, c.keepSessions, c.answerRecalls, c.resolveDoubts, c.mend} {
+			g.Go(func() error { return work(ctx) })
+		}
+		select {
+		case <-c.log.Removed():
+			return meta.ErrNotFound
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	})
+	return g.Wait()
+}
+
+// rest frees what only a container in use needs.
+func (c *Container) rest() {
+	c.view.mu.RLock()
+	c.view.standing.forgetAncestries()
+	c.view.mu.RUnlock()
+	c.contention.forget()
+	if c.hasWork() {
+		c.wake.ring() // it came as the shift was ending
+	}
+}
