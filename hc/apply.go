@@ -79,7 +79,7 @@ func (g *Group) apply(entries []*raftpb.Entry, to head) error {
 	prefix := dataPrefix(g.id, to.edition)
 	tx := kv.NewOverlay(kv.Prefixed(g.host.state, prefix))
 	for _, e := range entries {
-		if e.GetType() == raftpb.EntryNormal && len(e.GetData()) > 0 {
+		if isCommand(e) {
 			if err := g.machine.Apply(tx, e.GetIndex(), e.GetData()); err != nil {
 				return err
 			}

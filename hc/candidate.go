@@ -47,6 +47,9 @@ func (g *Group) rateFrom(self, n Node) candidate {
 // a voter, or an earlier node of its own site. So the log crosses the wide area
 // once for each site, and followers do not feed each other in a ring.
 func (g *Group) upstream(self, n Node) bool {
+	if g.fenced() {
+		return n.ID == g.spec.Failover.From
+	}
 	if len(g.conf.GetVoters()) == 0 && slices.Contains(g.named, n.ID) {
 		return true
 	}

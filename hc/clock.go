@@ -65,6 +65,11 @@ func (g *Group) beat() {
 	case g.soleVoter():
 		// It elects itself without a timer, which would only restart an
 		// election that is waiting for a slow disk.
+	case !g.mayLead():
+		// It does not stand, and must not keep others from doing so.
+		if g.silence() > electionBeats {
+			_ = g.node.ForgetLeader() // it has no way to fail
+		}
 	case g.doubts == 0:
 		g.node.Tick()
 		g.inaugurate()

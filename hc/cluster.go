@@ -76,6 +76,7 @@ type request struct {
 	oldAddr    string
 	container  Container
 	plan       plan
+	lost       []ident.Node // will never bring back all that a failover left with them
 
 	// revised is the version of what the request changes, as its proposer saw it:
 	// the Revised of a node or container, or for a plan the epoch's number.
@@ -95,13 +96,20 @@ const (
 	verbSetPolicy
 	verbRemove
 	verbPlan
+
+	// The steps of a failover.
+	verbFreeze
+	verbThaw
+	verbStarted
+	verbAccount
+	verbArm
 )
 
 // after returns the cluster as r leaves it. A request that has already had its
 // effect changes nothing, so it may be repeated, and its proposer learns the
 // outcome by trying it on the committed state.
 func (s cluster) after(r request) (next cluster, changed bool, err error) {
-	before := s.epoch.Number
+	before := s.epoch
 	switch r.verb {
 	case verbInvite:
 		changed, err = s.invite(r)
@@ -121,8 +129,11 @@ func (s cluster) after(r request) (next cluster, changed bool, err error) {
 		changed, err = s.remove(r)
 	case verbPlan:
 		changed = s.carryOut(r)
+	case verbFreeze, verbThaw, verbStarted, verbAccount, verbArm:
+		changed, err = s.failOver(r)
 	}
-	if s.epoch.Number != before {
+	if s.epoch.Number != before.Number {
+		s.epoch.noteRevotes(before)
 		s.record(r.now)
 	}
 	return s, changed, err
@@ -240,7 +251,9 @@ func (r *request) fields(c *codec.Codec) {
 	c.Fixed(r.container.Key[:])
 	bytesField(c, &r.container.Genesis, MaxGenesisBytes)
 	r.container.Policy.fields(c)
+	r.container.Failover.fields(c)
 	r.plan.fields(c)
+	codec.Slice(c, &r.lost, nodeField)
 	codec.Uint(c, &r.revised)
 	codec.Slice(c, &r.down, nodeField)
 }

@@ -95,6 +95,7 @@ func (s *cluster) create(r request) (bool, error) {
 	}
 	e := s.epoch.next(fmt.Sprintf("container %d was created, %s", c.ID, p.describe()))
 	c.Subquorum, c.Founders, c.Revised = e.subquorumFor(p, voters.ids()), voters.ids(), e.Number
+	c.Armed, c.Failover = c.Policy.AutoFailover, Failover{} // no node has the container without its policy
 	e.Containers, e.LastContainer = append(e.Containers, c), c.ID
 	s.epoch = e
 	return true, nil
@@ -109,6 +110,8 @@ func (s *cluster) setPolicy(r request) (bool, error) {
 		return false, nil
 	case c.Revised != r.revised:
 		return false, ErrOvertaken
+	case c.Failover.Phase == Frozen:
+		return false, errFrozen
 	case !c.canMove():
 		return false, errNoMoreMoves
 	}
@@ -132,6 +135,7 @@ func (s *cluster) setPolicy(r request) (bool, error) {
 	}
 	next := &s.epoch.Containers[s.epoch.containerPlace(c.ID)]
 	next.Policy, next.Revised = r.container.Policy, s.epoch.Number
+	next.Armed = next.Armed && next.Policy.AutoFailover
 	return true, nil
 }
 

@@ -14,11 +14,16 @@
 // next (tombstone.go). Timeouts follow the measured round trips (clock.go), and
 // a container with nothing to do sends nothing (sleep.go).
 //
+// A container whose subquorum is lost fails over: the root freezes it, and names
+// a generation that forks from the most advanced replica (failover.go, inquest.go,
+// fence.go). What other replicas had past that point they keep as orphans
+// (orphans.go). Recover forks the root's own log in the same way.
+//
 // The core is passive. It runs under one lock, when it is handed a message, a
-// tick, a request or finished disk work, and it has no clock, no goroutines
-// and no writes of its own. The slow work is done outside the lock by four
-// steps: append, apply, fetch and upkeep. Run gives each of them a goroutine;
-// a simulation calls them in any order that it likes.
+// tick, a request or finished disk work, and it has no goroutines and no writes
+// of its own, and a clock only for obligations. The slow work is done outside
+// the lock by four steps: append, apply, fetch and upkeep. Run gives each of them
+// a goroutine; a simulation calls them in any order that it likes.
 //
 // It is a part of FluidFS's implementation and is not offered to other
 // programs: it may change in any release.

@@ -119,9 +119,11 @@ func (d *download) finish(err error) error {
 	return nil
 }
 
-// overtakenBy reports whether a state is further on than all that is committed here.
+// overtakenBy reports whether a state is further on than all that is committed
+// here, and in a generation that has not been frozen.
 func (g *Group) overtakenBy(at head) bool {
-	return cmp.Or(cmp.Compare(at.generation, g.generation), cmp.Compare(at.index, g.vote.commit)) > 0
+	return at.generation >= g.spec.Failover.Generation &&
+		cmp.Or(cmp.Compare(at.generation, g.generation), cmp.Compare(at.index, g.vote.commit)) > 0
 }
 
 func (d *download) check() error {

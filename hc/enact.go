@@ -53,10 +53,10 @@ func (h *Host) enact(e Epoch) error {
 	if _, found := e.Node(h.self); !found {
 		h.stop(ErrNodeRemoved)
 	}
-	h.root.aim(e.Number, 0, e.voters(rootQuorum))
+	h.root.aim(e.Number, Container{}, e.voters(rootQuorum))
 	for _, c := range e.Containers {
 		s, _ := e.Subquorum(c.Subquorum)
-		h.group(c.ID).aim(e.Number, c.Generation, s.Voters)
+		h.group(c.ID).aim(e.Number, c, s.Voters)
 	}
 	h.groups = slices.DeleteFunc(slices.Clone(h.groups), func(g *Group) bool {
 		if g.goal.epoch != e.Number {
@@ -68,14 +68,16 @@ func (h *Host) enact(e Epoch) error {
 }
 
 // aim tells a group what an epoch asks of it.
-func (g *Group) aim(epoch, generation uint64, voters []ident.Node) {
-	if generation != g.goal.generation || !slices.Equal(voters, g.named) {
+func (g *Group) aim(epoch uint64, c Container, voters []ident.Node) {
+	if c.Generation != g.goal.generation || !slices.Equal(voters, g.named) {
 		g.wake()
 	}
-	g.goal, g.named = goal{epoch: epoch, generation: generation}, voters
+	g.goal, g.spec, g.named = goal{epoch: epoch, generation: c.Generation}, c, voters
+	g.bind(c.Policy.AutoFailover && (g.bound || c.Armed))
 	if !g.asleep {
 		g.drive(nil)
 	}
+	g.ringUpkeep()
 }
 
 // storeArrivals comes before any group is opened or erased, and begins the logs
@@ -132,7 +134,7 @@ type shelf struct {
 }
 
 func (h *Host) shelves() []shelf {
-	return []shelf{{h.state, tagData}, {h.state, tagHead}, {h.log, tagEntry}, {h.log, tagBase}, {h.log, tagVote}}
+	return []shelf{{h.state, tagData}, {h.state, tagOrphan}, {h.state, tagHead}, {h.log, tagEntry}, {h.log, tagBase}, {h.log, tagVote}}
 }
 
 // findLeftovers has the groups erased that an earlier run did not get to.

@@ -44,6 +44,10 @@ func (e endpoint) decode(from Sender, data []byte) (take func() error, err error
 
 // receive takes a message that came by way of a delegate, or else directly.
 func (h *Host) receive(from, delegate ident.Node, m *message) {
+	// A node that was expelled may follow the root, so as to learn of that.
+	if h.epoch.Expelled(from) && (m.group != rootQuorum || m.kind != kindFollow) {
+		return
+	}
 	h.noteArrival(from, delegate, m)
 	if g := h.group(m.group); g != nil {
 		g.deliver(from, m)

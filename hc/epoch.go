@@ -63,6 +63,13 @@ type Container struct {
 	Key     [16]byte // by which its creator finds it again
 	Policy  Policy
 	Revised uint64 // the epoch in which Policy last changed
+
+	// Armed says that Policy.AutoFailover is in force: the voters are known to
+	// stop when they lose touch with the root.
+	Armed    bool
+	Failover Failover
+
+	revoted uint64 // the epoch in which the voters that it is meant to have last changed
 }
 
 // Epoch is the root quorum's numbered map of the cluster.
@@ -159,6 +166,25 @@ func (e Epoch) voters(id GroupID) []ident.Node {
 	return core
 }
 
+// cores returns all the core nodes, whether or not they are leaving.
+func (e Epoch) cores() (ids []ident.Node) {
+	for _, n := range e.Nodes {
+		if !n.Edge {
+			ids = append(ids, n.ID)
+		}
+	}
+	return ids
+}
+
+// noteRevotes marks the containers that had other voters in the epoch before.
+func (e Epoch) noteRevotes(before Epoch) {
+	for i, c := range e.Containers {
+		if before.containerPlace(c.ID) >= 0 && !slices.Equal(before.voters(c.ID), e.voters(c.ID)) {
+			e.Containers[i].revoted = e.Number
+		}
+	}
+}
+
 func (e Epoch) clone() Epoch {
 	e.Nodes = slices.Clone(e.Nodes)
 	e.Containers = slices.Clone(e.Containers)
@@ -197,6 +223,9 @@ func (e *Epoch) fields(c *codec.Codec) {
 		c.Fixed(t.Key[:])
 		t.Policy.fields(c)
 		codec.Uint(c, &t.Revised)
+		c.Bool(&t.Armed)
+		t.Failover.fields(c)
+		codec.Uint(c, &t.revoted)
 	})
 	codec.Uint(c, &e.LastNode)
 	codec.Uint(c, &e.LastSubquorum)

@@ -126,7 +126,7 @@ func (g *Group) feed(s *subscriber, m message) {
 }
 
 func (g *Group) feedMessage(s *subscriber) message {
-	m := message{kind: kindFeed, round: s.round, resends: g.resends, term: g.vote.term, index: s.sent, commit: g.known}
+	m := message{kind: kindFeed, round: s.round, resends: g.resends, term: g.vote.term, index: s.sent, commit: g.known, branch: g.applied.lineage.branch()}
 	if g.transfer.source == 0 { // one who waits for a snapshot is no use as a source
 		m.leader, m.voter, m.depth = g.route.leader, cmp.Or(g.route.voter, g.route.leader), g.route.depth
 	}

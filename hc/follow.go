@@ -43,7 +43,11 @@ type source struct {
 // keepSource gives the group a source for as long as it needs one.
 func (g *Group) keepSource() {
 	s := &g.source
-	if g.member(g.host.self) && !s.ahead && (g.silence() <= electionBeats || g.role == raft.StateLeader) {
+	needless := g.member(g.host.self) && !s.ahead && (g.silence() <= electionBeats || g.role == raft.StateLeader)
+	if g.fenced() {
+		needless = g.spec.Failover.Phase == Frozen
+	}
+	if needless {
 		g.unsubscribe()
 		clear(s.shunned)
 	} else if s.node == 0 {
@@ -107,6 +111,11 @@ func (g *Group) receiveFeed(from ident.Node, m *message) {
 	if from != s.node || m.round != s.round || g.ended() {
 		return
 	}
+	if g.fenced() || m.branch != g.applied.lineage.branch() {
+		g.wake()
+		g.receiveForeignFeed(from, m)
+		return
+	}
 	g.known = max(g.known, m.commit)
 	have := g.vote.commit
 	news := m.index+uint64(len(m.entries)) > have
@@ -159,8 +168,8 @@ func (g *Group) appendCommitted(m *message) {
 		m.entries = m.entries[:i+1]
 	}
 	last := m.entries[len(m.entries)-1].GetTerm()
-	if generationOf(last) != g.generation { // one has begun without a tombstone
-		g.needSnapshot(g.source.node)
+	if generationOf(last) != g.generation { // no sound log of this branch goes on like that
+		g.source.useless = true
 		return
 	}
 	if generationOf(m.term) != g.generation {

@@ -25,6 +25,7 @@ const (
 
 	tagHead    = 'h' // state, by group: what has been applied, and where it is
 	tagData    = 'd' // state, by group and edition: the machine's keys
+	tagOrphan  = 'o' // state, by group and number: a command that a failover took back
 	tagWelcome = 'w' // state: the epoch that admitted this node
 )
 

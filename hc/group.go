@@ -28,7 +28,10 @@ type Group struct {
 
 	named   []ident.Node // the voters that the epoch asks for
 	goal    goal
-	removed bool // the epoch no longer has it
+	spec    Container // as that epoch has it
+	removed bool      // the epoch no longer has it
+	bound   bool      // it leads only under an obligation
+	pledged pledge
 
 	beats             uint64 // the group's own clock
 	beatAt, beatTicks uint64 // the tick of the last beat, and the ticks to the next
@@ -69,6 +72,8 @@ type Group struct {
 	demand      demand
 	handover    handover
 	intake      intake
+	orphans     orphanage
+	inquest     inquest
 }
 
 // GroupStatus is what one node knows of a group.

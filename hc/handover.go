@@ -34,7 +34,11 @@ func (g *Group) takeOffer() {
 }
 
 // campaignNow stands for election with no poll first.
-func (g *Group) campaignNow() { g.step(&raftpb.Message{Type: raftpb.MsgTimeoutNow.Enum()}) }
+func (g *Group) campaignNow() {
+	if g.mayLead() {
+		g.step(&raftpb.Message{Type: raftpb.MsgTimeoutNow.Enum()})
+	}
+}
 
 func (g *Group) handOver(to ident.Node) {
 	g.wake()

@@ -8,10 +8,12 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/uptime"
 )
 
 // ErrStopped is returned by calls on a host whose Run has ended.
@@ -32,9 +34,15 @@ type Machine interface {
 	// No key or value may be larger than 3 MiB.
 	Apply(tx kv.Store, index uint64, command []byte) error
 
+	// Failover runs the first entry of a generation that a failover has begun,
+	// which the epoch named. The generation is below 2^24, and above any that the
+	// log has ever been in, on any node. An error stops the host.
+	Failover(tx kv.Store, index, generation, epoch uint64) error
+
 	// Advance hands over the state after everything through index, which the
 	// machine releases. It is called once while the group opens, after each
-	// batch of Applies, and (restored) after a snapshot replaced the state.
+	// batch of Applies, and (restored) after a snapshot or a Failover, when the
+	// index may even go back and the group may have new Orphans.
 	// It never runs at the same time as Apply. The state at opening may be empty
 	// or old: a Barrier brings it up to date.
 	Advance(state kv.Snapshot, index uint64, restored bool) error
@@ -60,6 +68,10 @@ type Config struct {
 
 	Management Management
 
+	// Uptime is a clock that runs on while the process is stopped or the machine
+	// is suspended. Nil means the kernel's.
+	Uptime func() time.Duration
+
 	Logger *slog.Logger
 }
 
@@ -72,6 +84,7 @@ type Host struct {
 	machine    func(GroupID) Machine
 	logBytes   int64
 	logger     *slog.Logger
+	uptime     func() time.Duration
 	root       *Group
 
 	pairing    uint64 // see checkPairing
@@ -92,6 +105,8 @@ type Host struct {
 	lookout                  lookout
 	manager                  manager
 	relay                    delegation
+	obligation               obligation
+	wasStranded              bool   // at the last tick
 	dumps                    int    // snapshots being sent
 	quietUntil               uint64 // no complaint about a peer is logged before this tick
 	resigned                 bool   // it is about to stop, and wants to lead nothing
@@ -120,6 +135,7 @@ func Open(cfg Config) (*Host, error) {
 		machine:    cfg.Machine,
 		logBytes:   cmp.Or(cfg.LogBytes, defaultLogBytes),
 		logger:     cmp.Or(cfg.Logger, slog.Default()),
+		uptime:     cfg.Uptime,
 		appendBell: newBell(),
 		pairing:    pairing,
 		byID:       map[GroupID]*Group{},
@@ -132,6 +148,9 @@ func Open(cfg Config) (*Host, error) {
 	}
 	if !validNode(h.self) {
 		return nil, errNotMember
+	}
+	if h.uptime == nil {
+		h.uptime = uptime.New()
 	}
 	h.epoch = welcome
 	if h.root, err = h.openGroup(rootQuorum, rootMachine{h}, Epoch{}); err != nil {
@@ -216,10 +235,13 @@ func (h *Host) tick() {
 	defer h.mu.Unlock()
 	h.now++
 	h.tickLookout()
+	h.tickObligation()
+	h.tickStranded()
 	for _, g := range h.groups {
 		g.tick()
 	}
 	h.tickManager()
+	h.tickInquests()
 	h.tickRelay()
 	if h.now%electionTicks == 0 {
 		h.resubmit.fire()

@@ -46,11 +46,13 @@ func (g *Group) deliverHeld() {
 func (g *Group) receive(from ident.Node, m *message) {
 	switch m.kind {
 	case kindRaft:
-		if generation := generationOf(m.term); generation == g.generation {
+		if generation := generationOf(m.term); generation == g.generation && !g.fenced() {
 			g.receiveRaft(from, m)
 		} else if generation > g.generation {
 			g.held.hold(from, m)
-			g.catchUpWith(from)
+			if generation >= g.spec.Failover.Generation {
+				g.catchUpWith(from)
+			}
 		}
 	case kindPropose:
 		g.propose(from, m.data, m.hops)
@@ -72,5 +74,9 @@ func (g *Group) receive(from ident.Node, m *message) {
 		g.send(from, message{kind: kindStamp, stamp: g.host.stampFor(from)})
 	case kindStamp:
 		g.host.receiveStamp(from, m.stamp)
+	case kindInquire:
+		g.send(from, message{kind: kindReport, report: new(g.report())})
+	case kindReport:
+		g.noteReport(from, *m.report)
 	}
 }

@@ -109,5 +109,8 @@ func (s *cluster) expel(r request) (bool, error) {
 	}
 	s.epoch = s.epoch.next(fmt.Sprintf("%q was removed", n.Name))
 	s.epoch.Nodes = slices.DeleteFunc(s.epoch.Nodes, func(o Node) bool { return o.ID == n.ID })
+	for i := range s.epoch.Containers {
+		s.epoch.Containers[i].Failover.strike([]ident.Node{n.ID}, nil)
+	}
 	return true, nil
 }

@@ -78,18 +78,22 @@ type stretch struct {
 // the applied entry unless a snapshot has overtaken it. In that case nothing in
 // it is of use: up to the snapshot it is covered, and from there on it
 // contradicts a committed entry. Nor is anything of use that an earlier
-// generation left after the applied entry.
+// generation left after the applied entry, and after a failover the log may
+// even begin beyond that.
 func openLog(db *kv.DB, group GroupID, at head, limitBytes int64) (*raftLog, vote, error) {
 	applied := at.position
 	l := &raftLog{db: db, group: group, stretchBytes: limitBytes / stretchesPerLog}
 	var v vote
+	if err := joinFork(db, group, at); err != nil {
+		return nil, v, err
+	}
 	if _, err := load(db, key(tagVote, uint64(group)), v.fields); err != nil {
 		return nil, v, err
 	}
 	if _, err := load(db, key(tagBase, uint64(group)), l.base.fields); err != nil {
 		return nil, v, err
 	}
-	if l.base.index > applied.index {
+	if l.base.index > applied.index && (!at.restored || generationOf(l.base.term) >= at.lineage.branch()) {
 		return nil, v, l.damaged(applied.index + 1)
 	}
 	l.last = l.base.index

@@ -37,13 +37,17 @@ func (*ledger) Apply(tx kv.Store, index uint64, command []byte) error {
 	return err
 }
 
+func (l *ledger) Failover(tx kv.Store, index, generation, epoch uint64) error {
+	return l.Apply(tx, index, fmt.Append(nil, "failover ", generation, epoch))
+}
+
 func (l *ledger) Advance(state kv.Snapshot, index uint64, restored bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.state != nil {
 		l.state.Release()
 	}
-	if index < l.index {
+	if index < l.index && !restored {
 		return fmt.Errorf("the state went back from %d to %d", l.index, index)
 	}
 	l.state, l.index = state, index

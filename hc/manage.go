@@ -14,6 +14,7 @@ import (
 
 const (
 	defaultDeadAfter = 30 * time.Second
+	defaultLeaseTerm = 10 * time.Second
 
 	planTicks   = 10  // how often the planner runs while nothing changes
 	steadyTicks = 50  // how long a node must be up before it gets work that could wait
@@ -26,12 +27,17 @@ type Management struct {
 	// Zero means 30 s. A new leader counts afresh.
 	DeadAfter time.Duration
 
+	// LeaseTerm is how long a promise that a container's machine has made may
+	// hold. A failover waits that long. Zero means 10 s.
+	LeaseTerm time.Duration
+
 	// Accesses returns how often a node has used each container since it started,
 	// as last heard. It may leave out idle containers, and may be nil. It neither
 	// blocks nor calls the host, and the map is only read, before the next call.
 	Accesses func(ident.Node) map[GroupID]uint64
 
-	// Manual has this node plan nothing. Leaving nodes are then not replaced.
+	// Manual has this node plan nothing. Leaving nodes are then not replaced,
+	// and containers fail over only by command.
 	Manual bool
 }
 
@@ -67,6 +73,7 @@ type stay struct {
 
 func newManager(m Management) manager {
 	m.DeadAfter = cmp.Or(m.DeadAfter, defaultDeadAfter)
+	m.LeaseTerm = cmp.Or(m.LeaseTerm, defaultLeaseTerm)
 	return manager{Management: m}
 }
 

@@ -36,8 +36,10 @@ const (
 	kindReadIndex // the answer to kindRead
 	kindFeed      // the answer to kindFollow
 	kindRaft
-	kindWake  // I miss the leader's heartbeats
-	kindStamp // the answer to kindPulse
+	kindWake    // I miss the leader's heartbeats
+	kindStamp   // the answer to kindPulse
+	kindInquire // how does your replica stand?
+	kindReport  // the answer to kindInquire
 )
 
 // message is what hosts exchange. It does not name its sender, which only the
@@ -69,6 +71,8 @@ type message struct {
 	depth     uint8      // how many followers are on that way
 	idle      bool       // a leader falls asleep, a follower asks to, or its source agrees
 	stamp     uint64     // see lookout
+	branch    uint64     // of a source's log
+	report    *report
 }
 
 func (m *message) encode() []byte {
@@ -111,6 +115,7 @@ func (m *message) fields(c *codec.Codec, fromEdge bool) {
 		codec.Uint(c, &m.resends)
 		codec.Uint(c, &m.voter)
 		codec.Uint(c, &m.depth)
+		codec.Uint(c, &m.branch)
 		c.Bool(&m.compacted)
 		if c.Bool(&m.idle); m.idle {
 			codec.Uint(c, &m.stamp)
@@ -120,7 +125,12 @@ func (m *message) fields(c *codec.Codec, fromEdge bool) {
 		m.raftFields(c)
 	case kindStamp:
 		codec.Uint(c, &m.stamp)
-	case kindPulse, kindWake:
+	case kindReport:
+		if m.report == nil {
+			m.report = new(report)
+		}
+		m.report.fields(c)
+	case kindPulse, kindWake, kindInquire:
 	default:
 		c.Require(false)
 	}

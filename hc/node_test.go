@@ -56,7 +56,7 @@ func (n *simNode) open() (err error) {
 	synctest.Wait() // for the databases' compactions, which a seed does not order
 	n.host, err = Open(Config{
 		Self: n.ID, Log: n.log, State: n.state, Network: n, Welcome: n.welcome, LogBytes: w.logBytes,
-		Machine: n.addUser, Management: w.management, Logger: slog.New(alarm{node: n}),
+		Machine: n.addUser, Management: w.management, Uptime: w.uptime, Logger: slog.New(alarm{node: n}),
 	})
 	if err != nil {
 		closeDBs(n.log, n.state)

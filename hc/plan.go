@@ -23,6 +23,9 @@ func (s *cluster) carryOut(r request) bool {
 	if r.revised != s.epoch.Number || (q < 0) == (c < 0) || !s.epoch.couldVote(p.voters) {
 		return false
 	}
+	if c >= 0 && (s.epoch.Containers[c].Failover.Phase == Frozen || !s.epoch.Containers[c].canMove()) {
+		return false
+	}
 	s.epoch = s.epoch.next(p.reason)
 	if q >= 0 {
 		s.epoch.Subquorums[q].Voters = p.voters

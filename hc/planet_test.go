@@ -68,6 +68,7 @@ type counter struct{ commands int }
 
 func (c *counter) Apply(kv.Store, uint64, []byte) error { c.commands++; return nil }
 
+func (*counter) Failover(kv.Store, uint64, uint64, uint64) error   { return nil }
 func (*counter) Advance(state kv.Snapshot, _ uint64, _ bool) error { state.Release(); return nil }
 
 // geography is the shape of a planet. Nodes are numbered site by site.

@@ -70,6 +70,9 @@ func nextPlan(e Epoch, o outlook) (plan, bool) {
 // finished its last change or waits for a newcomer that will never come.
 func (p planner) ready(q Subquorum, voters roster) bool {
 	for _, id := range p.owned[q.ID] {
+		if c, _ := p.Container(id); c.Failover.Phase != Running {
+			return false
+		}
 		actual := voters
 		if ids, lags := p.lagging[id]; lags {
 			actual = p.roster(ids)

@@ -24,6 +24,8 @@ type Policy struct {
 	// nodes makes do with all of them.
 	Voters uint8
 
+	// AutoFailover has the root fail the container over when its subquorum is lost.
+	// In return the subquorum stops whenever it is out of touch with the root.
 	AutoFailover bool
 }
 

@@ -66,6 +66,10 @@ func (g *Group) drive(input func()) {
 	if g.node == nil || g.host.err != nil {
 		return
 	}
+	if g.role == raft.StateLeader && !g.mayLead() || g.atBase() {
+		g.suspend()
+		return
+	}
 	defer func() {
 		// Raft panics when it cannot read its log.
 		if cause := recover(); cause != nil {
@@ -88,7 +92,7 @@ func (g *Group) drive(input func()) {
 		g.proposeIntake()
 		g.askRead()
 		g.steer()
-		if g.role == raft.StateFollower && g.soleVoter() && g.applied.index == g.vote.commit {
+		if g.role == raft.StateFollower && g.soleVoter() && g.applied.index == g.vote.commit && g.mayLead() {
 			_ = g.node.Campaign() // it has no way to fail
 		}
 	}
@@ -175,7 +179,7 @@ func (g *Group) receiveRaft(from ident.Node, m *message) {
 		}
 		m.raftType = raftpb.MsgApp // which raft answers with how far it has got
 	case raftpb.MsgTimeoutNow:
-		if g.host.resigned || g.doubts > 0 {
+		if g.host.resigned || g.doubts > 0 || !g.mayLead() {
 			return
 		}
 		g.demand.restart()

@@ -3,6 +3,7 @@ package hc
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -31,6 +32,9 @@ func (rootMachine) Apply(tx kv.Store, _ uint64, command []byte) error {
 	}
 	return nil
 }
+
+// Failover is never called: the root forks only in Recover.
+func (rootMachine) Failover(kv.Store, uint64, uint64, uint64) error { return errors.ErrUnsupported }
 
 func (m rootMachine) Advance(state kv.Snapshot, _ uint64, _ bool) error {
 	defer state.Release()

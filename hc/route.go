@@ -46,7 +46,7 @@ func (g *Group) propose(from ident.Node, command []byte, hops uint8) {
 func (g *Group) reroute() {
 	var r route
 	switch {
-	case g.ended():
+	case g.ended() || g.fenced():
 	case g.role == raft.StateLeader:
 		r = route{via: g.host.self, leader: g.host.self, term: g.vote.term}
 	case !g.member(g.host.self):

@@ -8,7 +8,7 @@ import (
 )
 
 // A container that has nothing to do sleeps: its beats stop, and with them its
-// heartbeats, pings and election timers. Safety never rests on a timer, so this
+// heartbeats, pings and election timers. Safety rests on none of them, so this
 // is only a matter of waking in time.
 //
 // Members fall asleep at their leader's last heartbeat, and a follower when its

@@ -36,12 +36,17 @@ func (h *Host) openGroup(id GroupID, m Machine, e Epoch) (*Group, error) {
 	if err != nil {
 		return nil, err
 	}
+	if g.orphans, err = openOrphanage(h.state, id, at); err != nil {
+		return nil, err
+	}
 	if err := g.advance(at, false); err != nil {
 		return nil, err
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.groups, h.byID[id], g.named = append(h.groups, g), g, e.voters(id)
+	g.spec, _ = e.Container(id)
+	g.bound = g.spec.Policy.AutoFailover
 	return g, g.start(at, log, v)
 }
 
@@ -85,24 +90,24 @@ func (g *Group) drained() bool { return g.node == nil && g.appending == 0 && !g.
 func (g *Group) resume() error {
 	h := g.host
 	h.mu.Lock()
-	at, staged := g.applied, g.transfer.staged
+	at, staged, atBase, failover := g.applied, g.transfer.staged, g.atBase(), g.spec.Failover
 	h.mu.Unlock()
 
-	if staged != nil {
-		at = *staged
-		var b kv.Batch
-		b.Put(key(tagHead, uint64(g.id)), codec.Encode(at.fields))
-		if err := writeSynced(h.state, &b); err != nil {
-			return err
+	var b kv.Batch
+	var err error
+	switch {
+	case staged != nil:
+		at, err = g.install(*staged, &b)
+	case atBase:
+		if at, err = g.beginFork(at, failover, &b); err == nil {
+			at, err = g.install(at, &b)
 		}
-		if err := g.advance(at, true); err != nil {
-			return err
-		}
-	} else if at.generation != g.generation {
+	case at.generation != g.generation:
 		// The log is about to get votes and entries that only this head explains.
-		if err := h.state.Sync(); err != nil {
-			return err
-		}
+		err = h.state.Sync()
+	}
+	if err != nil {
+		return err
 	}
 	log, v, err := openLog(h.log, g.id, at, h.logBytes)
 	if err != nil {
@@ -117,5 +122,33 @@ func (g *Group) resume() error {
 	if g.removed {
 		return nil
 	}
+	if at.lineage.branch() != g.applied.lineage.branch() {
+		g.forgetBranch()
+	}
 	return g.start(at, log, v)
+}
+
+// install makes a state that the log did not lead to the present one, with a
+// batch of changes to it.
+func (g *Group) install(at head, b *kv.Batch) (_ head, err error) {
+	h := g.host
+	if at.estate, err = g.keepOrphans(g.applied, at.lineage); err != nil {
+		return at, err
+	}
+	b.Put(key(tagHead, uint64(g.id)), codec.Encode(at.fields))
+	if err := writeSynced(h.state, b); err != nil {
+		return at, err
+	}
+	h.mu.Lock()
+	g.orphans.kept = at.estate.orphans
+	h.mu.Unlock()
+	return at, g.advance(at, true)
+}
+
+// forgetBranch drops the indexes that were learnt in a history that is over.
+func (g *Group) forgetBranch() {
+	g.known, g.recent, g.confIndex, g.doubts = 0, 0, 0, 0
+	g.garbage.entriesThrough, g.garbage.nextEntry = 0, nil
+	g.reads.answers, g.reads.answered = nil, g.reads.covered
+	g.pingSubscribers()
 }

@@ -15,12 +15,15 @@ import (
 type head struct {
 	edition  uint64
 	position      // of the last entry applied; zero if there is no state yet
-	restored bool // nothing has been applied since a snapshot was installed
+	restored bool // nothing has been applied since a snapshot was installed, or a fork begun
 
 	// Who orders the entries that follow, and which epoch asked for that.
 	generation uint64
 	conf       *raftpb.ConfState
 	epoch      uint64
+
+	lineage lineage
+	estate  estate // a snapshot's is ignored, as its edition is
 }
 
 func (h *head) fields(c *codec.Codec) {
@@ -30,6 +33,9 @@ func (h *head) fields(c *codec.Codec) {
 	codec.Uint(c, &h.generation)
 	c.Require(generationOf(h.term) <= h.generation && h.generation < maxGenerations)
 	codec.Uint(c, &h.epoch)
+	h.lineage.fields(c)
+	c.Require(h.lineage.branch() <= h.generation)
+	h.estate.fields(c)
 	if c.Decoding() {
 		h.conf = &raftpb.ConfState{}
 	}

@@ -42,6 +42,8 @@ func (r *registers) Apply(tx kv.Store, _ uint64, command []byte) error {
 	return nil
 }
 
+func (*registers) Failover(kv.Store, uint64, uint64, uint64) error { return nil }
+
 func (r *registers) Advance(state kv.Snapshot, _ uint64, _ bool) error {
 	state.Release()
 	r.applied.Store(r.applying)

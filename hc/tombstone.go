@@ -15,7 +15,7 @@ import (
 // a term says whose message it is.
 const (
 	termBits       = 32
-	maxGenerations = maxCounter >> termBits
+	maxGenerations = 1 << 24 // see Machine.Failover
 
 	// A tombstone is stored as the kind of change of voters that is otherwise
 	// unused. So raft lets no other change overlap it.
@@ -117,7 +117,7 @@ func (g *Group) move() {
 // inaugurate spares a new generation the wait for an election timeout.
 func (g *Group) inaugurate() {
 	voters := g.conf.GetVoters()
-	if g.vote.term != firstTerm(g.generation) || len(voters) < 2 || voters[0] != uint64(g.host.self) {
+	if g.vote.term != firstTerm(g.generation) || len(voters) < 2 || voters[0] != uint64(g.host.self) || !g.mayLead() {
 		return
 	}
 	if g.generation == 0 {

@@ -64,6 +64,8 @@ func (g *Group) chore() func(*Group) error {
 		}
 	case g.drained():
 		return (*Group).resume
+	case g.owesPledge():
+		return (*Group).syncPledge
 	case g.garbage.entriesThrough < g.log.base.index:
 		return (*Group).sweepEntries
 	case g.compactable(g.applied.index):
@@ -84,7 +86,9 @@ func (g *Group) ringUpkeep() {
 // by the given index.
 func (g *Group) compactable(through uint64) bool {
 	limitBytes := g.host.logBytes
-	if g.host.now < g.transfer.keepLogUntil {
+	if g.id != rootQuorum && (g.fenced() || g.host.stranded()) {
+		limitBytes *= strandedLogFactor
+	} else if g.host.now < g.transfer.keepLogUntil {
 		limitBytes *= dumpLogFactor
 	}
 	return g.log.bytes > limitBytes && g.log.stretches[0].last <= through

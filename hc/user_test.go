@@ -96,6 +96,10 @@ func (u *user) Apply(tx kv.Store, index uint64, command []byte) error {
 	return cmp.Or(applyErr, err)
 }
 
+func (u *user) Failover(tx kv.Store, index, generation, epoch uint64) error {
+	return u.ledger.Failover(tx, index, generation, epoch)
+}
+
 func (u *user) Advance(state kv.Snapshot, index uint64, restored bool) error {
 	return u.ledger.Advance(state, index, restored)
 }

@@ -92,6 +92,10 @@ func (w *world) add(n Node, welcome []byte) *simNode {
 	return s
 }
 
+func (w *world) uptime() time.Duration {
+	return time.Duration(w.now) * tickInterval / time.Duration(w.tickSteps)
+}
+
 func (w *world) chance(p float64) bool { return w.rng.Float64() < p }
 
 func (w *world) step() {
