@@ -136,6 +136,7 @@ func (d *download) check() error {
 		if found, _ := load(staged, []byte(clusterKey), s.fields); !found {
 			return errBadSnapshot
 		}
+		return d.group.host.checkRecovery(s.epoch)
 	}
 	return nil
 }

@@ -52,8 +52,9 @@ func (h *Host) enact(e Epoch) error {
 	h.epochChanged.fire()
 	if _, found := e.Node(h.self); !found {
 		h.stop(ErrNodeRemoved)
+		return nil
 	}
-	h.root.aim(e.Number, Container{}, e.voters(rootQuorum))
+	h.root.aim(e.Number, Container{Generation: e.recovery.generation}, e.voters(rootQuorum))
 	for _, c := range e.Containers {
 		s, _ := e.Subquorum(c.Subquorum)
 		h.group(c.ID).aim(e.Number, c, s.Voters)

@@ -84,6 +84,8 @@ type Epoch struct {
 	LastNode      ident.Node
 	LastSubquorum SubquorumID
 	LastContainer GroupID
+
+	recovery lastRecovery
 }
 
 // Node looks a node up.
@@ -230,6 +232,8 @@ func (e *Epoch) fields(c *codec.Codec) {
 	codec.Uint(c, &e.LastNode)
 	codec.Uint(c, &e.LastSubquorum)
 	codec.Uint(c, &e.LastContainer)
+	codec.Uint(c, &e.recovery.generation)
+	codec.Uint(c, &e.recovery.known)
 }
 
 func (p *Placement) fields(c *codec.Codec) {

@@ -45,11 +45,12 @@ func (s *cluster) freeze(c Container, r request) (bool, error) {
 	if !c.canMove() {
 		return false, errNoMoreMoves
 	}
-	site := r.container.Failover.site
-	if site != "" {
-		if _, _, err := r.survey(s.epoch).refugeAt(site, c); err != nil {
-			return false, err
-		}
+	l, site := r.survey(s.epoch), r.container.Failover.site
+	if _, _, err := l.refugeAt(site, c); site != "" && err != nil {
+		return false, err
+	}
+	if _, voters := l.refuge(c); len(voters) == 0 {
+		return false, fmt.Errorf("%w, as every core node is down or leaving: start one, or add one", ErrPlacement)
 	}
 	s.amend(c.ID, "container %d is frozen for a failover, as its subquorum does not work", c.ID).freeze(c.Generation+1, site)
 	return true, nil

@@ -2,6 +2,7 @@ package hc
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -80,6 +81,11 @@ func (g *Group) lasted(stuck bool) time.Duration {
 }
 
 func (h *Host) tickInquests() {
+	if h.now%freshTicks == 0 {
+		for _, g := range h.groups {
+			maps.DeleteFunc(g.inquest.reports, func(_ ident.Node, r dated) bool { return h.now-r.at > freshTicks })
+		}
+	}
 	if h.root.role != raft.StateLeader || h.now%inquestTicks != 0 {
 		return
 	}
@@ -196,8 +202,7 @@ func (g *Group) watchStart() {
 	case g.anyCore(func(r report) bool { return begun(r) && r.head.index > f.Index+1 }):
 		g.moveOn(request{verb: verbStarted})
 	case g.lasted(stuck) >= stuckTicks*tickInterval && stuck:
-		g.moveOn(request{verb: verbFreeze, container: Container{Failover: Failover{site: f.site}}})
-		g.moveOn(request{verb: verbFreeze}) // in case that site is lost too
+		g.moveOn(request{verb: verbFreeze})
 	}
 }
 

@@ -22,6 +22,7 @@ type simNode struct {
 	welcome []byte
 
 	stalled       bool  // its disk does nothing
+	paused        bool  // its process is stopped: messages wait, and ticks are lost
 	provoked      bool  // it is being sent bad input
 	doomed        bool  // its host may stop
 	ended         error // and did
@@ -105,7 +106,7 @@ func (n *simNode) crash(left *disktest.Mem) {
 
 func (n *simNode) step() {
 	w := n.world
-	if n.host == nil {
+	if n.host == nil || n.paused {
 		return
 	}
 	if !w.frozen && (w.now+int(n.ID))%w.tickSteps == 0 {

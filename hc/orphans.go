@@ -2,6 +2,7 @@ package hc
 
 import (
 	"bytes"
+	"errors"
 
 	"go.etcd.io/raft/v3/raftpb"
 
@@ -12,6 +13,8 @@ import (
 // strandedLogFactor is how many times larger a log may grow while the root is
 // out of reach. Any of it may turn out to be orphans.
 const strandedLogFactor = 8
+
+var errGap = errors.New("they are no longer in its log, and are lost unless another node has them")
 
 // estate is what a replica has brought back from branches that were abandoned.
 // It is this node's own, and is written with the head that leaves the branch.
@@ -93,8 +96,8 @@ func (g *Group) keepOrphans(from head, to lineage) (estate, error) {
 	}
 	if g.log.base.index > shared {
 		e.gap = to.branch()
-		h.logger.Warn("a failover took back commands that are no longer in this node's log: they are lost unless another node has them",
-			"container", g.id, "first", shared+1, "last", g.log.base.index)
+		h.logger.Warn("a failover took back commands that this node cannot bring along",
+			"container", g.id, "first", shared+1, "last", g.log.base.index, "reason", errGap)
 	}
 	for next := max(shared, g.log.base.index) + 1; next <= g.log.last; {
 		entries, err := g.log.Entries(next, g.log.last+1, appendBatchBytes)

@@ -14,6 +14,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"go.etcd.io/raft/v3/raftpb"
+
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -48,6 +50,7 @@ type world struct {
 	onSend           func(from *simNode, data []byte) (pass bool)
 	management       Management
 	ignoreTombstones bool
+	keepOrphans      bool                             // users leave them alone
 	violation        func(format string, args ...any) // reports a broken promise
 
 	*account // of the top container
@@ -103,7 +106,7 @@ func (w *world) step() {
 	packets := w.packets
 	w.packets = nil
 	for _, p := range packets {
-		if p.due > w.now {
+		if p.due > w.now || p.to.paused {
 			w.packets = append(w.packets, p)
 		} else if w.reaches(p.from, p.to) {
 			endpoint{p.to.host}.Deliver(Sender{ID: p.from.ID, Edge: p.from.Edge}, p.data)
@@ -135,7 +138,7 @@ func (w *world) until(what string, done func() bool) {
 func (n *simNode) report() {
 	if n.host != nil {
 		for _, g := range n.host.groups {
-			n.world.t.Logf("node %d, group %d: %+v, asleep %v, source %d, for %v %+v", n.ID, g.id, g.Status(), g.asleep, g.source.node, g.named, g.goal)
+			n.world.t.Logf("node %d, group %d: %+v, asleep %v, source %d, for %v %+v %+v", n.ID, g.id, g.Status(), g.asleep, g.source.node, g.named, g.goal, g.spec.Failover)
 		}
 	}
 }
@@ -212,7 +215,7 @@ func (w *world) checkConverged() {
 	nodes := slices.DeleteFunc(slices.Clone(w.nodes), func(n *simNode) bool { return n.ended != nil })
 	for _, u := range nodes[0].users {
 		for _, command := range append(w.accountOf(u.id).acked, "genesis") {
-			if !u.ledger.has(w.t, command) {
+			if !u.ledger.has(w.t, command) && !w.accountOf(u.id).missing {
 				w.violation("%q was acknowledged in container %d and lost", command, u.id)
 			}
 		}
@@ -238,7 +241,9 @@ func (n *simNode) checkTidy() {
 		check(w.t, err)
 		var entryBytes int64
 		check(w.t, n.log.Scan(key(tagEntry, uint64(g.id)), nil, func(_, v []byte) bool {
-			entryBytes += entryOverheadBytes + int64(len(v)) - 8
+			var e *raftpb.Entry
+			check(w.t, codec.Decode(v, func(c *codec.Codec) { entryFields(&e, 0, c) }))
+			entryBytes += weigh(e)
 			return true
 		}))
 		if len(stored) != 1 || entryBytes > w.logBytes {
@@ -279,7 +284,7 @@ func (n *simNode) Send(to ident.Node, data []byte) {
 // that is cut only one way seems to be up.
 func (n *simNode) Distance(to ident.Node) (time.Duration, bool) {
 	w := n.world
-	up := int(to) <= len(w.nodes) && w.nodes[to-1].host != nil &&
+	up := int(to) <= len(w.nodes) && w.nodes[to-1].host != nil && !w.nodes[to-1].paused &&
 		(!w.cut[[2]ident.Node{n.ID, to}] || !w.cut[[2]ident.Node{to, n.ID}])
 	if w.rtt != nil {
 		return w.rtt(n.ID, to), up
@@ -307,7 +312,7 @@ func (a alarm) Handle(_ context.Context, r slog.Record) error {
 	routine, text := a.node.provoked && r.Level < slog.LevelError, r.Message
 	r.Attrs(func(attr slog.Attr) bool {
 		err, _ := attr.Value.Any().(error)
-		routine, text = routine || errors.Is(err, errLinkLost), text+" "+attr.String()
+		routine, text = routine || errors.Is(err, errLinkLost) || errors.Is(err, errGap), text+" "+attr.String()
 		return true
 	})
 	if a.node.complaints++; !routine {
