@@ -14,7 +14,7 @@ import (
 // adoptAll proposes all the orphans, and reports whether there were any.
 func (c *Container) adoptAll(ctx context.Context) (adopted bool, err error) {
 	for ; ; adopted = true {
-		page, through, err := c.orphanPage(maxOrphanBytes)
+		page, through, err := c.log.Orphans(maxOrphanBytes)
 		if err != nil || len(page) == 0 {
 			return adopted, err
 		}
@@ -22,7 +22,7 @@ func (c *Container) adoptAll(ctx context.Context) (adopted bool, err error) {
 		if err := c.adopt(ctx, page); err != nil {
 			return adopted, err
 		}
-		if err := c.log.(Orphanage).DropOrphans(through); err != nil {
+		if err := c.log.DropOrphans(through); err != nil {
 			return adopted, err
 		}
 	}

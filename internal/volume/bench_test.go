@@ -16,10 +16,12 @@ import (
 // idleLog commits nothing, and so costs nothing.
 type idleLog struct{}
 
-func (idleLog) Propose([]byte)                 {}
-func (idleLog) LeaderChanged() <-chan struct{} { return nil }
-func (idleLog) Barrier(context.Context) error  { return nil }
-func (idleLog) Removed() <-chan struct{}       { return nil }
+func (idleLog) Propose([]byte)                        {}
+func (idleLog) LeaderChanged() <-chan struct{}        { return nil }
+func (idleLog) Barrier(context.Context) error         { return nil }
+func (idleLog) Removed() <-chan struct{}              { return nil }
+func (idleLog) Orphans(int) ([][]byte, uint64, error) { return nil, 0, nil }
+func (idleLog) DropOrphans(uint64) error              { return nil }
 
 // founder runs a lone node with an idleLog.
 func founder(b *testing.B) (v *Volume, stop func()) {

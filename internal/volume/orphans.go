@@ -54,7 +54,7 @@ func (c *Container) learnGeneration(tree meta.Tree) error {
 func (c *Container) inquire() error {
 	select {
 	case <-c.orphans.suspected:
-		page, _, err := c.orphanPage(1)
+		page, _, err := c.log.Orphans(1)
 		if len(page) > 0 {
 			c.orphans.due.Store(true)
 		}
@@ -62,13 +62,6 @@ func (c *Container) inquire() error {
 	default:
 		return nil
 	}
-}
-
-func (c *Container) orphanPage(maxBytes int) (page [][]byte, through uint64, err error) {
-	if log, ok := c.log.(Orphanage); ok {
-		return log.Orphans(maxBytes)
-	}
-	return nil, 0, nil
 }
 
 // mend does what failovers have left to do. It looks at the start of each shift,

@@ -26,6 +26,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/uptime"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -60,11 +61,7 @@ type Log interface {
 	Barrier(ctx context.Context) error
 	// Removed is closed once the container is gone, and has had its last Advance.
 	Removed() <-chan struct{}
-}
-
-// Orphanage is a Log that keeps the commands which a failover has cut from it.
-type Orphanage interface {
-	// Orphans returns the oldest, or none.
+	// Orphans returns the oldest of the commands that a failover has cut from it.
 	Orphans(maxBytes int) (commands [][]byte, through uint64, err error)
 	DropOrphans(through uint64) error
 }
@@ -117,7 +114,7 @@ func New(cfg Config) (*Volume, error) {
 		cfg.Now = time.Now
 	}
 	if cfg.Uptime == nil {
-		cfg.Uptime = newUptime()
+		cfg.Uptime = uptime.New()
 	}
 	v := &Volume{
 		cfg: cfg, stopped: make(chan struct{}), cuts: make(chan *file, maxCuts),
