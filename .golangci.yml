@@ -88,6 +88,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/uptime
           deny: *upwards
         replication:
           list-mode: lax

@@ -76,7 +76,7 @@ func TestAFileOutlivesTheNodeThatWasMovingIt(t *testing.T) {
 		t.Fatal(err)
 	}
 	mover.kill()
-	<-stopped
+	t.Log("the renames ended with:", <-stopped)
 
 	// Listing a container waits for its doubts, and for the dead node's lease.
 	inX, inY := names(t, other.path("x")), names(t, other.path("y"))

@@ -117,12 +117,15 @@ func (g *gap) code(c *codec.Codec) {
 	codec.Uint(c, &g.last)
 }
 
-// skip goes on to an op, and leaves a gap for those before it.
+// skip goes on to an op, and leaves a gap for those before it. If the op is in a gap
+// itself, it cuts that in two.
 func (o *Origin) skip(to uint64) {
 	if to > o.Seq+1 {
-		o.gaps = append(o.gaps[max(len(o.gaps)+1-maxGaps, 0):], gap{o.Seq + 1, to - 1})
-		o.Seq = to - 1
+		o.gaps, o.Seq = append(o.gaps, gap{o.Seq + 1, to - 1}), to-1
+	} else if i := slices.IndexFunc(o.gaps, func(g gap) bool { return g.next < to && to <= g.last }); i >= 0 {
+		o.gaps = slices.Replace(o.gaps, i, i+1, gap{o.gaps[i].next, to - 1}, gap{to, o.gaps[i].last})
 	}
+	o.gaps = o.gaps[max(len(o.gaps)-maxGaps, 0):]
 }
 
 // Awaits reports whether one of the node's ops has yet to be applied.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -28,9 +29,9 @@ func (c *Container) adoptAll(ctx context.Context) (adopted bool, err error) {
 	}
 }
 
-// adopt proposes some orphans in their old order, until the log wants none of them.
-// One that it still lacks then was out of its turn in the old log too: it comes again
-// further on, or its origin still has it.
+// adopt proposes some orphans. Those that the log still lacks then follow ops that this
+// node does not have. If their origin has gone on without them all, they go without
+// those; otherwise it may still have them, and they must not be skipped.
 func (c *Container) adopt(ctx context.Context, page [][]byte) error {
 	if err := c.log.Barrier(ctx); err != nil {
 		return err
@@ -40,6 +41,36 @@ func (c *Container) adopt(ctx context.Context, page [][]byte) error {
 		return err
 	}
 	c.secureOrphans(ctx, cmds)
+	if err := c.proposeOrphans(ctx, cmds); err != nil {
+		return err
+	}
+	var stragglers []meta.Command
+	for _, cmd := range cmds {
+		switch origin, err := c.origin(cmd.Origin); {
+		case err != nil:
+			return err
+		case !awaits(origin, cmd):
+		case cmd.Ops[0].Seq <= origin.Seq:
+			cmd.Skips = true
+			stragglers = append(stragglers, cmd)
+		default:
+			c.cfg.Log.Warn("changes from before a failover follow others that this node lacks, and are left to their origin",
+				"container", c.id, "op", meta.OpID{Origin: cmd.Origin, Seq: cmd.Ops[0].Seq})
+		}
+	}
+	return c.proposeOrphans(ctx, stragglers)
+}
+
+func (c *Container) origin(node ident.Node) (meta.Origin, error) {
+	return committed(c, func(t meta.Tree) (meta.Origin, error) { return t.Origin(node) })
+}
+
+func awaits(origin meta.Origin, cmd meta.Command) bool {
+	return slices.ContainsFunc(cmd.Ops, func(op meta.Op) bool { return origin.Awaits(op.Seq) })
+}
+
+// proposeOrphans proposes them in their old order, until the log wants none of them.
+func (c *Container) proposeOrphans(ctx context.Context, cmds []meta.Command) error {
 	for rest, resendAt := cmds, time.Now(); len(rest) > 0 && ctx.Err() == nil; {
 		if !time.Now().Before(resendAt) {
 			for _, cmd := range rest {
@@ -61,13 +92,7 @@ func (c *Container) adopt(ctx context.Context, page [][]byte) error {
 			_ = pause(ctx, time.Until(resendAt), changed)
 		}
 	}
-	if ctx.Err() != nil {
-		return ctx.Err()
-	}
-	if cmds, err = c.awaitedOf(page); slices.ContainsFunc(cmds, func(cmd meta.Command) bool { return len(cmd.Ops) > 0 }) {
-		c.cfg.Log.Warn("some changes from before a failover follow others that this node lacks, and are left to their origin", "container", c.id)
-	}
-	return err
+	return ctx.Err()
 }
 
 func firstWanted(t meta.Tree, cmds []meta.Command) (int, error) {
@@ -87,11 +112,11 @@ func (c *Container) awaitedOf(page [][]byte) (cmds []meta.Command, err error) {
 			continue // as Apply did
 		}
 		cmd, left := cmd.Orphaned()
-		origin, err := committed(c, func(t meta.Tree) (meta.Origin, error) { return t.Origin(cmd.Origin) })
+		origin, err := c.origin(cmd.Origin)
 		if err != nil {
 			return nil, err
 		}
-		if left && (cmd.Notice != nil || slices.ContainsFunc(cmd.Ops, func(op meta.Op) bool { return origin.Awaits(op.Seq) })) {
+		if left && (cmd.Notice != nil || awaits(origin, cmd)) {
 			cmds = append(cmds, cmd)
 		}
 	}

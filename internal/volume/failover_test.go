@@ -114,6 +114,21 @@ func TestANodeGoesOnWithoutItsLostOpsAndReusesNoNumber(t *testing.T) {
 	}
 }
 
+func TestOrphansReturnWithoutThoseBeforeThem(t *testing.T) {
+	inForest(t, func(w *world, a, b *node) {
+		base := w.base(x)
+		a.create("x/first", "1")
+		compacted := w.base(x) - base
+		a.create("x/second", "2")
+		lost := w.failOver(x, base)
+		b.returnWith(x, lost[compacted:])
+		a.wantIn("x", "second")
+		a.want("x/second", "2")
+		b.returnWith(x, lost)
+		a.wantIn("x", "second", "first")
+	})
+}
+
 func TestOpenFilesGoBackWithTheLog(t *testing.T) {
 	inForest(t, func(w *world, a, b *node) {
 		a.create("x/f", "old")
