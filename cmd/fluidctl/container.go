@@ -20,7 +20,9 @@ const (
 )
 
 func (t *tool) container() *cobra.Command {
-	members := []*cobra.Command{t.createContainer(), t.moveContainer(), t.setContainer(), t.listContainers(), t.removeContainer()}
+	members := []*cobra.Command{
+		t.createContainer(), t.moveContainer(), t.setContainer(), t.listContainers(), t.removeContainer(), t.failOver(), t.declareLost(),
+	}
 	for _, cmd := range members {
 		// FLUIDFS_SITE is the node's own site, and must not place a container.
 		cli.Scope(cmd.Flags(), "container")
@@ -150,11 +152,19 @@ func describeContainers(mount control.Path, list []control.Container) string {
 	rows := [][]string{{"CONTAINER", "PATH", "POLICY", "STATE", "SUBQUORUM", "LEADER", "VOTERS"}}
 	for _, c := range list {
 		rows = append(rows, []string{
-			fmt.Sprint(c.ID), inMount(mount, c.Path), describePolicy(c.Policy), cli.Name(string(c.State)),
+			fmt.Sprint(c.ID), inMount(mount, c.Path), describePolicy(c.Policy), describeState(c),
 			fmt.Sprint(c.Subquorum), cmp.Or(cli.Name(c.Leader), "-"), names(c.Voters),
 		})
 	}
 	return table(rows)
+}
+
+func describeState(c control.Container) string {
+	state := cli.Name(string(c.State))
+	if f := c.Failover; f != nil && f.CommitsLost && c.State != control.FailingOver {
+		state += fmt.Sprintf(" (may lack commits from before epoch %d)", f.Epoch)
+	}
+	return state
 }
 
 func describePolicy(p control.Policy) string {

@@ -36,7 +36,7 @@ or with --cancel to keep the node.`,
 	acceptLoss := cmd.Flags().Bool("accept-loss", false, "remove a node that is down even if it has the last copy of some content")
 	cancel := cmd.Flags().Bool("cancel", false, "call off a removal that has not finished")
 	cmd.RunE = t.withNode(func(cmd *cobra.Command, node *control.Client, args []string) error {
-		removal, err := control.Removal{Warnings: []string{}}, error(nil)
+		removal, err := control.Outcome{Warnings: []string{}}, error(nil)
 		switch {
 		case *cancel && *acceptLoss:
 			err = errors.New("--cancel loses nothing: leave out --accept-loss")
@@ -52,7 +52,7 @@ or with --cancel to keep the node.`,
 			return err
 		}
 		cmd.PrintErr(describeWarnings(removal.Warnings))
-		return show(t, cmd, removal, func(control.Removal) string {
+		return show(t, cmd, removal, func(control.Outcome) string {
 			return fmt.Sprintf("%s %s.\n", cli.Name(args[0]), either(*cancel, "stays", "has been removed"))
 		})
 	})

@@ -90,7 +90,7 @@ func describeStatus(s control.Status) string {
 }
 
 func isRemarkable(c control.Container) bool {
-	return c.State != control.Ready || c.Policy != control.Policy{Voters: defaultVoters}
+	return c.State != control.Ready || c.Failover != nil || c.Policy != control.Policy{Voters: defaultVoters}
 }
 
 func describeSubquorums(list []control.Subquorum) string {

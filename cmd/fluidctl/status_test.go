@@ -105,7 +105,7 @@ func TestJSONKeepsItsShape(t *testing.T) {
 	first.Nodes, first.Warnings = status.Nodes[:1], []string{}
 	first.Epochs = []control.Epoch{{Number: 5, Reason: "r"}}
 	data, err := json.Marshal([]any{
-		first, placement, control.Invitation{Warnings: []string{}}, control.Eviction{}, control.Removal{Warnings: []string{}},
+		first, placement, control.Invitation{Warnings: []string{}}, control.Eviction{}, control.Outcome{Warnings: []string{}},
 		control.Event{Epoch: 5, Action: "rename", Node: "ash", Container: 2, Path: "/b", From: "/a", Reason: "r"},
 	})
 	want := strings.Join(strings.Fields(`[

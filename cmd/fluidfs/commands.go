@@ -30,7 +30,7 @@ func newRoot() *cobra.Command {
 		Example: `  fluidfs mount ~/fluid
   fluidfs mount ~/fluid --site tokyo --join TOKEN`,
 	}
-	root.AddCommand(newMount(), newServe())
+	root.AddCommand(newMount(), newServe(), newRecover())
 	return root
 }
 

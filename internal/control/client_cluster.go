@@ -22,6 +22,20 @@ func (c *Client) SetAutoFailover(ctx context.Context, path string, on bool) erro
 	return c.postAt(ctx, "set-auto-failover", path, request{Policy: Policy{AutoFailover: on}})
 }
 
+// FailOver starts a container anew without its voters, at a site unless that is empty.
+func (c *Client) FailOver(ctx context.Context, path, site string, progress func(Progress)) (Outcome, error) {
+	inside, err := c.resolve(ctx, path)
+	if err != nil {
+		return Outcome{}, err
+	}
+	return post[Outcome](ctx, c, "fail-over", request{Path: Path(inside), Destination: Destination{Site: site}}, progress)
+}
+
+// DeclareLost stops an unstable container waiting for its old voters.
+func (c *Client) DeclareLost(ctx context.Context, path string) error {
+	return c.postAt(ctx, "declare-lost", path, request{})
+}
+
 // RemoveContainer removes an empty container, and its directory.
 func (c *Client) RemoveContainer(ctx context.Context, path string) error {
 	return c.postName(ctx, "remove-container", path, request{})
@@ -29,8 +43,8 @@ func (c *Client) RemoveContainer(ctx context.Context, path string) error {
 
 // RemoveNode drains a node and expels it. With acceptLoss, one that is down may
 // take the last copy of some content with it.
-func (c *Client) RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(Progress)) (Removal, error) {
-	return post[Removal](ctx, c, "remove-node", request{Name: name, AcceptLoss: acceptLoss}, progress)
+func (c *Client) RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(Progress)) (Outcome, error) {
+	return post[Outcome](ctx, c, "remove-node", request{Name: name, AcceptLoss: acceptLoss}, progress)
 }
 
 // KeepNode calls a node's removal off.

@@ -14,6 +14,17 @@ type Container struct {
 	Subquorum uint64   `json:"subquorum"`
 	State     State    `json:"state"`
 	Policy    Policy   `json:"policy"`
+	// Failover is the last one, if there has been any.
+	Failover *Failover `json:"failover,omitempty"`
+}
+
+// Failover is a start that a container made without its voters.
+type Failover struct {
+	Epoch uint64 `json:"epoch"`
+	// Awaited may have commits that the container lacks.
+	Awaited []string `json:"awaited"`
+	// CommitsLost says that some commits may be lost for good.
+	CommitsLost bool `json:"commits_lost"`
 }
 
 // State is what a container is going through. More may be added.
@@ -26,6 +37,8 @@ const (
 	Moving      State = "moving" // to another subquorum, or to other voters
 	Removing    State = "removing"
 	Unavailable State = "unavailable" // no quorum is in reach
+	FailingOver State = "failing-over"
+	Unstable    State = "unstable" // it works, and waits for the voters that a failover left behind
 )
 
 // Policy is what a container's owner has asked for. With neither Site nor
@@ -63,7 +76,7 @@ type Epoch struct {
 	Reason string    `json:"reason"`
 }
 
-// Removal is the outcome of removing a node.
-type Removal struct {
+// Outcome is the result of a call that may leave something to be aware of.
+type Outcome struct {
 	Warnings []string `json:"warnings"`
 }

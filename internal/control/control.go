@@ -38,8 +38,10 @@ type Node interface {
 	CreateContainer(ctx context.Context, path string, p Policy, owner Owner) error
 	MoveContainer(ctx context.Context, path string, to Destination) error
 	SetAutoFailover(ctx context.Context, path string, on bool) error
+	FailOver(ctx context.Context, path, site string, progress func(Progress)) (Outcome, error)
+	DeclareLost(ctx context.Context, path string) error
 	RemoveContainer(ctx context.Context, path string) error
-	RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(Progress)) (Removal, error)
+	RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(Progress)) (Outcome, error)
 	KeepNode(ctx context.Context, name string) error
 }
 

@@ -146,10 +146,16 @@ func (s *Server) clusterRoutes(mux *http.ServeMux) {
 	route(s, mux, "set-auto-failover", func(ctx context.Context, c call) (none, error) {
 		return none{}, c.node.SetAutoFailover(ctx, string(c.Path), c.Policy.AutoFailover)
 	})
+	route(s, mux, "fail-over", func(ctx context.Context, c call) (Outcome, error) {
+		return c.node.FailOver(ctx, string(c.Path), c.Destination.Site, c.progress)
+	})
+	route(s, mux, "declare-lost", func(ctx context.Context, c call) (none, error) {
+		return none{}, c.node.DeclareLost(ctx, string(c.Path))
+	})
 	route(s, mux, "remove-container", func(ctx context.Context, c call) (none, error) {
 		return none{}, c.node.RemoveContainer(ctx, string(c.Path))
 	})
-	route(s, mux, "remove-node", func(ctx context.Context, c call) (Removal, error) {
+	route(s, mux, "remove-node", func(ctx context.Context, c call) (Outcome, error) {
 		return c.node.RemoveNode(ctx, c.Name, c.AcceptLoss, c.progress)
 	})
 	route(s, mux, "keep-node", func(ctx context.Context, c call) (none, error) {

@@ -98,7 +98,7 @@ func (n *Node) withQuorum(ctx context.Context, call func(context.Context) error)
 	defer cancel()
 	err := call(ctx)
 	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("a majority of the core nodes did not answer within %v: fluidctl status shows which are down", n.config.Timeout)
+		return fmt.Errorf("a majority of the core nodes did not answer within %v: fluidctl status shows which are down. If they are gone for good, see fluidfs recover", n.config.Timeout)
 	} else if err != nil {
 		return err
 	}

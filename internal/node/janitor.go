@@ -28,6 +28,8 @@ const (
 	// that began it. Each of the next few waits that much longer.
 	janitorRounds   = 2
 	janitorsInOrder = 3
+
+	strayRounds = 10 // between two looks for names that lead nowhere
 )
 
 // chore is the next step for a container that is half made or half removed.
@@ -144,6 +146,9 @@ func (n *Node) do(ctx context.Context, epoch hc.Epoch, c hc.Container, job chore
 
 // seal closes an empty container. Nodes that have been removed cannot hold that up.
 func (n *Node) seal(ctx context.Context, epoch hc.Epoch, id ident.Container) error {
+	if c, _ := epoch.Container(id); c.Unstable() {
+		return errors.New("it is unstable, and files may yet come back to it: start its old voters, or see fluidctl container declare-lost")
+	}
 	if err := n.volume.CatchUp(ctx, id); err != nil {
 		return err
 	}
@@ -159,7 +164,7 @@ func (n *Node) seal(ctx context.Context, epoch hc.Epoch, id ident.Container) err
 // container that needs nothing.
 func (n *Node) keepTidy(ctx context.Context) error {
 	var rounds map[ident.Container]int
-	for pause(ctx, janitorInterval) == nil {
+	for round := 1; pause(ctx, janitorInterval) == nil; round++ {
 		epoch, waited := *n.enacted.Load(), map[ident.Container]int{}
 		for _, id := range n.chores(epoch) {
 			if waited[id] = rounds[id] + 1; waited[id] > janitorRounds*n.turn(epoch) {
@@ -168,7 +173,9 @@ func (n *Node) keepTidy(ctx context.Context) error {
 			}
 		}
 		rounds = waited
-		n.pruneStrays(ctx, epoch)
+		if round%strayRounds == 0 {
+			n.pruneStrays(ctx, epoch)
+		}
 	}
 	return nil
 }
@@ -195,11 +202,11 @@ func (n *Node) tidy(ctx context.Context, epoch hc.Epoch, id ident.Container) {
 	}
 }
 
-// pruneStrays removes the names of containers that are gone. A name comes back
-// only when a failover loses its prune.
+// pruneStrays removes the names of containers that are gone. A failover can lose
+// a prune, and a recovery a container.
 func (n *Node) pruneStrays(ctx context.Context, epoch hc.Epoch) {
 	for _, parent := range epoch.Containers {
-		if info, _ := from(n, parent.ID, meta.Tree.Info); info.Generation == 0 || !n.inReach(parent.ID) {
+		if !n.inReach(parent.ID) {
 			continue
 		}
 		names, err := from(n, parent.ID, meta.Tree.Grafts)

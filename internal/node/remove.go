@@ -27,30 +27,30 @@ type removal struct {
 }
 
 // RemoveNode has others take over a node's votes and copies, and then expels it.
-func (n *Node) RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(control.Progress)) (control.Removal, error) {
+func (n *Node) RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(control.Progress)) (control.Outcome, error) {
 	node, err := n.nodeNamed(ctx, name)
 	if err != nil {
-		return control.Removal{}, err
+		return control.Outcome{}, err
 	}
 	r := &removal{n: n, node: node, down: !n.isUp(node.ID), acceptLoss: acceptLoss, progress: progress}
 	if err := r.check(ctx); err != nil {
-		return control.Removal{}, err
+		return control.Outcome{}, err
 	}
 	if err := n.setLeaving(ctx, node.ID, true); err != nil {
-		return control.Removal{}, err
+		return control.Outcome{}, err
 	}
 	for _, step := range []func(context.Context) error{r.handOver, r.copyOut, r.expel} {
 		switch err := step(ctx); {
 		case err == nil, n.host.Epoch().Expelled(node.ID): // perhaps by another run
 		case errors.Is(err, hc.ErrNotLeaving):
-			return control.Removal{}, fmt.Errorf("somebody has called the removal of %s off", name)
+			return control.Outcome{}, fmt.Errorf("somebody has called the removal of %s off", name)
 		default:
-			return control.Removal{}, fmt.Errorf("%w\n%s is still leaving: run the command again to go on, or with --cancel to keep it", err, name)
+			return control.Outcome{}, fmt.Errorf("%w\n%s is still leaving: run the command again to go on, or with --cancel to keep it", err, name)
 		}
 	}
 	since := n.host.Epoch().Number
 	err = r.poll(ctx, func(epoch hc.Epoch) (string, error) { return r.laggards(epoch, since), nil })
-	return control.Removal{Warnings: r.warnings()}, err
+	return control.Outcome{Warnings: r.warnings()}, err
 }
 
 // KeepNode calls a node's removal off.

@@ -75,6 +75,7 @@ func (n *Node) describeContainers(epoch hc.Epoch) (list []control.Container) {
 			Policy: control.Policy{
 				Site: c.Policy.Site, Follow: c.Policy.Follow, Voters: wantedVoters(c.Policy), AutoFailover: c.Policy.AutoFailover,
 			},
+			Failover: describeFailover(epoch, c.Failover),
 		})
 	}
 	return list
@@ -83,8 +84,12 @@ func (n *Node) describeContainers(epoch hc.Epoch) (list []control.Container) {
 func (n *Node) state(epoch hc.Epoch, c hc.Container, group hc.GroupStatus) control.State {
 	subquorum, _ := epoch.Subquorum(c.Subquorum)
 	switch job, _ := n.nextChore(epoch, c); {
+	case c.Failover.Phase != hc.Running:
+		return control.FailingOver
 	case !n.quorate(group.Voters):
 		return control.Unavailable
+	case c.Unstable():
+		return control.Unstable
 	case job == graft:
 		return control.Creating
 	case job != nothing:

@@ -14,7 +14,7 @@ import (
 const maxListed = 3
 
 func (n *Node) warnings(epoch hc.Epoch) ([]string, error) {
-	warnings := n.quorumWarnings(epoch)
+	warnings := append(n.quorumWarnings(epoch), n.failoverWarnings(epoch)...)
 	for _, node := range epoch.Nodes {
 		if node.Leaving {
 			warnings = append(warnings, fmt.Sprintf(
