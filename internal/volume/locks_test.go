@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/fluidfs/fluidfs/meta"
@@ -189,6 +190,7 @@ func TestLocksSurviveAnOutageOfTheQuorum(t *testing.T) {
 		w.check(a.Sync(ctx))
 		a.set(func() { a.cut, b.cut = true, true })
 		time.Sleep(2 * term)
+		synctest.Wait() // an expiry that is sent at this very instant is lost like the rest
 		b.set(func() {
 			close(w.elected)
 			b.cut, w.elected = false, make(chan struct{})
