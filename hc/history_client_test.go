@@ -122,6 +122,17 @@ func (c *fsClient) hole(size int64) chunk.Recipe {
 // transfer renames between containers. ErrMovedOn means that it was aborted, and
 // ErrInDoubt that the source has doubts.
 func (c *fsClient) transfer(rename meta.Rename) error {
+	w, began := c.world, c.world.now
+	err := c.tryTransfer(rename)
+	if errors.Is(err, meta.ErrMovedOn) || errors.Is(err, meta.ErrInDoubt) {
+		// Two renames that cross abort each other, for as long as they keep in step.
+		retryAt := w.now + w.rng.IntN(1+min(2*(w.now-began), 2*resendSteps))
+		c.await(func() bool { return w.now >= retryAt })
+	}
+	return err
+}
+
+func (c *fsClient) tryTransfer(rename meta.Rename) error {
 	from, to := rename.FromDir.Container(), rename.ToDir.Container()
 	prepare, err := c.current(from).Prepare(rename, nil)
 	if err != nil {

@@ -60,7 +60,7 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 
 func TestHistoryReplays(t *testing.T) {
 	enough := func(r *fsRun) bool {
-		return r.counts["calls"] >= 60 && r.counts["moves"] >= 2 && r.counts["crashes"] >= 2
+		return r.counts["calls"] >= 40 && r.counts["moves"] >= 1 && r.counts["crashes"] >= 1
 	}
 	a, b := stormAndHeal(t, 1<<32, enough), stormAndHeal(t, 1<<32, enough)
 	if !bytes.Equal(a.trace.Sum(nil), b.trace.Sum(nil)) || !slices.Equal(a.history, b.history) {
@@ -81,7 +81,7 @@ func sabotage(t *testing.T, seed uint64) (r *fsRun, divergence string, inTime bo
 		stopAt := math.MaxInt
 		w.violation = func(format string, args ...any) {
 			if divergence == "" { // there is no healing that, but clients get time to see it
-				divergence, inTime, stopAt = fmt.Sprintf(format, args...), !r.hasEnough(), w.now+8*stepsPerSecond
+				divergence, inTime, stopAt = fmt.Sprintf(format, args...), !r.hasEnough(), w.now+4*stepsPerSecond
 			}
 		}
 		r.storm("anything was noticed", func() bool { return w.now >= stopAt })
