@@ -67,7 +67,12 @@ func run(ctx context.Context, o options, progress io.Writer) (r report, err erro
 		}
 	}
 	if b.wants("scale") {
-		err = b.scale(ctx, &r)
+		if err := b.scale(ctx, &r); err != nil {
+			return r, err
+		}
+	}
+	if b.wants("hierarchy") {
+		err = b.hierarchy(ctx, &r)
 	}
 	return r, err
 }

@@ -84,11 +84,11 @@ func runTiny(ctx context.Context, t *testing.T, stderr io.Writer, args ...string
 	return out.String(), status
 }
 
-func TestEveryGroupRuns(t *testing.T) {
+func TestEveryQuickGroupRuns(t *testing.T) {
 	needFUSE(t)
 	needTools(t, "tar", "git", "sqlite3")
 	other := t.TempDir()
-	stdout, status := runTiny(t.Context(), t, t.Output(), "--json", "--groups", strings.Join(allGroups, ","), "other="+other)
+	stdout, status := runTiny(t.Context(), t, t.Output(), "--json", "--groups=tree,git,big,sqlite,scale", "other="+other)
 	if status != 0 {
 		t.Fatalf("exit status %d", status)
 	}
@@ -155,6 +155,7 @@ func TestBadArgumentsAreRefused(t *testing.T) {
 		{[]string{"a=" + dir + "/missing"}, "is not a directory"},
 		{[]string{"a=" + dir, "--groups=scale"}, "FluidFS alone"},
 		{[]string{"--groups=tre"}, "there is no group"},
+		{[]string{"--scenarios=cat"}, "there is no scenario"},
 		{[]string{"--rounds=0"}, "at least 1"},
 		{[]string{"--big-size=1.5MiB"}, "whole number of MiB"},
 		{[]string{"--sites=0"}, "--sites must be"},

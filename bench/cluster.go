@@ -24,8 +24,7 @@ type cluster struct {
 }
 
 // withCluster runs use on a new cluster, and adds the daemons' memory to results.
-func (b *bench) withCluster(ctx context.Context, results *column, use func(*cluster) error) (err error) {
-	dir := filepath.Join(b.dir, "cluster")
+func (b *bench) withCluster(ctx context.Context, results *column, use func(*cluster) error) error {
 	c := &cluster{}
 	for i, s := range b.network.sites {
 		n := &node{name: fmt.Sprint("core", i+1), binDir: b.binDir, site: s, flags: slices.Clone(b.nodeFlags)}
@@ -34,8 +33,27 @@ func (b *bench) withCluster(ctx context.Context, results *column, use func(*clus
 		} else {
 			c.edge, n.name = n, "edge"
 		}
-		n.dir = filepath.Join(dir, n.name)
 		c.nodes = append(c.nodes, n)
+	}
+	return c.run(ctx, b.dir, func() error {
+		if err := use(c); err != nil {
+			return err
+		}
+		for _, n := range c.nodes {
+			if err := n.notePeak(); err != nil {
+				return err
+			}
+			results.PeakBytes[n.name] = max(results.PeakBytes[n.name], n.peakBytes)
+		}
+		return nil
+	})
+}
+
+// run starts the nodes under scratch, calls use, and leaves nothing of them.
+func (c *cluster) run(ctx context.Context, scratch string, use func() error) (err error) {
+	dir := filepath.Join(scratch, "cluster")
+	for _, n := range c.nodes {
+		n.dir = filepath.Join(dir, n.name)
 	}
 	defer func() {
 		if err != nil {
@@ -49,16 +67,7 @@ func (b *bench) withCluster(ctx context.Context, results *column, use func(*clus
 	if err := c.start(ctx); err != nil {
 		return err
 	}
-	if err := use(c); err != nil {
-		return err
-	}
-	for _, n := range c.nodes {
-		if err := n.notePeak(); err != nil {
-			return err
-		}
-		results.PeakBytes[n.name] = max(results.PeakBytes[n.name], n.peakBytes)
-	}
-	return nil
+	return use()
 }
 
 func (c *cluster) start(ctx context.Context) error {

@@ -44,6 +44,16 @@ func tail(text string) string {
 	return strings.TrimSpace(text[max(0, len(text)-2000):])
 }
 
+// sleep fails if ctx ends first.
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-time.After(d):
+		return nil
+	}
+}
+
 // patience turns a hang into a failure. It is far more than any wait should take.
 const patience = 10 * time.Minute
 
@@ -55,10 +65,8 @@ func await(ctx context.Context, what string, every time.Duration, done func() (b
 		if ok, err := done(); ok || err != nil {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("waiting until %s: %w", what, ctx.Err())
-		case <-time.After(every):
+		if err := sleep(ctx, every); err != nil {
+			return fmt.Errorf("waiting until %s: %w", what, err)
 		}
 	}
 }

@@ -3,6 +3,7 @@
 //	go run ./bench ext4=/var/tmp
 //	go run ./bench --sites 3 --rtt 80ms --groups tree
 //	go run ./bench --groups scale --rounds 1
+//	go run ./bench --groups hierarchy
 //
 // It builds the commands, runs a cluster of its own through them, checks every
 // result, and removes all that it made.
@@ -30,7 +31,7 @@ const (
 	maxSites = 16
 )
 
-var allGroups = []string{"tree", "git", "big", "sqlite", "scale"}
+var allGroups = []string{"tree", "git", "big", "sqlite", "scale", "hierarchy"}
 
 type options struct {
 	others []directory
@@ -51,6 +52,7 @@ type options struct {
 	commits    int
 	scaleFiles int
 	scaleSize  cli.Size
+	scenarios  []string
 }
 
 func main() {
@@ -88,7 +90,7 @@ func newCommand() *cobra.Command {
 	f.BoolVar(&o.warm, "warm", false, "leave the kernel's caches alone before cold steps")
 	f.BoolVar(&o.json, "json", false, "print JSON, with the time of every round")
 	f.IntVar(&o.sites, "sites", 1, "how many core nodes to run; the work is done at the last")
-	f.DurationVar(&o.rtt, "rtt", 0, "the round trip between any two sites; needs root")
+	f.DurationVar(&o.rtt, "rtt", 0, "the round trip between any two sites (hierarchy: 80ms unless given); needs root")
 	f.StringArrayVar(&o.nodeFlags, "node-flag", nil, "a `FLAG` for every daemon, as in --node-flag=--sync-close; may be repeated")
 	f.StringVar(&o.binDir, "bin", "", "take fluidfs and fluidctl from `DIR` instead of building them")
 	f.StringVar(&o.scratch, "scratch", "/var/tmp", "keep the nodes' data under `DIR`, on the disk to be measured")
@@ -98,6 +100,7 @@ func newCommand() *cobra.Command {
 	f.IntVar(&o.commits, "commits", 300, "how many synced edits, and how many SQLite commits, to make")
 	f.IntVar(&o.scaleFiles, "scale-files", 100_000, "scale: compare this many files with ten times as many")
 	f.Var(&o.scaleSize, "scale-size", "scale: compare a file of this size, in whole MiB, with one ten times as large")
+	f.StringSliceVar(&o.scenarios, "scenarios", scenarioNames(), "hierarchy: what to run, as a `LIST`")
 	return cmd
 }
 
@@ -126,11 +129,18 @@ func (o *options) check() error {
 			return fmt.Errorf("there is no group %q: choose from %s", group, strings.Join(allGroups, ", "))
 		}
 	}
+	for _, name := range o.scenarios {
+		if !slices.Contains(scenarioNames(), name) {
+			return fmt.Errorf("there is no scenario %q: choose from %s", name, strings.Join(scenarioNames(), ", "))
+		}
+	}
 	switch {
+	case len(o.scenarios) == 0:
+		return fmt.Errorf("--scenarios is empty: choose from %s", strings.Join(scenarioNames(), ", "))
 	case len(o.groups) == 0:
 		return fmt.Errorf("--groups is empty: choose from %s", strings.Join(allGroups, ", "))
 	case len(o.others) > 0 && len(everydaySteps(o.groups)) == 0:
-		return errors.New("the scale group runs on FluidFS alone: add another group, or leave out NAME=DIR")
+		return errors.New("the scale and hierarchy groups run on FluidFS alone: add another group, or leave out NAME=DIR")
 	case min(o.rounds, o.reads, o.commits, o.scaleFiles) < 1:
 		return errors.New("--rounds, --reads, --commits and --scale-files must be at least 1")
 	case min(o.bigSize, o.scaleSize) < blockBytes || o.bigSize%blockBytes != 0 || o.scaleSize%blockBytes != 0:
@@ -141,6 +151,8 @@ func (o *options) check() error {
 		return errors.New("--rtt may not be negative")
 	case o.rtt > 0 && os.Geteuid() != 0:
 		return errors.New("--rtt needs root, to make network namespaces: run as root, or leave it out")
+	case o.wants("hierarchy") && os.Geteuid() != 0:
+		return errors.New("the hierarchy group needs root, to make network namespaces: run as root, or leave it out")
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -28,6 +29,7 @@ const (
 type network struct {
 	sites            []*site
 	lines            map[netip.Addr]chan frame // by destination
+	severed          atomic.Pointer[site]
 	readers, writers sync.WaitGroup
 }
 
@@ -53,17 +55,17 @@ func newNetwork(sites int, rtt time.Duration) (*network, error) {
 		n.lines[s.addr] = make(chan frame, maxFramesInFlight)
 	}
 	for _, s := range n.sites {
-		n.readers.Go(func() { n.route(s.device, rtt/2) })
+		n.readers.Go(func() { n.route(s, rtt/2) })
 		n.writers.Go(func() { deliver(n.lines[s.addr], s.device) })
 	}
 	return n, nil
 }
 
 // route puts what a site sends on the line to its destination, until the device is closed.
-func (n *network) route(device *os.File, delay time.Duration) {
+func (n *network) route(from *site, delay time.Duration) {
 	buffer := make([]byte, maxFrameBytes)
 	for {
-		size, err := device.Read(buffer)
+		size, err := from.device.Read(buffer)
 		if err != nil {
 			return
 		}
@@ -71,12 +73,21 @@ func (n *network) route(device *os.File, delay time.Duration) {
 		if size < frameHeaderBytes+ipv4HeaderBytes || header[0]>>4 != 4 {
 			continue
 		}
+		to := netip.AddrFrom4([4]byte(header[16:20]))
+		if s := n.severed.Load(); s != nil && (s == from || s.addr == to) {
+			continue
+		}
 		select {
-		case n.lines[netip.AddrFrom4([4]byte(header[16:20]))] <- frame{bytes.Clone(buffer[:size]), time.Now().Add(delay)}:
+		case n.lines[to] <- frame{bytes.Clone(buffer[:size]), time.Now().Add(delay)}:
 		default: // no such site, or a full line
 		}
 	}
 }
+
+// cut silently drops all that passes between s and other sites, until heal.
+func (n *network) cut(s *site) { n.severed.Store(s) }
+
+func (n *network) heal() { n.severed.Store(nil) }
 
 // deliver needs no sorting: every frame waits equally long.
 func deliver(line <-chan frame, device *os.File) {

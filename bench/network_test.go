@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"net"
 	"testing"
 	"time"
 )
@@ -28,4 +29,40 @@ func TestTheDelayHoldsBackTCPWindows(t *testing.T) {
 	if taken < 3*rtt {
 		t.Errorf("a new connection carried 1 MiB in %v, with a round trip of %v", taken, rtt)
 	}
+}
+
+// Lines keep their order, so what arrives first shows that all before it was dropped.
+func TestACutStopsOnlyItsSiteUntilItHeals(t *testing.T) {
+	needNamespaces(t)
+	n, err := newNetwork(3, time.Millisecond)
+	must(t, err)
+	defer n.close()
+	sockets := make([]*net.UDPConn, len(n.sites))
+	for i, s := range n.sites {
+		must(t, s.do(func() (err error) {
+			sockets[i], err = net.ListenUDP("udp4", &net.UDPAddr{IP: s.addr.AsSlice()})
+			return err
+		}))
+		defer sockets[i].Close()
+		must(t, sockets[i].SetDeadline(time.Now().Add(time.Minute)))
+	}
+	send := func(from, to int, text string) {
+		_, err := sockets[from].WriteTo([]byte(text), sockets[to].LocalAddr())
+		must(t, err)
+	}
+	expect := func(at int, want string) {
+		t.Helper()
+		got := make([]byte, 100)
+		size, err := sockets[at].Read(got)
+		if must(t, err); string(got[:size]) != want {
+			t.Errorf("site %d got %q, want %q", at, got[:size], want)
+		}
+	}
+	n.cut(n.sites[0])
+	send(1, 0, "into the cut")
+	send(1, 2, "past the cut")
+	expect(2, "past the cut")
+	n.heal()
+	send(1, 0, "healed")
+	expect(0, "healed")
 }

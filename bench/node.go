@@ -12,6 +12,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // node is one fluidfs daemon, across its restarts.
@@ -116,6 +118,16 @@ func (n *node) notePeak() error {
 		return fmt.Errorf("reading the peak memory of %s, which may have died: %w", n.name, err)
 	}
 	return nil
+}
+
+// cpuTime is how much of the processors the running daemon has used.
+func (n *node) cpuTime() (time.Duration, error) {
+	// This is the number of another process's clock, as clock_getcpuclockid makes it.
+	var used unix.Timespec
+	if err := unix.ClockGettime(int32(^n.daemon.Process.Pid<<3|2), &used); err != nil {
+		return 0, fmt.Errorf("reading the CPU time of %s, which may have died: %w", n.name, err)
+	}
+	return time.Duration(used.Nano()), nil
 }
 
 func (n *node) log() string {

@@ -29,6 +29,8 @@ type report struct {
 	Tables []*table `json:"tables"`
 	// Stream is the time that one TCP stream takes to carry BigBytes between two sites.
 	Stream timing `json:"tcp_stream,omitzero"`
+
+	Figures []figure `json:"figures,omitempty"`
 }
 
 // table sets columns with the same steps beside the first.
@@ -51,8 +53,8 @@ type timing struct {
 
 func newReport(o options) report {
 	r := report{
-		CPUs: runtime.NumCPU(), Rounds: o.rounds, Sites: o.sites, RTTMillis: float64(o.rtt) / float64(time.Millisecond),
-		Warm: o.warm, NodeFlags: o.nodeFlags,
+		CPUs: runtime.NumCPU(), Rounds: o.rounds, Sites: o.sites, RTTMillis: millis(o.rtt),
+		Warm: o.warm, NodeFlags: o.nodeFlags, Tables: []*table{},
 	}
 	if o.wants("big") {
 		r.BigBytes, r.Reads = int64(o.bigSize), o.reads
@@ -83,8 +85,16 @@ func (c *column) step(name string) *timing {
 
 func (t *timing) add(taken time.Duration) {
 	t.Seconds = append(t.Seconds, taken.Seconds())
-	sorted := slices.Sorted(slices.Values(t.Seconds))
-	t.MedianSeconds = (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
+	t.MedianSeconds = median(t.Seconds)
+}
+
+// median is zero if there are no values.
+func median[T float64 | time.Duration](values []T) T {
+	if len(values) == 0 {
+		return 0
+	}
+	sorted := slices.Sorted(slices.Values(values))
+	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
 }
 
 func (r *report) writeJSON(w io.Writer) error {
@@ -94,7 +104,10 @@ func (r *report) writeJSON(w io.Writer) error {
 }
 
 func (r *report) writeMarkdown(w io.Writer) error {
-	paragraphs := []string{"Median seconds. In brackets, the time over the first column's.\n" + r.settings()}
+	var paragraphs []string
+	if len(r.Tables) > 0 {
+		paragraphs = append(paragraphs, "Median seconds. In brackets, the time over the first column's.\n"+r.settings())
+	}
 	for _, t := range r.Tables {
 		paragraphs = append(paragraphs, t.markdown())
 	}
@@ -104,6 +117,9 @@ func (r *report) writeMarkdown(w io.Writer) error {
 		paragraphs = append(paragraphs, fmt.Sprintf(
 			"One plain TCP stream carries the big file in %.3f s, at %v/s.\nThe cold big read runs at %v/s, %s that.",
 			stream, rate(stream), rate(read), times(stream/read)))
+	}
+	for _, f := range r.Figures {
+		paragraphs = append(paragraphs, f.markdown())
 	}
 	_, err := fmt.Fprintln(w, strings.Join(paragraphs, "\n\n"))
 	return err
@@ -160,6 +176,8 @@ func (t *table) markdown() string {
 	}
 	return strings.Join(rows, "\n")
 }
+
+func millis(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
 
 // times writes a ratio, keeping two digits of a small one.
 func times(ratio float64) string {
