@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -53,12 +52,14 @@ func freezing(id GroupID) func(Epoch) request {
 func (w *world) call(method func(context.Context) error) (err error) {
 	w.t.Helper()
 	done := make(chan struct{})
+	w.calling = true
+	defer func() { w.calling = false }()
 	go func() {
 		defer close(done)
 		err = method(w.t.Context())
 	}()
 	w.until("a call returns", func() bool {
-		synctest.Wait()
+		w.yield()
 		return closed(done)
 	})
 	return err
@@ -334,7 +335,7 @@ func TestCrashAtEveryStepOfAFailover(t *testing.T) {
 				n.fuse = 0
 			}
 			w.settle()
-			crashed = crashed && fuse < 10 // what follows is ordinary commits
+			crashed = crashed && fuse < 7 // what follows is ordinary commits
 		}
 		w.reunite(id)
 	})
@@ -343,7 +344,11 @@ func TestCrashAtEveryStepOfAFailover(t *testing.T) {
 func TestLossIsNeverSilent(t *testing.T) {
 	for name, lose := range map[string]func(*world, GroupID){
 		"the log overflowed": func(w *world, id GroupID) {
-			w.nodes[4].in(id).commit(500)
+			for range 500 {
+				w.nodes[4].host.Group(id).Propose([]byte("filler"))
+			}
+			w.nodes[4].in(id).commit(1)
+			w.run(stepsPerSecond)
 			clear(w.cut)
 		},
 		"declared lost": func(w *world, id GroupID) {

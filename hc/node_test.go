@@ -111,10 +111,12 @@ func (n *simNode) step() {
 	}
 	if !w.frozen && (w.now+int(n.ID))%w.tickSteps == 0 {
 		n.host.tick()
+		w.yield()
 	}
 	for _, work := range []func(){n.stepAppend, n.stepApply, n.stepFetch, n.stepUpkeep, n.stepAppend, n.stepApply} {
 		if !n.stalled && !w.chance(w.stallRate) {
 			work()
+			w.yield()
 		}
 		if n.wreck != nil {
 			n.crash(n.wreck)

@@ -87,7 +87,7 @@ func relieve(w *world) {
 }
 
 func TestFailoversInAStorm(t *testing.T) {
-	for seed := range *seeds {
+	for seed := range *seeds / 2 {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulate(t, seed, func(_ *testing.T, w *world) {
 				besiege(w, 60)

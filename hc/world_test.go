@@ -50,6 +50,7 @@ type world struct {
 	onSend           func(from *simNode, data []byte) (pass bool)
 	management       Management
 	ignoreTombstones bool
+	calling          bool                             // see call
 	keepOrphans      bool                             // users leave them alone
 	violation        func(format string, args ...any) // reports a broken promise
 
@@ -110,10 +111,19 @@ func (w *world) step() {
 			w.packets = append(w.packets, p)
 		} else if w.reaches(p.from, p.to) {
 			endpoint{p.to.host}.Deliver(Sender{ID: p.from.ID, Edge: p.from.Edge}, p.data)
+			w.yield()
 		}
 	}
 	for _, n := range w.nodes {
 		n.step()
+	}
+}
+
+// yield gives a blocking call that has been woken its turn, so that it never runs
+// at the same time as the world.
+func (w *world) yield() {
+	if w.calling {
+		synctest.Wait()
 	}
 }
 
