@@ -120,6 +120,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/uptime
           deny: *upwards
         # The namespace is a pure state machine: it has no network.
         meta:

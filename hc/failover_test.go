@@ -157,7 +157,7 @@ func TestFailoverNeedsACopy(t *testing.T) {
 	simulate(t, 1, func(t *testing.T, w *world) {
 		outpost(w, Policy{})
 		id := w.nodes[0].host.epoch.LastContainer + 1
-		w.spy(func(from *simNode, m message) bool { return m.group != id || m.kind != kindFeed })
+		w.spy(func(_ *simNode, m message) bool { return m.group != id || m.kind != kindFeed })
 		w.decide(func(e Epoch) request { return creation(e, Policy{Site: "c"}) })
 		w.isolate(w.nodes[4:]...)
 		if _, err := w.nodes[0].failOver(id, ""); !errors.Is(err, ErrNoCopy) {

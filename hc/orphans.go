@@ -94,10 +94,14 @@ func (g *Group) keepOrphans(from head, to lineage) (estate, error) {
 	if g.id == rootQuorum || g.log.last <= shared {
 		return e, nil
 	}
-	if g.log.base.index > shared {
+	forgotten := g.log.base.index
+	if branch := from.lineage.branch(); branch > 0 && g.log.base.term == firstTerm(branch) {
+		forgotten-- // the first entry of a fork is no command
+	}
+	if forgotten > shared {
 		e.gap = to.branch()
 		h.logger.Warn("a failover took back commands that this node cannot bring along",
-			"container", g.id, "first", shared+1, "last", g.log.base.index, "reason", errGap)
+			"container", g.id, "first", shared+1, "last", forgotten, "reason", errGap)
 	}
 	for next := max(shared, g.log.base.index) + 1; next <= g.log.last; {
 		entries, err := g.log.Entries(next, g.log.last+1, appendBatchBytes)

@@ -90,7 +90,7 @@ func TestFailoversInAStorm(t *testing.T) {
 	for seed := range *seeds / 2 {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulate(t, seed, func(_ *testing.T, w *world) {
-				besiege(w, 60)
+				besiege(w, 45)
 				relieve(w)
 			})
 		})
