@@ -79,7 +79,6 @@ func (n *fsNode) mount() {
 }
 
 func (n *fsNode) restart() {
-	n.host = new(Host) // for an alarm that goes off while the real one opens
 	n.start()
 	n.mount()
 }

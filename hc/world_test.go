@@ -318,7 +318,9 @@ func (alarm) Enabled(_ context.Context, level slog.Level) bool { return level >=
 func (a alarm) WithAttrs([]slog.Attr) slog.Handler             { return a }
 
 func (a alarm) Handle(_ context.Context, r slog.Record) error {
-	a.node.host.quietUntil = 0
+	if a.node.host != nil { // or else it is opening
+		a.node.host.quietUntil = 0
+	}
 	routine, text := a.node.provoked && r.Level < slog.LevelError, r.Message
 	r.Attrs(func(attr slog.Attr) bool {
 		err, _ := attr.Value.Any().(error)
