@@ -97,6 +97,13 @@ func (op Op) IsOrphan() bool { return op.orphan }
 // Precedes reports whether the op's origin had not heard of a failover's generation.
 func (op Op) Precedes(generation uint64) bool { return op.Term>>generationShift < generation }
 
+// torn reports whether a failover may have lost what the op builds on, or kept in
+// another container what came of it.
+func (t *txn) torn() bool { return t.orphan || Op{Term: t.term}.Precedes(t.info.Generation) }
+
+// Follows returns the sequence number that must be applied before the command's ops can be.
+func (cmd Command) Follows() uint64 { return cmd.Ops[0].first() - 1 }
+
 // Wants reports whether a command has the op that its origin is to apply next.
 func (t Tree) Wants(cmd Command) (bool, error) {
 	o, err := t.Origin(cmd.Origin)

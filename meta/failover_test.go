@@ -157,3 +157,53 @@ func TestALostAbortCannotBecomeACommit(t *testing.T) {
 	w.all[1].want(ErrMovedOn, 1, tr.Depart())
 	w.shows("f=1 |  |")
 }
+
+func TestAnOrphanDoesNotOverwriteTheFileThatItOnceMade(t *testing.T) {
+	w := newWorld(t)
+	w.run(2, "")
+	base, b := w.all[2].index, w.all[2].leave(2).run("put f 1")
+	b.send(len(b.ops))
+	made := w.all[2].index
+	w.move("two/f", "f")
+	w.run(1, "edit f 2")
+	lost := w.failOver(2, base, 1)
+	w.move("f", "two/g")
+	w.all[2].adopt(lost[:made-base])
+	w.shows("| g=2 g@B=1! |")
+}
+
+func TestAStaleCopyThatMovesOnIsRenumbered(t *testing.T) {
+	for _, test := range []struct {
+		first, stale []string
+		want         string
+	}{
+		{[]string{"f", "two/f"}, []string{"f", "two/three/g"}, "| f=1 | g=1"},
+		{[]string{"f", "two/three/g", "two/f"}, []string{"f", "two/three/g"}, "| f=1 | g=1"},
+		{[]string{"f", "two/f"}, []string{"f", "two/three/g", "g"}, "g=1 | f=1 |"},
+	} {
+		w := newWorld(t)
+		w.run(1, "put f 1")
+		base := w.all[1].index
+		walk := func(paths []string) (last Transfer) {
+			for i := range paths[1:] {
+				last = w.move(paths[i], paths[i+1])
+			}
+			return last
+		}
+		walk(test.first)
+		w.failOver(1, base, 1)
+		tr := walk(test.stale)
+		for range 2 {
+			if err := w.Repairs(1, func(in ident.Container, repair Change) error {
+				return errors.Join(w.all[in].do(5, repair), w.all[in].do(6, repair))
+			}); err != nil {
+				t.Fatal(err)
+			}
+		}
+		w.shows(test.want)
+		w.checkEachFileIsInOnePlace([]Transfer{tr})
+		if at, err := w.Locate(tr.To.Ino); err != nil || at.Links != 1 {
+			t.Errorf("%v: found %+v, %v", test, at, err)
+		}
+	}
+}

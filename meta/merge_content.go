@@ -76,7 +76,7 @@ func (op *Write) target(t *txn) (Inode, error) {
 	} else if !errors.Is(err, ErrNotFound) {
 		return n, err
 	}
-	if !op.Replaces && !t.orphan {
+	if !op.Replaces && !t.torn() {
 		return n, ErrAbandoned // as its base was, whose blobs it counts on
 	}
 	return n, nil

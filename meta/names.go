@@ -54,15 +54,17 @@ func (op *Create) apply(t *txn) error {
 
 // inode returns the new inode, which has no name yet.
 func (op *Create) inode(t *txn, dir Inode) (Inode, error) {
-	// A node numbers its inodes in the order of its ops, so only an orphan's
-	// number has to be looked up to know that it is unused.
 	if first, last := InoRangeIn(t.info.Container, t.id.Origin); op.Ino <= first || op.Ino > last {
 		return Inode{}, ErrInvalid
 	}
-	if op.Ino <= t.origin.LastIno {
-		if _, err := t.Tree.record(op.Ino); !t.orphan || !errors.Is(err, ErrNotFound) {
-			return Inode{}, ErrInvalid
+	// A node numbers its inodes in the order of its ops, so only after a failover does
+	// a number have to be looked up. The file may even have left, and come back.
+	if t.torn() {
+		if _, err := t.Tree.record(op.Ino); !errors.Is(err, ErrNotFound) {
+			return Inode{}, orRefusal(err, ErrInvalid)
 		}
+	} else if op.Ino <= t.origin.LastIno {
+		return Inode{}, ErrInvalid
 	}
 	t.origin.LastIno = max(t.origin.LastIno, op.Ino)
 	n := Inode{

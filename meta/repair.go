@@ -24,11 +24,9 @@ func (f *Forest) Repairs(failed ident.Container, visit func(in ident.Container, 
 				break
 			}
 			for _, there := range page {
-				repair, err := from(f, failed, there.repair)
-				if _, restores := repair.(*Restore); restores {
-					err = visit(other, repair)
-				} else if repair != nil {
-					err = visit(failed, repair)
+				in, repair, err := f.repair(failed, other, there)
+				if repair != nil && err == nil {
+					err = visit(in, repair)
 				}
 				if after = there.Ino; err != nil {
 					return err
@@ -56,6 +54,45 @@ func (t Tree) travellers(after Ino) ([]traveller, error) {
 		page[i].Inode, err = t.record(page[i].Ino)
 	}
 	return page, err
+}
+
+// repair returns the op, if any, that reconciles a container that has failed over
+// with what another knows of a file.
+func (f *Forest) repair(failed, other ident.Container, there traveller) (in ident.Container, _ Change, _ error) {
+	repair, err := from(f, failed, there.repair)
+	if _, restores := repair.(*Restore); restores {
+		return other, repair, err
+	} else if repair != nil || err != nil || there.MovedTo != 0 {
+		return failed, repair, err
+	}
+	// A copy whose departure was lost may have moved on before it could be conceded.
+	// The one that has made fewer moves gives up the number, and keeps its content.
+	switch at, err := f.pursue(there.Ino, failed); {
+	case errors.Is(err, ErrNotFound):
+	case err != nil && !errors.Is(err, ErrElsewhere):
+		return 0, nil, err
+	case at.In == other:
+	case at.Hops >= there.Hops:
+		return other, &Concede{there.Ino, at.Hops, passage{transfer: TransferID{To: at.In}}}, nil
+	case err == nil:
+		return at.In, &Concede{there.Ino, there.Hops, passage{transfer: there.transfer}}, nil
+	}
+	return 0, nil, nil
+}
+
+// pursue follows a file's moves from one container on. Beside ErrElsewhere it gives
+// the container that the file has yet to arrive in.
+func (f *Forest) pursue(ino Ino, c ident.Container) (Located, error) {
+	at, err := f.inode(c, ino)
+	for errors.Is(err, ErrElsewhere) {
+		next, nextErr := f.inode(at.MovedTo, ino)
+		if errors.Is(nextErr, ErrNotFound) || nextErr == nil && next.Hops < at.Hops ||
+			errors.Is(nextErr, ErrElsewhere) && next.Hops <= at.Hops {
+			return Located{at.Inode, at.MovedTo}, err
+		}
+		at, err = next, nextErr
+	}
+	return at, err
 }
 
 // repair compares the file with what a container that has failed over has of it.
@@ -98,7 +135,9 @@ func (op *Concede) code(c *codec.Codec) {
 func (op *Concede) apply(t *txn) error {
 	t.Uncertain = true
 	n, err := t.record(op.Ino)
-	if err != nil || n.IsDir() || n.MovedTo != 0 || n.Hops >= op.hops {
+	// Two containers have a file after as many moves only if it has been doubled.
+	current := n.Hops > op.hops || n.Hops == op.hops && op.passage.transfer.To == t.info.Container
+	if err != nil || n.IsDir() || n.MovedTo != 0 || current {
 		return err
 	}
 	im, err := t.image(n, t.leases.all)
