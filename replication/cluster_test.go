@@ -329,7 +329,12 @@ func (n *node) put(pieces ...[]byte) chunk.Recipe {
 func (n *node) secure(r chunk.Recipe) ([]ident.Node, error) {
 	ctx, cancel := context.WithTimeout(n.c.t.Context(), testTimeout)
 	defer cancel()
-	return n.Secure(ctx, []Need{{Recipe: r}}, nil)
+	needs := []Need{{Recipe: r}}
+	holders, err := n.Secure(ctx, needs, nil)
+	if err == nil {
+		n.Sent(ctx, needs)
+	}
+	return holders, err
 }
 
 // write secures and commits a file's next version.

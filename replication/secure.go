@@ -47,7 +47,6 @@ func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (
 	if err != nil {
 		return nil, err
 	}
-	c.clearUnsent(ctx, needs)
 	return holders, nil
 }
 

@@ -74,9 +74,9 @@ func (c *Container) protect(blob chunk.Hash, why blobstore.Reason) (found bool, 
 	return c.s.store.Mark(blob, why)
 }
 
-// clearUnsent lets secured blobs be evicted, unless another container has yet to
-// secure them. A failure only wastes space until ReleaseUnsent.
-func (c *Container) clearUnsent(ctx context.Context, needs []Need) {
+// Sent lets blobs that have been secured be evicted, unless another container has yet
+// to secure them. A failure only wastes space until ReleaseUnsent.
+func (c *Container) Sent(ctx context.Context, needs []Need) {
 	u := &c.s.unsent
 	u.mu.Lock()
 	_, wrote := u.writers[c.id]

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -30,35 +31,53 @@ func (c *Container) adoptAll(ctx context.Context) (adopted bool, err error) {
 }
 
 // adopt proposes some orphans. Those that the log still lacks then follow ops that this
-// node does not have. If their origin has gone on without them all, they go without
-// those; otherwise it may still have them, and they must not be skipped.
+// node does not have. If their origin no longer has those either, they go without them.
 func (c *Container) adopt(ctx context.Context, page [][]byte) error {
 	if err := c.log.Barrier(ctx); err != nil {
 		return err
 	}
-	cmds, err := c.awaitedOf(page)
+	cmds, seen, err := c.awaitedOf(page)
 	if err != nil {
 		return err
 	}
 	c.secureOrphans(ctx, cmds)
-	if err := c.proposeOrphans(ctx, cmds); err != nil {
-		return err
-	}
-	var stragglers []meta.Command
-	for _, cmd := range cmds {
-		switch origin, err := c.origin(cmd.Origin); {
-		case err != nil:
+	for {
+		if err := c.proposeOrphans(ctx, cmds); err != nil {
 			return err
-		case !awaits(origin, cmd):
-		case cmd.Ops[0].Seq <= origin.Seq:
-			cmd.Skips = true
-			stragglers = append(stragglers, cmd)
+		}
+		if cmds, err = c.stragglers(cmds); err != nil || len(cmds) == 0 {
+			return err
+		}
+		// Only the oldest may skip, or the loss of one proposal would put them out of order.
+		oldest := &cmds[0]
+		origin, err := c.origin(oldest.Origin)
+		if err != nil {
+			return err
+		}
+		switch node := oldest.Origin; {
+		case oldest.Skips:
+			cmds = cmds[1:] // a run that was half applied, and whose rest was sent again
+		case oldest.Follows() <= max(origin.Seq, seen[node]):
+			oldest.Skips = true
 		default:
-			c.cfg.Log.Warn("changes from before a failover follow others that this node lacks, and are left to their origin",
-				"container", c.id, "op", meta.OpID{Origin: cmd.Origin, Seq: cmd.Ops[0].Seq})
+			c.cfg.Log.Warn("changes from before a failover follow others that their origin still had, and are left to it",
+				"container", c.id, "op", meta.OpID{Origin: node, Seq: oldest.Follows() + 1})
+			cmds = slices.DeleteFunc(cmds, func(cmd meta.Command) bool { return cmd.Origin == node })
 		}
 	}
-	return c.proposeOrphans(ctx, stragglers)
+}
+
+// stragglers returns the commands that have ops yet to be applied, each origin's in order.
+func (c *Container) stragglers(cmds []meta.Command) (left []meta.Command, _ error) {
+	for _, cmd := range cmds {
+		if origin, err := c.origin(cmd.Origin); err != nil {
+			return nil, err
+		} else if awaits(origin, cmd) {
+			left = append(left, cmd)
+		}
+	}
+	slices.SortStableFunc(left, func(a, b meta.Command) int { return cmp.Compare(a.Follows(), b.Follows()) })
+	return left, nil
 }
 
 func (c *Container) origin(node ident.Node) (meta.Origin, error) {
@@ -104,23 +123,26 @@ func firstWanted(t meta.Tree, cmds []meta.Command) (int, error) {
 	return len(cmds), nil
 }
 
-// awaitedOf returns the orphans that have something left to say.
-func (c *Container) awaitedOf(page [][]byte) (cmds []meta.Command, err error) {
+// awaitedOf returns the orphans that have something left to say, and for each origin
+// the last op that it is known to have let go of.
+func (c *Container) awaitedOf(page [][]byte) (cmds []meta.Command, seen map[ident.Node]uint64, _ error) {
+	seen = map[ident.Node]uint64{}
 	for _, data := range page {
 		cmd, err := meta.DecodeCommand(data)
 		if err != nil {
 			continue // as Apply did
 		}
+		seen[cmd.Origin] = max(seen[cmd.Origin], cmd.Seen)
 		cmd, left := cmd.Orphaned()
 		origin, err := c.origin(cmd.Origin)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		if left && (cmd.Notice != nil || awaits(origin, cmd)) {
 			cmds = append(cmds, cmd)
 		}
 	}
-	return cmds, nil
+	return cmds, seen, nil
 }
 
 // secureOrphans puts their content on the container's present holders. Content that

@@ -136,6 +136,7 @@ func (b *beats) othersLive() bool {
 // keepSessions renews this node's session while it is of use, and ends those of
 // nodes that have gone quiet. It returns errIdle when there is no more of either to do.
 func (c *Container) keepSessions(ctx context.Context) error {
+	defer c.beats.stuck.Store(false) // or it could not beat between shifts
 	leaderChanged := c.log.LeaderChanged()
 	progress, moved := c.reach.progress.Load(), c.cfg.Uptime() // when it last owed nothing, or got on with it
 	for wasValid := false; pause(ctx, beatTick, nil) == nil; {

@@ -65,17 +65,28 @@ func (v *Volume) dropLosersPages(t *ticket) {
 // view has taken the draft's base from the file, it waits to learn where to.
 func (v *Volume) currentForDraft(ctx context.Context, f *file) (now content, err error) {
 	d := f.draft
+	d.unfounded = false
 	if now, err = v.currentOver(ctx, f); err != nil || d.adrift || now.Version == d.base.Version {
 		return now, err
 	}
-	_, err = read(now.in, func(t meta.Tree) (meta.Version, error) { return t.Version(f.ino, d.base.Version) })
-	if !errors.Is(err, meta.ErrNotFound) {
+	if lacks, err := now.in.lacksVersion(f.ino, d.base.Version); !lacks {
 		return now, err
 	}
 	if err := now.in.drain(ctx); err != nil {
 		return now, err
 	}
-	return v.currentOver(ctx, f)
+	if now, err = v.currentOver(ctx, f); err == nil && now.in.view.generation.Load() != 0 {
+		d.unfounded, err = now.in.lacksVersion(f.ino, d.base.Version)
+	}
+	return now, err
+}
+
+func (c *Container) lacksVersion(ino meta.Ino, id meta.OpID) (bool, error) {
+	_, err := read(c, func(t meta.Tree) (meta.Version, error) { return t.Version(ino, id) })
+	if errors.Is(err, meta.ErrNotFound) {
+		return true, nil
+	}
+	return false, err
 }
 
 // lostBase returns the base of the file's draft, if that is known to have lost.

@@ -17,6 +17,8 @@ type draft struct {
 	// adrift says that the file has gone to another container with other content
 	// than the base, so that nothing there is known to fit the edits.
 	adrift bool
+	// unfounded says that a failover has lost the base, which is as bad.
+	unfounded bool
 
 	replaces  bool   // it owes nothing to the base, so edits is not kept
 	borrows   bool   // it has extents of other files, whose blobs may not be here

@@ -26,6 +26,11 @@ func (w *world) base(id ident.Container) (length int) {
 // It returns what was lost, which the keepers have as orphans.
 func (w *world) failOver(id ident.Container, base int, keepers ...*node) (lost [][]byte) {
 	w.base(id)
+	return w.cutBack(id, base, keepers...)
+}
+
+// cutBack is failOver that does not wait for what is under way.
+func (w *world) cutBack(id ident.Container, base int, keepers ...*node) (lost [][]byte) {
 	cut := func(is bool) {
 		for _, n := range w.nodes {
 			n.cutFrom[id] = is

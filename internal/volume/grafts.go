@@ -67,6 +67,12 @@ func (v *Volume) Seal(ctx context.Context, id ident.Container, removed []ident.N
 		case err != nil:
 			return err
 		default:
+			// Only the state tells: a Seal that comes back as an orphan does nothing.
+			if in, err := committed(c, meta.Tree.Info); err != nil {
+				return err
+			} else if !in.Sealed {
+				continue
+			}
 			if cache := v.cache.Load(); cache != nil {
 				(*cache).DropAttrs(meta.TopOf(id))
 			}

@@ -9,6 +9,8 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -80,13 +82,19 @@ type node struct {
 	cut        bool // from every log
 	deaf       bool // its proposals commit, but it hears of nothing
 	barriers   int
-	drop       int // so many of its next commands of ops are lost
+	unanswered ident.Container // whose barriers wait, although it follows the log
+	drop       int             // so many of its next commands of ops are lost
+	released   int             // needs whose blobs it may evict
 	prefetched []chunk.Hash
 	uploads    chan chan struct{} // if set, each Secure sends what it will wait for
 
 	proposals chan proposal
 	top       *Container
-	kernel    *kernel
+
+	noRoomForBlobs atomic.Bool
+	latency        atomic.Int64 // of each proposal
+	releasedAll    atomic.Int64 // how often it has given up all blobs that are unsent
+	kernel         *kernel
 }
 
 func inWorld(t *testing.T, test func(w *world)) {
@@ -263,7 +271,7 @@ func (f *follower) Removed() <-chan struct{} { return f.gone }
 func (f *follower) Barrier(ctx context.Context) error {
 	for {
 		var away bool
-		if f.set(func() { away = f.away(); f.barriers++ }); isClosed(f.gone) {
+		if f.set(func() { away = f.away() || f.unanswered == f.machine.id; f.barriers++ }); isClosed(f.gone) {
 			return errors.New("the container is gone")
 		} else if !away {
 			return nil
@@ -297,6 +305,9 @@ func (n *node) carry(ctx context.Context) error {
 		case <-ctx.Done():
 			return nil
 		case p := <-n.proposals:
+			if latency := n.latency.Load(); latency > 0 && pause(ctx, time.Duration(latency), nil) != nil {
+				return nil
+			}
 			cmd, err := meta.DecodeCommand(p.command)
 			if err != nil {
 				return err
@@ -377,9 +388,23 @@ func (b blobs) Prefetch(extents []chunk.Extent) {
 		}
 	})
 }
-func (b blobs) AheadBytes() int64    { return 4 << 20 }
-func (b blobs) Sync() error          { return nil }
-func (b blobs) ReleaseUnsent() error { return nil }
+func (b blobs) AheadBytes() int64 { return 4 << 20 }
+
+func (b blobs) Sync() error {
+	if b.noRoomForBlobs.Load() {
+		return syscall.ENOSPC
+	}
+	return nil
+}
+
+func (b blobs) ReleaseUnsent() error {
+	b.releasedAll.Add(1)
+	return nil
+}
+
+func (b blobs) Sent(_ context.Context, needs []replication.Need) {
+	b.set(func() { b.released += len(needs) })
+}
 
 func (b blobs) Reclaim(ctx context.Context, r, old chunk.Recipe) (bool, error) {
 	return b.check(ctx, replication.Need{Recipe: r, Old: old}) == nil, nil

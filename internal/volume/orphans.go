@@ -76,7 +76,7 @@ func (c *Container) mend(ctx context.Context) error {
 		if c.orphans.firstTill.Store(0); c.outbox.hasHole() {
 			c.outbox.unblocked.ring()
 		}
-		if c.view.generation.Load() != 0 && (wasDue || adopted || !c.orphans.repaired) {
+		if c.view.generation.Load() != 0 && (wasDue || adopted || !c.orphans.repaired || c.orphans.failed.Load()) {
 			if err := c.repair(ctx); err != nil {
 				c.cfg.Log.Warn("renames between containers cannot be checked yet, after a failover", "container", c.id, "err", err)
 				if err := pause(ctx, term, c.orphans.suspected); err != nil {

@@ -142,11 +142,13 @@ func TestRecoveryStopsAtAnOpWithoutItsBlobs(t *testing.T) {
 func TestTheOutboxStaysSmall(t *testing.T) {
 	inWorld(t, func(w *world) {
 		a, value := w.add(), strings.Repeat("v", meta.MaxXattrValueBytes)
-		for i := range 4 * maxOutboxBytes / len(value) {
+		most := 0
+		for i := range maxOutboxBytes/len(value) + 8 { // no time passes unless it has to wait
 			w.check(a.SetXattr(ctx, meta.SetXattr{Ino: meta.Root, Name: "user.x", Value: fmt.Sprint(i, value[9:])}))
-			if bytes := a.Backlog().Ops * len(value); bytes > maxOutboxBytes+2*len(value) {
-				t.Fatalf("%d bytes are waiting", bytes)
-			}
+			most = max(most, a.Backlog().Ops*len(value))
+		}
+		if most < maxOutboxBytes-2*len(value) || most > maxOutboxBytes+2*len(value) {
+			t.Fatalf("at most %d bytes were waiting", most)
 		}
 		for _, name := range []string{"f", "g"} {
 			a.create(name, "1")

@@ -62,7 +62,7 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 		}
 	}
 	switch err := now.in.issue(ctx, t); {
-	case errors.Is(err, meta.ErrMovedOn), errors.Is(err, meta.ErrElsewhere): // while it waited for its lease
+	case errors.Is(err, meta.ErrMovedOn), now.in.lacks(f.ino, err): // while it waited for its lease
 	case errors.Is(err, meta.ErrLockLost):
 		f.abandoned.Store(true)
 	case errors.Is(err, meta.ErrNotFound):
@@ -94,7 +94,7 @@ func (f *file) ticket(ctx context.Context, recipe chunk.Recipe, now content) (t 
 	case loser != nil:
 		t.op.Change, t.old = loser.successor(*write, fork), forkOld
 	case d.replaces, !d.adrift && now.Version == d.base.Version:
-	case !d.adrift && now.Truncated == d.base.Truncated:
+	case !d.adrift && !d.unfounded && now.Truncated == d.base.Truncated:
 		write.Recipe, err = d.over(ctx, f, now.recipe)
 	default:
 		// The offsets of the edits mean nothing in what the file has become.
@@ -117,13 +117,13 @@ func (v *Volume) conclude(ctx context.Context, f *file) error {
 	forked := !wrote || write.Ino != f.ino
 	switch {
 	case errors.Is(err, meta.ErrMovedOn), errors.Is(err, meta.ErrLeased),
-		errors.Is(err, meta.ErrElsewhere), errors.Is(err, meta.ErrInDoubt):
+		errors.Is(err, meta.ErrInDoubt), d.sentIn.lacks(f.ino, err):
 		return nil
 	case errors.Is(err, meta.ErrLockLost):
 		f.abandoned.Store(true)
 		return nil
 	case errors.Is(err, meta.ErrNotFound):
-		// The file was removed as well, which takes any writes with it.
+		// The file was removed, and its container sealed, which takes any writes with it.
 	case err != nil:
 		f.fail(err)
 	case forked:

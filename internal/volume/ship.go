@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
-	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -27,6 +26,7 @@ type shipment struct {
 
 	ready    chan struct{}
 	commands [][]byte // once it is ready, these or err
+	needs    []replication.Need
 	abandons bool
 	err      error
 }
@@ -114,6 +114,10 @@ func (s *shipper) propose(ctx context.Context) {
 		for _, command := range first.commands {
 			s.c.log.Propose(command)
 		}
+		// Only now that the ops are synced can recovery do without their blobs.
+		if len(first.needs) > 0 {
+			s.preparing.Go(func() { s.c.blobs.Sent(ctx, first.needs) })
+		}
 		s.sent, s.queue = first.through, slices.Delete(s.queue, 0, 1)
 		if first.abandons {
 			s.unload()
@@ -162,7 +166,10 @@ func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, se
 	}
 	cmd.Ops = meta.Fold(cmd.Ops)
 	cmd.Skips = batch[0].op.Seq > settled+1 && s.c.outbox.startsWith(batch[0]) && !s.c.orphans.goFirst(s.c.cfg.Uptime())
-	cmd.Holders, err = s.secure(ctx, batch)
+	needs := s.needs(batch)
+	if len(needs) > 0 {
+		cmd.Holders, err = s.c.blobs.Secure(ctx, needs, s.c.reach.progressed)
+	}
 	if errors.Is(err, replication.ErrLost) {
 		// Some op can never commit. Find it, so that it holds up no others.
 		if half := len(batch) / 2; half > 0 {
@@ -172,16 +179,15 @@ func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, se
 			return s.prepare(ctx, to, batch[half:], settled)
 		}
 		s.doubted.Store(batch[0].file(), true)
-		cmd.Ops[0].Change, to.abandons, err = &meta.Abandon{}, true, nil
+		cmd.Ops[0].Change, to.abandons, needs, err = &meta.Abandon{}, true, nil, nil
 	}
 	if err == nil {
-		to.commands = append(to.commands, cmd.Encode())
+		to.commands, to.needs = append(to.commands, cmd.Encode()), append(to.needs, needs...)
 	}
 	return err
 }
 
-func (s *shipper) secure(ctx context.Context, batch []*ticket) ([]ident.Node, error) {
-	var needs []replication.Need
+func (s *shipper) needs(batch []*ticket) (needs []replication.Need) {
 	for _, t := range batch {
 		need, ok := t.need()
 		if !ok {
@@ -192,10 +198,7 @@ func (s *shipper) secure(ctx context.Context, batch []*ticket) ([]ident.Node, er
 		}
 		needs = append(needs, need)
 	}
-	if len(needs) == 0 {
-		return nil, nil
-	}
-	return s.c.blobs.Secure(ctx, needs, s.c.reach.progressed)
+	return needs
 }
 
 // file returns the file whose content an op with a need builds on.

@@ -51,3 +51,22 @@ func TestAnOpCannotRelyOnTheBlobsOfAnAbandonedOne(t *testing.T) {
 		n.want("f", "safe")
 	})
 }
+
+func TestBlobsAreKeptUntilTheirOpIsSynced(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a := w.add()
+		a.noRoomForBlobs.Store(true)
+		a.create("f", "1")
+		released := func() (count int) {
+			time.Sleep(2 * retryDelay)
+			a.set(func() { count = a.released })
+			return count
+		}
+		if released() != 0 || a.Backlog().Ops == 0 {
+			t.Error("recovery would find an op without its blobs")
+		}
+		if a.noRoomForBlobs.Store(false); released() != 1 {
+			t.Error("the blobs can never be evicted")
+		}
+	})
+}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -27,7 +28,12 @@ func (c *Container) transfer(ctx context.Context, op meta.Rename) error {
 	}
 	deadline := time.Now().Add(c.cfg.Timeout)
 	for attempt := 0; attempt < minTransferAttempts || time.Now().Before(deadline); attempt++ {
+		began := time.Now()
 		if err := c.tryTransfer(ctx, to, op); !errors.Is(err, meta.ErrMovedOn) && !errors.Is(err, meta.ErrInDoubt) {
+			return err
+		}
+		// Two renames that cross abort each other, for as long as they keep in step.
+		if err := pause(ctx, rand.N(1+min(2*time.Since(began), resendDelay)), nil); err != nil {
 			return err
 		}
 	}

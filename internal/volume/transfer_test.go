@@ -350,3 +350,38 @@ func TestTwoRenamesOverEachOtherBothEnd(t *testing.T) {
 		}
 	})
 }
+
+func TestAContainerThatStartsKeepsTheBlobsOfDraftsThatCameFirst(t *testing.T) {
+	inForest(t, func(w *world, a, b *node) {
+		b.set(func() { b.unanswered = ident.Container(len(w.logs) + 1) })
+		a.found("z")
+		b.create("x/f", "1")
+		h := b.open("x/f", Access{Write: true})
+		w.check(a.rename("x/f", "z/f"))
+		w.check(h.Append(ctx, []byte("2")))
+		before := b.releasedAll.Load()
+		b.set(func() { b.unanswered = 0 })
+		if b.close(h); b.releasedAll.Load() != before {
+			t.Error("the draft's blobs may have been evicted")
+		}
+		a.want("z/f", "12")
+	})
+}
+
+func TestRenamesThatCrossBothFinish(t *testing.T) {
+	inForest(t, func(w *world, a, b *node) {
+		a.create("x/f", "1")
+		b.create("y/f", "2")
+		time.Sleep(idleAfter + 2*term)
+		done := make(chan error)
+		for n, paths := range map[*node][2]string{a: {"x/f", "y/f"}, b: {"y/f", "x/f"}} {
+			n.SetLeaving(true) // with no leases, nothing puts them out of step
+			n.latency.Store(int64(40 * time.Millisecond))
+			go func() { done <- n.rename(paths[0], paths[1]) }()
+		}
+		w.check(errors.Join(<-done, <-done))
+		if names := append(a.namesIn(meta.TopOf(x)), a.namesIn(meta.TopOf(y))...); len(names) != 1 {
+			t.Errorf("there are %q", names)
+		}
+	})
+}

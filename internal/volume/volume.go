@@ -48,6 +48,7 @@ type Blobs interface {
 	AheadBytes() int64
 	Sync() error
 	Secure(ctx context.Context, needs []replication.Need, progress func()) (holders []ident.Node, err error)
+	Sent(ctx context.Context, needs []replication.Need)
 	Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bool, err error)
 	ReleaseUnsent() error
 }
