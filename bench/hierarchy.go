@@ -41,7 +41,7 @@ type scenario struct {
 var scenarios = []scenario{
 	{"load", "Moving load", 40 * time.Millisecond, func(string) []string { return []string{"--follow"} }, (*stage).shiftLoad},
 	{"cut", "A site cut off", 40 * time.Millisecond, func(site string) []string { return []string{"--site", site, "--auto-failover"} }, (*stage).cutSite},
-	{"pause", "The pause of a move", 20 * time.Millisecond, func(site string) []string { return []string{"--site", site} }, (*stage).timeMoves},
+	{"pause", "The pause of a move", 40 * time.Millisecond, func(site string) []string { return []string{"--site", site} }, (*stage).timeMoves},
 }
 
 func scenarioNames() (names []string) {
@@ -135,10 +135,11 @@ func (s *stage) measure(ctx context.Context) (f figure, err error) {
 // check reads all that the clients wrote, at a node of each site that had no client.
 func (s *stage) check(ctx context.Context) (writes int, err error) {
 	stop(s.clients)
-	s.say("%s: checking the writes.", s.name)
+	s.say("%s: waiting for the cluster to settle.", s.name)
 	if err := s.settle(ctx); err != nil {
 		return 0, err
 	}
+	s.say("%s: checking the writes.", s.name)
 	var readers sync.WaitGroup
 	errs := make([]error, len(s.clients)*len(siteNames))
 	for i, c := range s.clients {
