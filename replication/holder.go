@@ -5,15 +5,20 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
 // maxLag is how far a holder may trail busy writers and still be keeping up.
 const maxLag = 2 * time.Second
+
+const maxScouts = 32
 
 // keepHeld brings this node the blobs of every new version. It has been
 // through each version's parent before, so only the difference is looked at.
@@ -23,23 +28,58 @@ func (c *Container) keepHeld(ctx context.Context, events []meta.Event, news bool
 	if news {
 		g.lastPush.note()
 	}
-	for _, e := range events {
-		if !isVersion(e) {
-			continue
-		}
-		version, parent, err := versionOf(s.config.Forest, c.id, e)
-		if slices.Equal(version.Holders, []ident.Node{s.config.Self}) {
-			continue // this node was the whole majority
-		}
-		if g.note(err) != nil || g.recipe(c.id, version.Recipe, parent.Recipe) != nil {
+	needs, err := c.needsOf(events)
+	if g.note(err) == nil && !news {
+		defer c.scout(ctx, needs)()
+	}
+	for _, need := range needs {
+		if g.recipe(c.id, need.Recipe, need.Old) != nil {
 			break
 		}
 	}
-	err := g.wait()
+	err = g.wait()
 	if g.missed { // a copy does not count as caught up until it is durable
 		return cmp.Or(s.store.Sync(), err)
 	}
 	return err
+}
+
+// needsOf returns the versions among some events, as far as they can be read.
+func (c *Container) needsOf(events []meta.Event) (needs []Need, err error) {
+	for _, e := range events {
+		if !isVersion(e) {
+			continue
+		}
+		version, parent, err := versionOf(c.s.config.Forest, c.id, e)
+		if err != nil {
+			return needs, err
+		}
+		if !slices.Equal(version.Holders, []ident.Node{c.s.config.Self}) { // or else this node was the whole majority
+			needs = append(needs, Need{Recipe: version.Recipe, Old: parent.Recipe})
+		}
+	}
+	return needs, nil
+}
+
+// scout fetches the nodes of many recipes side by side, until it is stopped. A
+// gatherer reads one recipe after another, so that content arrives in order, and
+// would by itself wait a round trip for each.
+func (c *Container) scout(ctx context.Context, needs []Need) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var scouts sync.WaitGroup
+	var taken atomic.Int64
+	for range min(maxScouts, len(needs)-1) {
+		scouts.Go(func() {
+			// The gatherer starts with the first, and will meet any error itself.
+			for i := taken.Add(1); i < int64(len(needs)) && ctx.Err() == nil; i = taken.Add(1) {
+				_ = needs[i].Recipe.Blobs(ctx, hastyGetter{c.s, c.id}, needs[i].Old, func(chunk.Hash, int64) error { return ctx.Err() })
+			}
+		})
+	}
+	return func() {
+		cancel()
+		scouts.Wait()
+	}
 }
 
 func isVersion(e meta.Event) bool { return e.Version != meta.OpID{} }

@@ -60,6 +60,22 @@ func TestANewHolderStartsFromTheBeginning(t *testing.T) {
 	})
 }
 
+func TestANewHolderDoesNotWaitARoundTripForEachVersion(t *testing.T) {
+	simulate(t, 1, 1, func(_ *testing.T, c *cluster, n []*node) {
+		pieces := noise("a", 140, 100) // so many that most recipes have a node of their own
+		for i := range pieces {
+			n[0].write("/a", pieces[:i+1]...)
+		}
+		for _, n := range n {
+			n.port.delayNanos.Store(int64(40 * time.Millisecond))
+		}
+		c.setMembers(1, 2)
+		settle()
+		n[1].wantCaughtUp(true)
+		n[1].want(blobstore.Held, pieces...)
+	})
+}
+
 func TestAHolderDoesNotRaceAPush(t *testing.T) {
 	simulate(t, 3, 0, func(t *testing.T, _ *cluster, n []*node) {
 		pieces := noise("a", 12, 400*kib)
