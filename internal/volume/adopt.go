@@ -3,14 +3,11 @@ package volume
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"time"
 
-	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
-	"github.com/fluidfs/fluidfs/replication"
 )
 
 // adoptAll proposes all the orphans, and reports whether there were any.
@@ -40,7 +37,10 @@ func (c *Container) adopt(ctx context.Context, page [][]byte) error {
 	if err != nil {
 		return err
 	}
-	c.secureOrphans(ctx, cmds)
+	if err := c.secureOrphans(ctx, cmds); err != nil {
+		// What is out of reach stays with its recorded holders, which may come back.
+		c.cfg.Log.Warn("changes from before a failover return without new copies of their content", "container", c.id, "err", err)
+	}
 	for {
 		if err := c.proposeOrphans(ctx, cmds); err != nil {
 			return err
@@ -143,54 +143,4 @@ func (c *Container) awaitedOf(page [][]byte) (cmds []meta.Command, seen map[iden
 		}
 	}
 	return cmds, seen, nil
-}
-
-// secureOrphans puts their content on the container's present holders. Content that
-// is out of reach stays with its recorded holders, which may come back; only an op
-// whose content no node has is abandoned.
-func (c *Container) secureOrphans(ctx context.Context, cmds []meta.Command) {
-	for i := range cmds {
-		cmd := &cmds[i]
-		err := c.secureOps(ctx, cmd, cmd.Ops)
-		if errors.Is(err, replication.ErrLost) {
-			for j := range cmd.Ops {
-				if err = c.secureOps(ctx, cmd, cmd.Ops[j:j+1]); errors.Is(err, replication.ErrLost) {
-					c.cfg.Log.Error("a change from before a failover is dropped: no node has its content",
-						"container", c.id, "op", meta.OpID{Origin: cmd.Origin, Seq: cmd.Ops[j].Seq})
-					cmd.Ops[j].Change, err = &meta.Abandon{}, nil
-				} else if err != nil {
-					break
-				}
-			}
-		}
-		if err != nil {
-			c.cfg.Log.Warn("changes from before a failover return without new copies of their content", "container", c.id, "err", err)
-			return
-		}
-	}
-}
-
-// secureOps gives up when it makes no progress for as long as a call would wait.
-func (c *Container) secureOps(ctx context.Context, cmd *meta.Command, ops []meta.Op) error {
-	var needs []replication.Need
-	for _, op := range ops {
-		if need, ok := needOf(op.Change, chunk.Recipe{}); ok {
-			needs = append(needs, need)
-		}
-	}
-	if len(needs) == 0 {
-		return nil
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	stalled := time.AfterFunc(c.cfg.Timeout, cancel)
-	defer stalled.Stop()
-	holders, err := c.blobs.Secure(ctx, needs, func() {
-		stalled.Reset(c.cfg.Timeout)
-		c.orphans.progressed(c.cfg.Uptime())
-	})
-	if err == nil {
-		cmd.Holders = holders
-	}
-	return err
 }

@@ -174,6 +174,26 @@ func TestAnOrphanWithoutContentHoldsUpNoOther(t *testing.T) {
 	})
 }
 
+func TestOrphansContentTravelsAllAtOnce(t *testing.T) {
+	inForest(t, func(w *world, a, b *node) {
+		const commits = 2 // a page of orphans
+		a.create("x/f", "")
+		base := w.base(x)
+		for range commits {
+			a.append("x/f", "1")
+			w.base(x)
+		}
+		lost := w.failOver(x, base)
+		uploads := make(chan chan struct{}, commits)
+		b.set(func() { b.uploads, b.orphans[x], b.followers[x].cutBack = uploads, lost, true })
+		close(<-uploads)
+		if time.Sleep(term); len(uploads) > 0 {
+			t.Fatal("the orphans wait for one upload after another")
+		}
+		a.want("x/f", strings.Repeat("1", commits))
+	})
+}
+
 func TestOrphansReturnEvenIfTheirContentIsOutOfReach(t *testing.T) {
 	inForest(t, func(w *world, a, b *node) {
 		base := w.base(x)

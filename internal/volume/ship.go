@@ -178,7 +178,7 @@ func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, se
 			}
 			return s.prepare(ctx, to, batch[half:], settled)
 		}
-		s.doubted.Store(batch[0].file(), true)
+		s.doubted.Store(fileOf(batch[0].op.Change), true)
 		cmd.Ops[0].Change, to.abandons, needs, err = &meta.Abandon{}, true, nil, nil
 	}
 	if err == nil {
@@ -193,7 +193,7 @@ func (s *shipper) needs(batch []*ticket) (needs []replication.Need) {
 		if !ok {
 			continue
 		}
-		if _, doubted := s.doubted.Load(t.file()); doubted {
+		if _, doubted := s.doubted.Load(fileOf(t.op.Change)); doubted {
 			need.Old = chunk.Recipe{}
 		}
 		needs = append(needs, need)
@@ -201,9 +201,9 @@ func (s *shipper) needs(batch []*ticket) (needs []replication.Need) {
 	return needs
 }
 
-// file returns the file whose content an op with a need builds on.
-func (t *ticket) file() meta.Ino {
-	switch change := t.op.Change.(type) {
+// fileOf returns the file whose content a change with a need builds on.
+func fileOf(change meta.Change) meta.Ino {
+	switch change := change.(type) {
 	case *meta.Write:
 		return change.Ino
 	case *meta.Fork:

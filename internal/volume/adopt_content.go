@@ -1,0 +1,86 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/meta"
+	"github.com/fluidfs/fluidfs/replication"
+)
+
+// secureOrphans puts their content on the container's present holders, all at once:
+// there may be thousands, and their origin's next op waits for them. Only an op whose
+// content no node has is abandoned.
+func (c *Container) secureOrphans(ctx context.Context, cmds []meta.Command) error {
+	var ops []*meta.Op
+	for _, cmd := range cmds {
+		for i := range cmd.Ops {
+			ops = append(ops, &cmd.Ops[i])
+		}
+	}
+	holders, err := c.secureOps(ctx, ops)
+	if errors.Is(err, replication.ErrLost) {
+		if half := len(cmds) / 2; half > 0 {
+			if err := c.secureOrphans(ctx, cmds[:half]); err != nil {
+				return err
+			}
+			return c.secureOrphans(ctx, cmds[half:])
+		}
+		holders, err = c.secureEach(ctx, cmds[0].Origin, ops)
+	}
+	for i := range cmds {
+		if err == nil && holders != nil && slices.ContainsFunc(cmds[i].Ops, hasContent) {
+			cmds[i].Holders = holders
+		}
+	}
+	return err
+}
+
+func hasContent(op meta.Op) bool {
+	_, ok := needOf(op.Change, chunk.Recipe{})
+	return ok
+}
+
+// secureEach abandons those of a command's ops whose content is lost.
+func (c *Container) secureEach(ctx context.Context, origin ident.Node, ops []*meta.Op) (holders []ident.Node, err error) {
+	for i, op := range ops {
+		switch got, err := c.secureOps(ctx, ops[i:i+1]); {
+		case errors.Is(err, replication.ErrLost):
+			c.cfg.Log.Error("a change from before a failover is dropped: no node has its content",
+				"container", c.id, "op", meta.OpID{Origin: origin, Seq: op.Seq})
+			op.Change = &meta.Abandon{}
+		case err != nil:
+			return nil, err
+		case got != nil:
+			holders = got
+		}
+	}
+	return holders, nil
+}
+
+// secureOps gives up when it makes no progress for as long as a call would wait.
+func (c *Container) secureOps(ctx context.Context, ops []*meta.Op) (holders []ident.Node, err error) {
+	var needs []replication.Need
+	earlier := map[meta.Ino]chunk.Recipe{} // so that a file's versions do not each cost all of it
+	for _, op := range ops {
+		file := fileOf(op.Change)
+		if need, ok := needOf(op.Change, earlier[file]); ok {
+			needs, earlier[file] = append(needs, need), need.Recipe
+		}
+	}
+	if len(needs) == 0 {
+		return nil, nil
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stalled := time.AfterFunc(c.cfg.Timeout, cancel)
+	defer stalled.Stop()
+	return c.blobs.Secure(ctx, needs, func() {
+		stalled.Reset(c.cfg.Timeout)
+		c.orphans.progressed(c.cfg.Uptime())
+	})
+}
