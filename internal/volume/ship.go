@@ -29,6 +29,8 @@ type shipment struct {
 	needs    []replication.Need
 	abandons bool
 	err      error
+
+	proposedAt time.Time
 }
 
 // shipper takes batches from the outbox. Their blobs travel side by side, and
@@ -36,6 +38,7 @@ type shipment struct {
 type shipper struct {
 	c         *Container
 	queue     []*shipment
+	proposed  []*shipment // and not seen to be applied
 	preparing sync.WaitGroup
 	sent      uint64 // the last op that was proposed
 	overdue   uint64 // the first unapplied op, as of the last tick
@@ -60,7 +63,7 @@ func (c *Container) ship(ctx context.Context) error {
 		case <-c.outbox.ready:
 		case <-leaderChanged:
 			leaderChanged = c.log.LeaderChanged()
-			s.rewind()
+			s.repeat()
 		case <-c.outbox.unblocked:
 			s.rewind()
 		case <-resend.C:
@@ -118,6 +121,8 @@ func (s *shipper) propose(ctx context.Context) {
 		if len(first.needs) > 0 {
 			s.preparing.Go(func() { s.c.blobs.Sent(ctx, first.needs) })
 		}
+		s.forgetApplied()
+		first.proposedAt, s.proposed = time.Now(), append(s.proposed, first)
 		s.sent, s.queue = first.through, slices.Delete(s.queue, 0, 1)
 		if first.abandons {
 			s.unload()
@@ -138,12 +143,31 @@ func (s *shipper) unapplied() uint64 {
 	return 0
 }
 
+func (s *shipper) forgetApplied() {
+	_, settled := s.c.outbox.batch(s.sent, 0)
+	s.proposed = slices.DeleteFunc(s.proposed, func(sh *shipment) bool { return sh.through <= settled })
+}
+
+// repeat is rewind for a new leader. It spares recent shipments the round trip of
+// being secured again: a failover, which can take their holders away, takes longer.
+func (s *shipper) repeat() {
+	if s.forgetApplied(); len(s.proposed) == 0 || time.Since(s.proposed[0].proposedAt) >= resendDelay {
+		s.rewind()
+		return
+	}
+	for _, sh := range s.proposed {
+		for _, command := range sh.commands {
+			s.c.log.Propose(command)
+		}
+	}
+}
+
 // rewind starts again from the first unapplied op. If nothing that was proposed
 // is outstanding, nothing can have been lost, and a long upload is left alone.
 func (s *shipper) rewind() {
 	if s.unapplied() != 0 {
 		s.unload()
-		s.sent, s.overdue = 0, 0
+		s.sent, s.overdue, s.proposed = 0, 0, nil
 	}
 }
 

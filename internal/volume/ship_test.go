@@ -70,3 +70,22 @@ func TestBlobsAreKeptUntilTheirOpIsSynced(t *testing.T) {
 		}
 	})
 }
+
+func TestANewLeaderGetsRecentCommandsWithoutAnotherUpload(t *testing.T) {
+	inWorld(t, func(w *world) {
+		n := w.add()
+		w.check(n.Sync(ctx))
+		n.set(func() { n.cut = true })
+		n.create("f", "content")
+		time.Sleep(2 * syncDelay)
+		release := n.holdUploads()
+		defer release()
+		n.set(func() {
+			close(w.elected)
+			n.cut, w.elected = false, make(chan struct{})
+		})
+		if synctest.Wait(); n.Backlog().Ops > 0 {
+			t.Errorf("%d ops wait", n.Backlog().Ops)
+		}
+	})
+}

@@ -20,12 +20,20 @@ const (
 	tendEvery    = time.Second
 )
 
-// publishAll publishes those of the container's files that are due.
-func (c *Container) publishAll(ctx context.Context, due func(*file) bool) (err error) {
-	for _, f := range c.v.files.dirty() {
-		if f.in.Load() != c || !due(f) {
-			continue
+// dueFiles returns the dirty files that are due, by the container that each was last
+// seen in. One that moves afterwards is thus still somebody's to publish.
+func (v *Volume) dueFiles(due func(*file) bool) map[*Container][]*file {
+	files := map[*Container][]*file{}
+	for _, f := range v.files.dirty() {
+		if c := f.in.Load(); due(f) {
+			files[c] = append(files[c], f)
 		}
+	}
+	return files
+}
+
+func (c *Container) publishAll(ctx context.Context, files []*file) (err error) {
+	for _, f := range files {
 		failed := c.v.publishNamed(ctx, f)
 		if in := f.in.Load(); in != c && failed == nil {
 			failed = in.drain(ctx) // the caller will drain only this one
@@ -88,12 +96,13 @@ func (v *Volume) SyncDir(ctx context.Context, dir meta.Ino) error {
 // each container. Some files may last have been seen in a container that is gone.
 func (v *Volume) flush(ctx context.Context, due func(*file) bool, then func(*Container) error) error {
 	var strayErr error
-	for _, f := range v.files.dirty() {
-		if isClosed(f.in.Load().removed) && due(f) {
-			strayErr = cmp.Or(strayErr, v.publishNamed(ctx, f))
+	files := v.dueFiles(due)
+	for c := range files {
+		if isClosed(c.removed) {
+			strayErr = cmp.Or(strayErr, c.publishAll(ctx, files[c]))
 		}
 	}
-	return cmp.Or(v.each(func(c *Container) error { return cmp.Or(c.publishAll(ctx, due), c.drain(ctx), then(c)) }), strayErr)
+	return cmp.Or(v.each(func(c *Container) error { return cmp.Or(c.publishAll(ctx, files[c]), c.drain(ctx), then(c)) }), strayErr)
 }
 
 // Sync publishes the open files that may be, and returns when all accepted work
