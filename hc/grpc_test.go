@@ -118,7 +118,7 @@ func (n *liveNode) start(listener net.Listener, welcome []byte) {
 			for _, p := range n.host.Epoch().Nodes {
 				peers = append(peers, transport.Peer{ID: p.ID, Addr: p.Addr, Edge: p.Edge})
 			}
-			mesh.SetPeers(peers)
+			mesh.SetMembers(peers, 0)
 			more = n.host.await(ctx, changed) == nil
 		}
 	})

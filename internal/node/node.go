@@ -139,68 +139,6 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 	return n, nil
 }
 
-// build makes the parts. Joining comes after the storage, so that a bad disk
-// does not cost a token.
-func (n *Node) build(ctx context.Context) (err error) {
-	if n.who, err = claimIdentity(n.config); err != nil {
-		return err
-	}
-	if n.reserve, err = disk.NewReserve(n.config.Disk, n.config.Log); err != nil {
-		return err
-	}
-	// Opening a database may wait for space, but not for longer than ctx.
-	defer context.AfterFunc(ctx, func() { _ = n.reserve.Close() })()
-	if err := n.openStorage(); err != nil {
-		return err
-	}
-	if err := n.enrol(ctx); err != nil {
-		return err
-	}
-	return n.connect()
-}
-
-// connect makes the parts that need to know who this node is.
-func (n *Node) connect() (err error) {
-	c := n.config
-	n.forest = meta.NewForest()
-	n.onClose(func() error {
-		n.forest.Close()
-		return nil
-	})
-	n.mesh = transport.New(transport.Config{
-		Credentials: n.credentials, Listener: c.Listener, Addr: c.Addr, Dial: c.Dial,
-		Admit: n.admit, Refresh: n.refresh, Report: n.lastReport, Log: c.Log,
-	})
-	n.blobs, err = replication.New(replication.Config{
-		Self: n.id, Store: n.store, Mesh: n.mesh, Forest: n.forest, Disk: disk.Sub(c.Disk, replicationDir),
-		Nodes: n.nodes, Members: n.members, CacheBytes: c.CacheBytes, Timeout: c.Timeout, Log: c.Log,
-		UploadBytesPerSecond: c.UploadBytesPerSecond, DownloadBytesPerSecond: c.DownloadBytesPerSecond,
-	})
-	if err != nil {
-		return err
-	}
-	n.volume, err = volume.New(volume.Config{
-		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Forest: n.forest,
-		Blobs: n.containerBlobs, Detach: n.blobs.Detach,
-		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log,
-	})
-	if err != nil {
-		return err
-	}
-	n.onClose(n.volume.Close)
-	n.host, err = hc.Open(hc.Config{
-		Self: n.id, Log: n.logDB, State: n.stateDB, Network: hc.NewNetwork(n.mesh), Welcome: n.who.Welcome,
-		Machine: n.machine, Management: hc.Management{DeadAfter: c.DeadAfter, Accesses: n.accesses}, Logger: c.Log,
-	})
-	if err != nil {
-		return err
-	}
-	if err := n.forgetWelcome(); err != nil {
-		return err
-	}
-	return n.enact(context.Background()) // before the mesh answers a node that was removed
-}
-
 func (n *Node) onClose(step func() error) { n.undo = append(n.undo, step) }
 
 // start runs a part until its turn comes to be stopped. An error before that

@@ -49,7 +49,7 @@ func TestAJoinerBecomesAMember(t *testing.T) {
 			t.Fatalf("admitted as %+v", admission)
 		}
 		first, joiner := start(t, Config{Credentials: founder}), start(t, Config{Credentials: c})
-		joiner.SetPeers([]Peer{{ID: ident.First, Addr: first.addr}})
+		joiner.SetMembers([]Peer{{ID: ident.First, Addr: first.addr}}, 0)
 		for _, lane := range []Lane{Control, Bulk} {
 			must(t, call(t, joiner.Conn(ident.First, lane)))
 			if caller := <-first.callers; caller != (Peer{ID: 3, Edge: edge, Key: joiner.config.Credentials.Key()}) {

@@ -45,7 +45,7 @@ func (w *network) start(c *Credentials, addr string, peers ...Peer) *node {
 		Credentials: c, Listener: listener, Addr: addr, Dial: w.dial, Refresh: w.refresh,
 		Report: func() []byte { return []byte(addr) },
 	})
-	n.SetPeers(peers)
+	n.SetMembers(peers, 0)
 	return n
 }
 
@@ -144,12 +144,12 @@ func TestCallsFollowANewAddress(t *testing.T) {
 		b.stop()
 		b = w.start(w.second, "told by the peer", Peer{ID: 1, Addr: "a"})
 		time.Sleep(time.Second)
-		a.SetPeers([]Peer{{ID: 2, Addr: "b"}}) // old news
+		a.SetMembers([]Peer{{ID: 2, Addr: "b"}}, 0) // old news
 		must(t, call(t, conn))
 
 		b.stop()
 		w.start(w.second, "told by the cluster")
-		a.SetPeers([]Peer{{ID: 2, Addr: "told by the cluster"}})
+		a.SetMembers([]Peer{{ID: 2, Addr: "told by the cluster"}}, 0)
 		time.Sleep(time.Second)
 		must(t, call(t, conn))
 	})
@@ -158,7 +158,7 @@ func TestCallsFollowANewAddress(t *testing.T) {
 func TestAWorkingRouteIsKept(t *testing.T) {
 	simulate(t, func(t *testing.T, w *network) {
 		a, _ := w.pair()
-		a.SetPeers([]Peer{{ID: 2, Addr: "nowhere"}})
+		a.SetMembers([]Peer{{ID: 2, Addr: "nowhere"}}, 0)
 		must(t, call(t, a.Conn(2, Control)))
 	})
 }

@@ -183,9 +183,6 @@ func (m *Mesh) SetMembers(peers []Peer, highest ident.Node) {
 	}
 }
 
-// SetPeers is SetMembers that revokes nobody.
-func (m *Mesh) SetPeers(peers []Peer) { m.SetMembers(peers, 0) }
-
 // ensure returns the link to a node, which it makes if need be, or nil if the
 // node is revoked. The caller holds m.mu.
 func (m *Mesh) ensure(to ident.Node) *link {

@@ -57,7 +57,7 @@ func TestADialAcceptsOnlyTheNodeItMeant(t *testing.T) {
 		"the same id in another cluster": enrol(t, found(t), 2, false),
 	} {
 		caller, wrong := start(t, Config{Credentials: founder}), start(t, Config{Credentials: there})
-		caller.SetPeers([]Peer{{ID: 2, Addr: wrong.addr}})
+		caller.SetMembers([]Peer{{ID: 2, Addr: wrong.addr}}, 0)
 		for _, lane := range []Lane{Control, Bulk} {
 			wantText(t, call(t, caller.Conn(2, lane)), "failed to verify certificate")
 		}
