@@ -66,23 +66,14 @@ func TestAClusterIsRecoveredFromASurvivor(t *testing.T) {
 	writeFile(t, gone.path("p", "f"), content)
 	gone.ctl("sync")
 	wantFile(t, survivor.path("p", "f"), content)
-	runRecover := func(wantStatus int, args ...string) string {
-		t.Helper()
-		cmd := survivor.command(t.Context(), "fluidfs", append([]string{"recover"}, args...))
-		out, err := cmd.CombinedOutput()
-		if cmd.ProcessState.ExitCode() != wantStatus {
-			t.Fatalf("recover %q gives %v, want the status %d:\n%s", args, err, wantStatus, out)
-		}
-		return string(out)
-	}
-	wantText(t, runRecover(1, "--yes"), "in use")
+	wantText(t, survivor.recover(1, "--yes"), "in use")
 	survivor.stop()
 	gone.kill()
 	c.nodes[1].kill()
 
-	wantText(t, runRecover(1, "--yes", "--survivor", "n9"), `no node named "n9"`)
-	wantText(t, runRecover(1, "--survivor", "n2"), "kept: n2, n3", "nothing has changed")
-	wantText(t, runRecover(0, "--yes"), "kept: n3", "committed: n1, n2", `may be missing: "/", "/p"`, "this node has all")
+	wantText(t, survivor.recover(1, "--yes", "--survivor", "n9"), `no node named "n9"`)
+	wantText(t, survivor.recover(1, "--survivor", "n2"), "kept: n2, n3", "nothing has changed")
+	wantText(t, survivor.recover(0, "--yes"), "kept: n3", "committed: n1, n2", `may be missing: "/", "/p"`, "this node has all")
 	survivor.start()
 	c.settle()
 	wantFile(t, survivor.path("p", "f"), content)
