@@ -43,6 +43,9 @@ type stage struct {
 	rights Rights
 }
 
+// MayBeAhead reports whether the node may have acknowledged ops that the log lacks.
+func (s Session) MayBeAhead() bool { return s.Unsettled || s.Held().write() }
+
 // Held returns the leases that other nodes must respect.
 func (s Session) Held() Rights {
 	if len(s.stages) == 0 {

@@ -37,6 +37,16 @@ func TestANodeMayGoWhenNothingIsStranded(t *testing.T) {
 	})
 }
 
+func TestLeavingNodesDoNotVouchForEachOther(t *testing.T) {
+	simulate(t, 2, 0, func(_ *testing.T, c *cluster, n []*node) {
+		n[0].write("/a", noise("a", 1, kib)...)
+		settle()
+		n[0].wantStranded(1, Shortfall{})
+		c.leaving.Store(n[1].id, true)
+		n[0].wantStranded(1, Shortfall{Versions: 1, Bytes: kib, Examples: []string{"/a"}})
+	})
+}
+
 func TestWhatIsLostAlreadyKeepsNoNode(t *testing.T) {
 	simulate(t, 1, 1, func(_ *testing.T, c *cluster, n []*node) {
 		pieces := noise("a", 2, kib)

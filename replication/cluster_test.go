@@ -45,6 +45,8 @@ type cluster struct {
 	forest *meta.Forest
 	logs   sync.Map // ident.Container → *log
 	top    *log
+
+	leaving sync.Map // ident.Node → bool
 }
 
 // log is a container's part of the consensus that the test plays.
@@ -81,7 +83,11 @@ func (c *cluster) ids() (ids []ident.Node) {
 
 func (c *cluster) roster() Nodes {
 	ids, core := c.ids(), c.core.Load()
-	return Nodes{Core: ids[:core], Edges: ids[core:]}
+	nodes := Nodes{Core: ids[:core], Edges: ids[core:]}
+	for id := range c.leaving.Range {
+		nodes.Leaving = append(nodes.Leaving, id.(ident.Node))
+	}
+	return nodes
 }
 
 func (c *cluster) members(id ident.Container) Members {

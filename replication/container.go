@@ -101,6 +101,10 @@ func (s *Service) attached() []*Container {
 	return slices.Collect(maps.Values(s.containers))
 }
 
+func (s *Service) every(is func(*Container) bool) bool {
+	return !slices.ContainsFunc(s.attached(), func(c *Container) bool { return !is(c) })
+}
+
 // MembersChanged is to be called when Config.Members or Config.Nodes may have new
 // answers. Nothing polls them for a container that is idle.
 func (s *Service) MembersChanged() {

@@ -137,7 +137,7 @@ func TestCaughtUpAllowsNoLag(t *testing.T) {
 	simulate(t, 3, 0, func(t *testing.T, _ *cluster, n []*node) {
 		n[0].write("/a", []byte("a"))
 		time.Sleep(pollInterval / 2)
-		if n[0].wantCaughtUp(false); !n[0].Service.KeepingUp() {
+		if n[0].wantCaughtUp(false); n[0].Standing() != KeepingUp {
 			t.Fatal("it is not keeping up with its own write")
 		}
 	})

@@ -38,7 +38,7 @@ func (f *follower) load() error {
 		s.config.Log.Warn("a cursor is damaged; checking every version again", "file", f.file)
 		f.saved, f.losses, err = position{}, losses{}, nil
 	}
-	f.done, f.seen = f.saved, f.saved.at
+	f.done, f.seen, f.tried = f.saved, f.saved.at, f.saved.at
 	return err
 }
 

@@ -41,6 +41,10 @@ type follower struct {
 	mu   sync.Mutex  // for readers: only run writes these
 	done position    // nothing up to here is owed
 	seen meta.Cursor // ahead of done if there is a gap
+	// tried is the furthest that seen has been. It stays while a gap is gone over again.
+	tried meta.Cursor
+	// moreToTry is open for as long as the replica has no events after tried. It may be nil.
+	moreToTry <-chan struct{}
 }
 
 func (f *follower) run() {
@@ -50,7 +54,11 @@ func (f *follower) run() {
 		changed, woken := f.c.replica.Changed(), f.woken.next()
 		active, atEnd := f.active(), false
 		if active {
-			atEnd = f.work(ctx)
+			if atEnd = f.work(ctx); atEnd {
+				f.mu.Lock()
+				f.moreToTry = changed
+				f.mu.Unlock()
+			}
 		} else {
 			f.lastPass.forget()
 		}
@@ -153,6 +161,9 @@ func (f *follower) handle(ctx context.Context, events []meta.Event) error {
 func (f *follower) advance(done position, seen meta.Cursor) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if done.generation != f.done.generation || before(f.tried, seen) {
+		f.tried = seen
+	}
 	f.done, f.seen = done, seen
 }
 
@@ -160,4 +171,16 @@ func (f *follower) position() (done position, seen meta.Cursor) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.done, f.seen
+}
+
+// reach says how far the follower has come, and whether that is known to be the end.
+func (f *follower) reach() (done position, tried meta.Cursor, atEnd bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	select {
+	case <-f.moreToTry:
+		return f.done, f.tried, false
+	default:
+		return f.done, f.tried, f.moreToTry != nil
+	}
 }

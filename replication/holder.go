@@ -7,16 +7,12 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
-
-// maxLag is how far a holder may trail busy writers and still be keeping up.
-const maxLag = 2 * time.Second
 
 const maxScouts = 32
 
@@ -97,40 +93,4 @@ func versionOf(f *meta.Forest, id ident.Container, e meta.Event) (version, paren
 		return err
 	})
 	return version, parent, err
-}
-
-// CaughtUp reports whether this node has the blobs that it owes, by the
-// container's present members, for every version in its replica, other than lost
-// ones. It is false until that is known.
-func (c *Container) CaughtUp() bool { return c.within(0) }
-
-// KeepingUp is CaughtUp but for the versions of the last moments, while writers are busy.
-func (c *Container) KeepingUp() bool { return c.within(maxLag) }
-
-func (c *Container) within(lag time.Duration) bool {
-	members := c.members()
-	if !members.holds(c.s.config.Self) {
-		return len(members.Holders) > 0
-	}
-	done, seen := c.held.position()
-	info, events, err := c.events(done.at, 1)
-	if err != nil || info.Generation != done.generation || done.at != seen {
-		return false
-	}
-	if len(events) == 0 || c.held.lastPass.age() < lag && c.s.lastWrite.age() < lag {
-		return true
-	}
-	c.held.woken.raise() // in case nobody has told it that it is a holder
-	info, events, err = c.events(done.at, eventsPerPage)
-	return err == nil && info.Generation == done.generation && len(events) < eventsPerPage && !slices.ContainsFunc(events, isVersion)
-}
-
-// CaughtUp reports whether every attached container is.
-func (s *Service) CaughtUp() bool { return s.every((*Container).CaughtUp) }
-
-// KeepingUp reports whether every attached container is.
-func (s *Service) KeepingUp() bool { return s.every((*Container).KeepingUp) }
-
-func (s *Service) every(is func(*Container) bool) bool {
-	return !slices.ContainsFunc(s.attached(), func(c *Container) bool { return !is(c) })
 }

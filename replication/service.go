@@ -74,6 +74,8 @@ type Nodes struct {
 	Core []ident.Node
 	// Edges have only what they use.
 	Edges []ident.Node
+	// Leaving are those of either kind that are being removed.
+	Leaving []ident.Node
 }
 
 func (n Nodes) all() []ident.Node { return slices.Concat(n.Core, n.Edges) }

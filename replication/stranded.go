@@ -13,9 +13,9 @@ import (
 )
 
 // Stranded counts what would be lost with a node: blobs, of any version in this
-// node's replicas, that it has or may have, and for which no other core node gives
-// a receipt. A receipt is for a copy that has been read back, is synced, and is never
-// evicted, so this reads once all that the node has, or everything if it is down.
+// node's replicas, that it has or may have, and for which no core node that is staying
+// gives a receipt. A receipt is for a copy that has been read back, is synced, and is
+// never evicted, so this reads once all that the node has, or everything if it is down.
 //
 // If there is nothing, the node may go, provided that it had ceased to be a holder
 // and the replicas had then caught up with their logs.
@@ -47,8 +47,9 @@ type rescue struct {
 func (r *rescue) stranded(ctx context.Context, in ident.Container, batch []audited) []audited {
 	s := r.s
 	batch = r.filter(batch, r.leaving, false, func(hashes [][]byte) ([]bool, error) { return s.lacks(ctx, r.leaving, hashes) })
-	members := s.members(in)
-	stayers := slices.DeleteFunc(slices.Clone(s.config.Nodes().Core), func(n ident.Node) bool { return n == r.leaving })
+	members, nodes := s.members(in), s.config.Nodes()
+	// Two nodes that are both leaving must not each go on the strength of the other's copy.
+	stayers := slices.DeleteFunc(slices.Clone(nodes.Core), func(n ident.Node) bool { return n == r.leaving || slices.Contains(nodes.Leaving, n) })
 	slices.SortFunc(stayers, func(a, b ident.Node) int {
 		return cmp.Or(first(members.holds(a), members.holds(b)), cmp.Compare(s.config.Mesh.Link(a).RTT, s.config.Mesh.Link(b).RTT))
 	})

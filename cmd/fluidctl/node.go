@@ -23,9 +23,9 @@ func (t *tool) removeNode() *cobra.Command {
 Other nodes take over its votes and its copies, and it commits what it has
 accepted. Then its certificate is revoked, and it unmounts and exits.
 
-A node that is down can be removed too. Whatever it had accepted and not yet
-committed is then lost. If it has the last copy of anything that was committed,
-the command says what, and refuses.
+A node that is down can be removed too. If it may have the last copy of anything,
+or changes that it accepted and never committed, the command says what, and
+refuses.
 
 After an interruption the node is left "leaving". Run the command again to go on,
 or with --cancel to keep the node.`,
@@ -33,7 +33,7 @@ or with --cancel to keep the node.`,
   fluidctl node remove cedar --cancel`,
 		Args: cli.Args(1, 1),
 	}
-	acceptLoss := cmd.Flags().Bool("accept-loss", false, "remove a node that is down even if it has the last copy of some content")
+	acceptLoss := cmd.Flags().Bool("accept-loss", false, "remove a node that is down even if content or changes may be lost with it")
 	cancel := cmd.Flags().Bool("cancel", false, "call off a removal that has not finished")
 	cmd.RunE = t.withNode(func(cmd *cobra.Command, node *control.Client, args []string) error {
 		removal, err := control.Outcome{Warnings: []string{}}, error(nil)
@@ -45,7 +45,7 @@ or with --cancel to keep the node.`,
 		default:
 			removal, err = node.RemoveNode(cmd.Context(), args[0], *acceptLoss, printSteps(cmd))
 			if cmd.Context().Err() != nil {
-				err = errors.New("interrupted: run the command again to go on, or with --cancel to keep the node")
+				err = errors.New("interrupted: if fluidctl status shows the node as leaving, run the command again to go on, or with --cancel to keep it")
 			}
 		}
 		if err != nil {

@@ -141,10 +141,17 @@ func (n *Node) containerAt(ctx context.Context, name string) (hc.Container, erro
 	return c, nil
 }
 
-// reach brings a container's replica up to date, or says why it cannot.
-func (n *Node) reach(ctx context.Context, c hc.Container) error {
+func (n *Node) checkQuorum(c hc.Container) error {
 	if voters := n.group(c.ID).Voters; !n.quorate(voters) {
 		return fmt.Errorf("%s has no quorum in reach, with %d of %d voters up: bring them back, or see fluidctl container failover", n.label(c), n.countUp(voters), len(voters))
+	}
+	return nil
+}
+
+// reach brings a container's replica up to date, or says why it cannot.
+func (n *Node) reach(ctx context.Context, c hc.Container) error {
+	if err := n.checkQuorum(c); err != nil {
+		return err
 	}
 	if err := n.volume.CatchUp(ctx, c.ID); err != nil {
 		return fmt.Errorf("cannot reach %s: %w", n.label(c), err)

@@ -126,6 +126,9 @@ func (n *Node) nodes() (all replication.Nodes) {
 		} else {
 			all.Core = append(all.Core, node.ID)
 		}
+		if node.Leaving {
+			all.Leaving = append(all.Leaving, node.ID)
+		}
 	}
 	return all
 }

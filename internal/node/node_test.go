@@ -18,7 +18,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/transport"
 )
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -67,7 +67,7 @@ func invite(t *testing.T, n *Node, edge bool) *transport.Token {
 }
 
 // settle waits for a node to see a settled cluster with all of its nodes up.
-func settle(t *testing.T, n *Node) control.Status {
+func settle(t testing.TB, n *Node) control.Status {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
 		status, err := n.Status()

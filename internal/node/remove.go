@@ -92,7 +92,8 @@ func (r *removal) check(ctx context.Context) error {
 	if err := r.audit(ctx); err != nil {
 		return err
 	}
-	return r.judgeLoss()
+	// One flag accepts all these losses, so it must not be given for only the first.
+	return errors.Join(r.judgeWork(r.n.host.Epoch()), r.judgeLoss())
 }
 
 // whomToAsk explains why a node does not remove itself: it would be cut off
@@ -145,33 +146,24 @@ func (r *removal) handOver(ctx context.Context) error {
 	return r.await(ctx, func(epoch hc.Epoch) (string, error) {
 		var held []string
 		for _, c := range epoch.Containers {
-			if slices.Contains(r.n.members(c.ID).Holders, r.node.ID) {
-				held = append(held, r.n.label(c))
+			if !slices.Contains(r.n.members(c.ID).Holders, r.node.ID) {
+				continue
 			}
+			if err := r.n.checkQuorum(c); err != nil {
+				return "", err
+			}
+			held = append(held, r.n.label(c))
 		}
 		if len(held) > 0 {
 			return fmt.Sprintf("other nodes to take over from %s in %s", r.node.Name, listed(held)), nil
 		}
-		return r.ownWork()
+		return r.ownWork(epoch)
 	})
 }
 
-// ownWork says what the node has yet to commit.
-func (r *removal) ownWork() (string, error) {
-	switch said := r.n.heard(r.node.ID); {
-	case r.n.isUp(r.node.ID) && said.Drained != r.node.Revised:
-		return r.node.Name + " to commit its work", nil
-	case r.n.isUp(r.node.ID) && said.Backlog.DirtyFiles > 0:
-		return fmt.Sprintf("the files that are being written on %s to be closed", r.node.Name), nil
-	case !r.down && said.Drained != r.node.Revised:
-		return "", fmt.Errorf("%s went down before it had committed its work, which would be lost with it", r.node.Name)
-	}
-	return "", nil
-}
-
 func (r *removal) expel(ctx context.Context) error {
-	return r.await(ctx, func(hc.Epoch) (string, error) {
-		if what, err := r.ownWork(); what != "" || err != nil { // it may have come back since
+	return r.await(ctx, func(epoch hc.Epoch) (string, error) {
+		if what, err := r.ownWork(epoch); what != "" || err != nil { // it may have come back since
 			return what, err
 		}
 		err := r.n.withQuorum(ctx, func(ctx context.Context) error { return r.n.host.Expel(ctx, r.node.ID) })
@@ -189,5 +181,5 @@ func (r *removal) warnings() (warnings []string) {
 	if r.lost.Versions > 0 {
 		warnings = append(warnings, fmt.Sprintf("no copy is left of %s.", describeShortfall(r.lost)))
 	}
-	return append(r.n.quorumWarnings(r.n.host.Epoch()), warnings...)
+	return append(r.n.clusterWarnings(r.n.host.Epoch()), warnings...)
 }

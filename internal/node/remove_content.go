@@ -9,7 +9,6 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
-	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -23,14 +22,7 @@ func (r *removal) copyOut(ctx context.Context) error {
 			return err
 		}
 		since := r.n.host.Epoch().Number
-		err := r.await(ctx, func(epoch hc.Epoch) (string, error) {
-			// They would wait for ever for what only a node that is down has, and check
-			// has not ruled that out.
-			if !r.n.isUp(r.node.ID) && (r.acceptLoss || !r.down) {
-				return "", nil
-			}
-			return r.laggards(epoch, since), nil
-		})
+		err := r.await(ctx, func(epoch hc.Epoch) (string, error) { return r.laggards(epoch, since), nil })
 		if err == nil {
 			err = r.audit(ctx)
 		}
@@ -46,10 +38,16 @@ func (r *removal) copyOut(ctx context.Context) error {
 	}
 }
 
+// laggards says who is still fetching. Nobody is waited for who lacks only what a
+// node that is down may have, since that may never come.
 func (r *removal) laggards(epoch hc.Epoch, since uint64) string {
+	enough := replication.KeepingUp
+	if len(r.n.coresDown(epoch)) > 0 {
+		enough = replication.Stalled
+	}
 	var names []string
 	for _, node := range epoch.Nodes {
-		if said := r.n.heard(node.ID); !node.Edge && !node.Leaving && r.n.isUp(node.ID) && (said.Epoch < since || !said.CaughtUp) {
+		if said := r.n.heard(node.ID); !node.Edge && !node.Leaving && r.n.isUp(node.ID) && (said.Epoch < since || said.Content < enough) {
 			names = append(names, node.Name)
 		}
 	}
@@ -78,9 +76,12 @@ func (r *removal) judgeLoss() error {
 	if r.n.isUp(r.node.ID) {
 		remedy = "see in the other nodes' logs why they cannot fetch it"
 	}
-	silent := slices.DeleteFunc(slices.Clone(r.lost.Unheard), func(id ident.Node) bool { return id == r.node.ID })
-	if len(silent) > 0 {
-		remedy = fmt.Sprintf("%s did not answer, and may have copies; otherwise %s", listed(namesOf(r.n.host.Epoch(), silent)), remedy)
+	// Those that are down may not have been asked: a recipe that only they have hides its blobs.
+	epoch := r.n.host.Epoch()
+	silent := slices.Concat(namesOf(epoch, r.lost.Unheard), r.n.coresDown(epoch))
+	slices.Sort(silent)
+	if silent = slices.DeleteFunc(slices.Compact(silent), func(name string) bool { return name == r.node.Name }); len(silent) > 0 {
+		remedy = fmt.Sprintf("%s did not answer, and may have copies: start or remove them first; otherwise %s", listed(silent), remedy)
 	}
 	return fmt.Errorf("%s may have the last copy of %s: %s", r.node.Name, describeShortfall(r.lost), remedy)
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/replication"
 )
 
 const (
@@ -27,9 +28,9 @@ type report struct {
 	// Settled means that it votes where it should, has caught up on the logs, and
 	// knows of no container that is half made.
 	Settled bool `json:"settled"`
-	// CaughtUp means that it has the blobs that it should.
-	CaughtUp bool         `json:"caught_up"`
-	Backlog  control.Work `json:"backlog"`
+	// Content says whether it has the blobs that it should.
+	Content replication.Standing `json:"content"`
+	Backlog control.Work         `json:"backlog"`
 	// Drained is the epoch of the last request to leave for which it has
 	// committed all that it had acknowledged.
 	Drained uint64 `json:"drained,omitempty"`
@@ -43,11 +44,11 @@ func (n *Node) observe() report {
 	// Each answer is taken after the one that it builds on: the logs are measured
 	// against the epoch, and the blobs against the log.
 	return report{
-		Epoch:    epoch.Number,
-		Settled:  n.announced(epoch) && n.host.Settled() && len(n.chores(epoch)) == 0,
-		CaughtUp: n.blobs.KeepingUp(),
-		Backlog:  control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
-		Drained:  drained,
+		Epoch:   epoch.Number,
+		Settled: n.announced(epoch) && n.host.Settled() && len(n.chores(epoch)) == 0,
+		Content: n.blobs.Standing(),
+		Backlog: control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
+		Drained: drained,
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
+	"github.com/fluidfs/fluidfs/replication"
 )
 
 // Status describes the cluster from what this node already knows.
@@ -57,7 +58,7 @@ func (n *Node) describeNode(node hc.Node, epoch uint64) control.Member {
 		r = n.observe()
 	}
 	m.Up, m.RTTMillis = true, float64(link.RTT.Microseconds())/1000
-	m.Settled, m.Uncommitted = r.Epoch == epoch && r.Settled && r.CaughtUp, r.Backlog
+	m.Settled, m.Uncommitted = r.Epoch == epoch && r.Settled && r.Content == replication.KeepingUp, r.Backlog
 	return m
 }
 
@@ -148,7 +149,7 @@ func (n *Node) space(epoch hc.Epoch) (control.Space, error) {
 	blobs := n.store.Usage()
 	plainBytes := blobs.Bytes
 	holdsAll := !slices.ContainsFunc(epoch.Containers, func(c hc.Container) bool { return !slices.Contains(n.group(c.ID).Voters, n.id) })
-	if holdsAll && n.blobs.KeepingUp() {
+	if holdsAll && n.blobs.Standing() == replication.KeepingUp {
 		plainBytes = max(plainBytes, files.Bytes)
 	}
 	return control.Space{

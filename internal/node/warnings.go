@@ -8,13 +8,14 @@ import (
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/replication"
 )
 
 // maxListed is how many names a message gives before it only counts.
 const maxListed = 3
 
 func (n *Node) warnings(epoch hc.Epoch) ([]string, error) {
-	warnings := append(n.quorumWarnings(epoch), n.failoverWarnings(epoch)...)
+	warnings := n.clusterWarnings(epoch)
 	for _, node := range epoch.Nodes {
 		if node.Leaving {
 			warnings = append(warnings, fmt.Sprintf(
@@ -26,6 +27,26 @@ func (n *Node) warnings(epoch hc.Epoch) ([]string, error) {
 	}
 	conflicts, err := n.conflictWarnings()
 	return append(warnings, conflicts...), err
+}
+
+// clusterWarnings are those about the votes and copies that the cluster lacks.
+func (n *Node) clusterWarnings(epoch hc.Epoch) []string {
+	warnings := append(n.quorumWarnings(epoch), n.failoverWarnings(epoch)...)
+	stalled := func(node hc.Node) bool { return n.isUp(node.ID) && n.heard(node.ID).Content == replication.Stalled }
+	if down := n.coresDown(epoch); len(down) > 0 && slices.ContainsFunc(epoch.Nodes, stalled) {
+		warnings = append(warnings, fmt.Sprintf("there is content that no node in reach has, so the cluster cannot settle: "+
+			"start the core nodes that are down (%s), or see fluidctl node remove --accept-loss.", listed(down)))
+	}
+	return warnings
+}
+
+func (n *Node) coresDown(epoch hc.Epoch) (names []string) {
+	for _, node := range epoch.Nodes {
+		if !node.Edge && !n.isUp(node.ID) {
+			names = append(names, node.Name)
+		}
+	}
+	return names
 }
 
 // headcount is how many voters a log should have, has, and has in reach.
