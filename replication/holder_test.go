@@ -61,13 +61,21 @@ func TestANewHolderStartsFromTheBeginning(t *testing.T) {
 }
 
 func TestANewHolderDoesNotWaitARoundTripForEachVersion(t *testing.T) {
-	simulate(t, 1, 1, func(_ *testing.T, c *cluster, n []*node) {
-		pieces := noise("a", 140, 100) // so many that most recipes have a node of their own
-		for i := range pieces {
-			n[0].write("/a", pieces[:i+1]...)
+	simulate(t, 1, 1, func(t *testing.T, c *cluster, n []*node) {
+		const first = 33 // so many that each recipe has a node of its own
+		pieces := noise("a", first+60, 100)
+		r := n[0].write("/a", pieces[:first]...)
+		for _, piece := range pieces[first:] {
+			draft := chunk.NewDraft(n[0], r)
+			blob, err := n[0].Put(t.Context(), piece)
+			must(t, err)
+			must(t, draft.Paste(t.Context(), chunk.Extent{Blob: blob, Length: int64(len(piece))}, draft.Size()))
+			r, err = draft.Recipe(t.Context())
+			must(t, err)
+			c.top.commit(nil, &meta.Write{Ino: c.inode("/a").Ino, Recipe: r, Replaces: true})
 		}
 		for _, n := range n {
-			n.port.delayNanos.Store(int64(40 * time.Millisecond))
+			n.port.delayNanos.Store(int64(60 * time.Millisecond))
 		}
 		c.setMembers(1, 2)
 		settle()
