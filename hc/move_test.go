@@ -68,7 +68,7 @@ func TestMovePausesOnlyItsContainerAndOnlyBriefly(t *testing.T) {
 		if s := w.nodes[0].group().Status(); !slices.Equal(s.Voters, []ident.Node{4, 5, 6}) {
 			t.Fatalf("the container has not moved: %+v", s)
 		}
-		if slices.Max(pauses[:4]) >= 3*rtt || slices.Max(pauses[4:]) > 20 {
+		if slices.Max(pauses[:4]) >= 2*rtt || slices.Max(pauses[4:]) > 20 {
 			t.Error("the pause was too long")
 		}
 		w.settle()

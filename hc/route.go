@@ -1,13 +1,19 @@
 package hc
 
 import (
+	"cmp"
+
 	"go.etcd.io/raft/v3"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-// maxHops ends the travels of a proposal between nodes with stale routes.
-const maxHops = 16
+const (
+	// maxHops ends the travels of a proposal between nodes with stale routes.
+	maxHops = 16
+	// likelyBeats is how long a route is used that no source has confirmed.
+	likelyBeats = 3
+)
 
 // route is the way to the leader. Proposals may be lost when any of it changes.
 type route struct {
@@ -50,7 +56,7 @@ func (g *Group) reroute() {
 	case g.role == raft.StateLeader:
 		r = route{via: g.host.self, leader: g.host.self, term: g.vote.term}
 	case !g.member(g.host.self):
-		r = g.source.route
+		r = cmp.Or(g.source.route, g.likelyRoute())
 	case g.lead != 0 && g.silence() <= electionBeats:
 		r = route{via: g.lead, leader: g.lead, term: g.vote.term}
 	}
@@ -64,6 +70,16 @@ func (g *Group) reroute() {
 		g.resend()
 		g.firstRound = g.reads.want()
 	}
+}
+
+// likelyRoute is for a follower that has just passed a tombstone. That names the
+// next leader, so proposals need not wait a round trip for a source to do so.
+func (g *Group) likelyRoute() route {
+	if g.generation == 0 || g.vote.term != firstTerm(g.generation) || g.applied.term >= g.vote.term || g.silence() > likelyBeats {
+		return route{}
+	}
+	first := ident.Node(g.conf.GetVoters()[0])
+	return route{via: first, leader: first, voter: first, depth: 1}
 }
 
 // resend has everything that was on its way to the leader sent again.
