@@ -16,8 +16,8 @@ const applyBatchBytes = 256 << 10
 // releasedEntry is a committed entry and the configuration that holds after it.
 type releasedEntry struct {
 	*raftpb.Entry
-	conf  *raftpb.ConfState
-	epoch uint64
+	conf    *raftpb.ConfState
+	mandate mandate
 }
 
 // release queues committed entries for the machine. Changes of voters take
@@ -30,7 +30,7 @@ func (g *Group) release(entries []*raftpb.Entry) {
 		if e.GetType() == raftpb.EntryConfChangeV2 {
 			g.reconfigure(e)
 		}
-		g.unapplied = append(g.unapplied, releasedEntry{e, g.conf, g.confEpoch})
+		g.unapplied = append(g.unapplied, releasedEntry{e, g.conf, g.mandate})
 		g.released = e.GetIndex()
 	}
 	g.host.applies.push(g)
@@ -64,9 +64,9 @@ func (h *Host) takeUnapplied() (g *Group, entries []*raftpb.Entry, to head) {
 		g.unapplied[0] = releasedEntry{}
 		g.unapplied = g.unapplied[1:]
 		entries = append(entries, e.Entry)
-		to.position, to.conf, to.epoch, to.restored = positionOf(e.Entry), e.conf, e.epoch, false
+		to.position, to.conf, to.mandate, to.restored = positionOf(e.Entry), e.conf, e.mandate, false
 		if t, ok := tombstoneIn(e.Entry); ok {
-			to.generation, to.conf, to.epoch = t.generation, t.conf(), t.epoch
+			to.generation, to.conf, to.mandate = t.generation, t.conf(), t.mandate
 		}
 		bytes += weigh(e.Entry)
 	}

@@ -80,9 +80,15 @@ func votersOf(id GroupID, voters ...ident.Node) func(Epoch) request {
 // spy shows a test every message that is sent singly, and loses those that it turns down.
 func (w *world) spy(pass func(from *simNode, m message) bool) {
 	w.onSend = func(from *simNode, data []byte) bool {
-		var m message
-		return codec.Decode(data, func(c *codec.Codec) { m.fields(c, false) }) != nil || pass(from, m)
+		m, single := decoded(data)
+		return !single || pass(from, m)
 	}
+}
+
+// decoded reads a message, unless it is a bundle.
+func decoded(data []byte) (m message, single bool) {
+	err := codec.Decode(data, func(c *codec.Codec) { m.fields(c, false) })
+	return m, err == nil
 }
 
 func (w *world) leaderOf(id GroupID) *simNode {

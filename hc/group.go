@@ -22,15 +22,15 @@ type Group struct {
 	conf *raftpb.ConfState // as of released
 	held inbox
 
-	generation uint64 // in which node runs
-	tombstone  uint64 // the index of the one in its log, committed or not; or zero
-	confEpoch  uint64 // the epoch that conf was made for
+	generation uint64  // in which node runs
+	tombstone  uint64  // the index of the one in its log, committed or not; or zero
+	mandate    mandate // for conf
 
 	named   []ident.Node // the voters that the epoch asks for
 	goal    goal
 	spec    Container // as that epoch has it
 	removed bool      // the epoch no longer has it
-	bound   bool      // it leads only under an obligation
+	bound   bool      // by the epoch, it leads only under an obligation
 	pledged pledge
 
 	beats             uint64 // the group's own clock

@@ -30,7 +30,7 @@ func (r *fsRun) storm(what string, done func() bool) {
 				if g := n.host.Group(id); g != nil && g.lead == n.ID {
 					note(g.generation > 0, event{"moves", id, g.generation})
 					note(g.goal.generation > g.generation+1, event{"moves overtaken", id, g.goal.generation})
-					note(g.joint(), event{"changes of voters", id, g.confEpoch})
+					note(g.joint(), event{"changes of voters", id, g.mandate.epoch})
 				}
 			}
 		}

@@ -184,7 +184,7 @@ func (g *Group) seekBase() {
 // change was in flight: the side that was cut off may have taken that anywhere.
 func (g *Group) suspects(base head) (ids []ident.Node, spare uint8) {
 	voters := nodes(base.conf.GetVoters())
-	if base.generation+1 == g.spec.Failover.Generation && base.epoch >= g.spec.revoted &&
+	if base.generation+1 == g.spec.Failover.Generation && base.mandate.epoch >= g.spec.revoted &&
 		len(base.conf.GetVotersOutgoing()) == 0 && slices.Equal(voters, g.named) {
 		return voters, uint8(len(voters) / 2)
 	}

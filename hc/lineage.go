@@ -66,10 +66,11 @@ func (l *lineage) fields(c *codec.Codec) {
 
 // forked returns the head after the first entry of a generation that forks from h.
 // That entry is committed by decree, and its effect is stored with the head.
+// Its voters have seen the freeze, and so the container's policy.
 func (h head) forked(generation, epoch uint64, voters []uint64) head {
 	h.lineage = h.lineage.with(fork{generation: generation, base: h.position})
 	h.position, h.restored = position{index: h.index + 1, term: firstTerm(generation)}, true
-	h.generation, h.epoch, h.conf = generation, epoch, tombstone{voters: voters}.conf()
+	h.generation, h.mandate, h.conf = generation, mandate{epoch: epoch}, tombstone{voters: voters}.conf()
 	return h
 }
 

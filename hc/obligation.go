@@ -3,6 +3,8 @@ package hc
 import (
 	"slices"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
 )
 
 const (
@@ -28,6 +30,26 @@ type obligation struct {
 	sentAt   time.Duration
 }
 
+// mandate is the authority on which a log has its voters. It travels in the log,
+// because a voter may hear from its leader and yet nothing from the root.
+type mandate struct {
+	epoch uint64 // that asked for them
+	bound bool   // they lead only under an obligation
+}
+
+func (m *mandate) fields(c *codec.Codec) {
+	codec.Uint(c, &m.epoch)
+	c.Bool(&m.bound)
+}
+
+// nextMandate is for the voters that this leader appoints.
+func (g *Group) nextMandate() mandate { return mandate{epoch: g.goal.epoch, bound: g.isBound()} }
+
+// isBound goes by the log, unless this node knows of a later policy.
+func (g *Group) isBound() bool {
+	return g.bound || g.mandate.bound && g.spec.Revised <= g.mandate.epoch
+}
+
 func (h *Host) obliged() bool { return h.uptime() < h.obligation.until }
 
 func (h *Host) tickObligation() {
@@ -48,7 +70,7 @@ func (h *Host) tickObligation() {
 }
 
 func (g *Group) needsObligation() bool {
-	return g.spec.Policy.AutoFailover && (g.member(g.host.self) || slices.Contains(g.named, g.host.self))
+	return (g.spec.Policy.AutoFailover || g.isBound()) && (g.member(g.host.self) || slices.Contains(g.named, g.host.self))
 }
 
 // bind says whether the group leads only under an obligation. When its owner
@@ -63,4 +85,4 @@ func (g *Group) bind(bound bool) {
 
 // mayLead is asked before a leader takes any input. So it commits nothing, and
 // starts to answer no read, at a time when a successor could have begun.
-func (g *Group) mayLead() bool { return !g.fenced() && (!g.bound || g.host.obliged()) }
+func (g *Group) mayLead() bool { return !g.fenced() && (!g.isBound() || g.host.obliged()) }

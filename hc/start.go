@@ -53,7 +53,7 @@ func (h *Host) openGroup(id GroupID, m Machine, e Epoch) (*Group, error) {
 // start runs raft from what is on disk.
 func (g *Group) start(at head, log *raftLog, v vote) (err error) {
 	g.applied, g.conf, g.released = at, at.conf, at.index
-	g.generation, g.confEpoch = at.generation, at.epoch
+	g.generation, g.mandate = at.generation, at.mandate
 	g.log, g.last, g.tombstone = log, log.last, log.tombstone
 	g.vote, g.known = v, max(g.known, v.commit)
 	if g.node, err = g.newNode(); err != nil {

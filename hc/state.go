@@ -17,10 +17,10 @@ type head struct {
 	position      // of the last entry applied; zero if there is no state yet
 	restored bool // nothing has been applied since a snapshot was installed, or a fork begun
 
-	// Who orders the entries that follow, and which epoch asked for that.
+	// Who orders the entries that follow, and on what authority.
 	generation uint64
 	conf       *raftpb.ConfState
-	epoch      uint64
+	mandate    mandate
 
 	lineage lineage
 	estate  estate // a snapshot's is ignored, as its edition is
@@ -32,7 +32,7 @@ func (h *head) fields(c *codec.Codec) {
 	c.Bool(&h.restored)
 	codec.Uint(c, &h.generation)
 	c.Require(generationOf(h.term) <= h.generation && h.generation < maxGenerations)
-	codec.Uint(c, &h.epoch)
+	h.mandate.fields(c)
 	h.lineage.fields(c)
 	c.Require(h.lineage.branch() <= h.generation)
 	h.estate.fields(c)

@@ -31,13 +31,13 @@ func firstTerm(generation uint64) uint64 { return generation<<termBits + 1 }
 // the next index, in the generation that it names.
 type tombstone struct {
 	generation uint64
-	epoch      uint64   // that asked for the move
+	mandate    mandate
 	voters     []uint64 // the first is to lead
 }
 
 func (t *tombstone) fields(c *codec.Codec) {
 	codec.Uint(c, &t.generation)
-	codec.Uint(c, &t.epoch)
+	t.mandate.fields(c)
 	codec.Slice(c, &t.voters, nodeField)
 }
 
@@ -109,7 +109,7 @@ func (g *Group) move() {
 		}
 	}
 	if len(ready) > len(others) {
-		t := tombstone{generation: g.goal.generation, epoch: g.goal.epoch, voters: append(ready, others...)}
+		t := tombstone{generation: g.goal.generation, mandate: g.nextMandate(), voters: append(ready, others...)}
 		g.proposeChange(&raftpb.ConfChange{Context: codec.Encode(t.fields)})
 	}
 }

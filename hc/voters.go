@@ -1,7 +1,6 @@
 package hc
 
 import (
-	"encoding/binary"
 	"slices"
 
 	"go.etcd.io/raft/v3"
@@ -9,6 +8,7 @@ import (
 	"go.etcd.io/raft/v3/tracker"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -38,7 +38,7 @@ func (g *Group) staying(id ident.Node) bool {
 // nothing. A leader whose epoch is older than its log's waits for a newer one.
 func (g *Group) steer() {
 	if g.role != raft.StateLeader || g.reconfiguring() || g.handover.underWay || g.tombstone != 0 || g.arrived() ||
-		g.goal.epoch < max(g.confEpoch, 1) || g.goal.generation < g.generation || len(g.named) == 0 {
+		g.goal.epoch < max(g.mandate.epoch, 1) || g.goal.generation < g.generation || len(g.named) == 0 {
 		return
 	}
 	for _, id := range g.named {
@@ -130,7 +130,8 @@ func change(t raftpb.ConfChangeType, id ident.Node) *raftpb.ConfChangeSingle {
 }
 
 func (g *Group) changeVoters(t raftpb.ConfChangeTransition, changes ...*raftpb.ConfChangeSingle) {
-	g.proposeChange(&raftpb.ConfChangeV2{Transition: t.Enum(), Changes: changes, Context: binary.AppendUvarint(nil, g.goal.epoch)})
+	m := g.nextMandate()
+	g.proposeChange(&raftpb.ConfChangeV2{Transition: t.Enum(), Changes: changes, Context: codec.Encode(m.fields)})
 }
 
 func (g *Group) proposeChange(cc raftpb.ConfChangeI) {
@@ -148,8 +149,11 @@ func (g *Group) reconfigure(e *raftpb.Entry) {
 		g.host.logger.Warn("passed over an impossible change of voters", "group", g.id, "index", e.GetIndex())
 		return
 	}
-	epoch, _ := binary.Uvarint(cc.GetContext()) // raft's own way out of a joint configuration has none
-	g.conf, g.confEpoch = g.node.ApplyConfChange(cc), max(g.confEpoch, epoch)
+	g.conf = g.node.ApplyConfChange(cc)
+	// Raft's own way out of a joint configuration has no mandate.
+	if m := (mandate{}); codec.Decode(cc.GetContext(), m.fields) == nil && m.epoch >= g.mandate.epoch {
+		g.mandate = m
+	}
 }
 
 func (g *Group) possible(cc *raftpb.ConfChangeV2) bool {
