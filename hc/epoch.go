@@ -85,7 +85,7 @@ type Epoch struct {
 	LastSubquorum SubquorumID
 	LastContainer GroupID
 
-	recovery lastRecovery
+	recovery recoveries
 }
 
 // Node looks a node up.
@@ -232,8 +232,7 @@ func (e *Epoch) fields(c *codec.Codec) {
 	codec.Uint(c, &e.LastNode)
 	codec.Uint(c, &e.LastSubquorum)
 	codec.Uint(c, &e.LastContainer)
-	codec.Uint(c, &e.recovery.generation)
-	codec.Uint(c, &e.recovery.known)
+	e.recovery.fields(c)
 }
 
 func (p *Placement) fields(c *codec.Codec) {

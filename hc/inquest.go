@@ -162,7 +162,8 @@ func (g *Group) seekBase() {
 	reports := g.inquest.reports
 	from := slices.MaxFunc(still, func(a, b ident.Node) int {
 		x, y := reports[a].head, reports[b].head
-		return cmp.Or(cmp.Compare(x.lineage.branch(), y.lineage.branch()), cmp.Compare(x.index, y.index))
+		// Not by branch: a recovery may have gone back to an earlier one.
+		return cmp.Or(cmp.Compare(x.generation, y.generation), cmp.Compare(x.index, y.index))
 	})
 	base := reports[from].head
 	if base.index == 0 {

@@ -78,8 +78,8 @@ type stretch struct {
 // the applied entry unless a snapshot has overtaken it. In that case nothing in
 // it is of use: up to the snapshot it is covered, and from there on it
 // contradicts a committed entry. Nor is anything of use that an earlier
-// generation left after the applied entry, and after a failover the log may
-// even begin beyond that.
+// generation left after the applied entry, and if that generation was
+// abandoned the log may even begin beyond that.
 func openLog(db *kv.DB, group GroupID, at head, limitBytes int64) (*raftLog, vote, error) {
 	applied := at.position
 	l := &raftLog{db: db, group: group, stretchBytes: limitBytes / stretchesPerLog}
@@ -93,7 +93,7 @@ func openLog(db *kv.DB, group GroupID, at head, limitBytes int64) (*raftLog, vot
 	if _, err := load(db, key(tagBase, uint64(group)), l.base.fields); err != nil {
 		return nil, v, err
 	}
-	if l.base.index > applied.index && (!at.restored || generationOf(l.base.term) >= at.lineage.branch()) {
+	if l.base.index > applied.index && (!at.restored || generationOf(l.base.term) >= at.generation) {
 		return nil, v, l.damaged(applied.index + 1)
 	}
 	l.last = l.base.index

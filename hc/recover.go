@@ -20,16 +20,8 @@ const skippedIDs = 256
 var (
 	errNothingToRecover = errors.New("this node never received the cluster's state: recover from another")
 	errRecoverOnEdge    = errors.New("an edge cannot vote: recover from a core node")
-	errRecoveredBehind  = errors.New("the cluster was recovered from a node that had not heard of this container, which this node would have to erase: " +
-		"to keep it, run `fluidfs recover` here, without that node among the survivors; or else join again with an empty data directory")
 	errNoMoreRecoveries = errors.New("the cluster has been recovered as often as it can be: copy its files to a new one")
 )
-
-// lastRecovery is what an epoch remembers of one.
-type lastRecovery struct {
-	generation uint64  // of the root's log
-	known      GroupID // the highest id of a container that was known to it
-}
 
 // Recovery says who is left of a cluster.
 type Recovery struct {
@@ -113,20 +105,6 @@ func Recover(log, state *kv.DB, self ident.Node, r Recovery) (Recovered, error) 
 	return done, writeSynced(state, &b)
 }
 
-// checkRecovery explains why a surviving core node must not take up an epoch.
-func (h *Host) checkRecovery(e Epoch) error {
-	own := h.Epoch()
-	if _, stays := e.Node(h.self); !stays || h.edge || e.recovery.generation <= own.recovery.generation {
-		return nil
-	}
-	for _, c := range own.Containers {
-		if c.ID > e.recovery.known && e.Removed(c.ID) {
-			return fmt.Errorf("container %d: %w", c.ID, errRecoveredBehind)
-		}
-	}
-	return nil
-}
-
 // leap returns a number well above n. It ends in the node's id, so that two
 // survivors which are both told to recover do not arrive at the same one.
 func leap(n uint64, self ident.Node) uint64 {
@@ -187,8 +165,9 @@ func (s *cluster) keepOnly(self ident.Node, r Recovery) (expelled []Node, err er
 		}
 	}
 	e.LastNode = min(e.LastNode+skippedIDs, ident.Last)
-	if e.recovery.generation == 0 || e.LastContainer > e.recovery.known+skippedIDs { // or else none has been given out since
-		e.recovery.known, e.LastContainer = e.LastContainer, min(e.LastContainer+skippedIDs, ident.LastContainer)
+	if e.LastContainer < ident.LastContainer {
+		e.recovery.skippedAfter = append(slices.Clip(e.recovery.skippedAfter), e.LastContainer)
+		e.LastContainer = min(e.LastContainer+skippedIDs, ident.LastContainer)
 	}
 	e.LastSubquorum = SubquorumID(leap(uint64(e.LastSubquorum), self))
 	s.epoch, s.invitations = e, nil // any of them may have been used
