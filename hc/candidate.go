@@ -12,7 +12,8 @@ const (
 	// A source that has let a group down is its last choice for this long.
 	shunTicks = 300
 
-	// A working source is left only for one that is nearer by a quarter and by this.
+	// Round trips are compared in steps of this, and a working source is left
+	// only for one that is nearer by a quarter and by this.
 	nearerMargin = 2 * time.Millisecond
 )
 
@@ -21,6 +22,8 @@ type candidate struct {
 	node         ident.Node
 	up           bool
 	upstream     bool
+	votes        bool
+	lot          uint64 // decides among equals
 	rtt          time.Duration
 	shunnedUntil uint64
 }
@@ -35,7 +38,7 @@ func (g *Group) rate(node ident.Node) candidate {
 }
 
 func (g *Group) rateFrom(self, n Node) candidate {
-	c := candidate{node: n.ID, upstream: g.upstream(self, n)}
+	c := candidate{node: n.ID, upstream: g.upstream(self, n), votes: g.votes(n.ID), lot: g.lot(self.ID, n.ID)}
 	c.rtt, c.up = g.host.network.Distance(n.ID)
 	if until := g.source.shunned[n.ID]; until > g.host.now {
 		c.shunnedUntil = until
@@ -43,9 +46,19 @@ func (g *Group) rateFrom(self, n Node) candidate {
 	return c
 }
 
+// lot is a number that every node draws alike for a pair of nodes, and that
+// differs from group to group. It is the finalizer of SplitMix64.
+func (g *Group) lot(a, b ident.Node) uint64 {
+	x := (uint64(g.id)<<ident.NodeBits|uint64(a))<<ident.NodeBits | uint64(b)
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}
+
 // upstream reports whether a node is a natural source. For a core node that is
 // a voter, or an earlier node of its own site. So the log crosses the wide area
-// once for each site, and followers do not feed each other in a ring.
+// once for each site, and followers do not feed each other in a ring. Each group
+// has its own order of the nodes, so that a site's nodes share that work.
 func (g *Group) upstream(self, n Node) bool {
 	if g.fenced() {
 		return n.ID == g.spec.Failover.From
@@ -53,7 +66,7 @@ func (g *Group) upstream(self, n Node) bool {
 	if len(g.conf.GetVoters()) == 0 && slices.Contains(g.named, n.ID) {
 		return true
 	}
-	return self.Edge || g.votes(n.ID) || n.Site == self.Site && n.ID < self.ID
+	return self.Edge || g.votes(n.ID) || n.Site == self.Site && g.lot(0, n.ID) < g.lot(0, self.ID)
 }
 
 // bestSource returns the nearest upstream node that is up and has not let us
@@ -79,7 +92,8 @@ func (c candidate) better(than candidate) bool {
 	case c.shunnedUntil == than.shunnedUntil && c.upstream != than.upstream:
 		return c.upstream
 	}
-	return cmp.Or(cmp.Compare(c.shunnedUntil, than.shunnedUntil), cmp.Compare(c.rtt, than.rtt)) < 0
+	return cmp.Or(cmp.Compare(c.shunnedUntil, than.shunnedUntil), cmp.Compare(c.rtt/nearerMargin, than.rtt/nearerMargin),
+		oneIf(than.votes)-oneIf(c.votes), cmp.Compare(c.lot, than.lot)) < 0
 }
 
 // displaces reports whether c is worth leaving a working source for.

@@ -179,7 +179,7 @@ func TestThroughputOfOneFlatGroupFalls(t *testing.T) {
 
 // Ordering scales without limit. Following does not: each node's share of it
 // grows with the whole cluster's throughput, and in the end takes all that the
-// node has. Pacing the feeds only puts that off.
+// node has. Pacing the feeds, and sharing them out, only puts that off.
 func TestThroughputGrowsWithSubquorums(t *testing.T) {
 	sizes, perSite := scales()
 	tariffs := []tariff{orderingOnly, everyMessage}
@@ -195,7 +195,7 @@ func TestThroughputGrowsWithSubquorums(t *testing.T) {
 				each = cmp.Or(each, float64(got)/float64(n))
 				share := float64(got) / (each * float64(n))
 				t.Logf("%d nodes, %d subquorums: %d commands a second, %.2f of linear", sites*perSite, n, got, share)
-				if got == 0 || share < prices.share && (prices.freeFollow || n <= 4) {
+				if got == 0 || share < prices.share && (prices.freeFollow || n <= 6) {
 					t.Error("that is too few")
 				}
 			}

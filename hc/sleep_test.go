@@ -128,7 +128,10 @@ func TestOneSetOfTimeoutsServesSlowLinks(t *testing.T) {
 				leader.crash(leader.damage())
 				w.nodes[4].commit(1)
 				took := time.Duration(w.now-start) * tickInterval / stepsPerTick
-				if t.Logf("a write took %v after the leader died", took); took > 4*time.Second+24*rtt {
+				// Whether a vote splits is luck. An election takes two timeouts at most.
+				elections := w.nodes[4].group().applied.term - before[1]
+				t.Logf("a write took %v and %d elections after the leader died", took, elections)
+				if elections > 4 || took > time.Second+4*rtt+time.Duration(elections)*(2*time.Second+12*rtt) {
 					t.Error("that is too long")
 				}
 			})
