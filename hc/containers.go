@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -22,6 +23,45 @@ var (
 	errNoMoreMoves        = errors.New("the container has moved as often as it can: copy its files to a new one")
 	errNoMoreContainerIDs = fmt.Errorf("the cluster has made %d containers, which is as many as it can number: use a plain directory", ident.LastContainer)
 )
+
+// Container is a log, and the subquorum that is meant to own it.
+type Container struct {
+	ID        GroupID
+	Subquorum SubquorumID
+	// Generation is raised whenever Subquorum changes. The log follows when its
+	// last owner has handed it over.
+	Generation uint64
+
+	// A log begins with the command Genesis, committed by Founders.
+	Genesis  []byte
+	Founders []ident.Node
+
+	Key     [16]byte // by which its creator finds it again
+	Policy  Policy
+	Revised uint64 // the epoch in which Policy last changed
+
+	// Armed says that Policy.AutoFailover is in force: the voters are known to
+	// stop when they lose touch with the root.
+	Armed    bool
+	Failover Failover
+
+	revoted uint64 // the epoch in which the voters that it is meant to have last changed
+}
+
+func (c *Container) fields(d *codec.Codec) {
+	codec.Uint(d, &c.ID)
+	d.Require(c.ID != rootQuorum && c.ID <= ident.LastContainer)
+	codec.Uint(d, &c.Subquorum)
+	codec.Uint(d, &c.Generation)
+	bytesField(d, &c.Genesis, MaxGenesisBytes)
+	codec.Slice(d, &c.Founders, nodeField)
+	d.Fixed(c.Key[:])
+	c.Policy.fields(d)
+	codec.Uint(d, &c.Revised)
+	d.Bool(&c.Armed)
+	c.Failover.fields(d)
+	codec.Uint(d, &c.revoted)
+}
 
 // CreateContainer adds a container whose log begins with genesis(its id).
 // Genesis may be called several times, with ids that others then get. Key is the

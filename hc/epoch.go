@@ -27,51 +27,6 @@ type Node struct {
 	Revised uint64 // the epoch in which Leaving last changed
 }
 
-// SubquorumID numbers the subquorums from 1. None is used twice.
-type SubquorumID uint64
-
-// Subquorum is a few nodes that order the commands of some containers.
-type Subquorum struct {
-	ID SubquorumID
-	// Voters are the nodes that are meant to vote. Each starts to do so only
-	// when it has caught up.
-	Voters    []ident.Node
-	Placement Placement
-}
-
-// Placement says where the voters of a subquorum belong.
-type Placement struct {
-	// If Inside is set, they are all at Site. Otherwise they are spread over as
-	// many sites as there are, and Site, unless it is empty, is one of those.
-	Site   string
-	Inside bool
-	Size   uint8 // how many there are to be, given enough nodes
-}
-
-// Container is a log, and the subquorum that is meant to own it.
-type Container struct {
-	ID        GroupID
-	Subquorum SubquorumID
-	// Generation is raised whenever Subquorum changes. The log follows when its
-	// last owner has handed it over.
-	Generation uint64
-
-	// A log begins with the command Genesis, committed by Founders.
-	Genesis  []byte
-	Founders []ident.Node
-
-	Key     [16]byte // by which its creator finds it again
-	Policy  Policy
-	Revised uint64 // the epoch in which Policy last changed
-
-	// Armed says that Policy.AutoFailover is in force: the voters are known to
-	// stop when they lose touch with the root.
-	Armed    bool
-	Failover Failover
-
-	revoted uint64 // the epoch in which the voters that it is meant to have last changed
-}
-
 // Epoch is the root quorum's numbered map of the cluster.
 type Epoch struct {
 	Number     uint64
@@ -210,35 +165,12 @@ func (e *Epoch) fields(c *codec.Codec) {
 	codec.Uint(c, &e.Number)
 	c.String(&e.Reason)
 	codec.Slice(c, &e.Nodes, (*Node).fields)
-	codec.Slice(c, &e.Subquorums, func(s *Subquorum, c *codec.Codec) {
-		codec.Uint(c, &s.ID)
-		codec.Slice(c, &s.Voters, nodeField)
-		s.Placement.fields(c)
-	})
-	codec.Slice(c, &e.Containers, func(t *Container, c *codec.Codec) {
-		codec.Uint(c, &t.ID)
-		c.Require(t.ID != rootQuorum && t.ID <= ident.LastContainer)
-		codec.Uint(c, &t.Subquorum)
-		codec.Uint(c, &t.Generation)
-		bytesField(c, &t.Genesis, MaxGenesisBytes)
-		codec.Slice(c, &t.Founders, nodeField)
-		c.Fixed(t.Key[:])
-		t.Policy.fields(c)
-		codec.Uint(c, &t.Revised)
-		c.Bool(&t.Armed)
-		t.Failover.fields(c)
-		codec.Uint(c, &t.revoted)
-	})
+	codec.Slice(c, &e.Subquorums, (*Subquorum).fields)
+	codec.Slice(c, &e.Containers, (*Container).fields)
 	codec.Uint(c, &e.LastNode)
 	codec.Uint(c, &e.LastSubquorum)
 	codec.Uint(c, &e.LastContainer)
 	e.recovery.fields(c)
-}
-
-func (p *Placement) fields(c *codec.Codec) {
-	c.String(&p.Site)
-	c.Bool(&p.Inside)
-	codec.Uint(c, &p.Size)
 }
 
 func (n *Node) fields(c *codec.Codec) {
