@@ -1,9 +1,9 @@
 package hc
 
 import (
-	"go.etcd.io/raft/v3/confchange"
+	"slices"
+
 	"go.etcd.io/raft/v3/raftpb"
-	"go.etcd.io/raft/v3/tracker"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/kv"
@@ -50,12 +50,14 @@ func (h *head) fields(c *codec.Codec) {
 	}
 }
 
-// soundConf reports whether raft can start from a configuration.
+// soundConf reports whether raft can start from a configuration. To let raft try
+// would take time in the square of the voters, for every head that is read.
 func soundConf(conf *raftpb.ConfState) bool {
-	t := tracker.MakeProgressTracker(1, 0)
-	var err error
-	t.Config, t.Progress, err = confchange.Restore(confchange.Changer{Tracker: t}, conf)
-	return err == nil && len(conf.GetVoters()) > 0 && conf.Equivalent(t.ConfState()) == nil
+	distinct := func(sets ...[]uint64) bool { return len(nodes(sets...)) == len(slices.Concat(sets...)) }
+	outgoing := conf.GetVotersOutgoing()
+	return len(conf.GetVoters()) > 0 && (len(outgoing) > 0 || !conf.GetAutoLeave()) &&
+		distinct(conf.GetVoters(), conf.GetLearners(), conf.GetLearnersNext()) && distinct(outgoing, conf.GetLearners()) &&
+		len(nodes(outgoing, conf.GetLearnersNext())) == len(outgoing)
 }
 
 func loadHead(r kv.Reader, group GroupID) (head, error) {
