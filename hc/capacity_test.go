@@ -10,7 +10,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-var fullScale = flag.Bool("fullscale", false, "measure throughput up to 105 nodes, which takes minutes")
+var fullScale = flag.Bool("fullscale", false, "run the tests of scale at their full size, which takes minutes")
 
 // capacity is the work that a node can do in a second, in messages.
 const capacity = 5000
@@ -156,6 +156,14 @@ func flat(nodes int) geography {
 		g.subquorums[0] = append(g.subquorums[0], ident.Node(i+1))
 	}
 	return g
+}
+
+// scaled returns the size of something in a test of scale.
+func scaled(quick, full int) int {
+	if *fullScale {
+		return full
+	}
+	return quick
 }
 
 func scales() (sites []int, perSite int) {

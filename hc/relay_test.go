@@ -141,7 +141,8 @@ func TestWideAreaTrafficGrowsWithSitesAndNotNodes(t *testing.T) {
 		})
 		return seen
 	}
-	full, fewNodes, fewSites := measure(geography{sites: 15, perSite: 7}), measure(geography{sites: 15, perSite: 3}), measure(geography{sites: 5, perSite: 7})
+	many, few := scaled(8, 15), scaled(3, 5)
+	full, fewNodes, fewSites := measure(geography{sites: many, perSite: 7}), measure(geography{sites: many, perSite: 3}), measure(geography{sites: few, perSite: 7})
 	for i, load := range loads {
 		within := func(what string, a, b int, low, high float64) {
 			if ratio := float64(a) / float64(b); ratio < low || ratio > high {
@@ -152,8 +153,8 @@ func TestWideAreaTrafficGrowsWithSitesAndNotNodes(t *testing.T) {
 		// cut one in two.
 		within("7/3 of the nodes multiply messages", full[i].messages, fewNodes[i].messages, 0.85, 1.15)
 		within("7/3 of the nodes multiply bytes", full[i].bytes, fewNodes[i].bytes, 0.9, 1.3)
-		within("14/4 of the remote sites multiply messages", full[i].messages, fewSites[i].messages, 2.8, 4.2)
-		within("14/4 of the remote sites multiply bytes", full[i].bytes, fewSites[i].bytes, 2.8, 4.2)
+		within("7/2 of the remote sites multiply messages", full[i].messages, fewSites[i].messages, 2.8, 4.2)
+		within("7/2 of the remote sites multiply bytes", full[i].bytes, fewSites[i].bytes, 2.8, 4.2)
 	}
 }
 

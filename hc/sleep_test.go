@@ -18,11 +18,11 @@ func (w *world) untilAllSleep() {
 }
 
 func TestIdleContainersSendNothing(t *testing.T) {
-	const containers, seconds = 200, 20
+	containers, seconds := scaled(30, 200), 20
 	simulate(t, 1, func(t *testing.T, w *world) {
 		w.manageByHand()
 		w.grow(3, 1)
-		for e := w.nodes[0].host.Epoch(); e.LastContainer < containers; e.LastContainer++ {
+		for e := w.nodes[0].host.Epoch(); e.LastContainer < GroupID(containers); e.LastContainer++ {
 			w.nodes[0].ask(creation(e, Policy{}))
 		}
 		w.until("all are created", func() bool { return len(w.nodes[4].users) == containers })
