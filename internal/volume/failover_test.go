@@ -4,12 +4,14 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -295,6 +297,34 @@ func TestARunOfSetAttrsIsShippedAsOneOp(t *testing.T) {
 		w.check(a.Sync(ctx))
 		if got := b.stat("f"); got.Mode&0o777 != 0o640 || got.UID != 9 || got.GID != 8 {
 			t.Errorf("got %+v", got)
+		}
+	})
+}
+
+// spy calls a function at each read of a store.
+type spy struct {
+	kv.Reader
+	onGet func()
+}
+
+func (s spy) Get(key []byte) ([]byte, bool, error) {
+	s.onGet()
+	return s.Reader.Get(key)
+}
+
+// Otherwise the outbox could go on past the gap that they are about to fill.
+func TestOrphansGoFirstFromBeforeTheViewGoesBack(t *testing.T) {
+	inForest(t, func(w *world, a, _ *node) {
+		w.base(x)
+		synctest.Wait()
+		f := a.followers[x]
+		goFirst := func() bool { return f.machine.orphans.goFirst(a.cfg.Uptime()) }
+		before, atFirstRead := goFirst(), sync.OnceValue(goFirst)
+		a.set(func() {
+			w.check(f.machine.Advance(snapshot{spy{f.state, func() { atFirstRead() }}}, uint64(f.applied), true))
+		})
+		if synctest.Wait(); before || !atFirstRead() || goFirst() {
+			t.Errorf("orphans go first: before %v, at the first read %v, afterwards %v", before, atFirstRead(), goFirst())
 		}
 	})
 }

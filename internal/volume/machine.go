@@ -64,6 +64,7 @@ func (c *Container) Advance(state kv.Snapshot, _ uint64, restored bool) error {
 	n := c.view.news
 	if c.view.news = (news{}); restored || n.restored || !c.view.opened {
 		n = news{foreign: true, sessions: true, moves: true, unforeseen: true, restored: true}
+		c.orphans.suspect(c.cfg.Uptime()) // before the outbox can see a gap
 	}
 	settled, err := c.advance(meta.Tree{Reader: state}, n)
 	if err != nil {
@@ -88,7 +89,7 @@ func (c *Container) Advance(state kv.Snapshot, _ uint64, restored bool) error {
 // spread wakes those whom some news concerns.
 func (c *Container) spread(n news) {
 	if n.restored {
-		c.orphans.suspect(c.cfg.Uptime())
+		c.orphans.suspected.ring()
 		if isClosed(c.started) {
 			c.v.files.forgetClosed()
 		}

@@ -20,22 +20,28 @@ const (
 // were cut from this node's log (adopt.go), and to mend the transfers that it
 // tore (repair.go).
 type orphans struct {
-	suspected bell         // the log may have gone back
-	due       atomic.Bool  // it did, and that has not been dealt with
-	failed    atomic.Bool  // a failover has come since the last repairs
-	firstTill atomic.Int64 // on the uptime clock
-	repaired  bool         // since the volume was made; only mend uses it
+	suspected bell        // the log may have gone back
+	due       atomic.Bool // it did, and that has not been dealt with
+	failed    atomic.Bool // a failover has come since the last repairs
+	repaired  bool        // since the volume was made; only mend uses it
+
+	// Orphans go before the outbox from when the log may have gone back until they
+	// have been looked for and adopted, or have made no headway until firstTill.
+	suspicions, cleared atomic.Uint64
+	firstTill           atomic.Int64 // on the uptime clock
 }
 
 // suspect keeps the outbox from skipping lost ops before the log has been asked for them.
 func (o *orphans) suspect(now time.Duration) {
 	o.progressed(now)
-	o.suspected.ring()
+	o.suspicions.Add(1)
 }
 
 func (o *orphans) progressed(now time.Duration) { o.firstTill.Store(int64(now + orphansGoFirstFor)) }
 
-func (o *orphans) goFirst(now time.Duration) bool { return int64(now) < o.firstTill.Load() }
+func (o *orphans) goFirst(now time.Duration) bool {
+	return o.cleared.Load() != o.suspicions.Load() && int64(now) < o.firstTill.Load()
+}
 
 // learnGeneration is for a state that may be unlike the last.
 func (c *Container) learnGeneration(tree meta.Tree) error {
@@ -68,12 +74,12 @@ func (c *Container) inquire() error {
 // since the end of the last may have cut it short.
 func (c *Container) mend(ctx context.Context) error {
 	for {
-		wasDue := c.orphans.due.Swap(true)
+		wasDue, suspicions := c.orphans.due.Swap(true), c.orphans.suspicions.Load()
 		adopted, err := c.adoptAll(ctx)
 		if err != nil {
 			return err
 		}
-		if c.orphans.firstTill.Store(0); c.outbox.hasHole() {
+		if c.orphans.cleared.Store(suspicions); c.outbox.hasHole() {
 			c.outbox.unblocked.ring()
 		}
 		if c.view.generation.Load() != 0 && (wasDue || adopted || !c.orphans.repaired || c.orphans.failed.Load()) {
