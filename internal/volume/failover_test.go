@@ -315,6 +315,7 @@ func (s spy) Get(key []byte) ([]byte, bool, error) {
 // Otherwise the outbox could go on past the gap that they are about to fill.
 func TestOrphansGoFirstFromBeforeTheViewGoesBack(t *testing.T) {
 	inForest(t, func(w *world, a, _ *node) {
+		a.create("x/f", "")
 		w.base(x)
 		synctest.Wait()
 		f := a.followers[x]
