@@ -17,10 +17,11 @@ type Group struct {
 	machine Machine
 	gone    chan struct{}
 
-	node *raft.RawNode     // nil while the group is suspended
-	log  *raftLog          // what is on disk
-	conf *raftpb.ConfState // as of released
-	held inbox
+	node  *raft.RawNode     // nil while the group is suspended
+	log   *raftLog          // what is on disk
+	conf  *raftpb.ConfState // as of released
+	held  inbox
+	early inbox // proposals that came before the generation's first leader
 
 	generation uint64  // in which node runs
 	tombstone  uint64  // the index of the one in its log, committed or not; or zero

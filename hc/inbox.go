@@ -26,6 +26,12 @@ func (b *inbox) hold(from ident.Node, m *message) {
 	}
 }
 
+func (b *inbox) take() []letter {
+	letters := b.letters
+	*b = inbox{}
+	return letters
+}
+
 // deliver gives the group a message from another node.
 func (g *Group) deliver(from ident.Node, m *message) {
 	if g.node == nil {
@@ -36,9 +42,7 @@ func (g *Group) deliver(from ident.Node, m *message) {
 }
 
 func (g *Group) deliverHeld() {
-	letters := g.held.letters
-	g.held = inbox{}
-	for _, l := range letters {
+	for _, l := range g.held.take() {
 		g.deliver(l.from, &l.message)
 	}
 }

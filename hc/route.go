@@ -45,7 +45,15 @@ func (g *Group) propose(from ident.Node, command []byte, hops uint8) {
 			to = g.route.voter
 		}
 		g.send(to, message{kind: kindPropose, hops: hops + 1, data: command})
+	case g.route.via == 0 && from != g.host.self && g.betweenLeaders():
+		// Their sender would need a round trip to learn that it should try again.
+		g.early.hold(from, &message{hops: hops, data: command})
 	}
+}
+
+// betweenLeaders reports whether this node has yet to hear from a leader after a tombstone.
+func (g *Group) betweenLeaders() bool {
+	return g.ended() || generationOf(g.applied.term) < g.generation
 }
 
 // reroute notices a change in the way to the leader.
@@ -69,13 +77,16 @@ func (g *Group) reroute() {
 	if r.via != 0 {
 		g.resend()
 		g.firstRound = g.reads.want()
+		for _, l := range g.early.take() {
+			g.propose(l.from, l.message.data, l.message.hops)
+		}
 	}
 }
 
 // likelyRoute is for a follower that has just passed a tombstone. That names the
 // next leader, so proposals need not wait a round trip for a source to do so.
 func (g *Group) likelyRoute() route {
-	if g.generation == 0 || g.vote.term != firstTerm(g.generation) || g.applied.term >= g.vote.term || g.silence() > likelyBeats {
+	if !g.betweenLeaders() || g.vote.term != firstTerm(g.generation) || g.silence() > likelyBeats {
 		return route{}
 	}
 	first := ident.Node(g.conf.GetVoters()[0])

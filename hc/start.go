@@ -148,7 +148,7 @@ func (g *Group) install(at head, b *kv.Batch) (_ head, err error) {
 // forgetBranch drops the indexes that were learnt in a history that is over.
 func (g *Group) forgetBranch() {
 	g.known, g.recent, g.confIndex, g.doubts = 0, 0, 0, 0
-	g.garbage.entriesThrough, g.garbage.nextEntry = 0, nil
+	g.garbage.entriesThrough, g.garbage.nextEntry, g.early = 0, nil, inbox{}
 	g.reads.answers, g.reads.answered = nil, g.reads.covered
 	g.pingSubscribers()
 }
