@@ -358,6 +358,7 @@ func TestAContainerThatStartsKeepsTheBlobsOfDraftsThatCameFirst(t *testing.T) {
 		b.create("x/f", "1")
 		h := b.open("x/f", Access{Write: true})
 		w.check(a.rename("x/f", "z/f"))
+		synctest.Wait() // until b has seen it arrive, b would need the barrier that it cannot get
 		w.check(h.Append(ctx, []byte("2")))
 		before := b.releasedAll.Load()
 		b.set(func() { b.unanswered = 0 })
