@@ -88,11 +88,22 @@ func (a *applier) applyOps() (err error) {
 	err = a.forgetOutcomes()
 	for _, op := range a.cmd.Ops {
 		if err == nil && a.origin.due(op) {
-			err = a.apply(op)
+			err = a.offer(op)
 		}
 	}
 	a.store.Put(origins.key(uint64(a.cmd.Origin)), codec.Encode(a.origin.code))
 	return err
+}
+
+// offer applies an op that is its origin's next, unless it is to be held back.
+func (a *applier) offer(op Op) error {
+	if op.Eventual && a.info.Sealed {
+		return nil
+	}
+	if met, err := (Tree{a.store}).met(op.After); err != nil || !met && !a.cmd.Skips {
+		return err
+	}
+	return a.apply(op)
 }
 
 func (a *applier) apply(op Op) error {
@@ -128,7 +139,7 @@ func (a *applier) apply(op Op) error {
 		refusal, refused = ErrLeased, true
 	}
 
-	outcome := t.outcome
+	outcome := t.Outcome
 	if refused {
 		a.origin, outcome = a.origin.past(op), Outcome{Refusal: refusal}
 	} else if err := a.commit(t, actor); err != nil {
@@ -191,9 +202,9 @@ func Try(state kv.Reader, all Sessions, node ident.Node, op Op) (Trial, error) {
 	if err := errors.Join(infoErr, err); err != nil {
 		return Trial{}, err
 	}
-	t := newTxn(state, &leases{all: all}, info, origin, node, op)
-	if err = t.run(state, op.Change); err == nil && t.outcome.Refusal != 0 {
-		err = t.outcome.Refusal
+	t := newTxn(state, &leases{all: all, changed: map[ident.Node]bool{}}, info, origin, node, op)
+	if err = t.run(state, op.Change); err == nil && t.Outcome.Refusal != 0 {
+		err = t.Outcome.Refusal
 	}
 	t.put(origins.key(uint64(node)), t.origin.code)
 	return t.Trial, err

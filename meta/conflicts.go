@@ -60,7 +60,7 @@ func (t Tree) conflicts(prefix []byte, limit int, match func(Conflict) bool) (li
 
 // list opens a conflict.
 func (t *txn) list(k Conflict) error {
-	k.Node, k.Time, t.outcome.Copy = t.nodeName(), t.now, k.At.Ino
+	k.Node, k.Time, t.Outcome.Copy = t.nodeName(), t.now, k.At.Ino
 	t.put(k.At.conflictKey(), k.code)
 	if last := len(t.actions) - 1; last >= 0 && t.actions[last].At == k.At && t.actions[last].Verb == Created {
 		t.actions[last].Verb = Forked
@@ -72,7 +72,7 @@ func (t *txn) list(k Conflict) error {
 }
 
 func (t *txn) nodeName() string {
-	return cmp.Or(t.leases.all[t.id.Origin].Name, fmt.Sprint(uint64(t.id.Origin)))
+	return cmp.Or(t.name, t.leases.all[t.id.Origin].Name, fmt.Sprint(uint64(t.id.Origin)))
 }
 
 // Dismiss closes the conflict at a name, if there is one, and leaves the files

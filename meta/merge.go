@@ -41,7 +41,7 @@ func (t *txn) run(state kv.Reader, change Change) error {
 	// No lease covers an inode without a name, so even a timely op can be upset.
 	*t = before
 	t.Writes = kv.NewOverlay(state)
-	t.Reader, t.outcome.Upset = t.Writes, true
+	t.Reader, t.Outcome.Upset = t.Writes, true
 	return m.merge(t)
 }
 

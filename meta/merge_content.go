@@ -34,7 +34,7 @@ func (op *Write) merge(t *txn) error {
 		write.Appends = false // not to this version, at any rate
 	}
 	if write.store(t, &n); n.Ino != op.Ino {
-		t.outcome.Copy = n.Ino
+		t.Outcome.Copy = n.Ino
 	}
 	if n.Links == 0 && (op.named && !n.neverNamed || forks) {
 		return t.revive(n)

@@ -33,6 +33,15 @@ type Op struct {
 
 	Stamp Stamp // from the origin's Clock
 
+	// Eventual says that the op is Ahead under no lease at all. Only such an op
+	// has the next three fields: see eventual.go.
+	Eventual bool
+	Name     string // of its origin, for conflict names
+	Forte    Forte  // how much of the log its origin had applied
+	// After has, for each other origin whose uncommitted ops the view had gained
+	// since this origin's previous op, the last of those.
+	After []OpID
+
 	orphan bool   // it committed in a generation that was lost
 	folded uint64 // how many ops before it it stands for as well: see Fold
 }
@@ -110,10 +119,15 @@ var newChange = map[kind]func() Change{
 func (op *Op) Code(c *codec.Codec) {
 	codec.Uint(c, &op.Seq)
 	c.Time(&op.Time)
-	c.Bool(&op.Ahead)
+	codeFlags(c, &op.Ahead, &op.orphan, &op.Eventual)
+	c.Require(op.Ahead || !op.Eventual)
 	codec.Uint(c, &op.Term)
 	op.Stamp.code(c)
-	c.Bool(&op.orphan)
+	if op.Eventual {
+		c.String(&op.Name)
+		op.Forte.code(c)
+		codec.Slice(c, &op.After, (*OpID).code)
+	}
 	var k kind
 	if !c.Decoding() {
 		k = op.Change.kind()
@@ -147,6 +161,9 @@ type Command struct {
 	// Skips says that a failover lost ops before these, which the origin no longer
 	// has. They are still applied if they come back as orphans.
 	Skips bool
+	// More says that eventual ops are waiting behind these, so the leases that were
+	// recalled for their sake are not to be granted again yet.
+	More bool
 }
 
 // Encode returns the command as it stands in the log.
@@ -159,7 +176,7 @@ func (cmd *Command) code(c *codec.Codec) {
 	codec.Uint(c, &cmd.Seen)
 	codeNodes(c, &cmd.Holders)
 	codec.Slice(c, &cmd.Ops, (*Op).Code)
-	c.Bool(&cmd.Skips)
+	codeFlags(c, &cmd.Skips, &cmd.More)
 	cmd.Stamp.code(c)
 	codeNotice(c, &cmd.Notice)
 	c.Require(cmd.Notice == nil || len(cmd.Ops) == 0)
@@ -177,4 +194,20 @@ func DecodeCommand(data []byte) (cmd Command, err error) {
 	}
 	err = codec.Decode(data[n:], cmd.code)
 	return cmd, err
+}
+
+// codeFlags packs up to seven flags into one byte.
+func codeFlags(c *codec.Codec, flags ...*bool) {
+	var bits uint8
+	for i, flag := range flags {
+		if *flag {
+			bits |= 1 << i
+		}
+	}
+	if codec.Uint(c, &bits); c.Decoding() {
+		c.Require(bits>>len(flags) == 0)
+		for i, flag := range flags {
+			*flag = bits&(1<<i) != 0
+		}
+	}
 }

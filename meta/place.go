@@ -135,7 +135,7 @@ func (t *txn) reconsider(n Inode) error {
 		return err
 	}
 	if same, err := t.alike(n, holder); err != nil || !same {
-		t.outcome.Copy = n.Ino
+		t.Outcome.Copy = n.Ino
 		return err
 	}
 	if err := t.unlink(k.At); err != nil {

@@ -16,6 +16,7 @@ type Trial struct {
 	Moves  []Move
 	// Uncertain says that no lease is enough to foresee its outcome.
 	Uncertain bool
+	Outcome   Outcome
 
 	subject, victim seen // see Expecting
 }
@@ -35,8 +36,8 @@ type txn struct {
 	events   uint64
 	late     bool // it was acknowledged, and its term has ended
 	orphan   bool
-	fills    bool // a gap: later ops of its origin have been applied
-	outcome  Outcome
+	fills    bool   // a gap: later ops of its origin have been applied
+	name     string // of an eventual op's origin
 	info     Info
 	stamp    Stamp
 	actions  []Action
@@ -48,8 +49,8 @@ func newTxn(state kv.Reader, l *leases, info Info, origin Origin, node ident.Nod
 	return &txn{
 		Tree: Tree{writes}, Trial: Trial{Writes: writes},
 		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin.past(op),
-		late: op.orphan || op.Ahead && op.Term != l.all[node].Term, orphan: op.orphan, fills: op.Seq <= origin.Seq,
-		info: info,
+		late: op.orphan || op.Eventual || op.Ahead && op.Term != l.all[node].Term, orphan: op.orphan, fills: op.Seq <= origin.Seq,
+		info: info, name: op.Name,
 	}
 }
 
@@ -78,7 +79,7 @@ func (t *txn) record(ino Ino) (Inode, error) {
 
 // decline refuses an op and keeps its writes, which record that it was refused.
 func (t *txn) decline(refusal Refusal) error {
-	t.outcome.Refusal = refusal
+	t.Outcome.Refusal = refusal
 	return nil
 }
 
