@@ -86,8 +86,8 @@ func mountedAt(dir string) (kind, number string, err error) {
 
 // widenReadAhead lets the kernel read a stream in requests of the largest size.
 // Only root may; others get requests of 128 KiB.
-func widenReadAhead(dir string) {
-	if _, number, err := mountedAt(dir); err == nil && number != "" {
+func widenReadAhead(number string) {
+	if number != "" {
 		_ = os.WriteFile("/sys/class/bdi/"+number+"/read_ahead_kb", fmt.Append(nil, 2*maxRequestBytes>>10), 0)
 	}
 }

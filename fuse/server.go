@@ -70,8 +70,12 @@ func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
 	}
 	fs.directAppends = capabilities&gofuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
 	v.SetCache(kernelCache{conn: c, canExpire: capabilities&gofuse.CAP_HAS_EXPIRE_ONLY != 0})
-	widenReadAhead(dir)
-	if err := startWatchdog(dir, c.ended); err != nil {
+	_, number, err := mountedAt(dir)
+	if err == nil {
+		widenReadAhead(number)
+		err = startWatchdog(number, c.ended)
+	}
+	if err != nil {
 		opts.Log.Warn("if this daemon is killed, its mount may hang until `umount -f`: it needs /bin/sh, and fusectl mounted at "+controlDir, "err", err)
 	}
 	c.serve()

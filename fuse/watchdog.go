@@ -1,7 +1,6 @@
 package fuse
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -19,8 +18,8 @@ const watchdogScript = `trap '' HUP INT TERM; trap 'echo 1; exit' USR1; read -r 
 // The kernel does that by itself only when the last thread is gone. One that is
 // dropping a cached name waits, beyond any signal, for a lock that a call may hold
 // until it is answered. The process would never exit, nor that call return.
-func startWatchdog(dir string, ended <-chan struct{}) error {
-	abort, err := openAbort(dir)
+func startWatchdog(number string, ended <-chan struct{}) error {
+	abort, err := openAbort(number)
 	if err != nil {
 		return err
 	}
@@ -46,12 +45,11 @@ func startWatchdog(dir string, ended <-chan struct{}) error {
 	return <-started
 }
 
-// openAbort opens the file that aborts the connection of a mount.
-func openAbort(dir string) (*os.File, error) {
-	_, number, err := mountedAt(dir)
+// openAbort opens the file that aborts the connection of the mount with a device number.
+func openAbort(number string) (*os.File, error) {
 	var major, minor int
-	if _, scanErr := fmt.Sscanf(number, "%d:%d", &major, &minor); err != nil || scanErr != nil {
-		return nil, errors.Join(err, scanErr)
+	if _, err := fmt.Sscanf(number, "%d:%d", &major, &minor); err != nil {
+		return nil, err
 	}
 	name := fmt.Sprint(major<<20|minor, "/abort")
 	f, err := os.OpenFile(controlDir+"/"+name, os.O_WRONLY, 0)

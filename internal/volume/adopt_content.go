@@ -16,6 +16,10 @@ import (
 // there may be thousands, and their origin's next op waits for them. Only an op whose
 // content no node has is abandoned.
 func (c *Container) secureOrphans(ctx context.Context, cmds []meta.Command) error {
+	return sift(cmds, func(part []meta.Command) error { return c.secureCommands(ctx, part) })
+}
+
+func (c *Container) secureCommands(ctx context.Context, cmds []meta.Command) error {
 	var ops []*meta.Op
 	for _, cmd := range cmds {
 		for i := range cmd.Ops {
@@ -23,13 +27,7 @@ func (c *Container) secureOrphans(ctx context.Context, cmds []meta.Command) erro
 		}
 	}
 	holders, err := c.secureOps(ctx, ops)
-	if errors.Is(err, replication.ErrLost) {
-		if half := len(cmds) / 2; half > 0 {
-			if err := c.secureOrphans(ctx, cmds[:half]); err != nil {
-				return err
-			}
-			return c.secureOrphans(ctx, cmds[half:])
-		}
+	if errors.Is(err, replication.ErrLost) && len(cmds) == 1 {
 		holders, err = c.secureEach(ctx, cmds[0].Origin, ops)
 	}
 	for i := range cmds {

@@ -30,6 +30,7 @@ type Container struct {
 	reach      reach
 	use        use
 	orphans    orphans
+	spent      spent
 
 	// order is held to issue an op and to change the view, so that the view
 	// takes ops in the order in which they will commit.
@@ -64,7 +65,7 @@ func (v *Volume) newContainer(id ident.Container) (*Container, error) {
 		v.clock.Observe(t.op.Stamp)
 	}
 	c.replica = v.cfg.Forest.Replica(id)
-	c.reach.lost, c.orphans.suspected = newBell(), newBell()
+	c.reach.lost, c.orphans.suspected, c.spent.added = newBell(), newBell(), newBell()
 	c.promises.broken, c.promises.wake, c.promises.total = newBell(), c.wake, &v.promised
 	c.view.standing.changed, c.view.state.recordCache = make(chan struct{}), &v.records
 	c.view.empty()

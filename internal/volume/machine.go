@@ -80,6 +80,7 @@ func (c *Container) Advance(state kv.Snapshot, _ uint64, restored bool) error {
 	}
 	if len(settled) > 0 {
 		c.reach.progressed()
+		c.spent.add(settled)
 	}
 	c.reach.advances.Add(1)
 	c.spread(n)

@@ -95,7 +95,7 @@ func (c *Container) shift() error {
 		if err := c.start(ctx); err != nil {
 			return err
 		}
-		for _, work := range []func(context.Context) error{c.ship, c.keepSessions, c.answerRecalls, c.resolveDoubts, c.mend} {
+		for _, work := range []func(context.Context) error{c.ship, c.releaseSpent, c.keepSessions, c.answerRecalls, c.resolveDoubts, c.mend} {
 			g.Go(func() error { return work(ctx) })
 		}
 		select {

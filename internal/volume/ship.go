@@ -26,7 +26,6 @@ type shipment struct {
 
 	ready    chan struct{}
 	commands [][]byte // once it is ready, these or err
-	needs    []replication.Need
 	abandons bool
 	err      error
 
@@ -40,7 +39,6 @@ type shipper struct {
 	queue     []*shipment
 	proposed  []*shipment // and not seen to be applied
 	preparing sync.WaitGroup
-	sent      uint64 // the last op that was proposed
 	overdue   uint64 // the first unapplied op, as of the last tick
 	// doubted has the files of abandoned ops, until the outbox is next empty. What
 	// later ops share with those was never made durable.
@@ -81,11 +79,7 @@ func (c *Container) ship(ctx context.Context) error {
 // its ops are synced.
 func (s *shipper) load(ctx context.Context) <-chan struct{} {
 	for len(s.queue) < maxShipments {
-		after := s.sent
-		if len(s.queue) > 0 {
-			after = s.queue[len(s.queue)-1].through
-		}
-		batch, settled := s.c.outbox.batch(after, maxCommandBytes)
+		batch, settled := s.c.outbox.batch(s.taken(), maxCommandBytes)
 		if len(batch) == 0 {
 			break
 		}
@@ -110,6 +104,16 @@ func (s *shipper) load(ctx context.Context) <-chan struct{} {
 	return s.queue[0].ready
 }
 
+// taken returns the last op that is in a shipment, or zero.
+func (s *shipper) taken() uint64 {
+	for _, list := range [...][]*shipment{s.queue, s.proposed} {
+		if len(list) > 0 {
+			return list[len(list)-1].through
+		}
+	}
+	return 0
+}
+
 // propose sends the first shipment, which is ready.
 func (s *shipper) propose(ctx context.Context) {
 	switch first := s.queue[0]; {
@@ -117,13 +121,9 @@ func (s *shipper) propose(ctx context.Context) {
 		for _, command := range first.commands {
 			s.c.log.Propose(command)
 		}
-		// Only now that the ops are synced can recovery do without their blobs.
-		if len(first.needs) > 0 {
-			s.preparing.Go(func() { s.c.blobs.Sent(ctx, first.needs) })
-		}
 		s.forgetApplied()
 		first.proposedAt, s.proposed = time.Now(), append(s.proposed, first)
-		s.sent, s.queue = first.through, slices.Delete(s.queue, 0, 1)
+		s.queue = slices.Delete(s.queue, 0, 1)
 		if first.abandons {
 			s.unload()
 		}
@@ -137,15 +137,16 @@ func (s *shipper) propose(ctx context.Context) {
 
 // unapplied returns the first op that was proposed and has not been applied, or zero.
 func (s *shipper) unapplied() uint64 {
-	if _, settled := s.c.outbox.batch(s.sent, 0); settled < s.sent {
+	if settled := s.forgetApplied(); len(s.proposed) > 0 {
 		return settled + 1
 	}
 	return 0
 }
 
-func (s *shipper) forgetApplied() {
-	_, settled := s.c.outbox.batch(s.sent, 0)
+func (s *shipper) forgetApplied() (settled uint64) {
+	_, settled = s.c.outbox.batch(0, 0)
 	s.proposed = slices.DeleteFunc(s.proposed, func(sh *shipment) bool { return sh.through <= settled })
+	return settled
 }
 
 // repeat is rewind for a new leader. It spares recent shipments the round trip of
@@ -167,7 +168,7 @@ func (s *shipper) repeat() {
 func (s *shipper) rewind() {
 	if s.unapplied() != 0 {
 		s.unload()
-		s.sent, s.overdue, s.proposed = 0, 0, nil
+		s.overdue, s.proposed = 0, nil
 	}
 }
 
@@ -179,7 +180,37 @@ func (s *shipper) unload() {
 }
 
 // prepare makes a batch's blobs durable on a majority, and adds its commands to a shipment.
-func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, settled uint64) (err error) {
+func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, settled uint64) error {
+	return sift(batch, func(part []*ticket) (err error) {
+		cmd := s.command(part, settled)
+		if needs := s.needs(part); len(needs) > 0 {
+			cmd.Holders, err = s.c.blobs.Secure(ctx, needs, s.c.reach.progressed)
+		}
+		if errors.Is(err, replication.ErrLost) && len(part) == 1 {
+			s.doubted.Store(fileOf(part[0].op.Change), true)
+			cmd.Ops[0].Change, to.abandons, err = &meta.Abandon{}, true, nil
+		}
+		if err == nil {
+			to.commands = append(to.commands, cmd.Encode())
+		}
+		return err
+	})
+}
+
+// sift secures a batch or, if some content is lost, its halves in turn. An op that can
+// never commit thus ends up by itself, and holds up no others.
+func sift[T any](batch []T, secure func([]T) error) error {
+	err, half := secure(batch), len(batch)/2
+	if !errors.Is(err, replication.ErrLost) || half == 0 {
+		return err
+	}
+	if err := sift(batch[:half], secure); err != nil {
+		return err
+	}
+	return sift(batch[half:], secure)
+}
+
+func (s *shipper) command(batch []*ticket, settled uint64) meta.Command {
 	cmd := meta.Command{Origin: s.c.cfg.Self, Seen: settled, Ops: make([]meta.Op, len(batch))}
 	generation := s.c.view.generation.Load()
 	for i, t := range batch {
@@ -190,25 +221,7 @@ func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, se
 	}
 	cmd.Ops = meta.Fold(cmd.Ops)
 	cmd.Skips = batch[0].op.Seq > settled+1 && s.c.outbox.startsWith(batch[0]) && !s.c.orphans.goFirst(s.c.cfg.Uptime())
-	needs := s.needs(batch)
-	if len(needs) > 0 {
-		cmd.Holders, err = s.c.blobs.Secure(ctx, needs, s.c.reach.progressed)
-	}
-	if errors.Is(err, replication.ErrLost) {
-		// Some op can never commit. Find it, so that it holds up no others.
-		if half := len(batch) / 2; half > 0 {
-			if err := s.prepare(ctx, to, batch[:half], settled); err != nil {
-				return err
-			}
-			return s.prepare(ctx, to, batch[half:], settled)
-		}
-		s.doubted.Store(fileOf(batch[0].op.Change), true)
-		cmd.Ops[0].Change, to.abandons, needs, err = &meta.Abandon{}, true, nil, nil
-	}
-	if err == nil {
-		to.commands, to.needs = append(to.commands, cmd.Encode()), append(to.needs, needs...)
-	}
-	return err
+	return cmd
 }
 
 func (s *shipper) needs(batch []*ticket) (needs []replication.Need) {

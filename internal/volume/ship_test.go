@@ -52,7 +52,7 @@ func TestAnOpCannotRelyOnTheBlobsOfAnAbandonedOne(t *testing.T) {
 	})
 }
 
-func TestBlobsAreKeptUntilTheirOpIsSynced(t *testing.T) {
+func TestBlobsAreKeptUntilTheirOpHasCommitted(t *testing.T) {
 	inWorld(t, func(w *world) {
 		a := w.add()
 		a.noRoomForBlobs.Store(true)
@@ -65,7 +65,12 @@ func TestBlobsAreKeptUntilTheirOpIsSynced(t *testing.T) {
 		if released() != 0 || a.Backlog().Ops == 0 {
 			t.Error("recovery would find an op without its blobs")
 		}
-		if a.noRoomForBlobs.Store(false); released() != 1 {
+		a.set(func() { a.cut = true })
+		if a.noRoomForBlobs.Store(false); released() != 0 {
+			t.Error("they may be evicted although the proposal was lost")
+		}
+		a.set(func() { a.cut = false })
+		if w.check(a.Sync(ctx)); released() != 1 {
 			t.Error("the blobs can never be evicted")
 		}
 	})
