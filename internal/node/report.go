@@ -25,8 +25,8 @@ const (
 // nobody. As JSON it can gain fields without troubling older nodes.
 type report struct {
 	Epoch uint64 `json:"epoch"`
-	// Settled means that it votes where it should, has caught up on the logs, and
-	// knows of no container that is half made.
+	// Settled means that it votes where it should, has caught up on the logs and on
+	// its outboxes from before a restart, and knows of no container that is half made.
 	Settled bool `json:"settled"`
 	// Content says whether it has the blobs that it should.
 	Content replication.Standing `json:"content"`
@@ -45,7 +45,7 @@ func (n *Node) observe() report {
 	// against the epoch, and the blobs against the log.
 	return report{
 		Epoch:   epoch.Number,
-		Settled: n.announced(epoch) && n.host.Settled() && len(n.chores(epoch)) == 0,
+		Settled: n.announced(epoch) && !backlog.Recovered && n.host.Settled() && len(n.chores(epoch)) == 0,
 		Content: n.blobs.Standing(),
 		Backlog: control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
 		Drained: drained,

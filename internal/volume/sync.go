@@ -206,6 +206,9 @@ type Backlog struct {
 	Ops        int
 	Bytes      int64 // written by those ops
 	DirtyFiles int   // changed and not yet closed
+	// Recovered says that some of the ops are from before the node's start. Their
+	// callers are gone, so nobody else knows that they are under way.
+	Recovered bool
 
 	CutOff      bool              // some calls fail at once, for want of a quorum
 	Unreachable []ident.Container // where
@@ -220,6 +223,7 @@ func (v *Volume) Backlog() Backlog {
 		}
 		for _, t := range c.outbox.pending() {
 			b.Ops++
+			b.Recovered = b.Recovered || t.recovered
 			b.Bytes += t.writtenBytes
 		}
 	}
