@@ -107,7 +107,7 @@ func (g *Group) finishApply(entries []*raftpb.Entry, to head) {
 	g.drive(func() {
 		g.step(&raftpb.Message{Type: raftpb.MsgStorageApplyResp.Enum(), From: new(raft.LocalApplyThread), Entries: entries})
 		g.takeOffer()
-		g.sendFollow(false)
+		g.acknowledge()
 	})
 	g.ringUpkeep()
 }

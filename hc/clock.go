@@ -22,7 +22,7 @@ const (
 // measureBeat sets the length of a beat from the round trips of the moment.
 func (g *Group) measureBeat() {
 	var longest time.Duration
-	for _, id := range append(nodes(g.conf.GetVoters(), g.conf.GetVotersOutgoing()), g.source.node) {
+	for _, id := range append(nodes(g.conf.GetVoters(), g.conf.GetVotersOutgoing()), g.source.node, g.tutor.node) {
 		if id != 0 && id != g.host.self {
 			if rtt, up := g.host.network.Distance(id); up {
 				longest = max(longest, rtt)
@@ -77,6 +77,8 @@ func (g *Group) beat() {
 	}
 	g.tickReads()
 	g.tickSource()
+	g.tickTutor()
+	g.hibernate()
 }
 
 // silence is how many beats ago a member last heard from a leader.

@@ -6,7 +6,9 @@
 // Machine. A group's members replicate its log with Raft. Every other node
 // follows the committed log from a near node that has it, and keeps it in the
 // same form, so that it can become a member from what it has. A container's
-// leadership moves to the voter through which most commands come.
+// leadership moves to the voter through which most commands come. A follower with
+// no way to a leader catches up from any peer that is ahead (tutor.go), and an
+// edge may follow only some containers (choice.go).
 //
 // Each leader steers its group towards the epoch. Voters change by learner
 // catch-up and joint consensus (voters.go). A container changes subquorums by a

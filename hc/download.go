@@ -114,7 +114,7 @@ func (d *download) finish(err error) error {
 	g.transfer.notBefore = h.now + refetchTicks
 	if err != nil && !errors.Is(err, context.Canceled) && h.err == nil && !g.removed {
 		h.complain(d.source, fmt.Errorf("its snapshot could not be fetched: %w", err))
-		g.source.useless = g.source.useless || g.source.node == d.source
+		g.giveUpOn(d.source)
 	}
 	return nil
 }

@@ -14,9 +14,10 @@ import (
 // goal is the epoch that a group steers by, and the generation that it asks for.
 type goal struct{ epoch, generation uint64 }
 
-// adopt makes e the current epoch if it is newer. Only the root's machine calls
-// it, so it never runs twice at once.
+// adopt makes e the current epoch if it is newer.
 func (h *Host) adopt(e Epoch) error {
+	h.enacting.Lock()
+	defer h.enacting.Unlock()
 	switch {
 	case e.Number <= h.epoch.Number:
 		return nil
@@ -27,22 +28,21 @@ func (h *Host) adopt(e Epoch) error {
 	return h.enact(e)
 }
 
-// enact makes e the current epoch, once its groups are open.
+// enact makes e the current epoch, once the groups that this node follows are open.
 func (h *Host) enact(e Epoch) error {
-	var arrivals []Container
-	for _, c := range e.Containers {
-		if h.Group(c.ID) == nil {
-			arrivals = append(arrivals, c)
-		}
-	}
-	if len(arrivals) > 0 || len(e.Containers) != len(h.allGroups())-1 {
+	departures := slices.DeleteFunc(slices.Clone(h.epoch.Containers), func(c Container) bool {
+		_, stays := e.Container(c.ID)
+		return stays
+	})
+	// The state of one container may be what shows that another is wanted.
+	for arrivals, unsynced := h.arrivals(e), len(departures) > 0; len(arrivals) > 0 || unsynced; arrivals, unsynced = h.arrivals(e), false {
 		if err := h.storeArrivals(arrivals); err != nil {
 			return fmt.Errorf("take up epoch %d: %w", e.Number, err)
 		}
-	}
-	for _, c := range arrivals {
-		if _, err := h.openGroup(c.ID, h.machine(c.ID), e); err != nil {
-			return err
+		for _, c := range arrivals {
+			if _, err := h.openGroup(c.ID, h.machine(c.ID), e); err != nil {
+				return err
+			}
 		}
 	}
 
@@ -56,15 +56,15 @@ func (h *Host) enact(e Epoch) error {
 	}
 	h.root.aim(e.Number, Container{Generation: e.recovery.generation}, e.voters(rootQuorum))
 	for _, c := range e.Containers {
-		s, _ := e.Subquorum(c.Subquorum)
-		h.group(c.ID).aim(e.Number, c, s.Voters)
-	}
-	h.groups = slices.DeleteFunc(slices.Clone(h.groups), func(g *Group) bool {
-		if g.goal.epoch != e.Number {
-			g.remove()
+		if g := h.group(c.ID); g != nil {
+			s, _ := e.Subquorum(c.Subquorum)
+			g.aim(e.Number, c, s.Voters)
 		}
-		return g.removed
-	})
+	}
+	for _, c := range departures {
+		h.discard(c.ID)
+	}
+	h.groups = slices.DeleteFunc(slices.Clone(h.groups), func(g *Group) bool { return g.removed })
 	return nil
 }
 
@@ -118,11 +118,17 @@ func beginLog(logs, heads *kv.Batch, c Container) {
 	heads.Put(key(tagHead, id), codec.Encode(start.fields))
 }
 
-// remove stops a group for good. Upkeep erases it once its disk work has drained.
-func (g *Group) remove() {
-	delete(g.host.byID, g.id)
+// discard stops a group for good, if it is open. Upkeep erases whatever is stored
+// of it, once its disk work has drained.
+func (h *Host) discard(id GroupID) {
+	g := h.group(id)
+	if g == nil {
+		g = h.newGroup(id, nil)
+	}
+	delete(h.byID, id)
 	g.removed, g.held = true, inbox{}
-	g.garbage.shelves = g.host.shelves()
+	g.garbage.shelves = h.shelves()
+	g.cancel(&g.tutor.subscription)
 	g.reads.advanced.fire()
 	g.rerouted.fire()
 	g.suspend()
@@ -152,8 +158,8 @@ func (h *Host) findLeftovers() error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, id := range slices.Compact(stored) {
-		if h.group(GroupID(id)) == nil {
-			h.newGroup(GroupID(id), nil).remove()
+		if _, found := h.epoch.Container(GroupID(id)); !found && GroupID(id) != rootQuorum {
+			h.discard(GroupID(id))
 		}
 	}
 	return nil

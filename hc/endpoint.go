@@ -63,6 +63,9 @@ func (e endpoint) vet(from Sender, data []byte) (message, error) {
 	if m.to != e.self {
 		return m, fmt.Errorf("it is meant for node %d", m.to)
 	}
+	if from.Edge && m.kind == kindFeed && !e.edge {
+		return m, errors.New("a core node takes no log from an edge")
+	}
 	// Core nodes pass on what they have vetted themselves.
 	if from.Edge && m.group == rootQuorum && m.kind == kindPropose {
 		var r request

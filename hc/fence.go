@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
-	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
@@ -38,14 +37,21 @@ func (g *Group) beginFork(at head, f Failover, b *kv.Batch) (head, error) {
 	return at, err
 }
 
-// receiveForeignFeed hears from a source whose log does not continue this one.
-func (g *Group) receiveForeignFeed(from ident.Node, m *message) {
-	if generation := generationOf(m.term); generation > g.generation && generation >= g.spec.Failover.Generation {
-		g.source.idleBeats = 0
-		g.needSnapshot(from)
-	} else if !g.fenced() || from != g.spec.Failover.From { // which is about to begin
-		g.source.route, g.source.useless = route{}, true
+// foreign reports whether a feed comes from a log that does not continue this one.
+func (g *Group) foreign(feed *message) bool {
+	return g.fenced() || feed.branch != g.applied.lineage.branch()
+}
+
+// leaveBranch asks for a snapshot if a foreign feed is from a later generation,
+// and reports whether it is.
+func (g *Group) leaveBranch(s *subscription, feed *message) bool {
+	generation := generationOf(feed.term)
+	if generation <= g.generation || generation < g.spec.Failover.Generation {
+		return false
 	}
+	s.idleBeats = 0
+	g.needSnapshot(s.node)
+	return true
 }
 
 // pledge is what a replica tells the root that it will keep to. That counts only

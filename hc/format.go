@@ -13,8 +13,8 @@ import (
 // formatVersion is the version of both databases, and of what nodes exchange.
 const formatVersion = 1
 
-// The first byte of a key says what it holds. Numbers in keys take eight
-// bytes, big-endian, so that keys sort as the numbers do.
+// The first byte of a key says what it holds, and is a lower-case letter. Numbers
+// in keys take eight bytes, big-endian, so that keys sort as the numbers do.
 const (
 	tagVersion = 'v' // in both databases: formatVersion
 	tagPairing = 'p' // in both databases: a count that shows that they belong together

@@ -61,12 +61,15 @@ type Group struct {
 	recent    uint64 // known, as it was up to an election timeout ago
 	confIndex uint64 // the configuration stays as it is until this is applied
 
+	rumoured Position // the furthest that a peer has claimed to be
+
 	route       route
 	rerouted    signal
 	resends     uint64 // how often it has fired
 	reads       reads
 	firstRound  uint64 // the first read by the present route
 	source      source
+	tutor       tutor
 	subscribers []*subscriber
 	transfer    transfer
 	garbage     garbage

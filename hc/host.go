@@ -28,6 +28,7 @@ type Host struct {
 	log, state *kv.DB
 	network    Network
 	machine    func(GroupID) Machine
+	follows    func(GroupID) bool // nil means all
 	logBytes   int64
 	logger     *slog.Logger
 	uptime     func() time.Duration
@@ -38,26 +39,29 @@ type Host struct {
 
 	ignoreTombstones bool // lets a simulation show that it would notice
 
-	mu                       sync.Mutex
-	now                      uint64   // in ticks
-	groups                   []*Group // in the order of opening; its elements are never overwritten
-	byID                     map[GroupID]*Group
-	epoch                    Epoch // the newest known, which may be ahead of cluster's
-	cluster                  cluster
-	epochChanged             signal
-	resubmit                 signal
-	appends                  []appendJob
-	applies, fetches, chores queue
-	lookout                  lookout
-	manager                  manager
-	relay                    delegation
-	obligation               obligation
-	wasStranded              bool   // at the last tick
-	dumps                    int    // snapshots being sent
-	quietUntil               uint64 // no complaint about a peer is logged before this tick
-	resigned                 bool   // it is about to stop, and wants to lead nothing
-	err                      error  // why the host stopped
-	stopped                  chan struct{}
+	enacting sync.Mutex // is held, before mu, to open groups or to change the epoch
+
+	mu                          sync.Mutex
+	now                         uint64   // in ticks
+	groups                      []*Group // in the order of opening; its elements are never overwritten
+	byID                        map[GroupID]*Group
+	epoch                       Epoch // the newest known, which may be ahead of cluster's
+	cluster                     cluster
+	epochChanged                signal
+	resubmit                    signal
+	appends                     []appendJob
+	applies, fetches, chores    queue
+	lookout                     lookout
+	manager                     manager
+	relay                       delegation
+	obligation                  obligation
+	reconsidering, reconsidered uint64 // how often Reconsider has been called, and heeded
+	wasStranded                 bool   // at the last tick
+	dumps                       int    // snapshots being sent
+	quietUntil                  uint64 // no complaint about a peer is logged before this tick
+	resigned                    bool   // it is about to stop, and wants to lead nothing
+	err                         error  // why the host stopped
+	stopped                     chan struct{}
 }
 
 // Epoch returns the newest epoch that this node knows.
@@ -67,8 +71,8 @@ func (h *Host) Epoch() Epoch {
 	return h.epoch.clone()
 }
 
-// EpochChanged returns a channel that is closed at the next change of epoch.
-// Take it before reading the epoch.
+// EpochChanged returns a channel that is closed at the next change of epoch, or
+// when a container has come to be followed. Take it before reading the epoch.
 func (h *Host) EpochChanged() <-chan struct{} {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -78,7 +82,7 @@ func (h *Host) EpochChanged() <-chan struct{} {
 // Root returns the root quorum.
 func (h *Host) Root() *Group { return h.root }
 
-// Group returns a group that the epoch names, or nil.
+// Group returns a group that the epoch names and this node follows, or nil.
 func (h *Host) Group(id GroupID) *Group {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -94,12 +98,13 @@ func (h *Host) allGroups() []*Group {
 	return h.groups
 }
 
-// Settled reports whether, as far as this node knows, every group has a leader
-// and the voters that the epoch names, and this node has caught up with it.
+// Settled reports whether, as far as this node knows, every group that it follows
+// has a leader and the voters that the epoch names, and it has caught up with it.
 func (h *Host) Settled() bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return !h.planPending() && !slices.ContainsFunc(h.groups, func(g *Group) bool { return !g.settled() })
+	return !h.planPending() && h.reconsidered == h.reconsidering &&
+		!slices.ContainsFunc(h.groups, func(g *Group) bool { return !g.settled() })
 }
 
 // tick moves the host's only clock on.

@@ -16,10 +16,9 @@ const (
 )
 
 // link is the way to one peer, guarded by the network's lock. Whichever side
-// has something to say first opens the stream, and both then use it, so a node
-// that cannot be dialled is answered all the same.
+// has something to say first opens the stream, and both then use it.
 type link struct {
-	peer              Sender
+	to                ident.Node
 	inbound, outbound *stream
 	dialled           bool // outbound is open, or being opened
 	used              bool // an earlier stream or attempt may have lost messages
@@ -55,7 +54,7 @@ func (l *link) drop() { l.queue, l.queuedBytes, l.used = nil, 0, true }
 
 func (n *meshNetwork) link(to ident.Node) *link {
 	if n.links[to] == nil {
-		n.links[to] = &link{peer: Sender{ID: to}}
+		n.links[to] = &link{to: to}
 	}
 	return n.links[to]
 }
@@ -75,21 +74,18 @@ func (n *meshNetwork) flush(l *link) {
 	switch {
 	case l.current() != nil:
 		l.current().bell.ring()
-	case l.peer.Edge:
-		l.drop()
 	case n.running && !l.dialled:
 		l.dialled = true
-		peer := l.peer
-		n.workers.Go(func() { n.dial(l, peer) })
+		n.workers.Go(func() { n.dial(l) })
 	}
 }
 
-func (n *meshNetwork) dial(l *link, peer Sender) {
+func (n *meshNetwork) dial(l *link) {
 	ctx, cancel := context.WithCancel(n.life)
 	defer cancel()
-	if batches, err := hcpb.NewConsensusClient(n.mesh.Conn(peer.ID, transport.Control)).Exchange(ctx); err == nil {
+	if batches, err := hcpb.NewConsensusClient(n.mesh.Conn(l.to, transport.Control)).Exchange(ctx); err == nil {
 		// The mesh reports dead peers, and the next message dials again.
-		_ = n.converse(ctx, peer, &stream{batchStream: batches, end: cancel, bell: newBell()})
+		_ = n.converse(ctx, caller(batches.Context()), &stream{batchStream: batches, end: cancel, bell: newBell()})
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -130,7 +126,7 @@ func (n *meshNetwork) attach(peer Sender, s *stream) (l *link, lossy bool) {
 		old.end()
 	}
 	lossy = l.used
-	*l.slot(s), l.peer, l.used = s, peer, true
+	*l.slot(s), l.used = s, true
 	n.flush(l)
 	return l, lossy
 }

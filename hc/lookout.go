@@ -57,6 +57,9 @@ func (h *Host) lookAround() {
 	}
 }
 
+// alone reports whether no other core node was up at the last look.
+func (h *Host) alone() bool { return len(h.lookout.up) == oneIf(h.lookout.up[h.self]) }
+
 func (h *Host) sendPulses() {
 	var sources []ident.Node
 	for _, g := range h.groups {

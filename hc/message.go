@@ -32,7 +32,7 @@ const (
 	kindUnfollow                 // stop that
 	kindPulse                    // do you still know my sleeping groups?
 
-	// Only core nodes may tell.
+	// Only core nodes may tell, except that one edge may feed another.
 	kindReadIndex // the answer to kindRead
 	kindFeed      // the answer to kindFollow
 	kindRaft
@@ -86,7 +86,7 @@ func (m *message) encode() []byte {
 func (m *message) fields(c *codec.Codec, fromEdge bool) {
 	versionField(c)
 	codec.Uint(c, &m.kind)
-	c.Require(!fromEdge || m.kind <= kindPulse)
+	c.Require(!fromEdge || m.kind <= kindPulse || m.kind == kindFeed)
 	codec.Uint(c, &m.to)
 	codec.Uint(c, &m.group)
 	switch m.kind {

@@ -20,6 +20,7 @@ type simNode struct {
 	world   *world
 	disk    *disktest.Mem
 	welcome []byte
+	follows func(GroupID) bool
 
 	stalled       bool  // its disk does nothing
 	paused        bool  // its process is stopped: messages wait, and ticks are lost
@@ -57,7 +58,7 @@ func (n *simNode) open() (err error) {
 	synctest.Wait() // for the databases' compactions, which a seed does not order
 	n.host, err = Open(Config{
 		Self: n.ID, Log: n.log, State: n.state, Network: n, Welcome: n.welcome, LogBytes: w.logBytes,
-		Machine: n.addUser, Management: w.management, Uptime: w.uptime, Logger: slog.New(alarm{node: n}),
+		Machine: n.addUser, Follows: n.follows, Management: w.management, Uptime: w.uptime, Logger: slog.New(alarm{node: n}),
 	})
 	if err != nil {
 		closeDBs(n.log, n.state)

@@ -37,9 +37,12 @@ type Machine interface {
 
 // Config describes a Host.
 type Config struct {
-	Self       ident.Node
-	Log, State *kv.DB // shared by all groups, and used by nothing else
-	Network    Network
+	Self    ident.Node
+	Network Network
+
+	// Log and State are shared by all groups. Keys of State that begin with an
+	// upper-case letter are the caller's: a host never touches them.
+	Log, State *kv.DB
 
 	// Welcome comes from Admit. A joiner needs it the first time that it opens,
 	// and must not give it again once Open has succeeded: it is what tells new
@@ -49,6 +52,14 @@ type Config struct {
 	// Machine returns a container's machine. It is called once for each, before
 	// Host.Group knows the container.
 	Machine func(GroupID) Machine
+
+	// Follows says whether an edge wants a container. Nil means all, and a core
+	// node follows all; every node follows the top one. It is asked about those
+	// that are not open, at each epoch and after Reconsider, and may call the host.
+	//
+	// A container that is open stays so. One that is no longer wanted at the next
+	// Open keeps what is stored of it, and goes on from there if it is wanted again.
+	Follows func(GroupID) bool
 
 	// LogBytes is how much of each group's log is kept; zero means 64 MiB.
 	LogBytes int64
@@ -81,6 +92,7 @@ func Open(cfg Config) (*Host, error) {
 		state:      cfg.State,
 		network:    cfg.Network,
 		machine:    cfg.Machine,
+		follows:    cfg.Follows,
 		logBytes:   cmp.Or(cfg.LogBytes, defaultLogBytes),
 		logger:     cmp.Or(cfg.Logger, slog.Default()),
 		uptime:     cfg.Uptime,

@@ -37,6 +37,6 @@ func (g *Group) inUse() bool { return g.host.now < g.usedUntil }
 func (g *Group) use() {
 	told := g.inUse()
 	if g.usedUntil = g.host.now + usingTicks; !told {
-		g.sendFollow(false)
+		g.renew(&g.source.subscription, false)
 	}
 }

@@ -57,6 +57,15 @@ func (g *Group) followIntoSleep(leader ident.Node, m *message) {
 	g.asleep = m.idle && leader == g.route.via && m.term == g.vote.term && m.commit == g.last && g.host.lookout.up[leader] && g.idle()
 }
 
+// hibernate puts a follower to sleep that has nobody to follow, so that days
+// without a network cost nothing. Even the root does that.
+func (g *Group) hibernate() {
+	if g.beats-g.activeAt >= drowsyBeats && g.host.alone() && g.route.via == 0 && g.tutor.node == 0 && !g.member(g.host.self) {
+		g.unsubscribe()
+		g.asleep = true
+	}
+}
+
 // rouseVoters gets a member a heartbeat from a leader that only sleeps, or else
 // has the other voters start to count towards an election.
 func (g *Group) rouseVoters() {

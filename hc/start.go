@@ -10,7 +10,7 @@ import (
 
 func (h *Host) newGroup(id GroupID, m Machine) *Group {
 	g := &Group{host: h, id: id, machine: m, gone: make(chan struct{}), reads: newReads()}
-	g.source = source{round: g.reads.asked, shunned: map[ident.Node]uint64{}}
+	g.source = source{subscription: subscription{round: g.reads.asked}, shunned: map[ident.Node]uint64{}}
 	return g
 }
 

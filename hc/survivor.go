@@ -1,6 +1,7 @@
 package hc
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -48,8 +49,12 @@ func (h *Host) checkRecovery(e Epoch) error {
 		refusal = errEdgeStaysOut
 	}
 	for _, c := range own.Containers {
-		if !e.accountsFor(c) {
-			return fmt.Errorf("container %d: %w", c.ID, refusal)
+		if e.accountsFor(c) {
+			continue
+		}
+		// An edge has nothing to lose of a container that it never followed.
+		if at, err := loadHead(h.state, c.ID); err != nil || at.index > 0 || h.Group(c.ID) != nil {
+			return fmt.Errorf("container %d: %w", c.ID, cmp.Or(err, refusal))
 		}
 	}
 	return nil

@@ -64,6 +64,8 @@ func (g *Group) chore() func(*Group) error {
 		}
 	case g.drained():
 		return (*Group).resume
+	case g.id == rootQuorum && g.host.reconsidered != g.host.reconsidering:
+		return func(g *Group) error { return g.host.reconsider() }
 	case g.owesPledge():
 		return (*Group).syncPledge
 	case g.garbage.entriesThrough < g.log.base.index:

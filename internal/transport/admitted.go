@@ -106,5 +106,5 @@ func (d dialler) ClientHandshake(ctx context.Context, authority string, raw net.
 		c.cut()
 		return nil, nil, err
 	}
-	return c, info, nil
+	return c, member{c.peer}, nil
 }

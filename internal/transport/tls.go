@@ -105,7 +105,7 @@ type member struct{ Peer }
 func (member) AuthType() string { return "tls" }
 
 // Caller returns the node whose call a handler is serving, as its certificate
-// names it. Addr is empty.
+// names it. Given a client stream's context it returns the callee. Addr is empty.
 func Caller(ctx context.Context) Peer {
 	if p, ok := peer.FromContext(ctx); ok {
 		if m, ok := p.AuthInfo.(member); ok {
