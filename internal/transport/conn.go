@@ -76,7 +76,7 @@ func errNoRoute(to ident.Node) error {
 // newClient returns a client that accepts only the node to, at addr.
 func (m *Mesh) newClient(to ident.Node, addr string) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///"+host(to),
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return m.config.Dial(ctx, addr) }),
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return m.config.Dial.open(ctx, addr) }),
 		grpc.WithTransportCredentials(dialler{credentials.NewTLS(m.config.Credentials.dialTLS(to)), m}),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: pingInterval},

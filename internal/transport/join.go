@@ -78,6 +78,11 @@ func (v *verdict) fields(c *codec.Codec) {
 // core node of its cluster answers. The secret goes to nobody else. The key
 // is one from NewKey.
 func Join(ctx context.Context, t Token, key []byte, name, site, addr string) (*Credentials, Admission, error) {
+	return JoinBy(ctx, nil, t, key, name, site, addr)
+}
+
+// JoinBy is Join with its own way to open connections.
+func JoinBy(ctx context.Context, dial Dial, t Token, key []byte, name, site, addr string) (*Credentials, Admission, error) {
 	private, err := parseKey(key)
 	if err != nil {
 		return nil, Admission{}, err
@@ -88,7 +93,7 @@ func Join(ctx context.Context, t Token, key []byte, name, site, addr string) (*C
 	}
 	var failures []error
 	for _, at := range t.Addrs {
-		v, err := apply(ctx, at, config, application{t.secret, name, site, addr})
+		v, err := apply(ctx, dial, at, config, application{t.secret, name, site, addr})
 		if ctx.Err() != nil && err != nil {
 			return nil, Admission{}, fmt.Errorf("joining at %s: %w", at, ctx.Err())
 		}
@@ -138,10 +143,10 @@ func joinTLS(t Token, key ed25519.PrivateKey) (*tls.Config, error) {
 	}, nil
 }
 
-func apply(ctx context.Context, addr string, config *tls.Config, a application) (v verdict, err error) {
+func apply(ctx context.Context, dial Dial, addr string, config *tls.Config, a application) (v verdict, err error) {
 	dialing, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	conn, err := (&tls.Dialer{Config: config}).DialContext(dialing, "tcp", addr)
+	conn, err := dial.secure(dialing, addr, config)
 	if err != nil {
 		return v, err
 	}

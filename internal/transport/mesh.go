@@ -39,12 +39,11 @@ const (
 // Config describes a node's place in the mesh.
 type Config struct {
 	Credentials *Credentials
-	// Listener is closed when Run returns.
+	// Listener is closed when Run returns. A node without one only dials.
 	Listener net.Listener
 	// Addr is where other nodes are told to dial this one.
 	Addr string
-	// Dial opens a connection. Nil means TCP.
-	Dial func(ctx context.Context, addr string) (net.Conn, error)
+	Dial Dial
 	// Admit decides on a joiner, who is told the text of any error.
 	Admit func(ctx context.Context, a Applicant) (Admission, error)
 	// Refresh, if set, is called when a node that this one has not heard of
@@ -83,10 +82,8 @@ type Mesh struct {
 
 // New returns a mesh that neither answers nor pings until Run.
 func New(config Config) *Mesh {
-	if config.Dial == nil {
-		config.Dial = func(ctx context.Context, addr string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "tcp", addr)
-		}
+	if config.Listener == nil {
+		config.Listener = newHatch()
 	}
 	if config.Report == nil {
 		config.Report = func() []byte { return nil }
