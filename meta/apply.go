@@ -139,7 +139,7 @@ func (a *applier) apply(op Op) error {
 		refusal, refused = ErrLeased, true
 	}
 
-	outcome := t.Outcome
+	outcome := t.Trial.Outcome
 	if refused {
 		a.origin, outcome = a.origin.past(op), Outcome{Refusal: refusal}
 	} else if err := a.commit(t, actor); err != nil {
@@ -203,8 +203,8 @@ func Try(state kv.Reader, all Sessions, node ident.Node, op Op) (Trial, error) {
 		return Trial{}, err
 	}
 	t := newTxn(state, &leases{all: all, changed: map[ident.Node]bool{}}, info, origin, node, op)
-	if err = t.run(state, op.Change); err == nil && t.Outcome.Refusal != 0 {
-		err = t.Outcome.Refusal
+	if err = t.run(state, op.Change); err == nil && t.Trial.Outcome.Refusal != 0 {
+		err = t.Trial.Outcome.Refusal
 	}
 	t.put(origins.key(uint64(node)), t.origin.code)
 	return t.Trial, err

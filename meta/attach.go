@@ -17,7 +17,7 @@ func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
 	t.Writes.Put(backlinks.named(name, uint64(n.Ino), uint64(dir.Ino)), nil)
 	dir.entries++
 	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
-	n.neverNamed, n.Merged, n.name = false, false, name
+	n.neverNamed, n.Merged, n.into, n.name = false, false, 0, name
 	t.tellNamed(n, Link{n.Ino, dir.Ino, name})
 
 	if n.Parent = dir.Ino; n.IsDir() {

@@ -124,3 +124,12 @@ func (op Op) Eventually(name string, forte Forte) Op {
 	op.Ahead, op.Eventual, op.Name, op.Forte = true, true, name, forte
 	return op
 }
+
+// Survivor returns the inode that another was merged into, or else that one itself.
+func (t Tree) Survivor(ino Ino) (Ino, error) {
+	n, err := t.record(ino)
+	for err == nil && n.into != 0 {
+		n, err = t.record(n.into)
+	}
+	return n.Ino, err
+}

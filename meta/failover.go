@@ -84,7 +84,7 @@ func (op Op) Orphaned() Op {
 		op.Change = &Yield{}
 	case *Write:
 		write := *change
-		write.named = write.named || !op.Ahead
+		write.Named = write.Named || !op.Ahead
 		op.Change = &write
 	}
 	op.Ahead, op.orphan = true, true

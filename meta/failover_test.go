@@ -48,7 +48,7 @@ func (c *container) awaited(node ident.Node, script string) {
 		case *Rename:
 			change.subject, change.victim = seen{}, seen{}
 		case *Write:
-			change.named = false
+			change.Named = false
 		}
 		c.want(nil, node, op.Change)
 	}

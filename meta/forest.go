@@ -15,11 +15,37 @@ type Forest struct {
 	mu       sync.RWMutex
 	replicas map[ident.Container]*Replica
 	changed  chan struct{}
+	follows  func(ident.Container) bool
+
+	// Those of a forest that Through has made.
+	base *Forest
+	read func(ident.Container, func(Tree) error) error
 }
 
 // NewForest returns a forest with no replicas.
 func NewForest() *Forest {
 	return &Forest{replicas: map[ident.Container]*Replica{}, changed: make(chan struct{})}
+}
+
+// Through returns a forest of the same containers that only reads, and does so by a
+// function: one that shows views, say.
+func (f *Forest) Through(read func(ident.Container, func(Tree) error) error) *Forest {
+	return &Forest{base: f, read: read}
+}
+
+// SetFollows says which containers the node keeps up with, if not all. Horizon passes
+// over the others.
+func (f *Forest) SetFollows(follows func(ident.Container) bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.follows = follows
+}
+
+func (f *Forest) ignores(c ident.Container) bool {
+	f.mu.RLock()
+	follows := f.follows
+	f.mu.RUnlock()
+	return follows != nil && !follows(c)
 }
 
 // Replica returns a container's, which it makes if there is none.
@@ -68,6 +94,9 @@ func (f *Forest) signal() {
 
 // Containers lists those that have a replica, in order.
 func (f *Forest) Containers() []ident.Container {
+	if f.base != nil {
+		return f.base.Containers()
+	}
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	return slices.Sorted(maps.Keys(f.replicas))
@@ -82,6 +111,9 @@ func (f *Forest) Changed() <-chan struct{} {
 
 // Read is Replica.Read. A container that has no replica reads as empty.
 func (f *Forest) Read(c ident.Container, read func(Tree) error) error {
+	if f.read != nil {
+		return f.read(c, read)
+	}
 	if r := f.Find(c); r != nil {
 		return r.Read(read)
 	}

@@ -37,6 +37,9 @@ type Horizon struct {
 func (f *Forest) Horizon() (h Horizon, err error) {
 	open := map[ident.Container]Stamp{}
 	for queue := []ident.Container{ident.Top}; len(queue) > 0 && err == nil; queue = queue[1:] {
+		if f.ignores(queue[0]) {
+			continue
+		}
 		err = f.Read(queue[0], func(t Tree) error {
 			in, infoErr := t.info()
 			now, stampErr := t.Stamp()

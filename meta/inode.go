@@ -58,6 +58,7 @@ type Inode struct {
 	Hops uint64
 
 	name             string // that it has in Parent, or last had
+	into             Ino    // what stands for it while it has no name: see twins.go
 	doubts           uint64 // transfers in doubt that are to go into it, or to replace it
 	listed           bool   // a name of it is, or was, listed as a conflict
 	entries          uint64
@@ -125,6 +126,7 @@ func (n *Inode) code(c *codec.Codec) {
 	c.String(&n.name)
 	if n.Links == 0 {
 		c.Bool(&n.Merged)
+		codec.Uint(c, &n.into)
 	}
 	switch n.Mode & TypeMask {
 	case TypeRegular:

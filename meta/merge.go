@@ -41,7 +41,7 @@ func (t *txn) run(state kv.Reader, change Change) error {
 	// No lease covers an inode without a name, so even a timely op can be upset.
 	*t = before
 	t.Writes = kv.NewOverlay(state)
-	t.Reader, t.Outcome.Upset = t.Writes, true
+	t.Reader, t.Trial.Outcome.Upset = t.Writes, true
 	return m.merge(t)
 }
 
@@ -77,7 +77,7 @@ func (t Trial) Expecting(change Change) Change {
 		return op
 	case *Write:
 		op = new(*op)
-		op.Base, op.named = t.subject.version, t.subject.named
+		op.Base, op.Named = t.subject.version, t.subject.named
 		return op
 	}
 	return change

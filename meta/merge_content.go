@@ -34,9 +34,9 @@ func (op *Write) merge(t *txn) error {
 		write.Appends = false // not to this version, at any rate
 	}
 	if write.store(t, &n); n.Ino != op.Ino {
-		t.Outcome.Copy = n.Ino
+		t.Trial.Outcome.Copy = n.Ino
 	}
-	if n.Links == 0 && (op.named && !n.neverNamed || forks) {
+	if n.Links == 0 && (op.Named && !n.neverNamed || forks) {
 		return t.revive(n)
 	}
 	return t.reconsider(n)

@@ -27,7 +27,8 @@ func (t *txn) place(at Link) error {
 		return nil // it has other names
 	case n.IsDir():
 		t.redirect(n.Ino, holder.Ino)
-		if n.Parent != 0 {
+		if n.into = holder.Ino; n.Parent != 0 {
+			t.putInode(&n)
 			return nil // it keeps its ancestry, which leases go by
 		}
 	}
@@ -135,7 +136,7 @@ func (t *txn) reconsider(n Inode) error {
 		return err
 	}
 	if same, err := t.alike(n, holder); err != nil || !same {
-		t.Outcome.Copy = n.Ino
+		t.Trial.Outcome.Copy = n.Ino
 		return err
 	}
 	if err := t.unlink(k.At); err != nil {

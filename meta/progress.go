@@ -44,6 +44,13 @@ func (t Tree) Origin(node ident.Node) (o Origin, err error) {
 	return o, err
 }
 
+// Outcome returns what became of an op that has been applied. That of an eventual op
+// is kept until its origin has issued another from a state that has it.
+func (t Tree) Outcome(id OpID) (o Outcome, err error) {
+	err = t.readOptional(id.key(outcomes), o.code)
+	return o, err
+}
+
 // Outcomes returns those of a node's ops from one on, by sequence number. Each is
 // kept until the node says that it has seen it.
 func (t Tree) Outcomes(node ident.Node, fromSeq uint64) (map[uint64]Outcome, error) {

@@ -79,7 +79,7 @@ func (t *txn) record(ino Ino) (Inode, error) {
 
 // decline refuses an op and keeps its writes, which record that it was refused.
 func (t *txn) decline(refusal Refusal) error {
-	t.Outcome.Refusal = refusal
+	t.Trial.Outcome.Refusal = refusal
 	return nil
 }
 

@@ -26,7 +26,9 @@ type Write struct {
 	// When the content changed, which may be long before the op was issued.
 	Mtime, Ctime time.Time
 
-	named bool // the file had a name when the op was acknowledged
+	// Named says that the file had a name when the writer last knew of it. A merge
+	// then brings it back if it has been removed.
+	Named bool
 }
 
 func (*Write) kind() kind { return kindWrite }
@@ -42,7 +44,7 @@ func (op *Write) code(c *codec.Codec) {
 	codec.Uint(c, &op.LockedIn)
 	c.Time(&op.Mtime)
 	c.Time(&op.Ctime)
-	c.Bool(&op.named)
+	c.Bool(&op.Named)
 }
 
 func (op *Write) apply(t *txn) error {
