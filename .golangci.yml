@@ -37,6 +37,8 @@ linters:
             - github.com/fluidfs/fluidfs/fuse
             - github.com/fluidfs/fluidfs/internal/control
             - github.com/fluidfs/fluidfs/internal/volume
+            - github.com/fluidfs/fluidfs/internal/gossip
+            - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
             - github.com/fluidfs/fluidfs/hc
             - github.com/fluidfs/fluidfs/meta
@@ -60,6 +62,8 @@ linters:
             - github.com/fluidfs/fluidfs/fuse
             - github.com/fluidfs/fluidfs/internal/control
             - github.com/fluidfs/fluidfs/internal/volume
+            - github.com/fluidfs/fluidfs/internal/gossip
+            - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
             - github.com/fluidfs/fluidfs/hc
             - github.com/fluidfs/fluidfs/meta
@@ -78,6 +82,8 @@ linters:
             - "!$test"
           allow:
             - github.com/fluidfs/fluidfs/internal/volume
+            - github.com/fluidfs/fluidfs/internal/gossip
+            - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
             - github.com/fluidfs/fluidfs/hc
             - github.com/fluidfs/fluidfs/meta
@@ -89,6 +95,43 @@ linters:
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
             - github.com/fluidfs/fluidfs/internal/uptime
+          deny: *upwards
+        gossip:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/gossip/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/gossip
+            - github.com/fluidfs/fluidfs/internal/pool
+            - github.com/fluidfs/fluidfs/replication
+            - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/meta
+            - github.com/fluidfs/fluidfs/blobstore
+            - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/transport
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+          deny: *upwards
+        pool:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/pool/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/pool
+            - github.com/fluidfs/fluidfs/replication
+            - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/meta
+            - github.com/fluidfs/fluidfs/blobstore
+            - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/transport
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
           deny: *upwards
         replication:
           list-mode: lax

@@ -73,6 +73,25 @@ func (db *DB) Write(b *Batch) error { return db.level.Write(&b.changes, nil) }
 // costs nothing if there has been none.
 func (db *DB) Sync() error { return db.files.syncJournal() }
 
+// DeleteSome deletes a batch of the keys that start with prefix and are not below
+// from. It returns where to go on, or nil if none are left.
+func (db *DB) DeleteSome(prefix, from []byte) (next []byte, err error) {
+	const batchKeys = 4096
+	var b Batch
+	err = db.Scan(prefix, from, func(key, _ []byte) bool {
+		if b.Len() == batchKeys {
+			next = bytes.Clone(key)
+			return false
+		}
+		b.Delete(key)
+		return true
+	})
+	if err != nil {
+		return nil, err
+	}
+	return next, db.Write(&b)
+}
+
 // Snapshot returns the present contents.
 func (db *DB) Snapshot() (Snapshot, error) {
 	s, err := db.level.GetSnapshot()
