@@ -1,0 +1,111 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/fluidfs/fluidfs/meta"
+	"github.com/fluidfs/fluidfs/replication"
+)
+
+// propose sends the shipments that are secured, by rank. One that is not holds up
+// the rest for as long as its lane is moving.
+func (c *carrier) propose(ctx context.Context, lanes []*lane) error {
+	for {
+		lanes = slices.DeleteFunc(lanes, func(l *lane) bool {
+			return l.next() < 0 || l.held || l.probing && l.inFlight() || l.queue[l.next()].attempt == nil
+		})
+		if len(lanes) == 0 {
+			return nil
+		}
+		l := slices.MinFunc(lanes, func(a, b *lane) int {
+			return a.queue[a.next()].first().rank().compare(b.queue[b.next()].first().rank())
+		})
+		s := l.queue[l.next()]
+		due, skips, err := c.due(l, s)
+		switch secured := isClosed(s.attempt.done); {
+		case err != nil:
+			return err
+		case due && s.expired(c.now):
+			for _, s := range l.queue[l.next():] {
+				if s.attempt != nil && s.expired(c.now) {
+					c.secure(ctx, s)
+				}
+			}
+		case due && !secured && !l.stuck(c.now):
+			return nil
+		case !due || !secured:
+			lanes = slices.DeleteFunc(lanes, func(other *lane) bool { return other == l })
+		case s.attempt.err != nil && ctx.Err() != nil:
+			return ctx.Err()
+		case s.attempt.err != nil:
+			c.failed(l, s)
+		default:
+			c.send(l, s, skips)
+		}
+	}
+}
+
+// due reports whether all that a shipment builds on has committed, or is ahead of it on
+// the way to the log, or else has been lost in a failover and is to be skipped.
+func (c *carrier) due(l *lane, s *shipment) (due, skips bool, _ error) {
+	unmet, err := c.unmet(s.first())
+	if err != nil {
+		return false, false, err
+	}
+	for _, id := range unmet {
+		if other := c.lanes[id.Origin]; !c.carries(id) {
+			skips = true
+		} else if other.proposed() < id.Seq || other.probing {
+			return false, false, nil
+		}
+	}
+	hole := s.first().Op.Seq > l.proposed()+1
+	if !hole && !skips {
+		return true, false, nil
+	}
+	// Only its origin knows that nobody is still sending the ops in a hole.
+	due = c.forte.Generation != 0 && !l.inFlight() && (!hole || c.speaksFor(l)) && c.p.cfg.MaySkip() &&
+		!slices.ContainsFunc(unmet, c.carries)
+	return due, true, nil
+}
+
+// carries reports whether an uncommitted op is in the pool.
+func (c *carrier) carries(id meta.OpID) bool {
+	l := c.lanes[id.Origin]
+	return l != nil && max(l.run.applied+1, l.run.first) <= id.Seq && id.Seq <= l.run.last
+}
+
+// speaksFor reports whether this node may give up on ops of a lane's origin.
+func (c *carrier) speaksFor(l *lane) bool {
+	return l.origin == c.p.self || c.p.set.opts.Removed(l.origin)
+}
+
+func (c *carrier) send(l *lane, s *shipment, skips bool) {
+	cmd := s.command(l.run.applied)
+	cmd.Seen, cmd.Skips, cmd.More = l.run.applied, skips, s.through() < l.run.last
+	c.log.Propose(cmd.Encode())
+	s.proposedAt, l.sent = c.now, max(l.sent, s.through())
+}
+
+// failed deals with a lane's next shipment, whose blobs could not be secured.
+func (c *carrier) failed(l *lane, s *shipment) {
+	i, err := l.next(), s.attempt.err
+	switch lost := errors.Is(err, replication.ErrLost); {
+	case lost && len(s.entries) > 1: // find the op, so that it holds up no earlier one
+		l.queue = slices.Replace(l.queue, i, i+1, s.halves()...)
+		l.unload(0, slices.IndexFunc(l.queue, func(s *shipment) bool { return s.through() > l.run.applied }))
+	case lost && c.speaksFor(l): // to others it may only seem lost
+		c.doubted[fileOf(s.first().Op.Change)] = true
+		s.first().Op.Change, s.attempt = &meta.Abandon{}, nil
+		l.cut(i + 1)
+	case l.origin == c.p.self:
+		c.p.stalled(err)
+		s.attempt, l.retryAt = nil, c.now.Add(retryDelay)
+	default:
+		c.p.set.opts.Log.Debug("cannot store the content of another node's change", "container", c.p.id, "op", s.first().ID(), "err", err)
+		s.attempt, l.retryAt = nil, c.now.Add(maxResendDelay)
+	}
+	c.p.loadable.ring()
+}
