@@ -1,6 +1,7 @@
 package blobstore
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"slices"
@@ -15,6 +16,10 @@ const (
 	entryPrefix  = "b" // name -> entry
 	packPrefix   = "p" // pack -> summary
 	recordPrefix = "r" // pack, offset -> name; lists a pack's records even if the pack is damaged
+	claimPrefix  = "c" // container, origin, sequence number, name -> the blob's size
+	ownerPrefix  = "o" // container, origin -> account
+	damagePrefix = "d" // name -> nothing; lists the entries that are damaged
+	setPrefix    = "s" // container, and then the keys of a merkle.Set
 )
 
 func entryKey(h chunk.Hash) []byte { return slices.Concat([]byte(entryPrefix), h[:]) }
@@ -32,6 +37,7 @@ type entry struct {
 	location
 	bytes   int64
 	why     Reason
+	claims  uint64
 	damaged bool
 	blocks  []uint32 // their stored lengths, so that any of them takes one read
 }
@@ -41,6 +47,7 @@ func (e *entry) fields(c *codec.Codec) {
 	c.Int(&e.offset)
 	c.Int(&e.bytes)
 	codec.Uint(c, &e.why)
+	codec.Uint(c, &e.claims)
 	c.Bool(&e.damaged)
 	codec.Slice(c, &e.blocks, func(length *uint32, c *codec.Codec) {
 		codec.Uint(c, length)
@@ -146,10 +153,18 @@ type pair struct{ key, value []byte }
 // scanPages hands over the keys with a prefix a bounded number at a time.
 // Unlike in a plain scan, visit may write to the index.
 func (s *Store) scanPages(prefix []byte, visit func([]pair) error) error {
+	return s.scanRange(prefix, prefix, nil, visit)
+}
+
+// scanRange is scanPages from one key, and up to another unless that is nil.
+func (s *Store) scanRange(prefix, from, through []byte, visit func([]pair) error) error {
 	const pairsPerPage = 1024
-	for from := prefix; ; {
+	for {
 		var page []pair
 		err := s.index.Scan(prefix, from, func(key, value []byte) bool {
+			if through != nil && bytes.Compare(key, through) > 0 {
+				return false
+			}
 			page = append(page, pair{slices.Clone(key), slices.Clone(value)})
 			return len(page) < pairsPerPage
 		})

@@ -28,6 +28,7 @@ func Open(fs disk.FS, index *kv.DB, opts Options) (*Store, error) {
 		heldPackBytes: maxPackBytes,
 		packs:         map[packID]*pack{},
 		open:          map[packID]*pack{},
+		owners:        map[Owner]*account{},
 		waiting:       newChanges(),
 	}
 	err := s.load()
@@ -60,6 +61,9 @@ func (s *Store) load() error {
 		}
 		return nil
 	})
+	if err == nil {
+		err = s.loadOwners()
+	}
 	if err != nil {
 		return err
 	}
@@ -189,7 +193,7 @@ func (s *Store) indexRecord(tail *bufio.Reader, at location, packBytes int64, bu
 	return length, s.update(header.name, func(old entry) error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.place(header.name, old, entry{location: at, bytes: int64(len(data)), why: old.why | header.why, blocks: lengths})
+		s.place(header.name, old, entry{location: at, bytes: int64(len(data)), why: old.why | header.why, claims: old.claims, blocks: lengths})
 		return nil
 	})
 }

@@ -25,7 +25,7 @@ const formatVersion = 1
 //	magic     "blob"
 //	name      32 bytes
 //	length    uint32  of the blocks
-//	why       uint8   the blob's reasons when the record was written
+//	why       uint8   the blob's reasons when the record was written, less Claimed
 //	checksum  uint32  CRC32C of the above, seeded with the pack's number and the record's offset
 //	blocks
 const (

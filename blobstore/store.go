@@ -30,6 +30,8 @@ const (
 	Held   Reason = 1 << iota // a durable copy that is owed to the cluster
 	Pinned                    // a user wants it here
 	Unsent                    // written here, and not yet safe elsewhere
+	// Claimed is for as long as the blob has a Claim. It is not given or taken by name.
+	Claimed
 
 	reasonCount = iota
 )
@@ -59,7 +61,7 @@ type Store struct {
 	background    sync.WaitGroup
 
 	// The locks, in the order in which they are taken.
-	evictMu sync.Mutex // one Trim or Drop at a time
+	evictMu sync.Mutex // one Trim, Drop or Release at a time
 	syncMu  sync.Mutex // one sync at a time
 	writeMu sync.Mutex // from looking an entry up to replacing it; guards the next four
 
@@ -71,6 +73,7 @@ type Store struct {
 	packs    map[packID]*pack
 	open     map[packID]*pack // those that have a file open
 	useClock uint64
+	owners   map[Owner]*account // those that have claims; changed under writeMu too
 	waiting  *changes // since the last sync began
 	syncing  *changes // on their way into the index, or nil
 	err      error    // why the store takes no more changes; set under syncMu and writeMu too

@@ -26,13 +26,14 @@ const (
 type changes struct {
 	entries   map[chunk.Hash]entry
 	packs     map[packID]*pack
+	keys      map[string][]byte // others that go with the entries; nil deletes one
 	cost      int64
 	syncIndex bool // no scan of the packs would repeat them
 	scheduled bool // a sync has been started for them in the background
 }
 
 func newChanges() *changes {
-	return &changes{entries: map[chunk.Hash]entry{}, packs: map[packID]*pack{}}
+	return &changes{entries: map[chunk.Hash]entry{}, packs: map[packID]*pack{}, keys: map[string][]byte{}}
 }
 
 // update runs change on a blob's entry, which nothing else changes meanwhile.
@@ -78,6 +79,11 @@ func (s *Store) replace(h chunk.Hash, old, e entry) {
 	count(old, -1)
 	count(e, +1)
 	s.waiting.entries[h] = e
+	if e.damaged {
+		s.waiting.keys[damageKey(h)] = []byte{}
+	} else if old.damaged {
+		s.waiting.keys[damageKey(h)] = nil
+	}
 	s.waiting.cost += entryCost
 }
 
@@ -181,6 +187,13 @@ func (c *changes) batch(packs map[packID]pack) *kv.Batch {
 		b.Put(entryKey(h), codec.Encode(e.fields))
 		if e.offset >= packs[e.pack].syncedBytes {
 			b.Put(recordKey(e.location), h[:])
+		}
+	}
+	for key, value := range c.keys {
+		if value == nil {
+			b.Delete([]byte(key))
+		} else {
+			b.Put([]byte(key), value)
 		}
 	}
 	for id, p := range packs {

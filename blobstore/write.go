@@ -55,7 +55,7 @@ func (s *Store) put(h chunk.Hash, bytes int, why Reason, fill func(record []byte
 			s.setReasons(h, old, old.why|why)
 			return nil
 		}
-		return s.appendRecord(h, old, entry{bytes: int64(bytes), why: old.why | why, blocks: lengths}, record)
+		return s.appendRecord(h, old, entry{bytes: int64(bytes), why: old.why | why, claims: old.claims, blocks: lengths}, record)
 	})
 }
 
@@ -67,7 +67,7 @@ func (s *Store) appendRecord(h chunk.Hash, old, e entry, record []byte) error {
 		return err
 	}
 	e.location = location{p.id, p.size}
-	recordHeader{h, len(record) - recordHeaderBytes, e.why}.put(record, e.location)
+	recordHeader{h, len(record) - recordHeaderBytes, e.why &^ Claimed}.put(record, e.location)
 	if _, err := p.file.WriteAt(record, e.offset); err != nil {
 		return err // the next record overwrites what there is of this one
 	}

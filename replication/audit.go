@@ -129,7 +129,7 @@ func (a *audit) version(ctx context.Context, id ident.Container, e meta.Event) e
 	}
 	err = version.Recipe.Salvage(ctx, a.getter(id), parent.Recipe, unread, func(blob chunk.Hash, bytes int64) error {
 		unseenBytes -= bytes
-		if a.batch = append(a.batch, audited{want{id, blob, bytes}, of}); len(a.batch) < maxRequestHashes {
+		if a.batch = append(a.batch, audited{want{in: id, blob: blob, bytes: bytes}, of}); len(a.batch) < maxRequestHashes {
 			return ctx.Err()
 		}
 		return a.flush(id)

@@ -47,8 +47,14 @@ func (s *Service) Attach(id ident.Container) (*Container, error) {
 		return c, nil
 	}
 	c := &Container{s: s, id: id, replica: s.config.Forest.Replica(id)}
-	c.held = &follower{c: c, file: fileOf(id, heldFile), active: c.isHolder, keep: c.keepHeld, cutBack: func() error { return nil }}
-	c.pinned = &follower{c: c, file: fileOf(id, pinnedFile), active: func() bool { return true }, keep: c.keepPinned, cutBack: s.doubtMarks}
+	c.held = &follower{
+		c: c, file: fileOf(id, heldFile), active: c.isHolder, keep: c.keepHeld,
+		cutBack: func() error { return nil }, begin: func() func() { return func() {} },
+	}
+	c.pinned = &follower{
+		c: c, file: fileOf(id, pinnedFile), active: func() bool { return true }, keep: c.keepPinned,
+		cutBack: s.doubtMarks, begin: c.noteCommitted,
+	}
 	if err := errors.Join(c.held.load(), c.pinned.load()); err != nil {
 		return nil, err
 	}
@@ -85,7 +91,7 @@ func (s *Service) Detach(id ident.Container) error {
 		c.end()
 		c.following.Wait()
 	}
-	return errors.Join(s.remove(fileOf(id, heldFile)), s.remove(fileOf(id, pinnedFile)), s.releaseUnsent(id))
+	return errors.Join(s.remove(fileOf(id, heldFile)), s.remove(fileOf(id, pinnedFile)), s.releaseUnsent(id), s.releaseClaims(id))
 }
 
 func (s *Service) remove(name string) error {

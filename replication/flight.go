@@ -50,8 +50,13 @@ type flights struct {
 // fetch returns a flight for each of up to maxRequestHashes blobs. Those that
 // it has to start travel together, and are stored for the given reason.
 func (s *Service) fetch(in ident.Container, why blobstore.Reason, blobs ...chunk.Hash) []*flight {
+	return s.fetchFrom(0, in, why, blobs...)
+}
+
+// fetchFrom is fetch that asks a certain node first.
+func (s *Service) fetchFrom(from ident.Node, in ident.Container, why blobstore.Reason, blobs ...chunk.Hash) []*flight {
 	all := make([]*flight, len(blobs))
-	h := &hunt{s: s, in: in, why: why, wanted: map[chunk.Hash]*flight{}}
+	h := &hunt{s: s, from: from, in: in, why: why, wanted: map[chunk.Hash]*flight{}}
 	s.flights.mu.Lock()
 	defer s.flights.mu.Unlock()
 	for i, blob := range blobs {
@@ -77,7 +82,8 @@ func (s *Service) flying(blob chunk.Hash) *flight {
 // hunt looks for a batch of blobs, at one node after another.
 type hunt struct {
 	s        *Service
-	in       ident.Container // whose holders are asked first
+	from     ident.Node      // asked first, if set
+	in       ident.Container // whose holders are asked next
 	why      blobstore.Reason
 	order    []chunk.Hash
 	wanted   map[chunk.Hash]*flight
@@ -90,7 +96,7 @@ func (h *hunt) run() {
 	h.findable = slices.DeleteFunc(slices.Clone(nodes.Core), members.holds)
 	// A flight may have landed between the caller's miss and this one's start.
 	h.searchStore()
-	heard := h.searchPeers(h.s.sources(h.in, members, nodes))
+	heard := h.searchPeers(h.s.sources(h.from, h.in, members, nodes))
 	// A push may have come since.
 	h.searchStore()
 	// Any core node may once have held this container, or one that the blob came from.

@@ -28,6 +28,8 @@ type follower struct {
 	keep func(ctx context.Context, events []meta.Event, news bool) error
 	// cutBack is called before the follower goes back for a failover.
 	cutBack func() error
+	// begin is called before each pass, and what it returns if that reaches the end.
+	begin func() (ended func())
 	woken   signal
 
 	losses   losses
@@ -54,10 +56,12 @@ func (f *follower) run() {
 		changed, woken := f.c.replica.Changed(), f.woken.next()
 		active, atEnd := f.active(), false
 		if active {
+			ended := f.begin()
 			if atEnd = f.work(ctx); atEnd {
 				f.mu.Lock()
 				f.moreToTry = changed
 				f.mu.Unlock()
+				ended()
 			}
 		} else {
 			f.lastPass.forget()

@@ -13,6 +13,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/meta"
 )
 
 const (
@@ -33,6 +34,10 @@ type gatherer struct {
 	s   *Service
 	ctx context.Context
 	why blobstore.Reason
+	// mark keeps a blob here, if it is. Unless it is replaced, it does so by why.
+	mark func(want) (found bool, err error)
+	// from, if set, is asked before the holders.
+	from ident.Node
 	// landed, if set, is told of each blob that is here, one call at a time.
 	landed func(bytes int64)
 	// lastPush, once noted, makes the gatherer leave blobs to a push for as long
@@ -56,10 +61,12 @@ type want struct {
 	in    ident.Container
 	blob  chunk.Hash
 	bytes int64
+	op    meta.OpID // that it is carried for, if any
 }
 
 func (s *Service) gather(ctx context.Context, why blobstore.Reason, shared chan struct{}) *gatherer {
-	return &gatherer{s: s, ctx: ctx, why: why, shared: shared, streams: make(chan struct{}, gatherStreams)}
+	mark := func(w want) (bool, error) { return s.store.Mark(w.blob, why) }
+	return &gatherer{s: s, ctx: ctx, why: why, mark: mark, shared: shared, streams: make(chan struct{}, gatherStreams)}
 }
 
 // recipe adds the blobs of r less old. An error means that the gatherer has
@@ -69,15 +76,19 @@ func (g *gatherer) recipe(in ident.Container, r, old chunk.Recipe) error {
 		g.flush()
 	}
 	return g.note(r.Salvage(g.ctx, hastyGetter{g.s, in}, old, g.note, func(blob chunk.Hash, bytes int64) error {
-		w := want{in, blob, bytes}
-		if !g.claim(w) {
-			g.batch, g.batchBytes = append(g.batch, w), g.batchBytes+bytes
-		}
-		if len(g.batch) >= gatherBatchBlobs || g.batchBytes >= gatherBatchBytes {
-			g.flush()
-		}
-		return g.note(g.ctx.Err())
+		return g.add(want{in: in, blob: blob, bytes: bytes})
 	}))
+}
+
+// add adds one blob, and fails as recipe does.
+func (g *gatherer) add(w want) error {
+	if !g.take(w) {
+		g.batch, g.batchBytes = append(g.batch, w), g.batchBytes+w.bytes
+	}
+	if len(g.batch) >= gatherBatchBlobs || g.batchBytes >= gatherBatchBytes {
+		g.flush()
+	}
+	return g.note(g.ctx.Err())
 }
 
 // wait returns when all that can be had is here, though not yet synced. Of
@@ -106,9 +117,9 @@ func (g *gatherer) note(err error) error {
 	return g.failed
 }
 
-// claim marks a blob, and reports whether it is here.
-func (g *gatherer) claim(w want) bool {
-	found, err := g.s.store.Mark(w.blob, g.why)
+// take marks a blob, and reports whether it is here.
+func (g *gatherer) take(w want) bool {
+	found, err := g.mark(w)
 	if g.note(err) != nil || !found {
 		return false
 	}
@@ -146,7 +157,7 @@ func (g *gatherer) fetch(batch []want) error {
 			return err
 		}
 		before := len(batch)
-		if batch = slices.DeleteFunc(batch, g.claim); len(batch) < before {
+		if batch = slices.DeleteFunc(batch, g.take); len(batch) < before {
 			g.lastPush.note()
 		}
 		if len(batch) == 0 {
@@ -168,14 +179,14 @@ func (g *gatherer) fetch(batch []want) error {
 			return g.ctx.Err()
 		}
 	}
-	flights := g.s.fetch(batch[0].in, g.why, blobs...)
+	flights := g.s.fetchFrom(g.from, batch[0].in, g.why, blobs...)
 	for i, f := range flights {
 		flights[i] = nil // and its bytes with it
 		err := f.wait(g.ctx)
-		if err == nil && !g.claim(batch[i]) {
+		if err == nil && !g.take(batch[i]) {
 			// It did not fit, or it came for a reader and has been evicted.
 			if err = g.s.store.Import(blobs[i], f.packed, g.why); err == nil {
-				g.claim(batch[i])
+				g.take(batch[i])
 			}
 		}
 		if err := g.note(err); err != nil {

@@ -54,7 +54,7 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 			if found {
 				p.LocalBytes += bytes
 			}
-			if batch = append(batch, want{f.in, blob, bytes}); len(batch) == maxRequestHashes {
+			if batch = append(batch, want{in: f.in, blob: blob, bytes: bytes}); len(batch) == maxRequestHashes {
 				s.survey(ctx, batch, p.Copies)
 				batch = batch[:0]
 			}

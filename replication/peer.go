@@ -98,8 +98,9 @@ func (s *Service) noteFind(in ident.Container, node ident.Node) {
 }
 
 // sources parts the other nodes into those that are likely to deliver a container's
-// blob, the nearest first, and the rest.
-func (s *Service) sources(in ident.Container, members Members, nodes Nodes) (likely, rest []*peer) {
+// blob, from and then the nearest first, and the rest. An edge may be down for weeks, so
+// none that is down is asked, and an eventual node does not try a core node either.
+func (s *Service) sources(from ident.Node, in ident.Container, members Members, nodes Nodes) (likely, rest []*peer) {
 	s.mu.Lock()
 	found := s.finds[in]
 	s.mu.Unlock()
@@ -107,14 +108,19 @@ func (s *Service) sources(in ident.Container, members Members, nodes Nodes) (lik
 	slices.Sort(ids)
 	rtts := map[*peer]time.Duration{}
 	for _, p := range s.remote(slices.Compact(ids)) {
-		if members.holds(p.id) || p.id == found.node && time.Since(found.at) < recallFindFor {
-			if link := s.config.Mesh.Link(p.id); link.Up && p.stalled.age() >= shunFor {
-				likely, rtts[p] = append(likely, p), link.RTT
-				continue
-			}
+		link := s.config.Mesh.Link(p.id)
+		promising := members.holds(p.id) || p.id == found.node && time.Since(found.at) < recallFindFor
+		switch {
+		case p.id == from:
+		case promising && link.Up && p.stalled.age() >= shunFor:
+			likely, rtts[p] = append(likely, p), link.RTT
+		case link.Up || !s.config.Eventual && !slices.Contains(nodes.Edges, p.id):
+			rest = append(rest, p)
 		}
-		rest = append(rest, p)
 	}
 	slices.SortStableFunc(likely, func(a, b *peer) int { return cmp.Compare(rtts[a], rtts[b]) })
+	if from != 0 {
+		likely = slices.Insert(likely, 0, s.peer(from))
+	}
 	return likely, rest
 }

@@ -54,7 +54,7 @@ func (c *Container) Prefetch(extents []chunk.Extent) {
 	var missing []want
 	for _, e := range extents {
 		if found, err := s.has(e.Blob); !found && err == nil && s.flying(e.Blob) == nil {
-			missing = append(missing, want{c.id, e.Blob, e.Offset + e.Length}) // it is at least so long
+			missing = append(missing, want{in: c.id, blob: e.Blob, bytes: e.Offset + e.Length}) // it is at least so long
 		}
 	}
 	if len(missing) > 0 {

@@ -23,7 +23,8 @@ const (
 // Put stores a blob on this node, where it stays at least until it is secured.
 // A large one starts towards its holders at once, and Put then waits while too
 // much is short of a majority, so that closing a long file has little to do.
-// Under a limit that goes for small ones too.
+// Under a limit that goes for small ones too. An eventual node never waits: a
+// holder that lags gets no head start instead.
 func (c *Container) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
 	s, members := c.s, c.members()
 	why, err := c.writerReason(members, true)
@@ -49,12 +50,12 @@ func (c *Container) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
 		if fresh {
 			p.sender.noteFresh(blob, int64(len(data)))
 		}
-		if early {
+		if early && (!s.config.Eventual || p.abreast()) {
 			// This is only a head start: Secure sees to whatever it misses.
 			_, _ = p.sender.push([]chunk.Hash{blob}, int64(len(data)))
 		}
 	}
-	if early {
+	if early && !s.config.Eventual {
 		err = s.throttle(ctx, members)
 	}
 	return blob, err
@@ -89,12 +90,16 @@ func (s *Service) majorityLags(members Members) bool {
 	for _, p := range voters {
 		if p.up() {
 			up++
-			if p.sender.backlogBytes() <= min(maxBacklogBytes, maxBacklogSeconds*p.bytesPerSecond()) {
+			if p.abreast() {
 				abreast++
 			}
 		}
 	}
 	return up >= members.majority() && abreast < members.majority()
+}
+
+func (p *peer) abreast() bool {
+	return p.sender.backlogBytes() <= min(maxBacklogBytes, maxBacklogSeconds*p.bytesPerSecond())
 }
 
 // Reclaim protects, as Put did before a restart, the blobs that r needs and
@@ -105,15 +110,24 @@ func (c *Container) Reclaim(ctx context.Context, r, old chunk.Recipe) (complete 
 	if err != nil {
 		return false, err
 	}
+	return c.s.markLocal(ctx, Need{r, old}, func(blob chunk.Hash) (bool, error) { return c.protect(blob, why) })
+}
+
+// markLocal calls mark for each blob of a need that can be named without the network,
+// and reports whether all were found.
+func (s *Service) markLocal(ctx context.Context, need Need, mark func(chunk.Hash) (found bool, err error)) (complete bool, err error) {
 	complete = true
-	err = r.Blobs(ctx, localGetter{c.s.store}, old, func(blob chunk.Hash, _ int64) error {
-		found, err := c.protect(blob, why)
+	unread := func(err error) error {
+		if complete = false; absent(err) {
+			return nil
+		}
+		return err
+	}
+	err = need.Recipe.Salvage(ctx, localGetter{s.store}, need.Old, unread, func(blob chunk.Hash, _ int64) error {
+		found, err := mark(blob)
 		complete = complete && found
 		return err
 	})
-	if absent(err) {
-		return false, nil
-	}
 	return complete && err == nil, err
 }
 

@@ -68,7 +68,7 @@ func (c *Container) secureOn(ctx context.Context, members Members, needs []Need,
 	for _, node := range members.Holders {
 		s.spawn(func() { c.supplyUntilDone(ctx, node, needs, advanced, outcomes) })
 	}
-	poll := time.NewTicker(pollInterval)
+	poll, lastUp := time.NewTimer(pollInterval), time.Now()
 	defer poll.Stop()
 	var done, full []ident.Node
 	for len(done) < members.majority() {
@@ -81,6 +81,10 @@ func (c *Container) secureOn(ctx context.Context, members Members, needs []Need,
 			if s.inching(members, done) {
 				progress()
 			}
+			if slices.ContainsFunc(s.remote(members.Voters), func(p *peer) bool { return p.up() && !slices.Contains(done, p.id) }) {
+				lastUp = time.Now()
+			}
+			poll.Reset(outagePause(lastUp))
 		case o := <-outcomes:
 			full = slices.DeleteFunc(full, func(n ident.Node) bool { return n == o.node })
 			switch {
@@ -145,7 +149,9 @@ func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs 
 		case s.peer(node).up():
 			err = (&supply{c: c, to: s.peer(node).sender, landed: step}).run(ctx, needs)
 		default:
-			_ = pause(ctx, pollInterval)
+			for down := time.Now(); ctx.Err() == nil && !s.peer(node).up(); {
+				_ = pause(ctx, outagePause(down))
+			}
 			continue
 		}
 		if full, ok := errors.AsType[fullError](err); ok && full.request <= earlier {

@@ -37,10 +37,15 @@ var (
 	ErrLost = errors.New("no node has a good copy")
 	// ErrUnreachable reports that no copy was found, but a core node was not heard.
 	ErrUnreachable = errors.New("no node with a copy can be reached")
+	// ErrOffline is what an eventual node's readers get instead, and without the wait.
+	ErrOffline = errors.New("the content is not on this node, and no node that has it can be reached: reconnect, and pin what is needed offline")
+	// ErrOverBudget reports that Carry would have had to take on too much.
+	ErrOverBudget = errors.New("the content is too large to carry now")
 )
 
 const (
 	defaultTimeout = 30 * time.Second
+	defaultCarryBytes = 4 << 30
 	// pollInterval is how often a waiter looks at what sends no signal: the
 	// state of a link, and the membership.
 	pollInterval = 50 * time.Millisecond
@@ -62,6 +67,15 @@ type Config struct {
 	CacheBytes int64
 	// Timeout is how long a read waits for a holder to send anything.
 	Timeout time.Duration
+	// Eventual says that reads and writes do not wait for nodes that are out of reach.
+	Eventual bool
+	// View reads a container as the mount shows it, with ops that have yet to commit.
+	// It is nil if the mount shows none. See also Container.Moved.
+	View func(ident.Container, func(meta.Tree) error) error
+	// Follows says which containers this node has or will have a replica of. Nil is all.
+	Follows func(ident.Container) bool
+	// CarryBytes bounds the content that is kept for other origins' uncommitted ops.
+	CarryBytes int64
 	// These limit the blobs that leave and reach the node. Zero is no limit.
 	UploadBytesPerSecond, DownloadBytesPerSecond int64
 
@@ -133,6 +147,7 @@ type Service struct {
 // New loads the service's saved state and registers it with the mesh.
 func New(config Config) (*Service, error) {
 	config.Timeout = cmp.Or(config.Timeout, defaultTimeout)
+	config.CarryBytes = cmp.Or(config.CarryBytes, defaultCarryBytes)
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	s := &Service{config: config, store: config.Store, peers: map[ident.Node]*peer{}, cacheGrew: make(chan struct{}, 1)}
 	s.containers, s.finds = map[ident.Container]*Container{}, map[ident.Container]find{}

@@ -12,23 +12,24 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-const maxClaims = 128 << 10
+const maxAuthored = 128 << 10
 
 // unsent knows whose the store's Unsent marks are, which they do not say themselves.
+// They cover drafts, and the ops of an outbox. The ops of a pool have claims as well.
 type unsent struct {
 	mu sync.Mutex
 	// writers are the containers that may need some mark. Each gets an empty file
 	// before its first, so that after a restart the marks wait for its word too.
 	// The value says that the file is there.
 	writers map[ident.Container]bool
-	// claims say which containers have yet to secure a blob. They only spare a
+	// authors say which containers have yet to secure a blob. They only spare a
 	// container from fetching it back: a mark never goes before the blob is
 	// durable on the voters of one. So they may be forgotten.
-	claims map[chunk.Hash][]ident.Container
+	authors map[chunk.Hash][]ident.Container
 }
 
 func (s *Service) loadUnsent() error {
-	s.unsent.writers, s.unsent.claims = map[ident.Container]bool{}, map[chunk.Hash][]ident.Container{}
+	s.unsent.writers, s.unsent.authors = map[ident.Container]bool{}, map[chunk.Hash][]ident.Container{}
 	names, err := s.config.Disk.List(".")
 	for _, name := range names {
 		var id ident.Container
@@ -64,11 +65,11 @@ func (c *Container) protect(blob chunk.Hash, why blobstore.Reason) (found bool, 
 		u := &c.s.unsent
 		u.mu.Lock()
 		defer u.mu.Unlock()
-		if len(u.claims) >= maxClaims {
-			clear(u.claims)
+		if len(u.authors) >= maxAuthored {
+			clear(u.authors)
 		}
-		if !slices.Contains(u.claims[blob], c.id) {
-			u.claims[blob] = append(u.claims[blob], c.id)
+		if !slices.Contains(u.authors[blob], c.id) {
+			u.authors[blob] = append(u.authors[blob], c.id)
 		}
 	}
 	return c.s.store.Mark(blob, why)
@@ -87,12 +88,7 @@ func (c *Container) Sent(ctx context.Context, needs []Need) {
 	defer c.s.trimSoon()
 	for _, need := range needs {
 		err := need.Recipe.Blobs(ctx, hastyGetter{c.s, c.id}, need.Old, func(blob chunk.Hash, _ int64) error {
-			u.mu.Lock()
-			defer u.mu.Unlock()
-			if u.disclaim(blob, c.id) {
-				return nil
-			}
-			return c.s.store.Unmark(blob, blobstore.Unsent)
+			return c.sent(blob)
 		})
 		if err != nil && ctx.Err() == nil {
 			c.s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "error", err)
@@ -100,11 +96,21 @@ func (c *Container) Sent(ctx context.Context, needs []Need) {
 	}
 }
 
-// disclaim ends a container's claim, and reports whether others have one. It needs u.mu held.
-func (u *unsent) disclaim(blob chunk.Hash, id ident.Container) (claimed bool) {
-	others := slices.DeleteFunc(u.claims[blob], func(c ident.Container) bool { return c == id })
-	if u.claims[blob] = others; len(others) == 0 {
-		delete(u.claims, blob)
+func (c *Container) sent(blob chunk.Hash) error {
+	u := &c.s.unsent
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.disown(blob, c.id) {
+		return nil
+	}
+	return c.s.store.Unmark(blob, blobstore.Unsent)
+}
+
+// disown takes a container from a blob's authors, and reports whether any are left. It needs u.mu held.
+func (u *unsent) disown(blob chunk.Hash, id ident.Container) (left bool) {
+	others := slices.DeleteFunc(u.authors[blob], func(c ident.Container) bool { return c == id })
+	if u.authors[blob] = others; len(others) == 0 {
+		delete(u.authors, blob)
 	}
 	return len(others) > 0
 }
@@ -125,8 +131,8 @@ func (s *Service) releaseUnsent(id ident.Container) error {
 			}
 		}
 		delete(u.writers, id)
-		for blob := range u.claims {
-			u.disclaim(blob, id)
+		for blob := range u.authors {
+			u.disown(blob, id)
 		}
 	}
 	if len(u.writers) > 0 {

@@ -57,6 +57,12 @@ func pause(ctx context.Context, d time.Duration) error {
 	}
 }
 
+// outagePause returns how long to leave a link that has been down since some time. It
+// adds little to a short outage, and makes a long one cost less than the mesh's pings.
+func outagePause(since time.Time) time.Duration {
+	return min(max(time.Since(since)/64, pollInterval), 2*time.Second)
+}
+
 // backoff gives growing delays between tries. The zero value starts afresh.
 type backoff struct{ last time.Duration }
 

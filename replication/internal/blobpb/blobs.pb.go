@@ -386,6 +386,394 @@ func (x *Delivery) GetPieces() []*Piece {
 	return nil
 }
 
+type Op struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Origin        uint64                 `protobuf:"varint,1,opt,name=origin,proto3" json:"origin,omitempty"`
+	Seq           uint64                 `protobuf:"varint,2,opt,name=seq,proto3" json:"seq,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Op) Reset() {
+	*x = Op{}
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Op) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Op) ProtoMessage() {}
+
+func (x *Op) ProtoReflect() protoreflect.Message {
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Op.ProtoReflect.Descriptor instead.
+func (*Op) Descriptor() ([]byte, []int) {
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Op) GetOrigin() uint64 {
+	if x != nil {
+		return x.Origin
+	}
+	return 0
+}
+
+func (x *Op) GetSeq() uint64 {
+	if x != nil {
+		return x.Seq
+	}
+	return 0
+}
+
+type ListRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Container uint64                 `protobuf:"varint,1,opt,name=container,proto3" json:"container,omitempty"`
+	// At most 1,024.
+	Ops []*Op `protobuf:"bytes,2,rep,name=ops,proto3" json:"ops,omitempty"`
+	// The last hash of the first op that the caller has had already, if any.
+	After         []byte `protobuf:"bytes,3,opt,name=after,proto3" json:"after,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListRequest) Reset() {
+	*x = ListRequest{}
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListRequest) ProtoMessage() {}
+
+func (x *ListRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListRequest.ProtoReflect.Descriptor instead.
+func (*ListRequest) Descriptor() ([]byte, []int) {
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *ListRequest) GetContainer() uint64 {
+	if x != nil {
+		return x.Container
+	}
+	return 0
+}
+
+func (x *ListRequest) GetOps() []*Op {
+	if x != nil {
+		return x.Ops
+	}
+	return nil
+}
+
+func (x *ListRequest) GetAfter() []byte {
+	if x != nil {
+		return x.After
+	}
+	return nil
+}
+
+// Parcel has the new blobs of some ops. It also travels in other services' messages.
+type Parcel struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Format uint32                 `protobuf:"varint,1,opt,name=format,proto3" json:"format,omitempty"`
+	Loads  []*Load                `protobuf:"bytes,2,rep,name=loads,proto3" json:"loads,omitempty"`
+	// The last load is only the start of its op's.
+	Cut           bool `protobuf:"varint,3,opt,name=cut,proto3" json:"cut,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Parcel) Reset() {
+	*x = Parcel{}
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Parcel) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Parcel) ProtoMessage() {}
+
+func (x *Parcel) ProtoReflect() protoreflect.Message {
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Parcel.ProtoReflect.Descriptor instead.
+func (*Parcel) Descriptor() ([]byte, []int) {
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Parcel) GetFormat() uint32 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
+}
+
+func (x *Parcel) GetLoads() []*Load {
+	if x != nil {
+		return x.Loads
+	}
+	return nil
+}
+
+func (x *Parcel) GetCut() bool {
+	if x != nil {
+		return x.Cut
+	}
+	return false
+}
+
+type Load struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Op    *Op                    `protobuf:"bytes,1,opt,name=op,proto3" json:"op,omitempty"`
+	// In the order of their hashes.
+	Items         []*Item `protobuf:"bytes,2,rep,name=items,proto3" json:"items,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Load) Reset() {
+	*x = Load{}
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Load) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Load) ProtoMessage() {}
+
+func (x *Load) ProtoReflect() protoreflect.Message {
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Load.ProtoReflect.Descriptor instead.
+func (*Load) Descriptor() ([]byte, []int) {
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Load) GetOp() *Op {
+	if x != nil {
+		return x.Op
+	}
+	return nil
+}
+
+func (x *Load) GetItems() []*Item {
+	if x != nil {
+		return x.Items
+	}
+	return nil
+}
+
+type Item struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Hash  []byte                 `protobuf:"bytes,1,opt,name=hash,proto3" json:"hash,omitempty"`
+	Bytes int64                  `protobuf:"varint,2,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// The whole blob, as in a Piece, or nothing.
+	Packed        []byte `protobuf:"bytes,3,opt,name=packed,proto3" json:"packed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Item) Reset() {
+	*x = Item{}
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Item) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Item) ProtoMessage() {}
+
+func (x *Item) ProtoReflect() protoreflect.Message {
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Item.ProtoReflect.Descriptor instead.
+func (*Item) Descriptor() ([]byte, []int) {
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Item) GetHash() []byte {
+	if x != nil {
+		return x.Hash
+	}
+	return nil
+}
+
+func (x *Item) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Item) GetPacked() []byte {
+	if x != nil {
+		return x.Packed
+	}
+	return nil
+}
+
+type CompareRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Container uint64                 `protobuf:"varint,1,opt,name=container,proto3" json:"container,omitempty"`
+	// At most 64. Each is the first hexadecimal digits of a hash, one to a byte.
+	Paths         [][]byte `protobuf:"bytes,2,rep,name=paths,proto3" json:"paths,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CompareRequest) Reset() {
+	*x = CompareRequest{}
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CompareRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CompareRequest) ProtoMessage() {}
+
+func (x *CompareRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CompareRequest.ProtoReflect.Descriptor instead.
+func (*CompareRequest) Descriptor() ([]byte, []int) {
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *CompareRequest) GetContainer() uint64 {
+	if x != nil {
+		return x.Container
+	}
+	return 0
+}
+
+func (x *CompareRequest) GetPaths() [][]byte {
+	if x != nil {
+		return x.Paths
+	}
+	return nil
+}
+
+type Branches struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One for each path, as package merkle encodes it.
+	Branches      [][]byte `protobuf:"bytes,1,rep,name=branches,proto3" json:"branches,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Branches) Reset() {
+	*x = Branches{}
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Branches) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Branches) ProtoMessage() {}
+
+func (x *Branches) ProtoReflect() protoreflect.Message {
+	mi := &file_replication_internal_blobpb_blobs_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Branches.ProtoReflect.Descriptor instead.
+func (*Branches) Descriptor() ([]byte, []int) {
+	return file_replication_internal_blobpb_blobs_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Branches) GetBranches() [][]byte {
+	if x != nil {
+		return x.Branches
+	}
+	return nil
+}
+
 var File_replication_internal_blobpb_blobs_proto protoreflect.FileDescriptor
 
 const file_replication_internal_blobpb_blobs_proto_rawDesc = "" +
@@ -411,11 +799,36 @@ const file_replication_internal_blobpb_blobs_proto_rawDesc = "" +
 	"\aMissing\x12\x1c\n" +
 	"\tpositions\x18\x01 \x03(\rR\tpositions\";\n" +
 	"\bDelivery\x12/\n" +
-	"\x06pieces\x18\x01 \x03(\v2\x17.fluidfs.blobs.v1.PieceR\x06pieces2\xd5\x01\n" +
+	"\x06pieces\x18\x01 \x03(\v2\x17.fluidfs.blobs.v1.PieceR\x06pieces\".\n" +
+	"\x02Op\x12\x16\n" +
+	"\x06origin\x18\x01 \x01(\x04R\x06origin\x12\x10\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\"i\n" +
+	"\vListRequest\x12\x1c\n" +
+	"\tcontainer\x18\x01 \x01(\x04R\tcontainer\x12&\n" +
+	"\x03ops\x18\x02 \x03(\v2\x14.fluidfs.blobs.v1.OpR\x03ops\x12\x14\n" +
+	"\x05after\x18\x03 \x01(\fR\x05after\"`\n" +
+	"\x06Parcel\x12\x16\n" +
+	"\x06format\x18\x01 \x01(\rR\x06format\x12,\n" +
+	"\x05loads\x18\x02 \x03(\v2\x16.fluidfs.blobs.v1.LoadR\x05loads\x12\x10\n" +
+	"\x03cut\x18\x03 \x01(\bR\x03cut\"Z\n" +
+	"\x04Load\x12$\n" +
+	"\x02op\x18\x01 \x01(\v2\x14.fluidfs.blobs.v1.OpR\x02op\x12,\n" +
+	"\x05items\x18\x02 \x03(\v2\x16.fluidfs.blobs.v1.ItemR\x05items\"H\n" +
+	"\x04Item\x12\x12\n" +
+	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x14\n" +
+	"\x05bytes\x18\x02 \x01(\x03R\x05bytes\x12\x16\n" +
+	"\x06packed\x18\x03 \x01(\fR\x06packed\"D\n" +
+	"\x0eCompareRequest\x12\x1c\n" +
+	"\tcontainer\x18\x01 \x01(\x04R\tcontainer\x12\x14\n" +
+	"\x05paths\x18\x02 \x03(\fR\x05paths\"&\n" +
+	"\bBranches\x12\x1a\n" +
+	"\bbranches\x18\x01 \x03(\fR\bbranches2\xdf\x02\n" +
 	"\x05Blobs\x12F\n" +
 	"\x04Keep\x12\x1d.fluidfs.blobs.v1.KeepRequest\x1a\x1b.fluidfs.blobs.v1.KeepReply(\x010\x01\x12E\n" +
 	"\x05Fetch\x12\x1e.fluidfs.blobs.v1.FetchRequest\x1a\x1a.fluidfs.blobs.v1.Delivery0\x01\x12=\n" +
-	"\x06Survey\x12\x18.fluidfs.blobs.v1.Hashes\x1a\x19.fluidfs.blobs.v1.MissingB8Z6github.com/fluidfs/fluidfs/replication/internal/blobpbb\x06proto3"
+	"\x06Survey\x12\x18.fluidfs.blobs.v1.Hashes\x1a\x19.fluidfs.blobs.v1.Missing\x12?\n" +
+	"\x04List\x12\x1d.fluidfs.blobs.v1.ListRequest\x1a\x18.fluidfs.blobs.v1.Parcel\x12G\n" +
+	"\aCompare\x12 .fluidfs.blobs.v1.CompareRequest\x1a\x1a.fluidfs.blobs.v1.BranchesB8Z6github.com/fluidfs/fluidfs/replication/internal/blobpbb\x06proto3"
 
 var (
 	file_replication_internal_blobpb_blobs_proto_rawDescOnce sync.Once
@@ -429,31 +842,46 @@ func file_replication_internal_blobpb_blobs_proto_rawDescGZIP() []byte {
 	return file_replication_internal_blobpb_blobs_proto_rawDescData
 }
 
-var file_replication_internal_blobpb_blobs_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_replication_internal_blobpb_blobs_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_replication_internal_blobpb_blobs_proto_goTypes = []any{
-	(*Piece)(nil),        // 0: fluidfs.blobs.v1.Piece
-	(*KeepRequest)(nil),  // 1: fluidfs.blobs.v1.KeepRequest
-	(*KeepReply)(nil),    // 2: fluidfs.blobs.v1.KeepReply
-	(*FetchRequest)(nil), // 3: fluidfs.blobs.v1.FetchRequest
-	(*Hashes)(nil),       // 4: fluidfs.blobs.v1.Hashes
-	(*Missing)(nil),      // 5: fluidfs.blobs.v1.Missing
-	(*Delivery)(nil),     // 6: fluidfs.blobs.v1.Delivery
+	(*Piece)(nil),          // 0: fluidfs.blobs.v1.Piece
+	(*KeepRequest)(nil),    // 1: fluidfs.blobs.v1.KeepRequest
+	(*KeepReply)(nil),      // 2: fluidfs.blobs.v1.KeepReply
+	(*FetchRequest)(nil),   // 3: fluidfs.blobs.v1.FetchRequest
+	(*Hashes)(nil),         // 4: fluidfs.blobs.v1.Hashes
+	(*Missing)(nil),        // 5: fluidfs.blobs.v1.Missing
+	(*Delivery)(nil),       // 6: fluidfs.blobs.v1.Delivery
+	(*Op)(nil),             // 7: fluidfs.blobs.v1.Op
+	(*ListRequest)(nil),    // 8: fluidfs.blobs.v1.ListRequest
+	(*Parcel)(nil),         // 9: fluidfs.blobs.v1.Parcel
+	(*Load)(nil),           // 10: fluidfs.blobs.v1.Load
+	(*Item)(nil),           // 11: fluidfs.blobs.v1.Item
+	(*CompareRequest)(nil), // 12: fluidfs.blobs.v1.CompareRequest
+	(*Branches)(nil),       // 13: fluidfs.blobs.v1.Branches
 }
 var file_replication_internal_blobpb_blobs_proto_depIdxs = []int32{
-	0, // 0: fluidfs.blobs.v1.KeepRequest.pieces:type_name -> fluidfs.blobs.v1.Piece
-	5, // 1: fluidfs.blobs.v1.KeepReply.receipt:type_name -> fluidfs.blobs.v1.Missing
-	0, // 2: fluidfs.blobs.v1.Delivery.pieces:type_name -> fluidfs.blobs.v1.Piece
-	1, // 3: fluidfs.blobs.v1.Blobs.Keep:input_type -> fluidfs.blobs.v1.KeepRequest
-	3, // 4: fluidfs.blobs.v1.Blobs.Fetch:input_type -> fluidfs.blobs.v1.FetchRequest
-	4, // 5: fluidfs.blobs.v1.Blobs.Survey:input_type -> fluidfs.blobs.v1.Hashes
-	2, // 6: fluidfs.blobs.v1.Blobs.Keep:output_type -> fluidfs.blobs.v1.KeepReply
-	6, // 7: fluidfs.blobs.v1.Blobs.Fetch:output_type -> fluidfs.blobs.v1.Delivery
-	5, // 8: fluidfs.blobs.v1.Blobs.Survey:output_type -> fluidfs.blobs.v1.Missing
-	6, // [6:9] is the sub-list for method output_type
-	3, // [3:6] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	0,  // 0: fluidfs.blobs.v1.KeepRequest.pieces:type_name -> fluidfs.blobs.v1.Piece
+	5,  // 1: fluidfs.blobs.v1.KeepReply.receipt:type_name -> fluidfs.blobs.v1.Missing
+	0,  // 2: fluidfs.blobs.v1.Delivery.pieces:type_name -> fluidfs.blobs.v1.Piece
+	7,  // 3: fluidfs.blobs.v1.ListRequest.ops:type_name -> fluidfs.blobs.v1.Op
+	10, // 4: fluidfs.blobs.v1.Parcel.loads:type_name -> fluidfs.blobs.v1.Load
+	7,  // 5: fluidfs.blobs.v1.Load.op:type_name -> fluidfs.blobs.v1.Op
+	11, // 6: fluidfs.blobs.v1.Load.items:type_name -> fluidfs.blobs.v1.Item
+	1,  // 7: fluidfs.blobs.v1.Blobs.Keep:input_type -> fluidfs.blobs.v1.KeepRequest
+	3,  // 8: fluidfs.blobs.v1.Blobs.Fetch:input_type -> fluidfs.blobs.v1.FetchRequest
+	4,  // 9: fluidfs.blobs.v1.Blobs.Survey:input_type -> fluidfs.blobs.v1.Hashes
+	8,  // 10: fluidfs.blobs.v1.Blobs.List:input_type -> fluidfs.blobs.v1.ListRequest
+	12, // 11: fluidfs.blobs.v1.Blobs.Compare:input_type -> fluidfs.blobs.v1.CompareRequest
+	2,  // 12: fluidfs.blobs.v1.Blobs.Keep:output_type -> fluidfs.blobs.v1.KeepReply
+	6,  // 13: fluidfs.blobs.v1.Blobs.Fetch:output_type -> fluidfs.blobs.v1.Delivery
+	5,  // 14: fluidfs.blobs.v1.Blobs.Survey:output_type -> fluidfs.blobs.v1.Missing
+	9,  // 15: fluidfs.blobs.v1.Blobs.List:output_type -> fluidfs.blobs.v1.Parcel
+	13, // 16: fluidfs.blobs.v1.Blobs.Compare:output_type -> fluidfs.blobs.v1.Branches
+	12, // [12:17] is the sub-list for method output_type
+	7,  // [7:12] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_replication_internal_blobpb_blobs_proto_init() }
@@ -467,7 +895,7 @@ func file_replication_internal_blobpb_blobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_replication_internal_blobpb_blobs_proto_rawDesc), len(file_replication_internal_blobpb_blobs_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   7,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

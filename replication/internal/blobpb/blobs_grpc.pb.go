@@ -19,9 +19,11 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Blobs_Keep_FullMethodName   = "/fluidfs.blobs.v1.Blobs/Keep"
-	Blobs_Fetch_FullMethodName  = "/fluidfs.blobs.v1.Blobs/Fetch"
-	Blobs_Survey_FullMethodName = "/fluidfs.blobs.v1.Blobs/Survey"
+	Blobs_Keep_FullMethodName    = "/fluidfs.blobs.v1.Blobs/Keep"
+	Blobs_Fetch_FullMethodName   = "/fluidfs.blobs.v1.Blobs/Fetch"
+	Blobs_Survey_FullMethodName  = "/fluidfs.blobs.v1.Blobs/Survey"
+	Blobs_List_FullMethodName    = "/fluidfs.blobs.v1.Blobs/List"
+	Blobs_Compare_FullMethodName = "/fluidfs.blobs.v1.Blobs/Compare"
 )
 
 // BlobsClient is the client API for Blobs service.
@@ -40,6 +42,11 @@ type BlobsClient interface {
 	Fetch(ctx context.Context, in *FetchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Delivery], error)
 	// Survey says which blobs the callee lacks, and promises nothing.
 	Survey(ctx context.Context, in *Hashes, opts ...grpc.CallOption) (*Missing, error)
+	// List says which blobs the callee keeps for the first few of some uncommitted ops.
+	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (*Parcel, error)
+	// Compare returns branches of the Merkle tree of the blobs that the callee holds
+	// for a container.
+	Compare(ctx context.Context, in *CompareRequest, opts ...grpc.CallOption) (*Branches, error)
 }
 
 type blobsClient struct {
@@ -92,6 +99,26 @@ func (c *blobsClient) Survey(ctx context.Context, in *Hashes, opts ...grpc.CallO
 	return out, nil
 }
 
+func (c *blobsClient) List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (*Parcel, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Parcel)
+	err := c.cc.Invoke(ctx, Blobs_List_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *blobsClient) Compare(ctx context.Context, in *CompareRequest, opts ...grpc.CallOption) (*Branches, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Branches)
+	err := c.cc.Invoke(ctx, Blobs_Compare_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // BlobsServer is the server API for Blobs service.
 // All implementations must embed UnimplementedBlobsServer
 // for forward compatibility.
@@ -108,6 +135,11 @@ type BlobsServer interface {
 	Fetch(*FetchRequest, grpc.ServerStreamingServer[Delivery]) error
 	// Survey says which blobs the callee lacks, and promises nothing.
 	Survey(context.Context, *Hashes) (*Missing, error)
+	// List says which blobs the callee keeps for the first few of some uncommitted ops.
+	List(context.Context, *ListRequest) (*Parcel, error)
+	// Compare returns branches of the Merkle tree of the blobs that the callee holds
+	// for a container.
+	Compare(context.Context, *CompareRequest) (*Branches, error)
 	mustEmbedUnimplementedBlobsServer()
 }
 
@@ -126,6 +158,12 @@ func (UnimplementedBlobsServer) Fetch(*FetchRequest, grpc.ServerStreamingServer[
 }
 func (UnimplementedBlobsServer) Survey(context.Context, *Hashes) (*Missing, error) {
 	return nil, status.Error(codes.Unimplemented, "method Survey not implemented")
+}
+func (UnimplementedBlobsServer) List(context.Context, *ListRequest) (*Parcel, error) {
+	return nil, status.Error(codes.Unimplemented, "method List not implemented")
+}
+func (UnimplementedBlobsServer) Compare(context.Context, *CompareRequest) (*Branches, error) {
+	return nil, status.Error(codes.Unimplemented, "method Compare not implemented")
 }
 func (UnimplementedBlobsServer) mustEmbedUnimplementedBlobsServer() {}
 func (UnimplementedBlobsServer) testEmbeddedByValue()               {}
@@ -184,6 +222,42 @@ func _Blobs_Survey_Handler(srv interface{}, ctx context.Context, dec func(interf
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Blobs_List_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(BlobsServer).List(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Blobs_List_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(BlobsServer).List(ctx, req.(*ListRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Blobs_Compare_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CompareRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(BlobsServer).Compare(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Blobs_Compare_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(BlobsServer).Compare(ctx, req.(*CompareRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Blobs_ServiceDesc is the grpc.ServiceDesc for Blobs service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -194,6 +268,14 @@ var Blobs_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Survey",
 			Handler:    _Blobs_Survey_Handler,
+		},
+		{
+			MethodName: "List",
+			Handler:    _Blobs_List_Handler,
+		},
+		{
+			MethodName: "Compare",
+			Handler:    _Blobs_Compare_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

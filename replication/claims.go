@@ -1,0 +1,100 @@
+package replication
+
+import (
+	"context"
+	"errors"
+	"math"
+
+	"github.com/fluidfs/fluidfs/blobstore"
+	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+// An uncommitted op claims its new blobs, at its origin and at each node that carries
+// it. The claims keep them from eviction, and are the list by which the next node
+// fetches them: old content that the origin never had is not on it. They end by
+// themselves when the replica has the op.
+
+func claimOf(in ident.Container, op meta.OpID) blobstore.Claim {
+	return blobstore.Claim{Owner: blobstore.Owner{Container: in, Origin: op.Origin}, Seq: op.Seq}
+}
+
+// Claim keeps those blobs of an op's need that are here until the op commits, and
+// reports whether all are. It uses no network, and is durable after Sync.
+func (c *Container) Claim(ctx context.Context, op meta.OpID, need Need) (complete bool, err error) {
+	defer c.pinned.woken.raise() // the op may have committed already
+	return c.s.markLocal(ctx, need, func(blob chunk.Hash) (bool, error) { return c.s.store.Claim(claimOf(c.id, op), blob) })
+}
+
+// Release gives up the blobs of an origin's ops, up to and including one, that will
+// not commit by way of this node. Those of ops that commit need no call.
+func (c *Container) Release(origin ident.Node, through uint64) error {
+	return c.s.release(claimOf(c.id, meta.OpID{Origin: origin, Seq: through}), func(chunk.Hash) error { return nil })
+}
+
+func (s *Service) release(through blobstore.Claim, before func(chunk.Hash) error) error {
+	return s.store.Release(through, func(blob chunk.Hash) error {
+		s.trimSoon() // which waits for the store to finish
+		return before(blob)
+	})
+}
+
+func (s *Service) releaseClaims(id ident.Container) (err error) {
+	for owner := range s.store.Owners() {
+		if owner.Container == id {
+			err = errors.Join(err, s.release(blobstore.Claim{Owner: owner, Seq: math.MaxUint64}, func(chunk.Hash) error { return nil }))
+		}
+	}
+	return err
+}
+
+// noteCommitted sees which claims' ops the replica has, and returns a function that
+// ends them. The pins' follower passes those ops in between, so that content under a
+// pin is never without a reason to stay.
+func (c *Container) noteCommitted() (release func()) {
+	var committed []blobstore.Claim
+	var failure error
+	for owner := range c.s.store.Owners() {
+		if owner.Container == c.id {
+			failure = errors.Join(failure, c.replica.Read(func(t meta.Tree) error {
+				origin, err := t.Origin(owner.Origin)
+				if err == nil {
+					committed = append(committed, blobstore.Claim{Owner: owner, Seq: origin.Seq})
+				}
+				return err
+			}))
+		}
+	}
+	return func() {
+		for _, through := range committed {
+			failure = errors.Join(failure, c.releaseCommitted(through))
+		}
+		if failure != nil && c.life.Err() == nil {
+			c.s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "container", c.id, "error", failure)
+		}
+	}
+}
+
+func (c *Container) releaseCommitted(through blobstore.Claim) error {
+	holder := c.isHolder()
+	return c.s.release(through, func(blob chunk.Hash) (err error) {
+		if holder { // its follower may not have got here yet, and would have to fetch the blob back
+			_, err = c.s.store.Mark(blob, blobstore.Held)
+		}
+		if err == nil && through.Origin == c.s.config.Self {
+			err = c.sent(blob)
+		}
+		return errors.Join(err, c.life.Err())
+	})
+}
+
+// carriedBytes returns the size of what is claimed for other nodes.
+func (s *Service) carriedBytes() (sum int64) {
+	for owner, bytes := range s.store.Owners() {
+		if owner.Origin != s.config.Self {
+			sum += bytes
+		}
+	}
+	return sum
+}
