@@ -190,14 +190,7 @@ func (s *Store) removePack(p *pack) error {
 		return err
 	}
 
-	err := s.scanPages(packKey(recordPrefix, p.id), func(page []pair) error {
-		var b kv.Batch
-		for _, record := range page {
-			b.Delete(record.key)
-		}
-		return s.index.Write(&b)
-	})
-	if err != nil {
+	if err := s.deleteAll(packKey(recordPrefix, p.id)); err != nil {
 		return err
 	}
 	var b kv.Batch

@@ -8,7 +8,7 @@ func damageKey(h chunk.Hash) string { return damagePrefix + string(h[:]) }
 // in a pack that is missing. It costs next to nothing if there are none.
 func (s *Store) Lost(visit func(h chunk.Hash, bytes int64) error) error {
 	s.mu.Lock()
-	unlisted := s.waiting.syncIndex || s.syncing != nil
+	unlisted := s.waiting.damage || s.syncing != nil && s.syncing.damage
 	prefixes := [][]byte{[]byte(damagePrefix)}
 	for id, p := range s.packs {
 		if p.missing && p.keptBytes() > 0 {

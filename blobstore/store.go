@@ -74,9 +74,9 @@ type Store struct {
 	open     map[packID]*pack // those that have a file open
 	useClock uint64
 	owners   map[Owner]*account // those that have claims; changed under writeMu too
-	waiting  *changes // since the last sync began
-	syncing  *changes // on their way into the index, or nil
-	err      error    // why the store takes no more changes; set under syncMu and writeMu too
+	waiting  *changes           // since the last sync began
+	syncing  *changes           // on their way into the index, or nil
+	err      error              // why the store takes no more changes; set under syncMu and writeMu too
 }
 
 // Info describes a blob.

@@ -29,6 +29,7 @@ type changes struct {
 	keys      map[string][]byte // others that go with the entries; nil deletes one
 	cost      int64
 	syncIndex bool // no scan of the packs would repeat them
+	damage    bool // some entry is damaged
 	scheduled bool // a sync has been started for them in the background
 }
 
@@ -80,7 +81,7 @@ func (s *Store) replace(h chunk.Hash, old, e entry) {
 	count(e, +1)
 	s.waiting.entries[h] = e
 	if e.damaged {
-		s.waiting.keys[damageKey(h)] = []byte{}
+		s.waiting.keys[damageKey(h)], s.waiting.damage = []byte{}, true
 	} else if old.damaged {
 		s.waiting.keys[damageKey(h)] = nil
 	}

@@ -55,6 +55,9 @@ func (s *Service) trim() {
 func (s *Service) evict(remove func() error) error {
 	s.evicting.Lock()
 	defer s.evicting.Unlock()
+	if err := s.markMoved(); err != nil {
+		return err
+	}
 	s.pins.mu.Lock()
 	stale := s.pins.stale
 	s.pins.mu.Unlock()
@@ -87,7 +90,7 @@ func (s *Service) Evict(ctx context.Context, name string) (freedBytes int64, err
 		return held[in]
 	}
 	allHeld := holds(n.In)
-	err = s.walk(ctx, n.In, n.Ino, func(f file) error {
+	err = s.walk(ctx, s.rootAt(n), func(f file) error {
 		if holds(f.in) {
 			return nil
 		}

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
@@ -32,6 +33,9 @@ type Container struct {
 	held   *follower // keeps every version, on a holder
 	pinned *follower // keeps what is under a pin
 
+	tally      tally
+	reconciler reconciler
+
 	life      context.Context // ends with Detach, or with the service
 	end       context.CancelFunc
 	following sync.WaitGroup
@@ -47,8 +51,15 @@ func (s *Service) Attach(id ident.Container) (*Container, error) {
 		return c, nil
 	}
 	c := &Container{s: s, id: id, replica: s.config.Forest.Replica(id)}
+	set, err := s.store.OpenSet(id)
+	if err != nil {
+		return nil, err
+	}
+	c.tally.store, c.tally.set = s.store, set
+	c.reconciler.covered, c.reconciler.failed = map[ident.Node]uint64{}, map[ident.Node]time.Time{}
+	c.reconciler.last.note()
 	c.held = &follower{
-		c: c, file: fileOf(id, heldFile), active: c.isHolder, keep: c.keepHeld,
+		c: c, tally: &c.tally, file: fileOf(id, heldFile), active: c.isHolder, keep: c.keepHeld,
 		cutBack: func() error { return nil }, begin: func() func() { return func() {} },
 	}
 	c.pinned = &follower{
@@ -90,8 +101,13 @@ func (s *Service) Detach(id ident.Container) error {
 	if c != nil {
 		c.end()
 		c.following.Wait()
+		c.reconciler.mu.Lock()
+		defer c.reconciler.mu.Unlock()
 	}
-	return errors.Join(s.remove(fileOf(id, heldFile)), s.remove(fileOf(id, pinnedFile)), s.releaseUnsent(id), s.releaseClaims(id))
+	return errors.Join(
+		s.remove(fileOf(id, heldFile)), s.remove(fileOf(id, pinnedFile)),
+		s.releaseUnsent(id), s.releaseClaims(id), s.store.RemoveSet(id),
+	)
 }
 
 func (s *Service) remove(name string) error {
@@ -114,6 +130,7 @@ func (s *Service) every(is func(*Container) bool) bool {
 // MembersChanged is to be called when Config.Members or Config.Nodes may have new
 // answers. Nothing polls them for a container that is idle.
 func (s *Service) MembersChanged() {
+	s.regrouped.raise()
 	for _, c := range s.attached() {
 		if c.isHolder() {
 			c.held.woken.raise()

@@ -42,7 +42,9 @@ func (f *follower) load() error {
 	return err
 }
 
-func (f *follower) unsaved() bool { return f.done != f.saved || f.losses.unsaved }
+func (f *follower) unsaved() bool {
+	return f.done != f.saved || f.losses.unsaved || f.tally != nil && f.tally.pending()
+}
 
 func (f *follower) saveIfDue() {
 	if f.lastSave.age() >= saveInterval {
@@ -59,6 +61,9 @@ func (f *follower) save() {
 	s, done := f.c.s, f.done
 	f.lastSave.note()
 	err := s.store.Sync()
+	if err == nil && f.tally != nil {
+		err = f.tally.flush()
+	}
 	if err == nil {
 		err = saveRecord(s.config.Disk, f.file, f.fields(&done))
 	}

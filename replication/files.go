@@ -29,23 +29,28 @@ type file struct {
 func clean(name string) string { return path.Clean("/" + name) }
 
 func (s *Service) resolve(name string) (meta.Located, error) {
-	n, err := s.config.Forest.Resolve(name)
+	n, err := s.view.Resolve(name)
 	if err != nil {
 		return n, fmt.Errorf("%q: %w", name, err)
 	}
 	return n, nil
 }
 
-// walk visits the regular files at and below an inode, across grafts, once for
-// each name. It holds a replica only between visits, so the tree may change under
-// it. If it had to pass over a container, it ends with errBehind.
-func (s *Service) walk(ctx context.Context, in ident.Container, ino meta.Ino, visit func(file) error) error {
+func (s *Service) rootAt(n meta.Located) root { return root{forest: s.view, in: n.In, ino: n.Ino} }
+
+// walk visits the regular files at and below a root, across grafts, once for each
+// name. It holds a replica only between visits, so the tree may change under it. If it
+// had to pass over a container that this node follows, it ends with errBehind.
+func (s *Service) walk(ctx context.Context, r root, visit func(file) error) error {
 	var passedOver error
 	step := func(in ident.Container, ino meta.Ino) (isDir bool, err error) {
 		if ino.IsTop() {
 			in = ino.Container()
 		}
-		n, v, err := s.current(in, ino)
+		if !s.follows(in) {
+			return false, ctx.Err()
+		}
+		n, v, err := current(r.forest, in, ino)
 		switch {
 		case errors.Is(err, meta.ErrNotFound) && ino.IsTop():
 			passedOver = behind(in)
@@ -57,9 +62,9 @@ func (s *Service) walk(ctx context.Context, in ident.Container, ino meta.Ino, vi
 		}
 		return err == nil && n.IsDir(), ctx.Err()
 	}
-	isDir, err := step(in, ino)
+	isDir, err := step(r.in, r.ino)
 	if isDir && err == nil {
-		err = s.config.Forest.Walk(ino, func(dir meta.Ino, e meta.Entry) error {
+		err = r.forest.Walk(r.ino, func(dir meta.Ino, e meta.Entry) error {
 			_, err := step(e.In(dir), e.Ino)
 			return err
 		})
@@ -70,8 +75,8 @@ func (s *Service) walk(ctx context.Context, in ident.Container, ino meta.Ino, vi
 	return passedOver
 }
 
-func (s *Service) current(in ident.Container, ino meta.Ino) (n meta.Inode, v meta.Version, err error) {
-	err = s.config.Forest.Read(in, func(t meta.Tree) (err error) {
+func current(f *meta.Forest, in ident.Container, ino meta.Ino) (n meta.Inode, v meta.Version, err error) {
+	err = f.Read(in, func(t meta.Tree) (err error) {
 		if n, err = t.Inode(ino); err == nil {
 			v, err = t.Version(ino, n.Version)
 		}
@@ -83,6 +88,14 @@ func (s *Service) current(in ident.Container, ino meta.Ino) (n meta.Inode, v met
 // coverage says which inodes are at or below some roots. It starts as the set
 // of those roots, and remembers its answers.
 type coverage map[meta.Ino]bool
+
+func coverageOf(roots []root) coverage {
+	c := coverage{}
+	for _, r := range roots {
+		c[r.ino] = true
+	}
+	return c
+}
 
 // covers says no where this node lacks a container on the way up. The event of
 // that container's graft, or its own events, will ask again.

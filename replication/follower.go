@@ -30,7 +30,9 @@ type follower struct {
 	cutBack func() error
 	// begin is called before each pass, and what it returns if that reaches the end.
 	begin func() (ended func())
-	woken   signal
+	// tally, if there is one, is saved ahead of the cursor.
+	tally *tally
+	woken signal
 
 	losses   losses
 	saved    position // on disk
@@ -82,6 +84,9 @@ func (f *follower) run() {
 // work does what is due, and reports whether it came to the end of the events.
 func (f *follower) work(ctx context.Context) (atEnd bool) {
 	due := !time.Now().Before(f.retryAt)
+	if due && !f.stuck && f.owes() && f.c.s.offline() { // going over a gap would bring nothing
+		due, f.delay, f.retryAt = false, backoff{}, time.Now().Add(offlinePatience)
+	}
 	if f.stuck && !due {
 		return false
 	}

@@ -56,7 +56,7 @@ func TestAPinCrossesGrafts(t *testing.T) {
 func (n *node) transfer(from, to string) {
 	c, t := n.c, n.c.t
 	source, destination := c.logOf(from), c.logOf(to)
-	_, version, err := n.current(source.id, c.inode(from).Ino)
+	_, version, err := current(n.c.forest, source.id, c.inode(from).Ino)
 	must(t, err)
 	holders, err := n.in(destination).secure(version.Recipe)
 	must(t, err)

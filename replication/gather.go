@@ -53,6 +53,7 @@ type gatherer struct {
 
 	mu                        sync.Mutex
 	failed, unreachable, lost error
+	fetched                   int // blobs that were not here, and now are
 }
 
 // want is a blob, the container of a file that needs it, and how many bytes of
@@ -183,11 +184,16 @@ func (g *gatherer) fetch(batch []want) error {
 	for i, f := range flights {
 		flights[i] = nil // and its bytes with it
 		err := f.wait(g.ctx)
-		if err == nil && !g.take(batch[i]) {
+		kept := err == nil && g.take(batch[i])
+		if err == nil && !kept {
 			// It did not fit, or it came for a reader and has been evicted.
-			if err = g.s.store.Import(blobs[i], f.packed, g.why); err == nil {
-				g.take(batch[i])
-			}
+			err = g.s.store.Import(blobs[i], f.packed, g.why)
+			kept = err == nil && g.take(batch[i])
+		}
+		if kept {
+			g.mu.Lock()
+			g.fetched++
+			g.mu.Unlock()
 		}
 		if err := g.note(err); err != nil {
 			return err

@@ -21,6 +21,7 @@ const maxScouts = 32
 func (c *Container) keepHeld(ctx context.Context, events []meta.Event, news bool) error {
 	s := c.s
 	g := s.gather(ctx, blobstore.Held, s.background)
+	g.mark = c.tally.hold
 	if news {
 		g.lastPush.note()
 	}

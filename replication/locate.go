@@ -44,7 +44,7 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 		p.Copies = append(p.Copies, Copy{Node: peer.id, Reachable: peer.up()})
 	}
 	var batch []want
-	err = s.walk(ctx, n.In, n.Ino, func(f file) error {
+	err = s.walk(ctx, s.rootAt(n), func(f file) error {
 		if _, known := holders[f.in]; !known {
 			holders[f.in] = s.members(f.in)
 		}

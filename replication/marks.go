@@ -4,22 +4,18 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
-	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/meta"
 )
 
 // A Pinned mark does not say who needs the blob, so marks are only ever added,
 // or all rebuilt. That happens on Unpin, and when they have grown by half of
 // what they were plus a quarter of the cache, since old versions keep theirs.
 
-const (
-	minSpareBytes = 1 << 20
-	tendInterval  = 250 * time.Millisecond
-)
+const minSpareBytes = 1 << 20
 
 // addMarks runs work with a gatherer of Pinned blobs, and again from the start
 // if a rebuild interrupts it. It calls succeeded before any rebuild can follow.
@@ -56,24 +52,15 @@ func (s *Service) addMarksOnce(ctx context.Context, shared chan struct{}, work f
 func (s *Service) fill(ctx context.Context, p *pin, progress func(doneBytes int64)) error {
 	ps := &s.pins
 	before := s.store.Usage().PinnedBytes
-	err := s.addMarks(ctx, nil, func(g *gatherer) error {
-		ps.mu.Lock()
-		roots, err := s.locatePins()
-		ps.mu.Unlock()
-		if _, pinned := roots[p]; !pinned {
-			return cmp.Or(err, errUnpinned)
+	err := s.fillIn(ctx, s.view, p, progress)
+	if s.view != s.config.Forest && (err == nil || outOfReach(err)) {
+		if failure := s.fillIn(ctx, s.config.Forest, p, func(int64) {}); err == nil || failure != nil && !errors.Is(failure, ErrLost) {
+			err = failure
 		}
-		var doneBytes int64
-		g.landed = func(bytes int64) {
-			doneBytes += bytes
-			progress(doneBytes)
-		}
-		for i := 0; i < len(roots[p]) && err == nil; i++ {
-			r := roots[p][i]
-			err = g.note(s.walk(g.ctx, r.in, r.ino, func(f file) error { return g.recipe(f.in, f.recipe, chunk.Recipe{}) }))
-		}
-		return err
-	}, func() {})
+	}
+	ps.mu.Lock()
+	p.starved = errors.Is(err, ErrUnreachable)
+	ps.mu.Unlock()
 	if err != nil && !errors.Is(err, ErrLost) { // what is lost will not come by trying again
 		return err
 	}
@@ -85,6 +72,28 @@ func (s *Service) fill(ctx context.Context, p *pin, progress func(doneBytes int6
 	p.filled = true
 	ps.baselineBytes += max(s.store.Usage().PinnedBytes-before, 0)
 	return cmp.Or(s.savePins(), err)
+}
+
+func (s *Service) fillIn(ctx context.Context, forest *meta.Forest, p *pin, progress func(doneBytes int64)) error {
+	return s.addMarks(ctx, nil, func(g *gatherer) error {
+		s.pins.mu.Lock()
+		roots, err := s.locatePins()
+		s.pins.mu.Unlock()
+		if _, pinned := roots[p]; !pinned {
+			return cmp.Or(err, errUnpinned)
+		}
+		var doneBytes int64
+		g.landed = func(bytes int64) {
+			doneBytes += bytes
+			progress(doneBytes)
+		}
+		for _, r := range within(forest, roots[p]) {
+			if err := g.note(s.walk(g.ctx, r, func(f file) error { return g.recipe(f.in, f.recipe, chunk.Recipe{}) })); err != nil {
+				return err
+			}
+		}
+		return nil
+	}, func() {})
 }
 
 // rebuildMarks leaves a Pinned mark on just the blobs that the pins need now.
@@ -111,10 +120,13 @@ func (s *Service) rebuildMarks() error {
 		return err // tendPins will come back to it
 	}
 	roots, err := s.pinRoots()
+	if err == nil {
+		err = s.store.UnmarkAll(blobstore.Pinned)
+	}
 	if err != nil {
 		return err
 	}
-	whole, err := s.markOnly(roots)
+	whole, err := s.markRoots(roots)
 	if err != nil {
 		return err
 	}
@@ -127,18 +139,16 @@ func (s *Service) rebuildMarks() error {
 	return s.savePins()
 }
 
-// markOnly moves the marks, durably, and reports whether it found every blob.
-func (s *Service) markOnly(roots []root) (whole bool, err error) {
-	whole, err = true, s.store.UnmarkAll(blobstore.Pinned)
+// markRoots durably marks what is here of some roots, and reports whether that is all.
+func (s *Service) markRoots(roots []root) (whole bool, err error) {
+	whole = true
 	for i := 0; i < len(roots) && err == nil; i++ {
-		err = s.walk(s.life, roots[i].in, roots[i].ino, func(f file) error {
-			err := f.recipe.Blobs(s.life, localGetter{s.store}, chunk.Recipe{}, func(blob chunk.Hash, _ int64) error {
-				found, err := s.store.Mark(blob, blobstore.Pinned)
-				whole = whole && found
-				return err
+		err = s.walk(s.life, roots[i], func(f file) error {
+			complete, err := s.markLocal(s.life, Need{Recipe: f.recipe}, func(blob chunk.Hash) (bool, error) {
+				return s.store.Mark(blob, blobstore.Pinned)
 			})
-			if absent(err) || errors.Is(err, codec.ErrMalformed) {
-				whole, err = false, nil
+			if whole = whole && complete; errors.Is(err, codec.ErrMalformed) {
+				return nil
 			}
 			return err
 		})
@@ -150,45 +160,4 @@ func (s *Service) markOnly(roots []root) (whole bool, err error) {
 		return false, err
 	}
 	return whole, s.store.Sync()
-}
-
-// tendPins does for the pins what no caller is waiting for.
-func (s *Service) tendPins() {
-	var delay backoff
-	for wait := tendInterval; pause(s.life, wait) == nil; {
-		err := s.tendPinsOnce()
-		if err == nil {
-			wait, delay = tendInterval, backoff{}
-			continue
-		}
-		if delay == (backoff{}) && s.life.Err() == nil {
-			s.config.Log.Warn("cannot bring pinned content here; still trying", "error", err)
-		}
-		wait = delay.next(maxRetryPause)
-	}
-}
-
-func (s *Service) tendPinsOnce() (err error) {
-	ps := &s.pins
-	ps.mu.Lock()
-	if ps.unsaved {
-		err = s.savePins()
-	}
-	spareBytes := s.store.Usage().PinnedBytes - ps.baselineBytes
-	rebuild := ps.stale || spareBytes > ps.baselineBytes/2+max(s.config.CacheBytes/4, minSpareBytes) &&
-		!slices.ContainsFunc(ps.list, func(p *pin) bool { return p.fillers > 0 })
-	unfilled := slices.DeleteFunc(slices.Clone(ps.list), func(p *pin) bool { return p.filled || p.fillers > 0 })
-	ps.mu.Unlock()
-	if !rebuild && len(unfilled) == 0 || !s.every((*Container).replicaIsCurrent) {
-		return err
-	}
-	if rebuild {
-		err = errors.Join(err, s.rebuildMarks())
-	}
-	for _, p := range unfilled {
-		if failure := s.fill(s.life, p, func(int64) {}); !errors.Is(failure, errUnpinned) {
-			err = errors.Join(err, failure)
-		}
-	}
-	return err
 }

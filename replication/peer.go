@@ -98,8 +98,8 @@ func (s *Service) noteFind(in ident.Container, node ident.Node) {
 }
 
 // sources parts the other nodes into those that are likely to deliver a container's
-// blob, from and then the nearest first, and the rest. An edge may be down for weeks, so
-// none that is down is asked, and an eventual node does not try a core node either.
+// blob, from and then the nearest first, and the rest. Of the nodes that are down, only
+// core nodes are tried, and only by a strong node.
 func (s *Service) sources(from ident.Node, in ident.Container, members Members, nodes Nodes) (likely, rest []*peer) {
 	s.mu.Lock()
 	found := s.finds[in]

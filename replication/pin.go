@@ -3,6 +3,7 @@ package replication
 import (
 	"errors"
 	"path"
+	"slices"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -22,7 +23,8 @@ type pin struct {
 	// events is enough.
 	filled bool
 
-	fillers int // calls that are filling it now
+	fillers int  // calls that are filling it now
+	starved bool // the last of those marked what was here, and could not reach the rest
 }
 
 func (p *pin) fields(c *codec.Codec) {
@@ -34,9 +36,14 @@ func (p *pin) fields(c *codec.Codec) {
 
 // root is something that a pin covers, with all that is below it.
 type root struct {
-	in   ident.Container
-	ino  meta.Ino
-	path string
+	forest *meta.Forest
+	in     ident.Container
+	ino    meta.Ino
+	path   string
+}
+
+func within(f *meta.Forest, roots []root) []root {
+	return slices.DeleteFunc(slices.Clone(roots), func(r root) bool { return r.forest != f })
 }
 
 // locate brings the pin up to date with a forest, and returns what it covers.
@@ -49,7 +56,7 @@ func (p *pin) locate(f *meta.Forest) (roots []root, err error) {
 		return nil, err
 	}
 	if n.Links > 0 {
-		roots = append(roots, root{n.In, p.ino, p.path})
+		roots = append(roots, root{f, n.In, p.ino, p.path})
 	}
 	if p.name == "" || p.name == path.Base(p.path) {
 		return roots, nil
@@ -62,7 +69,7 @@ func (p *pin) locate(f *meta.Forest) (roots []root, err error) {
 	if len(roots) == 0 {
 		p.ino, p.path = there.Ino, beside
 	}
-	return append(roots, root{there.In, there.Ino, beside}), nil
+	return append(roots, root{f, there.In, there.Ino, beside}), nil
 }
 
 // pursue finds the inode of a pin whose path leads to another, or nowhere.
@@ -82,6 +89,9 @@ func (p *pin) pursue(f *meta.Forest, there meta.Located) (meta.Located, error) {
 		}
 	case there.Ino != 0:
 		n, p.ino = there, there.Ino
+		if there.IsDir() { // it may be older than the pin, if the two were merged
+			p.filled, p.starved = false, false
+		}
 	}
 	return n, nil
 }

@@ -22,7 +22,7 @@ func (c *Container) keepPinned(ctx context.Context, events []meta.Event, news bo
 		}
 		changed, err := c.underPins(events)
 		for i := 0; i < len(changed) && err == nil; i++ {
-			err = g.note(s.walk(g.ctx, c.id, changed[i], func(f file) error {
+			err = g.note(s.walk(g.ctx, root{forest: s.config.Forest, in: c.id, ino: changed[i]}, func(f file) error {
 				if f.ino == changed[i] {
 					learnt[f.ino] = f
 				}
@@ -49,10 +49,7 @@ func (c *Container) underPins(events []meta.Event) (inos []meta.Ino, err error) 
 	if err != nil || len(roots) == 0 {
 		return nil, err
 	}
-	pinned := coverage{}
-	for _, r := range roots {
-		pinned[r.ino] = true
-	}
+	pinned := coverageOf(roots)
 	for _, e := range events {
 		covered, err := pinned.covers(c.s.config.Forest, c.id, e.Ino)
 		if err != nil {
@@ -70,6 +67,9 @@ func (c *Container) underPins(events []meta.Event) (inos []meta.Ino, err error) 
 // follower is. After a power loss it replays its log to get there, and marks
 // built from it before then would miss versions that the follower has passed.
 func (c *Container) replicaIsCurrent() bool {
+	if !c.s.follows(c.id) {
+		return true
+	}
 	done, seen := c.pinned.position()
 	at := seen
 	at.Seq = max(at.Seq, 1) - 1

@@ -15,7 +15,8 @@ import (
 const maxReadPause = 500 * time.Millisecond
 
 // Get returns a blob, which the caller must not change. If this node has no
-// good copy it fetches one, and gives up after Timeout with nothing arriving.
+// good copy it fetches one, and gives up after Timeout with nothing arriving. An
+// eventual node gives up, with ErrOffline, once it has asked the nodes that are up.
 func (c *Container) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
 	data, err := c.s.store.Get(blob)
 	if err == nil {
@@ -56,15 +57,18 @@ func (s *Service) demand(ctx context.Context, in ident.Container, blob chunk.Has
 		}
 	}()
 	var delay backoff
-	for {
+	for start := time.Now(); ; {
 		data, err := s.getRemote(limited, in, blob, localErr)
-		if errors.Is(err, ErrUnreachable) && s.life.Err() == nil {
+		if errors.Is(err, ErrUnreachable) && s.life.Err() == nil && !s.givesUp(in, time.Since(start)) {
 			if err = pause(limited, delay.next(maxReadPause)); err == nil {
 				continue
 			}
 		}
 		if errors.Is(err, context.Canceled) && ctx.Err() == nil {
 			err = blobError(blob, ErrUnreachable)
+		}
+		if s.config.Eventual && errors.Is(err, ErrUnreachable) {
+			err = blobError(blob, ErrOffline)
 		}
 		return data, err
 	}

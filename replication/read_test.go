@@ -75,7 +75,7 @@ func TestReadsPassOverBadHolders(t *testing.T) {
 			simulate(t, 3, 1, func(t *testing.T, c *cluster, n []*node) {
 				n[0].write("/a", pieces...)
 				settle()
-				likely, _ := n[3].sources(c.top.id, c.members(c.top.id), c.roster())
+				likely, _ := n[3].sources(0, c.top.id, c.members(c.top.id), c.roster())
 				for _, p := range likely[:2] {
 					fault(n[p.id-1])
 				}

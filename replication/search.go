@@ -52,7 +52,7 @@ func (h *hunt) searchPeers(sources, rest []*peer) map[*peer]bool {
 		case len(rest) > 0:
 			hashes := h.request()
 			for _, p := range rest {
-				asking.Go(func() { _ = tell(answer{from: p, err: canvass(ctx, p, hashes)}) })
+				asking.Go(func() { _ = tell(answer{from: p, err: h.canvass(ctx, p, hashes)}) })
 			}
 			open, rest = open+len(rest), nil
 		}
@@ -100,6 +100,8 @@ func (h *hunt) request() (hashes [][]byte) {
 
 // ask tells of each blob that a node delivers, and returns how its stream ended.
 func (h *hunt) ask(ctx context.Context, p *peer, hashes [][]byte, tell func(answer) error) error {
+	ctx, cancel := h.s.whileUp(ctx, p)
+	defer cancel()
 	blobs := unpacker{ctx: ctx, download: h.s.download, whole: func(blob chunk.Hash, packed []byte) error {
 		return tell(answer{from: p, packedBlob: packedBlob{blob, packed}})
 	}}
@@ -116,7 +118,12 @@ func (h *hunt) ask(ctx context.Context, p *peer, hashes [][]byte, tell func(answ
 	return err
 }
 
-func canvass(ctx context.Context, p *peer, hashes [][]byte) error {
+func (h *hunt) canvass(ctx context.Context, p *peer, hashes [][]byte) error {
+	if h.s.config.Eventual {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, offlinePatience+p.patience())
+		defer cancel()
+	}
 	switch lacks, err := p.lacks(ctx, hashes); {
 	case err != nil:
 		return err

@@ -16,8 +16,6 @@ import (
 
 const maxSupplyPause = time.Second
 
-var errNewVoters = errors.New("the voters changed")
-
 // Need is a recipe to secure, less an Old one that is secure already.
 type Need struct{ Recipe, Old chunk.Recipe }
 
@@ -31,23 +29,15 @@ func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (
 		progress = func() {}
 	}
 	c.s.lastWrite.note()
-	for err = errNewVoters; errors.Is(err, errNewVoters); {
-		members := c.members()
-		if len(members.Holders) == 1 && slices.Equal(members.Voters, []ident.Node{c.s.config.Self}) {
-			holders, err = []ident.Node{c.s.config.Self}, c.supplySelf(ctx, needs, func() {})
-			if err == nil && !sameNodes(members.Voters, c.members().Voters) {
-				err = errNewVoters
-			}
-			if !errors.Is(err, ErrUnreachable) {
-				continue
-			}
+	if alone := []ident.Node{c.s.config.Self}; c.members().are(alone) {
+		switch err := c.supplySelf(ctx, needs, func() {}); {
+		case err == nil && slices.Equal(c.members().Voters, alone):
+			return alone, nil
+		case err != nil && !errors.Is(err, ErrUnreachable):
+			return nil, err
 		}
-		holders, err = c.secureOn(ctx, members, slices.Clone(needs), progress)
 	}
-	if err != nil {
-		return nil, err
-	}
-	return holders, nil
+	return c.secureOnVoters(ctx, slices.Clone(needs), progress)
 }
 
 // outcome is the end of one attempt to supply one node.
@@ -56,58 +46,67 @@ type outcome struct {
 	err  error
 }
 
-// secureOn supplies each holder at its own pace, until a majority of voters is
-// done. What is queued for the others by then still goes, and they fetch the
-// rest when they see the commit.
-func (c *Container) secureOn(ctx context.Context, members Members, needs []Need, progress func()) ([]ident.Node, error) {
+// secureOnVoters supplies each holder at its own pace, until a majority of voters is
+// done. What is queued for the others by then still goes, and they fetch the rest when
+// they see the commit. A receipt is good for ever, so it outlasts a change of members.
+func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress func()) ([]ident.Node, error) {
 	s := c.s
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.life, cancel)()
 	outcomes, advanced := make(chan outcome), make(chan struct{}, 1)
-	for _, node := range members.Holders {
-		s.spawn(func() { c.supplyUntilDone(ctx, node, needs, advanced, outcomes) })
-	}
+	supplies, receipted, full := map[ident.Node]context.CancelFunc{}, map[ident.Node]bool{}, map[ident.Node]bool{}
 	poll, lastUp := time.NewTimer(pollInterval), time.Now()
 	defer poll.Stop()
-	var done, full []ident.Node
-	for len(done) < members.majority() {
+	for {
+		regrouped, members := s.regrouped.next(), c.members()
+		done := members.voting(receipted)
+		if len(done) >= members.majority() {
+			progress()
+			return done, nil
+		}
+		if full := members.voting(full); len(full) > 0 && len(members.Voters)-len(full) < members.majority() {
+			return nil, fmt.Errorf("too few voters have room for a copy; free some space on nodes %v: %w", full, syscall.ENOSPC)
+		}
+		for node, stop := range supplies {
+			if !members.holds(node) {
+				stop()
+				delete(supplies, node)
+			}
+		}
+		for _, node := range members.Holders {
+			if supplies[node] == nil && !receipted[node] {
+				ctx, stop := context.WithCancel(ctx)
+				supplies[node] = stop
+				s.spawn(func() { c.supplyUntilDone(ctx, node, needs, advanced, outcomes) })
+			}
+		}
 		select {
 		case <-ctx.Done():
 			return nil, fmt.Errorf("%d of %d voters have the data: %w", len(done), len(members.Voters), ctx.Err())
+		case <-regrouped:
 		case <-advanced:
 			progress()
 		case <-poll.C:
 			if s.inching(members, done) {
 				progress()
 			}
-			if slices.ContainsFunc(s.remote(members.Voters), func(p *peer) bool { return p.up() && !slices.Contains(done, p.id) }) {
+			if slices.ContainsFunc(s.remote(members.Voters), func(p *peer) bool { return p.up() && !receipted[p.id] }) {
 				lastUp = time.Now()
 			}
 			poll.Reset(outagePause(lastUp))
 		case o := <-outcomes:
-			full = slices.DeleteFunc(full, func(n ident.Node) bool { return n == o.node })
-			switch {
-			case !slices.Contains(members.Voters, o.node):
+			switch full[o.node] = errors.Is(o.err, syscall.ENOSPC); {
 			case o.err == nil:
-				done = append(done, o.node)
+				receipted[o.node] = true
+			case !slices.Contains(members.Voters, o.node):
 			case errors.Is(o.err, ErrLost), errors.Is(o.err, codec.ErrMalformed):
 				return nil, o.err
-			case errors.Is(o.err, syscall.ENOSPC):
-				if full = append(full, o.node); len(members.Voters)-len(full) < members.majority() {
-					return nil, fmt.Errorf("too few voters have room for a copy; free some space on nodes %v: %w", full, syscall.ENOSPC)
-				}
 			default:
 				s.config.Log.Debug("a voter did not take blobs", "node", o.node, "error", o.err)
 			}
 		}
-		if !sameNodes(members.Voters, c.members().Voters) {
-			return nil, errNewVoters
-		}
 	}
-	progress()
-	slices.Sort(done)
-	return done, nil
 }
 
 // inching reports whether blobs are on their way, however slowly, to a voter
@@ -116,10 +115,6 @@ func (s *Service) inching(members Members, done []ident.Node) bool {
 	return slices.ContainsFunc(s.remote(members.Voters), func(p *peer) bool {
 		return !slices.Contains(done, p.id) && p.sender.inching.age() < 2*pollInterval
 	})
-}
-
-func sameNodes(a, b []ident.Node) bool {
-	return len(a) == len(b) && !slices.ContainsFunc(a, func(n ident.Node) bool { return !slices.Contains(b, n) })
 }
 
 // supplyUntilDone reports each attempt's outcome, until one succeeds.

@@ -7,7 +7,8 @@
 //
 // Blobs travel by two ways. A writer pushes them through a sender, one for each
 // holder, which asks before it sends. Everything else pulls, through flights:
-// reads, read-ahead, and the followers that trail the committed log.
+// reads, read-ahead, and the followers that trail the committed log, carrying
+// for other nodes' uncommitted ops, and reconciling with a peer.
 //
 // It is a part of FluidFS's implementation and is not offered to other
 // programs: it may change in any release.
@@ -44,7 +45,7 @@ var (
 )
 
 const (
-	defaultTimeout = 30 * time.Second
+	defaultTimeout    = 30 * time.Second
 	defaultCarryBytes = 4 << 30
 	// pollInterval is how often a waiter looks at what sends no signal: the
 	// state of a link, and the membership.
@@ -104,12 +105,23 @@ type Members struct {
 
 func (m Members) majority() int { return len(m.Voters)/2 + 1 }
 
+func (m Members) are(nodes []ident.Node) bool {
+	return slices.Equal(m.Voters, nodes) && slices.Equal(m.Holders, nodes)
+}
+
+// voting returns those of some nodes that are voters, in order.
+func (m Members) voting(nodes map[ident.Node]bool) []ident.Node {
+	return slices.DeleteFunc(slices.Sorted(slices.Values(m.Voters)), func(n ident.Node) bool { return !nodes[n] })
+}
+
 func (m Members) holds(node ident.Node) bool { return slices.Contains(m.Holders, node) }
 
 // Service is one node's part in replication.
 type Service struct {
 	config Config
 	store  *blobstore.Store
+	// view is the tree as the user sees it, which on a strong node is the forest itself.
+	view *meta.Forest
 
 	life  context.Context // ends with Run
 	end   context.CancelFunc
@@ -131,15 +143,19 @@ type Service struct {
 	prefetches prefetches
 	unstored   unstored
 	pins       pins
+	moves      moves
 	unsent     unsent
+	mender     mender
 	// background has a place for each fetch that followers, all together, may have under way.
 	background chan struct{}
 
 	drained   signal        // some sender's backlog has shrunk
+	regrouped signal        // MembersChanged has been called
 	cacheGrew chan struct{} // wakes the trimmer
 	// evicting is held to evict, and to keep evictions away while the Pinned
 	// marks are being rebuilt.
 	evicting  sync.Mutex
+	started   moment
 	lastWrite moment // when a writer, here or elsewhere, last stored blobs here
 	slowPush  moment // when a push to this node was last seen to be slow, but moving
 }
@@ -151,6 +167,9 @@ func New(config Config) (*Service, error) {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	s := &Service{config: config, store: config.Store, peers: map[ident.Node]*peer{}, cacheGrew: make(chan struct{}, 1)}
 	s.containers, s.finds = map[ident.Container]*Container{}, map[ident.Container]find{}
+	if s.view = config.Forest; config.View != nil {
+		s.view = config.Forest.Through(config.View)
+	}
 	s.background = make(chan struct{}, backgroundStreams)
 	s.life, s.end = context.WithCancel(context.Background())
 	s.flights.byBlob = map[chunk.Hash]*flight{}
@@ -170,6 +189,7 @@ func New(config Config) (*Service, error) {
 // Run does the background work until ctx ends. When it returns, every
 // transfer that the service started has stopped.
 func (s *Service) Run(ctx context.Context) error {
+	s.started.note()
 	s.attaching.Lock()
 	s.running = true
 	for _, c := range s.containers {
@@ -204,6 +224,10 @@ func (s *Service) members(id ident.Container) Members {
 		return Members{}
 	}
 	return s.config.Members(id)
+}
+
+func (s *Service) follows(id ident.Container) bool {
+	return s.config.Follows == nil || s.config.Follows(id)
 }
 
 func blobError(blob chunk.Hash, err error) error { return fmt.Errorf("blob %s: %w", blob, err) }

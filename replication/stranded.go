@@ -24,6 +24,9 @@ func (s *Service) Stranded(ctx context.Context, leaving ident.Node) (Shortfall, 
 	if len(s.config.Nodes().Core) == 0 {
 		return Shortfall{}, errors.New("this node has yet to learn who is in the cluster: try again in a moment")
 	}
+	if s.config.Follows != nil && !slices.Contains(s.config.Nodes().Core, s.config.Self) {
+		return Shortfall{}, errors.New("this node follows only some containers, so it cannot tell what would be lost: run the command on a core node")
+	}
 	a := audit{
 		forest: s.config.Forest,
 		getter: func(in ident.Container) chunk.Getter { return hastyGetter{s, in} },
