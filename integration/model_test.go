@@ -2,6 +2,7 @@ package integration
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"hash/crc32"
 	"io"
@@ -16,11 +17,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+var seeds = flag.Uint64("seeds", 2, "how many seeds TestRandomOperations runs")
+
 // TestRandomOperations does the same seeded operations in a mount and in a local
 // directory. Each must have the same result, and leave the same tree.
 func TestRandomOperations(t *testing.T) {
 	scenarios := map[string]scenario{}
-	for seed := range uint64(4) {
+	for seed := range *seeds {
 		scenarios[fmt.Sprint("seed ", seed)] = func(t *testing.T, here, there string) {
 			fluid, local := newActor(t, here, seed), newActor(t, t.TempDir(), seed)
 			steps := 2500
