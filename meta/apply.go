@@ -81,15 +81,20 @@ func (a *applier) applyOps() (err error) {
 	if a.origin, err = (Tree{a.store}).Origin(a.cmd.Origin); err != nil {
 		return err
 	}
-	if a.cmd.Skips && a.info.Generation != 0 {
+	if a.skips() {
 		a.origin.skip(a.cmd.Ops[0].first())
 	}
 	a.chronicle.actions = make([]Action, 0, min(len(a.cmd.Ops), actionsPerPage))
-	err = a.forgetOutcomes()
+	if !a.cmd.eventual() { // a carrier cannot speak for the origin
+		err = a.forgetOutcomes(a.cmd.Seen)
+	}
 	for _, op := range a.cmd.Ops {
 		if err == nil && a.origin.due(op) {
 			err = a.offer(op)
 		}
+	}
+	if a.cmd.eventual() && !a.origin.Awaits(a.cmd.Ops[len(a.cmd.Ops)-1].Seq) {
+		a.leases.drained(a.cmd.Origin, a.cmd.More)
 	}
 	a.store.Put(origins.key(uint64(a.cmd.Origin)), codec.Encode(a.origin.code))
 	return err
@@ -97,30 +102,33 @@ func (a *applier) applyOps() (err error) {
 
 // offer applies an op that is its origin's next, unless it is to be held back.
 func (a *applier) offer(op Op) error {
-	if op.Eventual && a.info.Sealed {
-		return nil
+	if op.Eventual && a.info.Sealed && !outlivesSeal(op.Change) {
+		return nil // its origin is to rescue the work
 	}
-	if met, err := (Tree{a.store}).met(op.After); err != nil || !met && !a.cmd.Skips {
+	if met, err := (Tree{a.store}).met(op.After); err != nil || !met && !a.skips() {
 		return err
 	}
 	return a.apply(op)
 }
 
+func (a *applier) skips() bool { return a.cmd.Skips && a.info.Generation != 0 }
+
 func (a *applier) apply(op Op) error {
 	node := a.cmd.Origin
-	if err := a.forgetRedirects(op.Term); err != nil {
+	if err := a.forgetPast(op); err != nil {
 		return err
 	}
-	a.leases.settle(node, op.Term)
+	a.leases.settle(node, op)
 	t := newTxn(a.store, a.leases, a.info, a.origin, node, op)
 	t.index, t.holders, t.stamp = a.index, a.cmd.Holders, op.Stamp.Max(a.chronicle.now.next())
+	t.naming.index = a.index
 	t.actions = a.chronicle.room()
 	err := t.run(a.store, op.Change)
 	refusal, refused := errors.AsType[Refusal](err)
 	if err != nil && !refused {
 		return err
 	}
-	if op.Ahead && errors.Is(err, ErrInDoubt) {
+	if op.outwaits(err) {
 		return nil // nobody is left to refuse it to: it is sent again after the finish
 	}
 
@@ -130,7 +138,7 @@ func (a *applier) apply(op Op) error {
 		actor = 0
 	}
 	// Even a refusal rests on what the op read, which a holder may have changed.
-	switch free, err := a.leases.admit(actor, t.Dirs); {
+	switch free, err := a.leases.admit(actor, t.Dirs, op.Eventual); {
 	case err != nil:
 		return err
 	case !free && op.Ahead:
@@ -157,7 +165,7 @@ func (a *applier) commit(t *txn, actor ident.Node) error {
 	t.Writes.CopyTo(a.store)
 	a.origin, a.info = t.origin, t.info
 	a.chronicle.add(a.store, t.told())
-	if !t.ahead {
+	if !t.ahead || t.eventual {
 		a.effects.Unleased = append(a.effects.Unleased, t.Dirs...)
 	}
 	for _, m := range t.Moves {
@@ -169,40 +177,15 @@ func (a *applier) commit(t *txn, actor ident.Node) error {
 	return nil
 }
 
-// record keeps the outcome of the origin's last op.
-func (a *applier) record(o Outcome) {
-	a.store.Put(outcomes.key(uint64(a.cmd.Origin), a.origin.Seq), codec.Encode(o.code))
-	if a.origin.outcomesFrom == 0 {
-		a.origin.outcomesFrom = a.origin.Seq
-	}
-}
-
-// forgetOutcomes drops those that their origin has seen.
-func (a *applier) forgetOutcomes() error {
-	if a.origin.outcomesFrom == 0 || a.origin.outcomesFrom > a.cmd.Seen {
-		return nil
-	}
-	all, err := Tree{a.store}.Outcomes(a.cmd.Origin, 0)
-	a.origin.outcomesFrom = 0
-	for seq := range all {
-		if seq <= a.cmd.Seen {
-			a.store.Delete(outcomes.key(uint64(a.cmd.Origin), seq))
-		} else {
-			a.origin.outcomesFrom = a.cmd.Seen + 1
-		}
-	}
-	return err
-}
-
 // Try returns what an op would do if it committed next, leases aside. Beside a
-// Refusal it still says what the op needs. It is not for ops that change a Session.
+// Refusal it still says what the op needs. It changes no Session.
 func Try(state kv.Reader, all Sessions, node ident.Node, op Op) (Trial, error) {
 	info, infoErr := Tree{state}.info()
 	origin, err := Tree{state}.Origin(node)
 	if err := errors.Join(infoErr, err); err != nil {
 		return Trial{}, err
 	}
-	t := newTxn(state, &leases{all: all, changed: map[ident.Node]bool{}}, info, origin, node, op)
+	t := newTxn(state, &leases{all: all}, info, origin, node, op)
 	if err = t.run(state, op.Change); err == nil && t.Trial.Outcome.Refusal != 0 {
 		err = t.Trial.Outcome.Refusal
 	}

@@ -14,7 +14,8 @@ func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
 	value := codec.Encode(e.code)
 	t.Writes.Put(entries.named(name, uint64(dir.Ino)), value)
 	t.Writes.Put(listings.key(uint64(dir.Ino), offset), value)
-	t.Writes.Put(backlinks.named(name, uint64(n.Ino), uint64(dir.Ino)), nil)
+	t.Writes.Put(Link{n.Ino, dir.Ino, name}.backlinkKey(), codec.Append(make([]byte, 0, 16), t.naming.code))
+	t.disown(*n)
 	dir.entries++
 	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
 	n.neverNamed, n.Merged, n.into, n.name = false, false, 0, name
@@ -29,11 +30,16 @@ func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
 func (t *txn) detach(dir, n *Inode, e Entry) error {
 	t.Writes.Delete(entries.named(e.Name, uint64(dir.Ino)))
 	t.Writes.Delete(listings.key(uint64(dir.Ino), e.Offset))
-	t.Writes.Delete(backlinks.named(e.Name, uint64(n.Ino), uint64(dir.Ino)))
-	if n.listed {
-		t.Writes.Delete(Link{n.Ino, dir.Ino, e.Name}.conflictKey())
+	at := Link{n.Ino, dir.Ino, e.Name}
+	wanted, err := t.wanted(*n, at)
+	if err != nil {
+		return err
 	}
-	t.tell(Action{Verb: Removed, At: Link{n.Ino, dir.Ino, e.Name}, Type: e.Type})
+	t.Writes.Delete(at.backlinkKey())
+	if n.listed {
+		t.Writes.Delete(at.conflictKey())
+	}
+	t.tell(Action{Verb: Removed, At: at, Type: e.Type})
 	dir.entries--
 	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
 
@@ -41,7 +47,7 @@ func (t *txn) detach(dir, n *Inode, e Entry) error {
 		dir.Links--
 	}
 	if t.addLinks(n, -1); n.Links == 0 {
-		n.name = e.Name
+		n.name = wanted // a copy that comes back is a conflict again
 		return nil
 	}
 	other, _, err := t.nameOf(n.Ino, 0)

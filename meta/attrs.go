@@ -29,12 +29,15 @@ type SetAttr struct {
 	Mode         uint32
 	UID, GID     uint32
 	Atime, Mtime time.Time
+
+	version OpID // that its origin saw
 }
 
 func (*SetAttr) kind() kind { return kindSetAttr }
 
 func (op *SetAttr) code(c *codec.Codec) {
 	codec.Uint(c, &op.Ino)
+	op.version.code(c)
 	codec.Uint(c, &op.Fields)
 	codec.Uint(c, &op.Mode)
 	codec.Uint(c, &op.UID)
@@ -76,6 +79,8 @@ type SetXattr struct {
 	Ino                  Ino
 	Name, Value          string
 	MustBeNew, MustExist bool
+
+	version OpID // that its origin saw
 }
 
 func (*SetXattr) kind() kind { return kindSetXattr }
@@ -86,6 +91,7 @@ func (op *SetXattr) code(c *codec.Codec) {
 	c.String(&op.Value)
 	c.Bool(&op.MustBeNew)
 	c.Bool(&op.MustExist)
+	op.version.code(c)
 }
 
 func (op *SetXattr) apply(t *txn) error {
@@ -126,6 +132,8 @@ func validXattrName(name string) bool {
 type RemoveXattr struct {
 	Ino  Ino
 	Name string
+
+	version OpID // that its origin saw
 }
 
 func (*RemoveXattr) kind() kind { return kindRemoveXattr }
@@ -133,6 +141,7 @@ func (*RemoveXattr) kind() kind { return kindRemoveXattr }
 func (op *RemoveXattr) code(c *codec.Codec) {
 	codec.Uint(c, &op.Ino)
 	c.String(&op.Name)
+	op.version.code(c)
 }
 
 func (op *RemoveXattr) apply(t *txn) error {

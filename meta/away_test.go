@@ -21,6 +21,7 @@ type away struct {
 	term uint64
 	view *kv.Overlay
 	ops  []Op
+	try  func(Change) error // acknowledges a change, unless the view refuses it
 }
 
 func (c *container) leave(node ident.Node) *away {
@@ -28,12 +29,11 @@ func (c *container) leave(node ident.Node) *away {
 	c.commit(Command{Origin: node, Beat: Beat{Nonce: 1, Name: string(rune('A' + node - 1))}}.Encode())
 	c.ops(node, &Share{}, &Resign{})
 	c.store.CopyTo(a.view)
-	a.Tree = Tree{a.view}
+	a.Tree, a.try = Tree{a.view}, a.ahead
 	return a
 }
 
-// try acknowledges a change, unless the view refuses it.
-func (a *away) try(change Change) error {
+func (a *away) ahead(change Change) error {
 	op := (&container{Tree: a.Tree}).op(a.node, change)
 	op.Time = epoch.Add(time.Duration(op.Seq) * time.Second)
 	trial, err := Try(a.view, Sessions{}, a.node, op)
@@ -69,6 +69,7 @@ func (a *away) run(script string) *away {
 }
 
 func (a *away) command(verb, name, arg string) error {
+	name, arg = a.spell(name), a.spell(arg)
 	split := func(p string) (Ino, string) {
 		dir, _ := a.Resolve(path.Dir(p))
 		return dir.Ino, path.Base(p)
@@ -104,12 +105,26 @@ func (a *away) command(verb, name, arg string) error {
 		return a.try(&Rename{FromDir: dir, FromName: base, ToDir: toDir, ToName: toBase, Mode: Exchange})
 	case "ln":
 		return a.try(&Link{Ino: n.Ino, Dir: toDir, Name: toBase})
+	case "dismiss":
+		return a.try(&Dismiss{At: Link{n.Ino, dir, base}})
 	case "chmod":
 		return a.try(&SetAttr{Ino: n.Ino, Fields: FieldMode, Mode: uint32(size)})
 	case "tag":
 		return a.try(&SetXattr{Ino: n.Ino, Name: arg, MustBeNew: true})
 	}
 	return a.try(&RemoveXattr{Ino: n.Ino, Name: arg})
+}
+
+// spell turns "f@B" into the path of B's conflict copy.
+func (t Tree) spell(short string) string {
+	if strings.Contains(short, "@") {
+		for _, name := range slices.Sorted(maps.Keys(t.files())) {
+			if conflictTag.ReplaceAllString(name, "@$1") == short {
+				return name
+			}
+		}
+	}
+	return short
 }
 
 // files returns everything below the root, by path.

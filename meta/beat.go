@@ -83,9 +83,9 @@ func (l *leases) expire(e Expiry) {
 }
 
 // settle is for an op that is due. Ops commit in order, so none of an earlier
-// term can follow one of the present term.
-func (l *leases) settle(node ident.Node, term uint64) {
-	if s := l.all[node]; s.Unsettled && term == s.Term {
+// term can follow one of the present term, or one that relies on no term at all.
+func (l *leases) settle(node ident.Node, op Op) {
+	if s := l.all[node]; s.Unsettled && (op.Term == s.Term || op.Eventual) {
 		l.change(node, func(s *Session) { s.Unsettled = false })
 	}
 }

@@ -77,31 +77,105 @@ func (t *txn) nodeName() string {
 
 // Dismiss closes the conflict at a name, if there is one, and leaves the files
 // as they are.
-type Dismiss struct{ At Link }
+type Dismiss struct {
+	At Link
 
-func (*Dismiss) kind() kind             { return kindDismiss }
-func (op *Dismiss) code(c *codec.Codec) { op.At.code(c) }
+	copy seen // unless it is a directory that stayed where it was
+}
+
+func (*Dismiss) kind() kind { return kindDismiss }
+
+func (op *Dismiss) code(c *codec.Codec) {
+	op.At.code(c)
+	op.copy.code(c)
+}
 
 func (op *Dismiss) apply(t *txn) error {
-	_, err := t.record(op.At.Ino)
+	n, err := t.record(op.At.Ino)
+	if err != nil {
+		return err
+	}
+	wanted, err := t.wanted(n, op.At)
+	if wanted != op.At.Name {
+		t.subject = n.seen()
+	}
 	t.Writes.Delete(op.At.conflictKey())
 	return err
+}
+
+// merge leaves the names as its origin saw them, even if the log chose the other winner.
+func (op *Dismiss) merge(t *txn) error {
+	f, err := t.find(op.At.Dir, op.At.Name, op.copy)
+	switch {
+	case err != nil:
+		return err
+	case f.astray:
+		return (&Rename{FromDir: op.At.Dir, FromName: op.At.Name, ToDir: op.At.Dir, ToName: op.At.Name, subject: op.copy}).merge(t)
+	case f.there:
+		return (&Dismiss{At: f.at}).apply(t)
+	}
+	return unlessRefused(op.apply(t))
+}
+
+// wanted returns the name that an inode was to have, where it has one of them.
+func (t Tree) wanted(n Inode, at Link) (string, error) {
+	if !n.listed {
+		return at.Name, nil
+	}
+	k := Conflict{Wanted: at}
+	if err := t.readOptional(at.conflictKey(), k.code); err != nil || k.Undone {
+		return at.Name, err
+	}
+	return k.Wanted.Name, nil
+}
+
+// rivals returns the conflict copies that want a name which an inode has, or had.
+func (t *txn) rivals(holder Inode, at Link) (list []Conflict, err error) {
+	if !holder.disputed {
+		return nil, nil
+	}
+	stem, _ := splitName(at.Name)
+	prefix := stem + conflictMark
+	if len(stem) > leastStemBytes {
+		prefix = stem[:leastStemBytes]
+	}
+	near, err := collect(t.Tree, entries.named(prefix, uint64(at.Dir)), nil, math.MaxInt, func(key, value []byte) (e Entry, err error) {
+		err = decode(key, value, e.code)
+		return e, err
+	})
+	for i := 0; i < len(near) && err == nil; i++ {
+		k := Conflict{At: Link{near[i].Ino, at.Dir, near[i].Name}}
+		if err = t.readOptional(k.At.conflictKey(), k.code); !k.Undone && k.Wanted.Name == at.Name {
+			list = append(list, k)
+		}
+	}
+	return list, err
+}
+
+const (
+	conflictMark = ".conflict-"
+	maxPartBytes = 64 // of an extension, and of a node's name
+	// leastStemBytes is less than any conflict name keeps of a long name.
+	leastStemBytes = 64
+)
+
+func splitName(name string) (stem, ext string) {
+	if ext = path.Ext(name); ext == name || len(ext) > maxPartBytes {
+		ext = ""
+	}
+	return name[:len(name)-len(ext)], ext
 }
 
 // conflictName turns plan.txt into plan.conflict-NODE-TIME.txt, shortening the
 // stem if it must. It makes a valid name of any valid one, whatever the node's.
 func conflictName(name, node string, at time.Time, attempt int) string {
-	const maxPartBytes = 64
-	ext := path.Ext(name)
-	if ext == name || len(ext) > maxPartBytes {
-		ext = ""
-	}
+	stem, ext := splitName(name)
 	node = strings.NewReplacer("/", "_", "\x00", "_").Replace(shorten(node, maxPartBytes))
-	tag := ".conflict-" + node + "-" + at.UTC().Format("20060102-150405")
+	tag := conflictMark + node + "-" + at.UTC().Format("20060102-150405")
 	if attempt > 1 {
 		tag += fmt.Sprint("-", attempt)
 	}
-	return shorten(name[:len(name)-len(ext)], MaxNameBytes-len(tag)-len(ext)) + tag + ext
+	return shorten(stem, MaxNameBytes-len(tag)-len(ext)) + tag + ext
 }
 
 // shorten cuts s to a length, and not within a character if s is text.

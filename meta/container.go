@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"errors"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
@@ -135,6 +136,14 @@ func orRefusal(err error, refusal Refusal) error {
 		return err
 	}
 	return refusal
+}
+
+// unlessRefused returns an error that is no Refusal, or is ErrInDoubt.
+func unlessRefused(err error) error {
+	if _, refused := errors.AsType[Refusal](err); refused && !errors.Is(err, ErrInDoubt) {
+		return nil
+	}
+	return err
 }
 
 // Abandon is sent in the place of an op whose blobs are lost, so that the ops

@@ -7,7 +7,6 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
-	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
 // An eventual op is answered from a view alone, and any node may carry it to the
@@ -53,62 +52,6 @@ func (op Op) OrderKey(origin ident.Node) []byte {
 	return key
 }
 
-// Issue makes an eventual op of a node's next, or refuses its change as POSIX would.
-// The op that it returns says what it found, and the Trial is what Lay makes of that.
-func Issue(view kv.Reader, node ident.Node, op Op) (Op, Trial, error) {
-	op.Ahead, op.Eventual = false, false
-	trial, err := Try(view, Sessions{}, node, op)
-	if err != nil {
-		return op, Trial{}, err
-	}
-	op.Ahead, op.Eventual, op.Change = true, true, trial.Expecting(op.Change)
-	trial, err = Lay(view, node, op)
-	return op, trial, err
-}
-
-// Lay returns what an eventual op would do if it committed next, leases and locks
-// aside. Its Writes are to be kept whatever its Outcome, since they count the op as
-// applied. An error is ErrNotDue, or that of the store.
-func Lay(view kv.Reader, node ident.Node, op Op) (Trial, error) {
-	origin, originErr := Tree{view}.Origin(node)
-	met, err := Tree{view}.met(op.After)
-	if err := errors.Join(originErr, err); err != nil {
-		return Trial{}, err
-	} else if !met || !origin.due(op) {
-		return Trial{}, ErrNotDue
-	}
-	trial, err := Try(view, Sessions{}, node, op)
-	if refusal, refused := errors.AsType[Refusal](err); refused {
-		trial, origin = Trial{Writes: kv.NewOverlay(view), Outcome: Outcome{Refusal: refusal}}, origin.past(op)
-		trial.Writes.Put(origins.key(uint64(node)), codec.Encode(origin.code))
-		return trial, nil
-	}
-	return trial, err
-}
-
-// met reports whether some ops have all been applied.
-func (t Tree) met(after []OpID) (bool, error) {
-	for _, id := range after {
-		if o, err := t.Origin(id.Origin); err != nil || o.Awaits(id.Seq) {
-			return false, err
-		}
-	}
-	return true, nil
-}
-
-// Holdup says why a committed state gives no reason to propose an eventual op now:
-// ErrNotDue, ErrSealed, ErrInDoubt, or ErrLeased while the leases in its way are being
-// recalled. It returns nil if the op would be applied, or would start that recall.
-func (t Tree) Holdup(node ident.Node, op Op) error {
-	if in, err := t.info(); err != nil {
-		return err
-	} else if in.Sealed {
-		return ErrSealed
-	}
-	_, err := Lay(t.Reader, node, op)
-	return err
-}
-
 // Eventually returns, for an op that was left in the outbox of a strong mount, an
 // eventual one with its id. Either may commit, and only one will.
 func (op Op) Eventually(name string, forte Forte) Op {
@@ -125,11 +68,50 @@ func (op Op) Eventually(name string, forte Forte) Op {
 	return op
 }
 
-// Survivor returns the inode that another was merged into, or else that one itself.
-func (t Tree) Survivor(ino Ino) (Ino, error) {
-	n, err := t.record(ino)
-	for err == nil && n.into != 0 {
-		n, err = t.record(n.into)
+// eventual reports whether the command's ops are, so that it may be from any node.
+func (cmd Command) eventual() bool { return len(cmd.Ops) > 0 && cmd.Ops[0].Eventual }
+
+// met reports whether the log has come to some ops, or has gone on without them.
+func (t Tree) met(after []OpID) (bool, error) {
+	for _, id := range after {
+		if o, err := t.Origin(id.Origin); err != nil || o.Seq < id.Seq {
+			return false, err
+		}
 	}
-	return n.Ino, err
+	return true, nil
+}
+
+// outwaits reports whether an op that met an error is to be left until a transfer has
+// finished. A Seal needs more than that.
+func (op Op) outwaits(err error) bool {
+	_, seals := op.Change.(*Seal)
+	return op.Ahead && !seals && errors.Is(err, ErrInDoubt)
+}
+
+// Holdup says why a committed state gives no reason to propose an eventual op now:
+// ErrNotDue, ErrSealed, ErrInDoubt, or ErrLeased while the leases in its way are being
+// recalled. It returns nil if the op would be applied, or would start that recall.
+func (t Tree) Holdup(node ident.Node, op Op) error {
+	in, infoErr := t.info()
+	wanted, wantErr := t.Wants(Command{Origin: node, Ops: []Op{op}})
+	l, err := loadLeases(t)
+	switch err := errors.Join(infoErr, wantErr, err); {
+	case err != nil:
+		return err
+	case in.Sealed && !outlivesSeal(op.Change):
+		return ErrSealed
+	case !wanted:
+		return ErrNotDue
+	}
+	trial, err := Try(t.Reader, l.all, node, op)
+	if op.outwaits(err) {
+		return ErrInDoubt
+	} else if _, refused := errors.AsType[Refusal](err); err != nil && !refused {
+		return err
+	}
+	held, err := l.held(node, trial.Dirs)
+	if err == nil && len(held) > 0 && l.awaits(node, held) {
+		return ErrLeased
+	}
+	return err
 }

@@ -26,7 +26,7 @@ func Failover(store kv.Store, index, generation, epoch uint64) (Effects, error) 
 	for node := range a.leases.all {
 		a.leases.change(node, func(s *Session) {
 			// Any of them may have been given a write lease in what was lost.
-			s.Live, s.Alone, s.Unsettled, s.stages = false, false, true, nil
+			s.Live, s.Alone, s.Unsettled, s.stages, s.fence = false, false, node != nobody, nil, fence{}
 			s.enter(generation)
 		})
 	}
@@ -56,7 +56,7 @@ func (s *Session) enter(generation uint64) {
 
 // welcome is for a node whose whole session may have been in a lost generation.
 func (a *applier) welcome() {
-	if _, known := a.leases.all[a.cmd.Origin]; !known && a.info.Generation != 0 && a.cmd.Origin != 0 {
+	if _, known := a.leases.all[a.cmd.Origin]; !known && a.info.Generation != 0 && a.cmd.Origin != 0 && !a.cmd.eventual() {
 		a.leases.change(a.cmd.Origin, func(s *Session) {
 			s.Unsettled = true
 			s.enter(a.info.Generation)
@@ -95,11 +95,18 @@ func (op Op) Orphaned() Op {
 func (op Op) IsOrphan() bool { return op.orphan }
 
 // Precedes reports whether the op's origin had not heard of a failover's generation.
-func (op Op) Precedes(generation uint64) bool { return op.Term>>generationShift < generation }
+func (op Op) Precedes(generation uint64) bool {
+	if op.Eventual {
+		return op.Forte.Generation < generation
+	}
+	return op.Term>>generationShift < generation
+}
 
 // torn reports whether a failover may have lost what the op builds on, or kept in
 // another container what came of it.
-func (t *txn) torn() bool { return t.orphan || Op{Term: t.term}.Precedes(t.info.Generation) }
+func (t *txn) torn() bool {
+	return t.orphan || Op{Term: t.term, Eventual: t.eventual, Forte: t.forte}.Precedes(t.info.Generation)
+}
 
 // Follows returns the sequence number that must be applied before the command's ops can be.
 func (cmd Command) Follows() uint64 { return cmd.Ops[0].first() - 1 }
@@ -110,7 +117,11 @@ func (t Tree) Wants(cmd Command) (bool, error) {
 	if cmd.Skips && len(cmd.Ops) > 0 {
 		o.skip(cmd.Ops[0].first())
 	}
-	return slices.ContainsFunc(cmd.Ops, o.due), err
+	next := slices.IndexFunc(cmd.Ops, o.due)
+	if err != nil || next < 0 || cmd.Skips {
+		return next >= 0, err
+	}
+	return t.met(cmd.Ops[next].After)
 }
 
 // maxGaps is how many runs of one node's lost ops a container waits for.
@@ -143,12 +154,12 @@ func (o Origin) Awaits(seq uint64) bool {
 // due reports whether an op is the node's next, or the next of a gap.
 func (o Origin) due(op Op) bool {
 	return op.first() == o.Seq+1 ||
-		op.orphan && slices.ContainsFunc(o.gaps, func(g gap) bool { return g.next == op.first() && op.Seq <= g.last })
+		(op.orphan || op.Eventual) && slices.ContainsFunc(o.gaps, func(g gap) bool { return g.next == op.first() && op.Seq <= g.last })
 }
 
 // past returns the origin once an op that is due has been applied.
 func (o Origin) past(op Op) Origin {
-	if op.Seq > o.Seq {
+	if o.learn(op.After); op.Seq > o.Seq {
 		o.Seq = op.Seq
 		return o
 	}

@@ -51,6 +51,7 @@ func (n *finish) heed(t *txn) error {
 	}
 	t.Writes.Delete(n.op.key(transfers))
 	t.Writes.Delete(n.op.key(parcels))
+	t.naming.by = n.op
 	t.id, t.now, t.holders, t.finished = n.op, tr.Time, p.holders, true
 
 	dir, err := t.release(tr.To, p.entry)

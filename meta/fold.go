@@ -24,8 +24,8 @@ func Fold(ops []Op) []Op {
 func (op Op) then(next Op) *SetAttr {
 	a, aSets := op.Change.(*SetAttr)
 	b, bSets := next.Change.(*SetAttr)
-	if !aSets || !bSets || a.Ino != b.Ino || !op.Ahead || !next.Ahead || op.Term != next.Term || op.orphan != next.orphan ||
-		op.Eventual || next.Eventual {
+	if !aSets || !bSets || a.Ino != b.Ino || a.version != b.version ||
+		!op.Ahead || !next.Ahead || op.Term != next.Term || op.orphan != next.orphan || op.Eventual || next.Eventual {
 		return nil
 	}
 	both := *b

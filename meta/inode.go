@@ -61,6 +61,7 @@ type Inode struct {
 	into             Ino    // what stands for it while it has no name: see twins.go
 	doubts           uint64 // transfers in doubt that are to go into it, or to replace it
 	listed           bool   // a name of it is, or was, listed as a conflict
+	disputed         bool   // it has, or had, twins or rivals
 	entries          uint64
 	xattrNamesBytes  int64
 	xattrValuesBytes int64
@@ -119,7 +120,7 @@ func (n *Inode) code(c *codec.Codec) {
 	c.Int(&n.Size)
 	c.Int(&n.xattrNamesBytes)
 	c.Int(&n.xattrValuesBytes)
-	c.Bool(&n.listed)
+	codeFlags(c, &n.listed, &n.disputed)
 	codec.Uint(c, &n.MovedTo)
 	codec.Uint(c, &n.Hops)
 	codec.Uint(c, &n.doubts)

@@ -27,6 +27,9 @@ func loadLeases(tree Tree) (*leases, error) {
 }
 
 func (l *leases) change(node ident.Node, change func(*Session)) {
+	if l.changed == nil { // the op is only being tried
+		return
+	}
 	s := l.all[node]
 	change(&s)
 	l.all[node], l.changed[node] = s, true
@@ -65,23 +68,37 @@ func (l *leases) rivalled(node ident.Node) bool {
 
 // admit reports whether a node may change some directories. If not, it recalls
 // the leases that are in the way.
-func (l *leases) admit(node ident.Node, dirs []Ino) (free bool, err error) {
-	if free = true; !l.rivalled(node) {
-		return free, nil
+func (l *leases) admit(node ident.Node, dirs []Ino, eventual bool) (free bool, err error) {
+	held, err := l.held(node, dirs)
+	if err != nil || len(held) == 0 {
+		return true, err
+	}
+	if eventual {
+		return false, l.fenceOff(node, held)
+	}
+	for _, path := range held {
+		l.recall(node, path, Grant{NoRight, WriteRight})
+	}
+	return false, nil
+}
+
+// held returns those of some directories at which any node but one has a lease.
+func (l *leases) held(node ident.Node, dirs []Ino) (held []Ancestry, _ error) {
+	if !l.rivalled(node) {
+		return nil, nil
 	}
 	for _, dir := range dirs {
 		path, err := l.ancestry(dir)
 		if errors.Is(err, ErrNotFound) {
 			continue // the op is making it
 		} else if err != nil {
-			return false, err
+			return nil, err
 		}
 		if l.all.Rival(node, path, Session.Held).Self != NoRight {
-			free = false
-			l.recall(node, path, Grant{NoRight, WriteRight})
+			held = append(held, path)
 		}
 	}
-	return free, nil
+	return held, nil
 }
 
 // recall asks all nodes but one to hold no more than a limit at a directory.
@@ -122,8 +139,13 @@ func (l *leases) grant(node ident.Node, path Ancestry, right Right) error {
 	// Everybody's rights are uniform between the places where somebody has a
 	// Grant, so those are the only ones to look at.
 	places := map[Ino]Ancestry{path[0]: path}
+	fenced := l.all[nobody].fence.rights
+	all := []Rights{fenced}
 	for _, s := range l.all {
-		for dir := range s.Held() {
+		all = append(all, s.Held())
+	}
+	for _, rights := range all {
+		for dir := range rights {
 			var err error
 			if places[dir], err = l.ancestry(dir); err != nil {
 				return err
@@ -131,7 +153,7 @@ func (l *leases) grant(node ident.Node, path Ancestry, right Right) error {
 		}
 	}
 	free := func(p Ancestry) Grant {
-		rival := l.all.Rival(node, p, Session.Held)
+		rival := l.all.Rival(node, p, Session.Held).atLeast(fenced.At(p))
 		return both(right).atMost(Grant{rival.Self.leaves(), rival.Below.leaves()})
 	}
 	old := l.all[node].Held()

@@ -240,6 +240,9 @@ func (op *SetLock) change(ls Locks, want Lock, s Session) (Locks, error) {
 
 // lockedByOther reports whether another node holds a lock on a file.
 func (t *txn) lockedByOther(ino Ino) (bool, error) {
+	if t.eventual && t.index == 0 {
+		return false, nil // a node that is away would never see the lock end
+	}
 	ls, err := t.Locks(ino, t.leases.all)
 	return slices.ContainsFunc(ls, func(l Lock) bool { return !l.Waiting && l.Node != t.id.Origin }), err
 }

@@ -13,26 +13,30 @@ import (
 const CapabilityXattr = "security.capability"
 
 func (op *Write) merge(t *txn) error {
-	n, err := op.target(t)
+	bearer, n, err := op.target(t)
 	if err != nil || !n.IsRegular() {
 		return orRefusal(err, ErrInvalid)
 	}
 	if n.departed() {
 		return op.mergeDeparted(t, n)
 	}
-	forks, err := op.forks(t, n)
-	if err != nil {
+	forks, forkErr := op.forks(t, n, bearer)
+	home, err := op.home(t, n)
+	if err := errors.Join(forkErr, err); err != nil {
 		return err
 	}
 	write := *op
-	if forks {
+	if forks = forks || home.Dir != 0 && n.Links > 0; forks {
 		if n, err = t.copyOf(n, op.Base); err != nil {
 			return err
 		}
-		t.redirect(op.Ino, n.Ino)
 	} else if n.Version != op.Base {
 		write.Appends = false // not to this version, at any rate
 	}
+	if home.Dir != 0 {
+		n.Parent, n.name = home.Dir, home.Name
+	}
+	t.bear(op.Ino, n.Ino)
 	if write.store(t, &n); n.Ino != op.Ino {
 		t.Trial.Outcome.Copy = n.Ino
 	}
@@ -40,6 +44,29 @@ func (op *Write) merge(t *txn) error {
 		return t.revive(n)
 	}
 	return t.reconsider(n)
+}
+
+// home returns the name that the writer knew the file by, if the write belongs there
+// and not where the file is: it has been removed or, as editors do when they save,
+// moved to a backup to make way for another.
+func (op *Write) home(t *txn, n Inode) (Link, error) {
+	if op.at.Dir == 0 || n.Links > 1 || n.neverNamed || n.Parent == op.at.Dir && n.name == op.at.Name {
+		return Link{}, nil
+	}
+	dir, err := t.meantDir(op.at.Dir)
+	home := Link{n.Ino, dir.Ino, op.at.Name}
+	if err != nil || n.Links == 0 {
+		return home, err
+	}
+	at := Link{n.Ino, n.Parent, n.name}
+	saw, sawErr := t.sawName(at)
+	wanted, wantedErr := t.wanted(n, at)
+	holder, err := t.holder(home)
+	if err := errors.Join(sawErr, wantedErr, unlessRefused(err)); err != nil || saw || !holder.IsRegular() ||
+		n.Parent == home.Dir && wanted == home.Name {
+		return Link{}, err
+	}
+	return home, nil
 }
 
 // mergeDeparted keeps the write here, as a conflict copy, unless the file took
@@ -50,42 +77,41 @@ func (op *Write) mergeDeparted(t *txn, n Inode) error {
 	} else if took.Recipe.Equal(op.Recipe) {
 		// The origin's next write may be based on this one.
 		t.put(versions.key(uint64(n.Ino), uint64(t.id.Origin), t.id.Seq), took.code)
+		t.bear(op.Ino, n.Ino)
 		return nil
 	}
 	c, err := t.copyOf(n, op.Base)
 	if err != nil {
 		return err
 	}
-	t.redirect(op.Ino, c.Ino)
+	t.bear(op.Ino, c.Ino)
 	op.store(t, &c)
 	return t.strand(c)
 }
 
-// target returns the file that has the write's base: as a rule the copy, if the
-// origin has one.
-func (op *Write) target(t *txn) (Inode, error) {
-	n, err := t.follow(op.Ino)
-	if n, err = t.orStray(n, err); err != nil {
-		return n, err
+// target returns the file that has the write's base, and the one that stands in for that.
+func (op *Write) target(t *txn) (bearer Ino, n Inode, err error) {
+	if n, err = t.orStray(t.bearer(op.Ino, op.Base)); err != nil {
+		return 0, n, err
 	}
-	if _, err := t.Version(n.Ino, op.Base); !errors.Is(err, ErrNotFound) {
-		return n, err
+	// An eventual op is kept even so: at worst it is a copy of which a part is lost.
+	switch _, err := t.Version(n.Ino, op.Base); {
+	case errors.Is(err, ErrNotFound) && !op.Replaces && !t.torn() && !t.eventual:
+		return 0, n, ErrAbandoned // as its base was, whose blobs it counts on
+	case unlessRefused(err) != nil:
+		return 0, n, err
 	}
-	if _, err := t.Version(op.Ino, op.Base); err == nil {
-		return t.record(op.Ino)
-	} else if !errors.Is(err, ErrNotFound) {
-		return n, err
+	standIn, err := t.standIn(n, op.Base)
+	if standIn.Ino != n.Ino {
+		t.disown(n)
 	}
-	if !op.Replaces && !t.torn() {
-		return n, ErrAbandoned // as its base was, whose blobs it counts on
-	}
-	return n, nil
+	return n.Ino, standIn, err
 }
 
-// orStray takes a file that a failover has lost for one that has left the top
-// directory, so that what is written to it is kept there.
+// orStray takes a file that was lost, by a failover or with an op that was abandoned,
+// for one that has left the top directory, so that what is written to it is kept there.
 func (t *txn) orStray(n Inode, err error) (Inode, error) {
-	if !errors.Is(err, ErrNotFound) || t.info.Generation == 0 {
+	if !errors.Is(err, ErrNotFound) || t.info.Generation == 0 && !t.eventual {
 		return n, err
 	}
 	return Inode{
@@ -96,12 +122,12 @@ func (t *txn) orStray(n Inode, err error) (Inode, error) {
 
 // forks reports whether the write must leave the file as it is. One that has been
 // removed holds nothing that anybody wants kept.
-func (op *Write) forks(t *txn, n Inode) (bool, error) {
+func (op *Write) forks(t *txn, n Inode, bearer Ino) (bool, error) {
 	current, err := t.Version(n.Ino, n.Version)
 	if err != nil || n.Links == 0 || current.Recipe.Equal(op.Recipe) {
 		return false, err
 	}
-	unchanged, err := t.unchanged(n, op.Base)
+	unchanged, err := t.unchanged(n, bearer, op.Base)
 	if err != nil || !unchanged {
 		return true, err
 	}
@@ -112,14 +138,15 @@ func (op *Write) forks(t *txn, n Inode) (bool, error) {
 // that revive will set beside the file. The caller gives it content and stores it.
 func (t *txn) copyOf(n Inode, version OpID) (Inode, error) {
 	at, atErr := t.placeOf(n)
+	wanted, wantedErr := t.wanted(n, at)
 	ino, inoErr := t.copyIno(at.Dir.Container())
 	names, err := t.XattrNames(n)
-	if err := errors.Join(atErr, inoErr, err); err != nil {
+	if err := errors.Join(atErr, wantedErr, inoErr, err); err != nil {
 		return n, err
 	}
 	c := Inode{
 		Ino: ino, Mode: n.Unprivileged(), UID: n.UID, GID: n.GID,
-		Parent: at.Dir, name: at.Name, Atime: t.now, Ctime: t.now,
+		Parent: at.Dir, name: wanted, Atime: t.now, Ctime: t.now,
 	}
 	for _, name := range names {
 		value, err := t.Xattr(n, name)
@@ -159,7 +186,7 @@ func (op *Fork) code(c *codec.Codec) {
 }
 
 func (op *Fork) apply(t *txn) error {
-	n, err := t.orStray(t.record(op.Of))
+	n, err := t.orStray(t.bearer(op.Of, op.Base))
 	if err != nil || !n.IsRegular() {
 		return orRefusal(err, ErrInvalid)
 	}
@@ -171,40 +198,4 @@ func (op *Fork) apply(t *txn) error {
 		return t.strand(c)
 	}
 	return t.revive(c)
-}
-
-// Attributes are no content: the last change of one wins, and beats no removal.
-
-func (op *SetAttr) merge(t *txn) error {
-	n, err := t.follow(op.Ino)
-	if err != nil {
-		return err
-	}
-	set := *op
-	set.Ino = n.Ino
-	return set.apply(t)
-}
-
-// merge goes over the limits rather than drop a value. Each node keeps within
-// them, so the excess is bounded.
-func (op *SetXattr) merge(t *txn) error {
-	n, err := t.follow(op.Ino)
-	if err != nil {
-		return err
-	}
-	return t.alter(n.Ino, func(n *Inode) error {
-		_, err := op.set(t, n)
-		return err
-	})
-}
-
-func (op *RemoveXattr) merge(t *txn) error {
-	n, err := t.follow(op.Ino)
-	if err == nil {
-		err = (&RemoveXattr{Ino: n.Ino, Name: op.Name}).apply(t)
-	}
-	if errors.Is(err, ErrNoXattr) {
-		return nil
-	}
-	return err
 }

@@ -1,16 +1,28 @@
 package meta
 
-import "errors"
+import (
+	"errors"
+	"slices"
+)
 
 // found is what has become of an inode that an op expected under a name.
 type found struct {
 	Inode
-	there  bool // it has that name, or is the conflict copy that wanted it
-	at     Link // where, if so
-	edited bool // it has content that the op's origin had not seen
+	there  bool   // it has that name, or is the conflict copy that wanted it, or is astray
+	at     Link   // where, if so
+	wanted string // the name that it was to have there
+	astray bool   // it is elsewhere, but only because the log has decided unlike the view
+	edited bool   // it has content that the op's origin had not seen
+	needed bool   // the origin counted on other names to keep its content, and it has none
 }
 
-func (f found) expendable() bool { return f.there && !f.edited && f.entries == 0 && !f.isGraft() }
+func (f found) expendable() bool {
+	return f.there && !f.edited && !f.needed && f.entries == 0 && !f.isGraft()
+}
+
+// movable reports whether a rename can take it. That beats a removal, but not an
+// earlier rename, nor a Prune.
+func (f found) movable() bool { return f.there || f.Ino != 0 && f.Links == 0 && f.MovedTo == 0 }
 
 // expend removes what is expendable, once it is known to be.
 func (t *txn) expend(f found) error {
@@ -20,33 +32,68 @@ func (t *txn) expend(f found) error {
 	return t.unlink(f.at)
 }
 
-func (t *txn) find(dirIno Ino, name string, saw seen) (f found, err error) {
+// find looks for an inode that an op is to move or remove. If that has been merged
+// into another, it finds the survivor only for an origin that knew of both.
+func (t *txn) find(dir Ino, name string, saw seen) (found, error) {
+	return t.seek(dir, name, saw, func(survivor found) (bool, error) {
+		if survivor.entries > maxParted {
+			return true, nil
+		}
+		return t.sawName(survivor.at)
+	})
+}
+
+// findReplaced is find for what an op is to replace, for which a survivor will always do.
+func (t *txn) findReplaced(dir Ino, name string, saw seen) (found, error) {
+	return t.seek(dir, name, saw, func(found) (bool, error) { return true, nil })
+}
+
+func (t *txn) seek(dirIno Ino, name string, saw seen, accept func(survivor found) (bool, error)) (found, error) {
 	if saw.ino == 0 {
+		return found{}, nil
+	}
+	dir, dirErr := t.meantDir(dirIno)
+	own, ownErr := t.bearer(saw.ino, saw.version)
+	survivor, err := t.survivor(own, ownErr)
+	if err := errors.Join(dirErr, err); err != nil {
+		return found{}, err
+	}
+	if survivor.Ino != own.Ino {
+		f, err := t.locate(survivor, own.Ino, Link{survivor.Ino, dir.Ino, name}, saw)
+		if err != nil {
+			return f, err
+		} else if f.there {
+			if accepted, err := accept(f); accepted || err != nil {
+				return f, err
+			}
+		}
+	}
+	return t.locate(own, own.Ino, Link{own.Ino, dir.Ino, name}, saw)
+}
+
+// locate compares an inode with what an op saw, whose version the bearer has.
+func (t *txn) locate(n Inode, bearer Ino, expected Link, saw seen) (found, error) {
+	f := found{Inode: n, at: expected, wanted: expected.Name, needed: n.Ino != saw.ino && n.Links == 1 && saw.links > 1}
+	unchanged, contentErr := t.unchanged(n, bearer, saw.version)
+	locked, lockErr := t.lockedByOther(n.Ino) // its holder may be editing it now
+	list, listErr := t.ConflictsOf(n)
+	there, err := t.exists(expected)
+	f.there, f.edited = there, !unchanged || locked
+	if err := errors.Join(contentErr, lockErr, listErr, err); err != nil || there {
+		return f, err
+	}
+	if i := slices.IndexFunc(list, func(k Conflict) bool { return k.Wanted == expected && !k.Undone }); i >= 0 {
+		f.there, f.at = true, list[i].At
 		return f, nil
 	}
-	dir, dirErr := t.follow(dirIno)
-	f.Inode, err = t.follow(saw.ino)
-	if err := errors.Join(dirErr, err); err != nil {
-		return f, err
+	if n.Links == 0 || f.edited || !n.IsDir() && saw.links != 1 {
+		return f, nil
 	}
-	unchanged, err := t.unchanged(f.Inode, saw.version)
-	if err != nil {
-		return f, err
-	}
-	locked, err := t.lockedByOther(f.Ino) // its holder may be editing it now
-	if err != nil {
-		return f, err
-	}
-	f.at, f.edited = Link{f.Ino, dir.Ino, name}, !unchanged || locked
-	if f.there, err = t.exists(f.at); err != nil || f.there {
-		return f, err
-	}
-	list, err := t.ConflictsOf(f.Inode)
-	for _, k := range list {
-		if k.Wanted == f.at && !k.Undone {
-			f.there, f.at = true, k.At
-			break
-		}
+	// It had one name, and has one that no stranger gave it: that is the name meant.
+	at := Link{n.Ino, n.Parent, n.name}
+	if f.astray, err = t.sawName(at); f.astray && err == nil {
+		f.there, f.at = true, at
+		f.wanted, err = t.wanted(n, at)
 	}
 	return f, err
 }

@@ -5,7 +5,7 @@ import "errors"
 func (op *Create) merge(t *txn) error {
 	open := t.destination
 	if op.Name == "" {
-		open = t.follow // a file without a name brings back no directory
+		open = t.meantDir // a file without a name brings back no directory
 	}
 	dir, err := open(op.Dir)
 	if err != nil {
@@ -21,17 +21,23 @@ func (op *Create) merge(t *txn) error {
 	return t.claimName(Link{n.Ino, dir.Ino, op.Name})
 }
 
-func (op *Link) merge(t *txn) error {
+func (op *Link) merge(t *txn) error { return (&linkVersion{Link: *op}).merge(t) }
+
+func (op *linkVersion) merge(t *txn) error {
 	dir, dirErr := t.destination(op.Dir)
-	n, err := t.follow(op.Ino)
+	n, err := t.bearer(op.Ino, op.version)
+	if err == nil {
+		n, err = t.standIn(n, op.version)
+	}
 	if err := errors.Join(dirErr, err); err != nil || n.IsDir() {
 		return orRefusal(err, ErrNotPermitted)
 	}
-	if n.departed() { // no link reaches into another container
-		if n, err = t.duplicate(n); err != nil {
+	if gone := n; gone.departed() { // no link reaches into another container
+		if n, err = t.duplicate(gone); err != nil {
 			return err
 		}
-		t.redirect(op.Ino, n.Ino)
+		gone.into = n.Ino
+		t.putInode(&gone)
 	}
 	return t.claimName(Link{n.Ino, dir.Ino, op.Name})
 }
@@ -39,16 +45,20 @@ func (op *Link) merge(t *txn) error {
 func (op *Remove) merge(t *txn) error {
 	victim, err := t.find(op.Dir, op.Name, op.victim)
 	if err != nil || !victim.expendable() {
+		t.disown(victim.Inode)
 		return err
 	}
-	return t.expend(victim)
+	if err := t.expend(victim); err != nil {
+		return err
+	}
+	return t.vacate(victim)
 }
 
 // blind is for an orphan with no expectations. It takes what has the name now,
 // and replaces nothing.
 func (op *Rename) blind(t *txn) error {
-	fromDir, fromErr := t.follow(op.FromDir)
-	toDir, toErr := t.follow(op.ToDir)
+	fromDir, fromErr := t.meantDir(op.FromDir)
+	toDir, toErr := t.meantDir(op.ToDir)
 	if err := errors.Join(fromErr, toErr); err != nil {
 		return err
 	}
@@ -80,17 +90,26 @@ func (op *Rename) merge(t *txn) error {
 	if op.Mode == Exchange {
 		return op.mergeExchange(t)
 	}
+	if dir, err := t.meantDir(op.ToDir); err == nil && dir.Links == 0 { // it is not brought back in vain
+		if subject, err := t.find(op.FromDir, op.FromName, op.subject); err != nil || !subject.movable() {
+			return err
+		}
+	}
 	dir, dirErr := t.destination(op.ToDir)
 	subject, subjectErr := t.find(op.FromDir, op.FromName, op.subject)
-	victim, err := t.find(op.ToDir, op.ToName, op.victim)
+	victim, err := t.findReplaced(op.ToDir, op.ToName, op.victim)
 	if err := errors.Join(dirErr, subjectErr, err); err != nil {
 		return err
 	}
-	to := Link{subject.Ino, dir.Ino, op.ToName}
+	return t.replace(subject, victim, Link{subject.Ino, dir.Ino, op.ToName})
+}
+
+func (t *txn) replace(subject, victim found, to Link) error {
 	if moves, err := t.lift(subject, to); err != nil || !moves {
 		return err
 	}
-	if victim.Ino != subject.Ino && victim.expendable() {
+	replaces := victim.Ino != subject.Ino && victim.expendable()
+	if replaces {
 		if err := t.expend(victim); err != nil {
 			return err
 		}
@@ -99,9 +118,14 @@ func (op *Rename) merge(t *txn) error {
 		return err
 	}
 	if subject.there && subject.edited {
-		t.putRedirect(subject.at.Dir, subject.at.Name, to.code) // see claimName
+		t.noteBackup(subject.at, to)
 	}
-	return nil
+	if replaces && victim.astray {
+		if err := t.promote(victim.Inode, victim.at, t.saw); err != nil {
+			return err
+		}
+	}
+	return t.vacate(subject)
 }
 
 // mergeExchange moves each side by itself, but not one that has been edited: a
@@ -134,28 +158,19 @@ func (op *Rename) mergeExchange(t *txn) error {
 }
 
 // destination returns the directory that the origin means to put a name in, and
-// brings it back if it has been removed. The top stands in for one that a
-// failover has lost.
+// brings it back if it has been removed.
 func (t *txn) destination(ino Ino) (Inode, error) {
-	meant, err := here(t.follow(ino))
-	if errors.Is(err, ErrNotFound) && t.info.Generation != 0 {
-		meant, err = t.Inode(TopOf(t.info.Container))
-	}
+	dir, err := t.meantDir(ino)
 	if err != nil {
-		return meant, err
+		return dir, err
 	}
-	dir, err := t.reviveDir(meant)
-	if err == nil && dir.Ino != meant.Ino {
-		t.redirect(ino, dir.Ino)
-	}
-	return dir, err
+	return t.reviveDir(dir)
 }
 
-// lift takes an inode from its name, and reports whether it is to get the new
-// one. A rename beats a removal, but not an earlier rename, nor a Prune.
+// lift takes an inode from its name, and reports whether it is to get the new one.
 func (t *txn) lift(f found, to Link) (moves bool, err error) {
 	if !f.there {
-		return f.Ino != 0 && f.Links == 0 && f.MovedTo == 0, nil
+		return f.movable(), nil
 	}
 	dir, err := t.Inode(to.Dir)
 	if err != nil {
@@ -167,28 +182,4 @@ func (t *txn) lift(f found, to Link) (moves bool, err error) {
 		return false, err
 	}
 	return true, t.unlink(f.at)
-}
-
-// claimName is place for a name that the origin believes to be free.
-//
-// Many editors save by moving the file to a backup and making a new one. If that
-// took along an edit which the origin had not seen, the edit gets its name back.
-func (t *txn) claimName(at Link) error {
-	var backup Link
-	if t.origin.redirectsEnd != 0 && at.Name != "" {
-		if err := t.readOptional(t.redirectKey(at.Dir, at.Name), backup.code); err != nil {
-			return err
-		}
-	}
-	if backup.Ino != 0 {
-		t.Writes.Delete(t.redirectKey(at.Dir, at.Name))
-		there, err := t.exists(backup)
-		if err == nil && there {
-			err = errors.Join(t.unlink(backup), t.place(Link{backup.Ino, at.Dir, at.Name}))
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return t.place(at)
 }

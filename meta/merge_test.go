@@ -43,7 +43,7 @@ func TestForkRules(t *testing.T) {
 		{"the same edit", "put f 1", "edit f 2", "edit f 2", "f=2"},
 		{"the same edit, and more", "put f 1", "edit f 2", "edit f 2; edit f 3", "f=3"},
 		{"edits that end alike", "put f 1", "edit f 2", "edit f 3; edit f 2", "f=2"},
-		{"and part again", "put f 1", "edit f 2", "edit f 3; edit f 2; edit f 4", "f=2 f@B=4!"},
+		{"and go on", "put f 1", "edit f 2", "edit f 3; edit f 2; edit f 4", "f=4"},
 		{"the same save", "put f 1", "save f 2", "save f 2", "f=2"},
 		{"an edit that was taken back", "put f 1", "edit f 2; edit f 1", "edit f 3", "f=3"},
 
@@ -104,10 +104,10 @@ func TestACopyIsAnnouncedWithAParentToDiffAgainst(t *testing.T) {
 	}
 }
 
-func TestRedirectsEndWithTheirTerm(t *testing.T) {
+func TestANodeThatHasSeenItsForkWorksOnTheWinner(t *testing.T) {
 	c := diverge(t, "put f 1", "edit f 2", "edit f 3")
-	if c.leave(2).run("edit f 4").send(1); c.String() != "f=4 f@B=3!" || c.dump(redirects) != "" {
-		t.Errorf("got %q, and the redirects %s", c.Tree, c.dump(redirects))
+	if c.leave(2).run("edit f 4").send(1); c.String() != "f=4 f@B=3!" {
+		t.Errorf("got %q", c.Tree)
 	}
 }
 
@@ -115,7 +115,7 @@ func TestConflictsClose(t *testing.T) {
 	for want, closing := range map[string]func(at Link) Change{
 		"f=2":       func(at Link) Change { return &Remove{Dir: Root, Name: at.Name} },
 		"f=3":       func(at Link) Change { return &Rename{FromDir: Root, FromName: at.Name, ToDir: Root, ToName: "f"} },
-		"f=2 f@B=3": func(at Link) Change { return &Dismiss{at} },
+		"f=2 f@B=3": func(at Link) Change { return &Dismiss{At: at} },
 	} {
 		c := diverge(t, "put f 1", "edit f 2", "edit f 3")
 		c.want(nil, 1, closing(must(c.Conflicts(1, func(Conflict) bool { return true }))[0].At))

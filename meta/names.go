@@ -127,11 +127,25 @@ func (op *Link) apply(t *txn) error {
 		case n.Links >= MaxLinks:
 			return ErrTooManyLinks
 		}
+		t.subject = n.seen()
 		t.attach(&dir, n, op.Name, 0)
 		t.putInode(&dir)
 		t.announce(n.Ino, OpID{})
 		return nil
 	})
+}
+
+// linkVersion is a Link that says which version its origin saw.
+type linkVersion struct {
+	Link
+	version OpID
+}
+
+func (*linkVersion) kind() kind { return kindLinkVersion }
+
+func (op *linkVersion) code(c *codec.Codec) {
+	op.Link.code(c)
+	op.version.code(c)
 }
 
 // Remove takes a name away: that of an empty directory if IsDir, and else that

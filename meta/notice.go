@@ -41,12 +41,12 @@ func codeNotice(c *codec.Codec, n *Notice) {
 // heed applies a notice. Its usage goes to no node, whose view could have ops of
 // its own over that record. It leaves no action: the source has told of the rename.
 func (a *applier) heed(n Notice) error {
-	nobody, err := Tree{a.store}.Origin(0)
+	origin, err := Tree{a.store}.Origin(nobody)
 	if err != nil {
 		return err
 	}
-	t := newTxn(a.store, a.leases, a.info, nobody, 0, Op{Seq: nobody.Seq})
-	t.index, t.stamp = a.index, a.chronicle.now
+	t := newTxn(a.store, a.leases, a.info, origin, nobody, Op{Seq: origin.Seq})
+	t.index, t.naming.index, t.stamp = a.index, a.index, a.chronicle.now
 	err = n.heed(t)
 	if _, refused := errors.AsType[Refusal](err); refused {
 		return nil

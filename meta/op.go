@@ -42,6 +42,9 @@ type Op struct {
 	// since this origin's previous op, the last of those.
 	After []OpID
 
+	// aware says that its origin saw the conflict that a merge would tidy up after
+	// this op, and that its caller expects to find the names as they were.
+	aware  bool
 	orphan bool   // it committed in a generation that was lost
 	folded uint64 // how many ops before it it stands for as well: see Fold
 }
@@ -87,12 +90,14 @@ const (
 	kindAbort
 	kindFinish
 	kindForget
+	kindLinkVersion
 )
 
 var newChange = map[kind]func() Change{
 	kindGenesis:     func() Change { return new(genesis) },
 	kindCreate:      func() Change { return new(Create) },
 	kindLink:        func() Change { return new(Link) },
+	kindLinkVersion: func() Change { return new(linkVersion) },
 	kindRemove:      func() Change { return new(Remove) },
 	kindRename:      func() Change { return new(Rename) },
 	kindSetAttr:     func() Change { return new(SetAttr) },
@@ -119,14 +124,17 @@ var newChange = map[kind]func() Change{
 func (op *Op) Code(c *codec.Codec) {
 	codec.Uint(c, &op.Seq)
 	c.Time(&op.Time)
-	codeFlags(c, &op.Ahead, &op.orphan, &op.Eventual)
+	codeFlags(c, &op.Ahead, &op.orphan, &op.Eventual, &op.aware)
 	c.Require(op.Ahead || !op.Eventual)
 	codec.Uint(c, &op.Term)
 	op.Stamp.code(c)
 	if op.Eventual {
 		c.String(&op.Name)
 		op.Forte.code(c)
-		codec.Slice(c, &op.After, (*OpID).code)
+		codec.Slice(c, &op.After, func(id *OpID, c *codec.Codec) {
+			id.code(c)
+			c.Require(id.Origin <= ident.Last)
+		})
 	}
 	var k kind
 	if !c.Decoding() {

@@ -32,7 +32,8 @@ func (t Tree) passage(ino Ino) (p passage, err error) {
 func (t *txn) leave(ino Ino, hops uint64, p passage) error {
 	t.put(passages.key(uint64(ino)), p.code)
 	return t.update(ino, func(n *Inode) error {
-		n.MovedTo, n.Hops, n.Merged = p.transfer.To, hops, false
+		t.disown(*n)
+		n.MovedTo, n.Hops, n.Merged, n.into = p.transfer.To, hops, false, 0
 		return nil
 	})
 }

@@ -1,6 +1,9 @@
 package meta
 
-import "errors"
+import (
+	"errors"
+	"slices"
+)
 
 // place gives an inode a name in a directory that exists. If the name is taken,
 // its holder keeps it, and the inode is merged with that or set beside it.
@@ -18,23 +21,38 @@ func (t *txn) place(at Link) error {
 	} else if err != nil {
 		return err
 	}
-	switch same, err := t.alike(n, holder); {
+	switch like, err := t.likeOne(n, holder, at); {
 	case err != nil:
 		return err
-	case !same:
+	case like.Ino == 0:
 		return t.setAside(at)
 	case n.Links > 0:
 		return nil // it has other names
-	case n.IsDir():
-		t.redirect(n.Ino, holder.Ino)
-		if n.into = holder.Ino; n.Parent != 0 {
-			t.putInode(&n)
-			return nil // it keeps its ancestry, which leases go by
+	default:
+		return t.absorb(n, at, like)
+	}
+}
+
+// likeOne returns the holder of a name or else one of its rivals, if that can stand
+// for an inode which wants the name too.
+func (t *txn) likeOne(n, holder Inode, at Link) (Inode, error) {
+	if n.entries > 0 || n.doubts > 0 {
+		return Inode{}, nil
+	}
+	if same, err := t.alike(n, holder); err != nil || same {
+		return holder, err
+	}
+	rivals, err := t.rivals(holder, at)
+	for i := 0; i < len(rivals) && err == nil; i++ {
+		var rival Inode
+		var same bool
+		if rival, err = t.record(rivals[i].At.Ino); err == nil && rival.Ino != n.Ino {
+			if same, err = t.alike(n, rival); same {
+				return rival, err
+			}
 		}
 	}
-	n.Parent, n.name, n.neverNamed, n.Merged = at.Dir, at.Name, false, n.IsRegular()
-	t.putInode(&n)
-	return nil
+	return Inode{}, err
 }
 
 // holder returns the inode that has the name which another wants.
@@ -49,13 +67,13 @@ func (t *txn) holder(at Link) (Inode, error) {
 	return t.record(e.Ino)
 }
 
-// alike reports whether no content is lost if another inode stands for n.
+// alike reports whether two inodes have the same content, a directory's entries aside.
 func (t *txn) alike(n, other Inode) (bool, error) {
 	if n.Mode&TypeMask != other.Mode&TypeMask || n.Size != other.Size || n.isGraft() || other.isGraft() {
 		return false, nil
 	}
 	if !n.IsRegular() {
-		return n.entries == 0 && n.doubts == 0 && n.Target == other.Target && n.Device == other.Device, nil
+		return n.Target == other.Target && n.Device == other.Device, nil
 	}
 	a, aErr := t.Version(n.Ino, n.Version)
 	b, bErr := t.Version(other.Ino, other.Version)
@@ -71,7 +89,11 @@ func (t *txn) setAside(wanted Link) error {
 	if err := t.link(at); err != nil {
 		return err
 	}
-	return t.list(Conflict{At: at, Wanted: wanted})
+	holder, err := t.holder(wanted)
+	if err == nil {
+		err = t.dispute(holder.Ino)
+	}
+	return errors.Join(unlessRefused(err), t.list(Conflict{At: at, Wanted: wanted}))
 }
 
 // beside returns a conflict name that is free.
@@ -103,7 +125,9 @@ func (t *txn) revive(n Inode) error {
 // reviveDir returns a directory that exists: this one, brought back if need be,
 // or the one that has taken its name.
 func (t *txn) reviveDir(dir Inode) (_ Inode, err error) {
-	switch {
+	switch dir, err = t.survivor(dir, nil); {
+	case err != nil:
+		return dir, err
 	case !dir.IsDir():
 		return dir, ErrNotDir
 	case dir.Links > 0:
@@ -112,37 +136,42 @@ func (t *txn) reviveDir(dir Inode) (_ Inode, err error) {
 	if err := t.revive(dir); err != nil {
 		return dir, err
 	}
-	if dir, err = t.Inode(dir.Ino); err != nil || dir.Links > 0 {
-		return dir, err
-	}
-	return t.follow(dir.Ino)
+	return t.survivor(t.Inode(dir.Ino))
 }
 
-// reconsider is for a file that lost a name and has new content. A copy goes if
-// it has become like the winner, and one that had gone for that reason returns.
+// reconsider is for a file that has new content. A copy goes if it has become like
+// the winner, or the winner like it, and one that had gone for that reason returns.
 func (t *txn) reconsider(n Inode) error {
 	if n.Merged {
 		return t.revive(n)
 	}
-	list, err := t.ConflictsOf(n)
-	if err != nil || len(list) == 0 {
-		return err
+	own, ownErr := t.ConflictsOf(n)
+	rivals, err := t.rivals(n, Link{n.Ino, n.Parent, n.name})
+	err = errors.Join(ownErr, err)
+	for _, k := range slices.Concat(own[:min(len(own), 1)], rivals) {
+		if err == nil {
+			err = t.withdraw(k, k.At.Ino == n.Ino)
+		}
 	}
-	k := list[0]
+	return err
+}
+
+// withdraw merges a copy into what it has become like, if anything.
+func (t *txn) withdraw(k Conflict, written bool) error {
+	n, copyErr := t.record(k.At.Ino)
 	holder, err := t.holder(k.Wanted)
-	if errors.Is(err, ErrNotFound) {
-		return nil
-	} else if err != nil {
+	if err := errors.Join(copyErr, err); err != nil {
+		return unlessRefused(err)
+	}
+	like, err := t.likeOne(n, holder, k.Wanted)
+	if err != nil || like.Ino == 0 || t.aware {
+		if written {
+			t.Trial.Outcome.Copy = n.Ino
+		}
 		return err
 	}
-	if same, err := t.alike(n, holder); err != nil || !same {
-		t.Trial.Outcome.Copy = n.Ino
-		return err
-	}
-	if err := t.unlink(k.At); err != nil {
-		return err
-	}
-	return t.place(k.Wanted)
+	t.tidied = true
+	return t.relink(k.At, k.Wanted)
 }
 
 // link adds a name that is free.
@@ -155,7 +184,8 @@ func (t *txn) link(at Link) error {
 		if n.IsDir() && !n.isGraft() && n.Parent != 0 && n.Parent != at.Dir {
 			t.Moves = append(t.Moves, Move{Dir: n.Ino, From: n.Parent, To: at.Dir})
 		}
-		t.attach(&dir, n, at.Name, 0)
+		// A name that is taken over keeps its offset, as in a Rename that is not merged.
+		t.attach(&dir, n, at.Name, t.offsets[Link{Dir: at.Dir, Name: at.Name}])
 		t.putInode(&dir)
 		t.announce(n.Ino, OpID{})
 		return nil
@@ -169,6 +199,10 @@ func (t *txn) unlink(at Link) error {
 	if err := errors.Join(dirErr, err); err != nil {
 		return err
 	}
+	if t.offsets == nil {
+		t.offsets = map[Link]uint64{}
+	}
+	t.offsets[Link{Dir: at.Dir, Name: at.Name}] = e.Offset
 	return t.update(at.Ino, func(n *Inode) error {
 		err := t.detach(&dir, n, e)
 		t.putInode(&dir)

@@ -58,9 +58,13 @@ func (t Tree) Outcomes(node ident.Node, fromSeq uint64) (map[uint64]Outcome, err
 	if err != nil || o.outcomesFrom == 0 {
 		return nil, err
 	}
+	return t.outcomes(node, max(fromSeq, o.outcomesFrom))
+}
+
+func (t Tree) outcomes(node ident.Node, fromSeq uint64) (map[uint64]Outcome, error) {
 	all := map[uint64]Outcome{}
-	prefix, from := outcomes.key(uint64(node)), outcomes.key(uint64(node), max(fromSeq, o.outcomesFrom))
-	_, err = collect(t, prefix, from, math.MaxInt, func(key, value []byte) (o Outcome, err error) {
+	prefix, from := outcomes.key(uint64(node)), outcomes.key(uint64(node), fromSeq)
+	_, err := collect(t, prefix, from, math.MaxInt, func(key, value []byte) (o Outcome, err error) {
 		err = decode(key, value, o.code)
 		all[keyNumber(key, 1)] = o
 		return o, err

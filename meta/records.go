@@ -95,9 +95,12 @@ type Origin struct {
 	usage Usage
 	// Where its oldest recorded Outcome is, at the earliest; zero for none.
 	outcomesFrom uint64
-	// The first term that has no use for its redirects; zero if it has none.
-	redirectsEnd uint64
-	gaps         []gap
+	// The index at which its last Outcome was recorded.
+	outcomesAt uint64
+	// The last op that may have a use for its backups; zero if it has none.
+	backupsEnd uint64
+	knows      []OpID // the After of all its ops, by origin
+	gaps       []gap
 }
 
 func (o *Origin) code(c *codec.Codec) {
@@ -106,7 +109,9 @@ func (o *Origin) code(c *codec.Codec) {
 	c.Int(&o.usage.Inodes)
 	c.Int(&o.usage.Bytes)
 	codec.Uint(c, &o.outcomesFrom)
-	codec.Uint(c, &o.redirectsEnd)
+	codec.Uint(c, &o.outcomesAt)
+	codec.Uint(c, &o.backupsEnd)
+	codec.Slice(c, &o.knows, (*OpID).code)
 	codec.Slice(c, &o.gaps, (*gap).code)
 }
 

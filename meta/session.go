@@ -31,6 +31,7 @@ type Session struct {
 	Unsettled bool
 
 	firstSeq uint64 // of its present process
+	fence    fence  // only nobody has one
 
 	// stages are what it holds, then what will be left after each recall that
 	// it has yet to answer. None means that it holds nothing.
@@ -82,7 +83,7 @@ func (s *Session) recall(cut func(Rights)) {
 
 func (s *Session) end() {
 	s.Term++
-	s.Live, s.stages = false, nil
+	s.Live, s.stages, s.fence = false, nil, fence{}
 }
 
 func (s *Session) code(c *codec.Codec) {
@@ -95,6 +96,7 @@ func (s *Session) code(c *codec.Codec) {
 	codec.Uint(c, &s.Nonce)
 	codec.Uint(c, &s.firstSeq)
 	codec.Uint(c, &s.recalls)
+	s.fence.code(c)
 	codec.Slice(c, &s.stages, func(st *stage, c *codec.Codec) {
 		codec.Uint(c, &st.recall)
 		st.rights.code(c)

@@ -19,6 +19,7 @@ type Trial struct {
 	Outcome   Outcome
 
 	subject, victim seen // see Expecting
+	tidied          bool // see Op.aware
 }
 
 // txn is one op being applied.
@@ -36,8 +37,14 @@ type txn struct {
 	events   uint64
 	late     bool // it was acknowledged, and its term has ended
 	orphan   bool
-	fills    bool   // a gap: later ops of its origin have been applied
+	fills    bool // a gap: later ops of its origin have been applied
+	eventual bool
 	name     string // of an eventual op's origin
+	forte    Forte
+	aware    bool            // see Op
+	naming   naming          // of the names that it gives
+	offsets  map[Link]uint64 // of those that it has taken away, with no Ino
+	parted   uint64          // entries: see maxParted
 	info     Info
 	stamp    Stamp
 	actions  []Action
@@ -50,7 +57,7 @@ func newTxn(state kv.Reader, l *leases, info Info, origin Origin, node ident.Nod
 		Tree: Tree{writes}, Trial: Trial{Writes: writes},
 		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin.past(op),
 		late: op.orphan || op.Eventual || op.Ahead && op.Term != l.all[node].Term, orphan: op.orphan, fills: op.Seq <= origin.Seq,
-		info: info, name: op.Name,
+		info: info, eventual: op.Eventual, name: op.Name, forte: op.Forte, aware: op.aware, naming: naming{by: OpID{node, op.Seq}},
 	}
 }
 
@@ -94,6 +101,7 @@ func (t *txn) alter(ino Ino, change func(*Inode) error) error {
 		if n.MovedTo != 0 && (!t.late || n.IsDir()) {
 			return ErrElsewhere
 		}
+		t.subject = n.seen()
 		t.tellOf(Changed, n)
 		return change(n)
 	})

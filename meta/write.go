@@ -29,6 +29,8 @@ type Write struct {
 	// Named says that the file had a name when the writer last knew of it. A merge
 	// then brings it back if it has been removed.
 	Named bool
+
+	at Link // that name, with no Ino, if the op is eventual and it had no other
 }
 
 func (*Write) kind() kind { return kindWrite }
@@ -37,14 +39,14 @@ func (op *Write) code(c *codec.Codec) {
 	codec.Uint(c, &op.Ino)
 	op.Recipe.Code(c)
 	op.Base.code(c)
-	c.Bool(&op.Replaces)
-	c.Bool(&op.Truncates)
-	c.Bool(&op.Appends)
+	codeFlags(c, &op.Replaces, &op.Truncates, &op.Appends, &op.Named)
 	codec.Uint(c, &op.Mode)
 	codec.Uint(c, &op.LockedIn)
 	c.Time(&op.Mtime)
 	c.Time(&op.Ctime)
-	c.Bool(&op.Named)
+	if codec.Uint(c, &op.at.Dir); op.at.Dir != 0 {
+		c.String(&op.at.Name)
+	}
 }
 
 func (op *Write) apply(t *txn) error {

@@ -1,0 +1,70 @@
+package meta
+
+import (
+	"math"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+// Many editors save by moving the file to a backup and making a new one. If that
+// took along an edit which the origin had not seen, the edit gets its name back.
+
+// backupOps is within how many ops of the move the new file must follow.
+const backupOps = 1024
+
+// backup is where an op has moved an edit that it had not seen.
+type backup struct {
+	at  Link
+	seq uint64
+}
+
+func (b *backup) code(c *codec.Codec) {
+	b.at.code(c)
+	codec.Uint(c, &b.seq)
+}
+
+func backupKey(node ident.Node, from Link) []byte {
+	return backups.named(from.Name, uint64(node), uint64(from.Dir))
+}
+
+func (t *txn) noteBackup(from, to Link) {
+	t.put(backupKey(t.id.Origin, from), (&backup{to, t.id.Seq}).code)
+	t.origin.backupsEnd = max(t.origin.backupsEnd, t.id.Seq+backupOps)
+}
+
+// claimName is place for a name that the origin believes to be free.
+func (t *txn) claimName(at Link) error {
+	var b backup
+	if t.origin.backupsEnd != 0 {
+		if err := t.readOptional(backupKey(t.id.Origin, at), b.code); err != nil {
+			return err
+		}
+	}
+	if b.seq == 0 || t.id.Seq-b.seq > backupOps {
+		return t.place(at)
+	}
+	t.Writes.Delete(backupKey(t.id.Origin, at))
+	there, err := t.exists(b.at)
+	if err == nil && there && !t.aware {
+		t.tidied, err = true, t.relink(b.at, Link{b.at.Ino, at.Dir, at.Name})
+	}
+	if err != nil {
+		return err
+	}
+	return t.place(at)
+}
+
+func (a *applier) forgetBackups(seq uint64) error {
+	if a.origin.backupsEnd == 0 || seq <= a.origin.backupsEnd {
+		return nil
+	}
+	keys, err := collect(Tree{a.store}, backups.key(uint64(a.cmd.Origin)), nil, math.MaxInt, func(key, _ []byte) (string, error) {
+		return string(key), nil
+	})
+	for _, key := range keys {
+		a.store.Delete([]byte(key))
+	}
+	a.origin.backupsEnd = 0
+	return err
+}
