@@ -5,6 +5,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
@@ -51,8 +52,12 @@ func (n *Node) connect() (err error) {
 	if err != nil {
 		return err
 	}
+	pools, err := pool.NewSet(pool.Options{Self: n.id, Name: c.Name, DB: n.stateDB, Log: c.Log})
+	if err != nil {
+		return err
+	}
 	n.volume, err = volume.New(volume.Config{
-		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Forest: n.forest,
+		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Forest: n.forest, Pools: pools,
 		Blobs: n.containerBlobs, Detach: n.blobs.Detach,
 		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log,
 	})

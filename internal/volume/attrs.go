@@ -101,6 +101,9 @@ func inspect[T any](ctx context.Context, v *Volume, ino meta.Ino, fresh bool, ge
 		})
 		return err
 	})
+	if isAbsent(err) && ino.IsTop() {
+		return get(meta.Tree{}, meta.Inode{}) // which has no attributes to look for
+	}
 	return got, err
 }
 

@@ -149,7 +149,7 @@ func (c *Container) keepSessions(ctx context.Context) error {
 			c.use.touch(now)
 		}
 		_, inUse := c.use.recent(now)
-		inUse = inUse && (!c.v.leaving.Load() || c.beats.lockers.Load() > 0)
+		inUse = inUse && c.leans() && (!c.v.leaving.Load() || c.beats.lockers.Load() > 0)
 		c.view.mu.RLock()
 		own, renewedAt := c.view.standing.own, c.view.standing.validUntil+termMargin-term
 		valid := c.leasedTree().left > 0

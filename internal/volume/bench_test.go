@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
@@ -18,15 +19,16 @@ type idleLog struct{}
 
 func (idleLog) Propose([]byte)                        {}
 func (idleLog) LeaderChanged() <-chan struct{}        { return nil }
+func (idleLog) Progress() (p hc.Progress)             { return p }
 func (idleLog) Barrier(context.Context) error         { return nil }
 func (idleLog) Removed() <-chan struct{}              { return nil }
 func (idleLog) Orphans(int) ([][]byte, uint64, error) { return nil, 0, nil }
 func (idleLog) DropOrphans(uint64) error              { return nil }
 
 // founder runs a lone node with an idleLog.
-func founder(b *testing.B) (v *Volume, stop func()) {
-	n := &node{w: &world{began: time.Now()}, id: ident.First, disk: disktest.New()}
-	v, err := New(n.config())
+func founder(b *testing.B, eventual bool) (v *Volume, stop func()) {
+	n := &node{w: &world{began: time.Now()}, id: ident.First, disk: disktest.New(), eventual: eventual}
+	v, err := n.build()
 	if err != nil {
 		b.Fatal(err)
 	}
@@ -39,22 +41,33 @@ func founder(b *testing.B) (v *Volume, stop func()) {
 		b.Fatal(err)
 	}
 	running, cancel := context.WithCancel(ctx)
-	go func() { _ = v.Run(running, func(ident.Container) Log { return idleLog{} }) }()
+	done := make(chan error)
+	go func() { done <- v.Run(running, func(ident.Container) Log { return idleLog{} }) }()
 	v.SetCache(&kernel{})
-	return v, cancel
+	return v, func() {
+		cancel()
+		if err := errors.Join(<-done, n.db.Close()); err != nil {
+			b.Fatal(err)
+		}
+	}
 }
 
-// BenchmarkSmallFile makes the calls that unpacking a file does, under a lease.
+// BenchmarkSmallFile makes the calls that unpacking a file does.
 func BenchmarkSmallFile(b *testing.B) {
+	b.Run("leased", func(b *testing.B) { smallFiles(b, false) })
+	b.Run("eventual", func(b *testing.B) { smallFiles(b, true) })
+}
+
+func smallFiles(b *testing.B, eventual bool) {
 	const filesPerOutbox = maxOutboxOps / 8
-	v, stop := founder(b)
+	v, stop := founder(b, eventual)
 	data, files := make([]byte, 100), 0
 	b.ReportAllocs()
 	for b.Loop() {
 		if files++; files%filesPerOutbox == 0 {
 			b.StopTimer()
 			stop()
-			v, stop = founder(b)
+			v, stop = founder(b, eventual)
 			b.StartTimer()
 		}
 		name := fmt.Sprint(files)

@@ -9,20 +9,23 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
 // Container is a volume's part in one log, whose state machine it is.
 //
-// It works in shifts (shift.go). Between them it has one goroutine and no timer, and
+// It works in shifts (shift.go). Between them it has two goroutines and no timer, and
 // it does not start, which takes a quorum and wakes the log, before something needs it to.
 type Container struct {
+	mode
 	v          *Volume
 	cfg        *Config
 	id         ident.Container
 	blobs      Blobs
 	replica    *meta.Replica
 	outbox     *outbox
+	pool       *pool.Pool
 	view       view
 	beats      beats
 	contention contention
@@ -70,6 +73,12 @@ func (v *Volume) newContainer(id ident.Container) (*Container, error) {
 	c.view.standing.changed, c.view.state.recordCache = make(chan struct{}), &v.records
 	c.view.empty()
 	c.beats.init()
+	if c.mode = (strong{c}); v.cfg.Eventual {
+		c.mode = eventual{c}
+	}
+	if err := c.openPool(); err != nil {
+		return nil, errors.Join(fmt.Errorf("container %d: %w", id, err), c.outbox.close())
+	}
 	return c, nil
 }
 
@@ -78,7 +87,7 @@ func (w *view) empty() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.state.advance(kv.NewOverlay(nil), nil, true)
-	w.overlay = kv.NewOverlay(&w.state)
+	w.overlay, w.tentative = kv.NewOverlay(&w.state), nil
 }
 
 // ready waits for the start.
@@ -91,54 +100,11 @@ func (c *Container) ready(ctx context.Context) error {
 	return c.await(ctx, c.started)
 }
 
-// start lets calls in. The replica is not synced as it goes, so after a crash it
-// can be behind ops that have left the outbox; only once it has caught up do the
-// two make a whole view, and say which numbers are unused.
-func (c *Container) start(ctx context.Context) error {
-	if isClosed(c.started) {
-		return nil
-	}
-	if err := c.log.Barrier(ctx); err != nil {
-		return err
-	}
-	if err := c.releaseUnsent(); err != nil {
-		return err
-	}
-	if err := c.layOutbox(); err != nil {
-		return err
-	}
-	// This takes up leases from before a restart, and ends the locks. The top
-	// container also learns the node's name.
-	if now := c.cfg.Uptime(); c.session().Live || c.id == ident.Top {
-		c.use.touch(now)
-		c.beat(nil, 0, now)
-	}
-	return nil
-}
-
-func (c *Container) layOutbox() error {
-	c.order.Lock()
-	defer c.order.Unlock()
-	for _, t := range c.outbox.pending() {
-		if !t.op.Ahead {
-			c.awaited = append(c.awaited, t)
-		}
-	}
-	overlay, late, err := c.replay(&c.view.state, c.view.standing.sessions)
-	if err != nil {
-		return err
-	}
-	c.view.mu.Lock()
-	defer c.view.mu.Unlock()
-	c.view.overlay = overlay
-	c.firstSeq, _ = c.outbox.next()
-	c.stand(c.view.standing.sessions, late)
-	close(c.started)
-	return nil
-}
-
 // remove lets go of all that the container has. Calls then find nothing in it.
 func (c *Container) remove() error {
+	for _, f := range c.v.dueFiles(func(f *file) bool { return f.held.Load() != nil && f.ripe() })[c] {
+		_ = c.v.publishNamed(c.life, f) // to be rescued under its name; or else at its close, without
+	}
 	c.order.Lock()
 	c.view.empty()
 	left, err := c.outbox.discard()
@@ -156,7 +122,10 @@ func (c *Container) remove() error {
 	c.order.Unlock()
 	c.promises.any(c.promises.end()) // they no longer count against those of others
 
-	err = errors.Join(err, c.cfg.Detach(c.id))
+	if rescueErr := c.rescuePool(c.life); rescueErr != nil {
+		return errors.Join(err, rescueErr)
+	}
+	err = errors.Join(err, c.pool.Erase(), c.cfg.Detach(c.id))
 	c.cfg.Forest.Drop(c.id)
 	c.v.roster.mu.Lock()
 	defer c.v.roster.mu.Unlock()

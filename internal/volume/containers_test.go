@@ -191,7 +191,8 @@ func TestIdleContainersCostNextToNothing(t *testing.T) {
 			t.Errorf("accesses %v", got)
 		}
 		time.Sleep(idleAfter + 3*term)
-		if extra := runtime.NumGoroutine() - before; extra > count*len(w.nodes) || len(b.Accesses()) > 0 || b.promised.Load() > 0 {
+		const perContainer = 2 // its own, and its pool's
+		if extra := runtime.NumGoroutine() - before; extra > perContainer*count*len(w.nodes) || len(b.Accesses()) > 0 || b.promised.Load() > 0 {
 			t.Errorf("%d more goroutines, %d promises, and the accesses %v", extra, b.promised.Load(), b.Accesses())
 		}
 

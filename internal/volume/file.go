@@ -1,7 +1,9 @@
 package volume
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -34,6 +36,11 @@ type file struct {
 	failure   atomic.Pointer[error]   // the last draft that did not become a version
 	loser     atomic.Pointer[loser]   // its last write that went to a conflict copy
 	abandoned atomic.Bool             // its draft must not become a version, and is to be kept as a copy
+
+	// These are for a tentative view: see held.go.
+	held     atomic.Pointer[content] // set and cleared with the table locked
+	seen     atomic.Pointer[content] // by the last read
+	nameless atomic.Bool             // by this node's own doing
 }
 
 // summary is what can be known of a draft without waiting for its writer.
@@ -98,14 +105,31 @@ func (f *file) ripe() bool {
 
 func (f *file) fail(err error) { f.failure.Store(&err) }
 
-// current returns the file as the view has it, in whichever container that is.
+// current returns the file as it is held, or else as the view has it, in whichever
+// container that is.
 func (v *Volume) current(ctx context.Context, f *file) (now content, err error) {
+	if held := f.held.Load(); held != nil {
+		return held.current()
+	}
 	err = v.onFile(ctx, f, func(c *Container) (err error) {
 		now, err = c.current(f)
 		return err
 	})
+	if !v.files.tentative {
+		return now, err
+	}
+	switch last := f.seen.Load(); {
+	case errors.Is(err, meta.ErrNotFound) && last != nil:
+		return *last, nil
+	case err == nil && (last == nil || editionOf(last.Inode) != editionOf(now.Inode)):
+		f.seen.Store(new(now))
+		v.files.notice(f, now.Inode) // or it could come and go between two looks of watchPages
+	}
 	return now, err
 }
+
+// lastSeen returns what is left of a file that a tentative view has lost, or nil.
+func (f *file) lastSeen() *content { return cmp.Or(f.held.Load(), f.seen.Load()) }
 
 func (c *Container) current(f *file) (content, error) {
 	return read(c, func(t meta.Tree) (content, error) {

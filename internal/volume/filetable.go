@@ -12,14 +12,16 @@ type fileTable struct {
 	moved      bell        // another node may have changed some of them
 	unforeseen atomic.Bool // and this node's own versions may not be what it took them for
 	stale      bell        // the cached pages of some are out of date
+	// tentative says that the version after a file's last need not descend from it.
+	tentative bool
 
 	mu     sync.RWMutex
 	byIno  map[meta.Ino]*file
 	cached map[meta.Ino]edition // for other files, the version that cached pages are of
 }
 
-func (ft *fileTable) init() {
-	ft.moved, ft.stale = newBell(), newBell()
+func (ft *fileTable) init(tentative bool) {
+	ft.moved, ft.stale, ft.tentative = newBell(), newBell(), tentative
 	ft.byIno, ft.cached = map[meta.Ino]*file{}, map[meta.Ino]edition{}
 }
 
@@ -45,7 +47,7 @@ func (ft *fileTable) dirty() []*file {
 }
 
 // acquire returns the file for an inode, and keeps it in the table until release.
-func (ft *fileTable) acquire(c *Container, n meta.Inode) *file {
+func (ft *fileTable) acquire(c *Container, n meta.Inode, write bool) *file {
 	ft.mu.Lock()
 	defer ft.mu.Unlock()
 	f := ft.byIno[n.Ino]
@@ -54,6 +56,9 @@ func (ft *fileTable) acquire(c *Container, n meta.Inode) *file {
 		ft.byIno[n.Ino] = f
 	}
 	f.in.Store(c)
+	if write {
+		f.writers.Add(1)
+	}
 	f.refs++
 	return f
 }
@@ -74,8 +79,8 @@ func (ft *fileTable) release(f *file) {
 	}
 }
 
-// onlyDraft reports whether nothing but its draft keeps a dirty file in the table.
-func (ft *fileTable) onlyDraft(f *file) bool {
+// onlyUser reports whether just one handle, or the draft, keeps a file in the table.
+func (ft *fileTable) onlyUser(f *file) bool {
 	ft.mu.RLock()
 	defer ft.mu.RUnlock()
 	return f.refs == 1

@@ -49,7 +49,7 @@ func (v *Volume) Seal(ctx context.Context, id ident.Container, removed []ident.N
 	if err != nil {
 		return err
 	}
-	if err := c.publishAll(ctx, v.dueFiles((*file).ripe)[c]); err != nil {
+	if err := c.publishAll(ctx, v.dueFiles((*file).ripe)[c], (*Container).drain); err != nil {
 		return err
 	}
 	for deadline := time.Now().Add(v.cfg.Timeout); time.Now().Before(deadline); {

@@ -38,20 +38,22 @@ type Handle struct {
 // Open opens a regular file. The handle sees every close that returned before.
 func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle, error) {
 	c, n, err := v.stat(ctx, ino)
-	if err != nil {
+	if errors.Is(err, meta.ErrNotFound) && v.files.tentative {
+		return nil, ErrStale
+	} else if err != nil {
 		return nil, err
 	}
 	if !n.IsRegular() {
 		return nil, meta.ErrInvalid
 	}
-	h := v.newHandle(c, n.Inode, access)
-	if access.Truncate {
+	h, err := v.newHandle(c, n.Inode, access, false)
+	if err == nil && access.Truncate {
 		if err := h.Truncate(ctx, 0); err != nil {
 			h.let()
 			return nil, err
 		}
 	}
-	return h, nil
+	return h, err
 }
 
 // CreateOpen makes a regular file and opens it.
@@ -61,25 +63,34 @@ func (v *Volume) CreateOpen(ctx context.Context, op meta.Create, access Access) 
 	if err != nil {
 		return nil, n, err
 	}
-	h := v.newHandle(c, n.Inode, access)
+	h, err := v.newHandle(c, n.Inode, access, op.Name == "")
+	if err != nil {
+		return nil, n, err
+	}
 	h.rewrites.Store(access.Truncate)
 	return h, n, nil
 }
 
-func (v *Volume) newHandle(c *Container, n meta.Inode, access Access) *Handle {
-	h := &Handle{v: v, f: v.files.acquire(c, n), write: access.Write || access.Truncate}
-	if h.write {
-		h.f.writers.Add(1)
+func (v *Volume) newHandle(c *Container, n meta.Inode, access Access, nameless bool) (*Handle, error) {
+	write := access.Write || access.Truncate
+	h := &Handle{v: v, f: v.files.acquire(c, n, write), write: write}
+	if nameless {
+		h.f.nameless.Store(true)
+	}
+	if err := c.opening(h, n); err != nil {
+		h.let()
+		return nil, err
 	}
 	h.told.Store(h.f.failure.Load())
 	h.opened = v.files.notice(h.f, n)
-	return h
+	return h, nil
 }
 
 // let lets go of the file.
 func (h *Handle) let() {
 	if h.write {
 		h.f.writers.Add(-1)
+		h.v.unhold(h.f)
 	}
 	h.v.files.release(h.f)
 }
@@ -114,11 +125,11 @@ func (h *Handle) Flush(ctx context.Context) (err error) {
 }
 
 // Sync is fsync(2): it returns when the file's content, and all that was done on
-// this node before in its container, has committed.
+// this node before in its container, has committed or, on an eventual mount, is on disk.
 func (h *Handle) Sync(ctx context.Context) error {
 	err := h.v.publishNamed(ctx, h.f)
 	if err == nil {
-		err = h.f.in.Load().drain(ctx)
+		err = h.f.in.Load().persist(ctx)
 	}
 	h.f.mtimeSet.Store(false)
 	return errors.Join(err, h.failure(h.told.Swap(h.f.failure.Load())), h.lockLost())
@@ -147,14 +158,10 @@ func (h *Handle) Release(ctx context.Context) error {
 
 // Truncate is truncate(2), for a file that the caller does not have open.
 func (v *Volume) Truncate(ctx context.Context, ino meta.Ino, size int64) error {
-	c, n, err := v.stat(ctx, ino)
+	h, err := v.Open(ctx, ino, Access{Write: true})
 	if err != nil {
 		return err
 	}
-	if !n.IsRegular() {
-		return meta.ErrInvalid
-	}
-	h := v.newHandle(c, n.Inode, Access{Write: true})
 	defer h.let()
 	if err := h.Truncate(ctx, size); err != nil {
 		return err

@@ -16,9 +16,11 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -71,8 +73,14 @@ type node struct {
 	*Volume
 	w    *world
 	id   ident.Node
-	disk *disktest.Mem
+	disk *disktest.Mem // for the outboxes
 	stop func()
+
+	eventual  bool
+	skew      time.Duration // of its wall clock
+	follows   func(ident.Container) bool
+	stateDisk *disktest.Mem // for the pools
+	db        *kv.DB
 
 	// These are guarded by the world.
 	followers  map[ident.Container]*follower
@@ -91,6 +99,7 @@ type node struct {
 	proposals chan proposal
 	top       *Container
 
+	lacks          sync.Map // chunk.Hash -> true, for blobs that are out of its reach
 	noRoomForBlobs atomic.Bool
 	latency        atomic.Int64 // of each proposal
 	releasedAll    atomic.Int64 // how often it has given up all blobs that are unsent
@@ -105,6 +114,7 @@ func inWorld(t *testing.T, test func(w *world)) {
 			for _, n := range w.nodes {
 				n.stop()
 			}
+			time.Sleep(2 * time.Second) // for the goroutines that a database leaves behind
 		}()
 		test(w)
 	})
@@ -117,30 +127,51 @@ func (w *world) check(err error) {
 	}
 }
 
-func (w *world) add() *node {
+func (w *world) add(choices ...func(*node)) *node {
 	if len(w.nodes) > 0 {
 		w.check(w.nodes[0].Share(ctx))
 	}
 	n := &node{w: w, id: ident.Node(len(w.nodes) + 1), disk: disktest.New()}
 	n.orphans, n.cutFrom = map[ident.Container][][]byte{}, map[ident.Container]bool{}
+	for _, choose := range choices {
+		choose(n)
+	}
 	n.start()
 	return n
 }
 
-func (n *node) config() Config {
-	return Config{
-		Self: n.id, Name: fmt.Sprint("n", n.id), Disk: n.disk, Forest: meta.NewForest(),
-		Blobs: func(ident.Container) (Blobs, error) { return blobs{n}, nil }, Detach: func(ident.Container) error { return nil },
-		Timeout: timeout, Uptime: func() time.Duration { return time.Since(n.w.began) + time.Hour }, Log: slog.New(slog.DiscardHandler),
+// build makes the node's volume. The caller closes its db.
+func (n *node) build() (*Volume, error) {
+	name, log := fmt.Sprint("n", n.id), slog.New(slog.DiscardHandler)
+	n.stateDisk = cmp.Or(n.stateDisk, disktest.New())
+	var err error
+	if n.db, err = kv.Open(n.stateDisk, "state", kv.Options{}); err != nil {
+		return nil, err
 	}
+	pools, err := pool.NewSet(pool.Options{Self: n.id, Name: name, DB: n.db, Log: log})
+	if err != nil {
+		return nil, err
+	}
+	return New(Config{
+		Pools: pools, Eventual: n.eventual, Follows: n.follows, Now: func() time.Time { return time.Now().Add(n.skew) },
+		Self: n.id, Name: name, Disk: n.disk, Forest: meta.NewForest(),
+		Blobs: func(ident.Container) (Blobs, error) { return blobs{n}, nil }, Detach: func(ident.Container) error { return nil },
+		Timeout: timeout, Uptime: func() time.Duration { return time.Since(n.w.began) + time.Hour }, Log: log,
+	})
 }
 
 // start runs the node with empty replicas, as after a power loss.
-func (n *node) start() {
-	v, err := New(n.config())
+func (n *node) start() { n.startWith(nil) }
+
+// startWith runs it with the replicas that some followers had.
+func (n *node) startWith(kept map[ident.Container]*follower) {
+	v, err := n.build()
 	n.w.check(err)
 	n.set(func() {
 		n.Volume, n.followers = v, map[ident.Container]*follower{}
+		for id, f := range kept {
+			n.attach(id, f.state, f.applied)
+		}
 		if !slices.Contains(n.w.nodes, n) {
 			n.w.nodes = append(n.w.nodes, n)
 		}
@@ -153,7 +184,7 @@ func (n *node) start() {
 	go func() { done <- n.carry(running) }()
 	n.stop = sync.OnceFunc(func() {
 		cancel()
-		n.w.check(cmp.Or(<-done, <-done))
+		n.w.check(cmp.Or(<-done, <-done, n.db.Close()))
 	})
 	synctest.Wait()
 }
@@ -173,17 +204,20 @@ func (n *node) set(change func()) {
 	}
 }
 
+func (n *node) attach(id ident.Container, state *kv.Overlay, applied int) {
+	c, err := n.Attach(id)
+	n.w.check(err)
+	n.w.check(c.Advance(snapshot{state}, uint64(applied), false))
+	n.followers[id] = &follower{node: n, machine: c, state: state, applied: applied, gone: make(chan struct{})}
+}
+
 func (n *node) followEpoch() {
 	if n.unaware {
 		return
 	}
 	for id := range n.w.logs {
-		if n.followers[id] == nil {
-			c, err := n.Attach(id)
-			n.w.check(err)
-			f := &follower{node: n, machine: c, state: kv.NewOverlay(nil), gone: make(chan struct{})}
-			n.w.check(c.Advance(snapshot{f.state}, 0, false))
-			n.followers[id] = f
+		if n.followers[id] == nil && (n.follows == nil || n.follows(id)) {
+			n.attach(id, kv.NewOverlay(nil), 0)
 		}
 	}
 	removed, news := maps.Clone(n.w.removed), false
@@ -265,6 +299,12 @@ func (f *follower) LeaderChanged() <-chan struct{} {
 	return f.w.elected
 }
 
+func (f *follower) Progress() hc.Progress {
+	f.w.mu.Lock()
+	defer f.w.mu.Unlock()
+	return hc.Progress{Connected: !f.cut && !f.cutFrom[f.machine.id]}
+}
+
 func (f *follower) Propose(command []byte)   { f.proposals <- proposal{f.machine.id, command} }
 func (f *follower) Removed() <-chan struct{} { return f.gone }
 
@@ -340,6 +380,7 @@ type kernel struct {
 	mu      sync.Mutex
 	stuck   bool // it cannot drop entries
 	entries []string
+	attrs   []meta.Ino
 	pages   []meta.Ino
 }
 
@@ -354,7 +395,8 @@ func (k *kernel) ExpireEntry(_ meta.Ino, name string, _ bool) (done bool) {
 	return done
 }
 
-func (k *kernel) DropAttrs(meta.Ino) {}
+func (k *kernel) DropAttrs(ino meta.Ino) { k.with(func() { k.attrs = append(k.attrs, ino) }) }
+
 func (k *kernel) DropPages(ino meta.Ino, _, _ int64) {
 	k.with(func() { k.pages = append(k.pages, ino) })
 }
@@ -367,6 +409,9 @@ func (b blobs) Put(_ context.Context, data []byte) (chunk.Hash, error) {
 }
 
 func (b blobs) Get(_ context.Context, h chunk.Hash) ([]byte, error) {
+	if _, lacks := b.lacks.Load(h); lacks {
+		return nil, replication.ErrOffline
+	}
 	if data, ok := b.w.blobs.Load(h); ok {
 		return data.([]byte), nil
 	}
@@ -409,6 +454,12 @@ func (b blobs) Sent(_ context.Context, needs []replication.Need) {
 func (b blobs) Reclaim(ctx context.Context, r, old chunk.Recipe) (bool, error) {
 	return b.check(ctx, replication.Need{Recipe: r, Old: old}) == nil, nil
 }
+
+func (b blobs) Claim(ctx context.Context, _ meta.OpID, need replication.Need) (bool, error) {
+	return b.Reclaim(ctx, need.Recipe, need.Old)
+}
+
+func (blobs) Moved(meta.Ino) {}
 
 func (b blobs) check(ctx context.Context, need replication.Need) error {
 	return need.Recipe.Blobs(ctx, b, need.Old, func(h chunk.Hash, _ int64) error {

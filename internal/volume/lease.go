@@ -52,12 +52,17 @@ type leased struct {
 	now    time.Duration
 	usable meta.Rights   // none, if they cannot be relied on
 	left   time.Duration // for which they can
+	term   uint64        // what was read in another may have changed since
+	keep   time.Duration // the longest that the kernel may keep an answer
+
+	// tentative says that the reader asks for no more than this node knows. It needs
+	// no lease, and nothing is in doubt for it.
+	tentative bool
 }
 
-// leasedTree must be called with one of the view's locks.
-func (c *Container) leasedTree() leased {
-	s := &c.view.standing
-	l := leased{Tree: meta.Tree{Reader: c.view.overlay}, c: c, now: c.cfg.Uptime()}
+func (m strong) leasedTree() leased {
+	c, s := m.c, &m.c.view.standing
+	l := leased{Tree: meta.Tree{Reader: c.view.overlay}, c: c, now: c.cfg.Uptime(), term: s.own.Term, keep: c.view.cacheTerm}
 	if l.left = s.validUntil - l.now; s.own.Alone {
 		l.left = term
 	}
@@ -65,6 +70,14 @@ func (c *Container) leasedTree() leased {
 		l.usable = s.own.Usable()
 	}
 	return l
+}
+
+// Lookup finds a name.
+func (l leased) Lookup(dir meta.Ino, name string) (meta.Entry, error) {
+	if l.tentative {
+		return l.LookupSettled(dir, name)
+	}
+	return l.Tree.Lookup(dir, name)
 }
 
 func (l leased) ancestry(dir meta.Ino) (meta.Ancestry, error) {
@@ -86,7 +99,7 @@ func (l leased) ancestry(dir meta.Ino) (meta.Ancestry, error) {
 // inodes that have no name, needs none.
 func (l leased) holds(dir meta.Ino, right meta.Right) bool {
 	if dir == 0 || len(l.usable) == 0 {
-		return dir == 0
+		return dir == 0 || l.tentative
 	}
 	if g, ok := l.usable[meta.TopOf(l.c.id)]; ok && len(l.usable) == 1 && g.Self == g.Below {
 		return g.Self >= right // the usual case needs no ancestry
@@ -150,13 +163,6 @@ func (v *Volume) Share(ctx context.Context) error {
 	return c.tell(ctx, &meta.Share{})
 }
 
-func (c *Container) resign(ctx context.Context) error {
-	if own := c.session(); !isClosed(c.started) || own.Alone || !own.Live {
-		return nil
-	}
-	return c.tell(ctx, &meta.Resign{})
-}
-
 func (c *Container) session() meta.Session {
 	c.view.mu.RLock()
 	defer c.view.mu.RUnlock()
@@ -166,7 +172,8 @@ func (c *Container) session() meta.Session {
 func (c *Container) alone() bool { return c.session().Alone }
 
 // beLive waits until this node has a session, which is what keeps its locks.
-func (c *Container) beLive(ctx context.Context) error {
+func (m strong) beLive(ctx context.Context) error {
+	c := m.c
 	if err := c.ready(ctx); err != nil {
 		return err
 	}

@@ -16,6 +16,9 @@ type Listing struct {
 	ino meta.Ino
 	dir meta.Inode // as it was when the listing began
 
+	term uint64 // of the view that dir is from
+	tail tail
+
 	mayCache, cacheIsValid bool
 }
 
@@ -65,7 +68,7 @@ func (l *Listing) After(ctx context.Context, offset uint64, limit int, withInode
 	l.c.view.mu.RLock()
 	tree := l.c.leasedTree()
 	page, err := l.page(tree, offset, limit, withInodes)
-	unwanted := l.mayCache && !l.v.listings.read(tree, l.dir, offset == 0)
+	unwanted := l.mayCache && (l.dir.Ino != l.ino || !l.v.listings.read(tree, l.dir, offset == 0))
 	l.c.view.mu.RUnlock()
 	if unwanted && len(page) == 0 {
 		// The kernel uses a listing once it has seen the end, unless some is missing.
@@ -79,13 +82,16 @@ func (l *Listing) begin(ctx context.Context) (err error) {
 		l.dir = meta.Inode{}
 		return err
 	}
+	l.c.view.mu.RLock()
+	l.term, l.tail = l.c.view.shifts, tail{}
+	l.c.view.mu.RUnlock()
 	a, err := l.c.look(ctx, target{ino: l.ino, lists: true})
 	if err != nil {
 		return err
 	}
 	if l.dir = a.Inode; l.ino.IsTop() {
 		// From the replica as it is, so as not to depend on the parent's quorum.
-		if graft, err := l.v.cfg.Forest.GraftOf(l.c.id); err == nil {
+		if graft, err := l.v.View().GraftOf(l.c.id); err == nil {
 			l.dir.Parent = graft.Dir
 		}
 	}
@@ -98,14 +104,11 @@ func (l *Listing) page(tree leased, offset uint64, limit int, withInodes bool) (
 		{Entry: meta.Entry{Name: "..", Ino: l.dir.Parent, Type: meta.TypeDir, Offset: 2}},
 	}[min(offset, dotEntries):]
 	after := max(offset, dotEntries) - dotEntries
-	if after >= l.dir.LastOffset || len(page) >= limit {
+	if len(page) >= limit {
 		return page[:min(len(page), limit)], nil
 	}
-	entries, err := tree.List(l.ino, after, limit-len(page))
+	entries, err := l.entries(tree, after, limit-len(page))
 	for _, e := range entries {
-		if e.Offset > l.dir.LastOffset {
-			break
-		}
 		e.Offset += dotEntries
 		listed := Listed{Entry: e}
 		if withInodes && tree.holds(l.ino, meta.ReadRight) {

@@ -35,6 +35,7 @@ type openDir struct {
 
 // listedDir says that the kernel has no listing older than a state of its directory.
 type listedDir struct {
+	term       uint64
 	lastOffset uint64
 	ctime      time.Time
 	// After this it is better read again, which renews all its entries at once.
@@ -59,12 +60,12 @@ func (c *listingCache) enter(l leased, dir meta.Ino) (may, valid bool) {
 		return false, false
 	}
 	if d == nil {
-		d = &openDir{term: l.c.view.standing.own.Term}
+		d = &openDir{term: l.term}
 		c.open[dir] = d
 	}
 	d.handles++
 	was := c.listed[dir]
-	return true, l.now < was.freshUntil && was.lastOffset == n.LastOffset && was.ctime.Equal(n.Ctime)
+	return true, l.now < was.freshUntil && was.term == l.term && was.lastOffset == n.LastOffset && was.ctime.Equal(n.Ctime)
 }
 
 func (c *listingCache) leave(dir meta.Ino) {
@@ -80,7 +81,7 @@ func (c *listingCache) leave(dir meta.Ino) {
 }
 
 func (d *openDir) stillLeased(l leased, dir meta.Ino) bool {
-	d.unleased = d.unleased || d.term != l.c.view.standing.own.Term || !l.holds(dir, meta.ReadRight)
+	d.unleased = d.unleased || d.term != l.term || !l.holds(dir, meta.ReadRight)
 	return !d.unleased
 }
 
@@ -94,7 +95,7 @@ func (c *listingCache) read(l leased, dir meta.Inode, fromStart bool) bool {
 		return false
 	}
 	if fromStart {
-		putBounded(c.listed, dir.Ino, listedDir{dir.LastOffset, dir.Ctime, l.now + l.c.view.cacheTerm*2/3}, maxRememberedListings)
+		putBounded(c.listed, dir.Ino, listedDir{l.term, dir.LastOffset, dir.Ctime, l.now + l.keep*2/3}, maxRememberedListings)
 	}
 	return true
 }
@@ -115,6 +116,17 @@ func (c *listingCache) openIn(id ident.Container) []meta.Ino {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.DeleteFunc(slices.Collect(maps.Keys(c.open)), func(dir meta.Ino) bool { return dir.Container() != id })
+}
+
+// inUse returns the containers that have open directories.
+func (c *listingCache) inUse() map[ident.Container]bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	ids := map[ident.Container]bool{}
+	for dir := range c.open {
+		ids[dir.Container()] = true
+	}
+	return ids
 }
 
 // dropLostListings returns when the kernel has no listing that it could serve

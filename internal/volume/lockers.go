@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -12,7 +13,8 @@ import (
 // one. The locks themselves are in the namespace, and change by ops like anything
 // else: at once under a write lease, and in order with the file's versions.
 type lockers struct {
-	turn turn // held to change their locks
+	turn  turn                       // held to change their locks
+	local atomic.Pointer[meta.Locks] // those of an eventual mount, which no other node sees
 
 	mu sync.Mutex
 	// through is the handle that each last used, or nil if that is closed and its

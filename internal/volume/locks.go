@@ -17,15 +17,6 @@ func (h *Handle) IsLocked() bool {
 	return h.f.lockers.find(func(meta.Locker, *Handle) bool { return true }) != nil
 }
 
-// locks returns a file's locks in the view, and this node's term.
-func (c *Container) locks(ino meta.Ino) (ls meta.Locks, ownTerm uint64, err error) {
-	ls, err = read(c, func(t meta.Tree) (meta.Locks, error) {
-		ownTerm = c.view.standing.own.Term
-		return t.Locks(ino, c.view.standing.sessions)
-	})
-	return ls, ownTerm, err
-}
-
 // Blocker returns a lock that is in the way of one. The Pid of another node's is zero.
 func (h *Handle) Blocker(ctx context.Context, want meta.Lock) (meta.Lock, bool, error) {
 	c, _, err := h.v.stat(ctx, h.f.ino)
@@ -183,7 +174,7 @@ func (h *Handle) locked(c *Container, term uint64) {
 // lockLost reports whether a lock that was taken through the handle has expired.
 // What the program goes on to write may rest on what it read under that lock.
 func (h *Handle) lockLost() error {
-	if in := h.lockedIn.Load(); in != 0 && in != h.lockedAt.Load().session().Term+1 {
+	if in := h.lockedIn.Load(); in != 0 && in != h.lockedAt.Load().lockTerm()+1 {
 		return meta.ErrLockLost
 	}
 	return nil

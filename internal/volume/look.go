@@ -53,7 +53,10 @@ func (v *Volume) cross(ctx context.Context, graft Answer) (Answer, error) {
 // Stat returns an inode, unpublished writes on this node included.
 func (v *Volume) Stat(ctx context.Context, ino meta.Ino) (Answer, error) {
 	_, a, err := v.stat(ctx, ino)
-	return a, err
+	if err != nil {
+		return v.standIn(ino, err)
+	}
+	return a, nil
 }
 
 func (v *Volume) stat(ctx context.Context, ino meta.Ino) (in *Container, a Answer, err error) {
@@ -65,10 +68,11 @@ func (v *Volume) stat(ctx context.Context, ino meta.Ino) (in *Container, a Answe
 	return in, a, err
 }
 
-// look is the way of every read: its answer has every change that has returned on
+// look is the way of every strong read: its answer has every change that has returned on
 // any node. Under a lease, the view has. Otherwise it has once it has caught up
 // with the log, and no other node holds the right to be ahead of the log.
-func (c *Container) look(ctx context.Context, at target) (a Answer, err error) {
+func (m strong) look(ctx context.Context, at target) (a Answer, err error) {
+	c := m.c
 	if err := c.ready(ctx); err != nil {
 		return a, err
 	}
@@ -145,7 +149,7 @@ func (l leased) answer(at target) (a Answer, overtaken *file, err error) {
 		return a, nil, nil
 	}
 	n, err := l.Inode(at.ino)
-	if err == nil && (at.lists || !n.IsDir()) {
+	if err == nil && !l.tentative && (at.lists || !n.IsDir()) {
 		err = n.Settled()
 	}
 	if err != nil {
@@ -157,16 +161,29 @@ func (l leased) answer(at target) (a Answer, overtaken *file, err error) {
 	// A draft is dropped only after the view has its op, and the view is held
 	// still here, so the newest content is in one or the other.
 	if f := l.c.v.files.find(at.ino); f != nil {
-		if s := f.summary.Load(); s != nil {
-			n.Size, n.DataBytes, n.Mtime, n.Ctime = s.size, s.dataBytes, s.mtime, later(n.Ctime, s.ctime)
-			if editionOf(n) != s.base && n.Version.Origin != l.c.cfg.Self && !s.replaces && n.Links > 0 {
-				return Answer{Inode: n}, f, nil
-			}
+		var overtaken bool
+		if n, overtaken = f.showing(n); overtaken && n.Version.Origin != l.c.cfg.Self && n.Links > 0 {
+			return Answer{Inode: n}, f, nil
 		}
 	}
 	a.Inode = n
 	a.EntryFor, a.AttrsFor = l.promise(promise{dir: at.dir, name: at.name, isDir: n.IsDir(), ino: n.Ino, home: n.Home()})
 	return a, nil, nil
+}
+
+// showing returns an inode with the content that the open file has, and whether that
+// is a draft of edits to some other version.
+func (f *file) showing(n meta.Inode) (_ meta.Inode, overtaken bool) {
+	s := f.summary.Load() // first, since a hold moves on before its draft is dropped
+	held := f.held.Load()
+	if held != nil {
+		n = held.over(n)
+	}
+	if s == nil {
+		return n, false
+	}
+	n.Size, n.DataBytes, n.Mtime, n.Ctime = s.size, s.dataBytes, s.mtime, later(n.Ctime, s.ctime)
+	return n, held == nil && editionOf(n) != s.base && !s.replaces
 }
 
 func later(a, b time.Time) time.Time {

@@ -54,7 +54,7 @@ func (c *Container) Failover(tx kv.Store, index, generation, epoch uint64) error
 // Advance moves the view onto a newer committed state, and answers the ops that
 // it includes. It learns their outcomes from the state, and not from Apply,
 // because a node that catches up by snapshot never applies them.
-func (c *Container) Advance(state kv.Snapshot, _ uint64, restored bool) error {
+func (c *Container) Advance(state kv.Snapshot, index uint64, restored bool) error {
 	c.order.Lock()
 	defer c.order.Unlock()
 	if isClosed(c.removed) { // before its log had even opened
@@ -71,7 +71,12 @@ func (c *Container) Advance(state kv.Snapshot, _ uint64, restored bool) error {
 		state.Release()
 		return err
 	}
-	c.replica.Advance(state) // it releases the last state, which the view has left
+	shared := kv.Share(state)
+	pooled := shared.Hold()
+	c.replica.Advance(shared) // it releases the last state, which the view has left
+	if err := c.pool.Advance(pooled, index, n.foreign || n.unforeseen); err != nil {
+		return err
+	}
 
 	c.awaited = slices.DeleteFunc(c.awaited, func(t *ticket) bool { return slices.Contains(settled, t) })
 	for _, t := range settled {

@@ -96,8 +96,8 @@ func (v *Volume) Rename(ctx context.Context, op meta.Rename) error {
 // until that is not in doubt.
 func (c *Container) entry(ctx context.Context, dir meta.Ino, name string) (e meta.Entry, err error) {
 	err = c.until(ctx, func() (<-chan struct{}, error) {
-		return read(c, func(t meta.Tree) (wait <-chan struct{}, err error) {
-			if e, err = t.Lookup(dir, name); errors.Is(err, meta.ErrInDoubt) {
+		return read(c, func(meta.Tree) (wait <-chan struct{}, err error) {
+			if e, err = c.leasedTree().Lookup(dir, name); errors.Is(err, meta.ErrInDoubt) {
 				return c.replica.Changed(), nil
 			} else if errors.Is(err, meta.ErrNotFound) {
 				return nil, nil

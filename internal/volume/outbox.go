@@ -74,6 +74,15 @@ func (o *outbox) next() (seq uint64, lastIno meta.Ino) {
 	return o.issued + 1, o.lastIno
 }
 
+// skipTo passes over the numbers that another queue has used.
+func (o *outbox) skipTo(seq uint64, lastIno meta.Ino) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.lastIno = max(o.lastIno, lastIno); seq > o.issued {
+		o.issued, o.synced = seq, seq
+	}
+}
+
 // hasHole reports whether a failover has lost ops that had left the outbox.
 func (o *outbox) hasHole() bool {
 	o.mu.Lock()

@@ -165,10 +165,19 @@ func (o *outbox) close() error {
 	return errors.Join(err, o.journal.close())
 }
 
-// discard closes the outbox for good, and returns the ops that were left in it.
-func (o *outbox) discard() ([]*ticket, error) {
+// erase empties the outbox, on disk too, and returns the ops that were left in it.
+func (o *outbox) erase() ([]*ticket, error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	old := o.journal
+	o.journal, o.synced = &journal{fs: old.fs}, o.issued
+	return o.take(len(o.tickets)), errors.Join(old.close(), eraseJournal(old.fs))
+}
+
+// discard is erase for good.
+func (o *outbox) discard() ([]*ticket, error) {
+	o.mu.Lock()
 	o.closed = true
-	return o.take(len(o.tickets)), errors.Join(o.journal.close(), eraseJournal(o.journal.fs))
+	o.mu.Unlock()
+	return o.erase()
 }

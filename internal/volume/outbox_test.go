@@ -182,7 +182,8 @@ func TestAFullDiskRefusesAndLosesNothing(t *testing.T) {
 }
 
 func (n *node) attachTop() error {
-	v, err := New(n.config())
+	v, err := n.build()
+	defer n.db.Close()
 	if err == nil {
 		_, err = v.Attach(ident.Top)
 	}

@@ -58,8 +58,11 @@ func (ft *fileTable) forgetClosed() {
 func (ft *fileTable) notice(f *file, n meta.Inode) pages {
 	ft.mu.Lock()
 	defer ft.mu.Unlock()
+	if held := f.held.Load(); held != nil {
+		n = held.Inode
+	}
 	if now := noticing(n); now.version != f.pages.version {
-		ft.upset(f, now.altered != f.pages.altered)
+		ft.upset(f, now.altered != f.pages.altered || ft.tentative)
 		if f.pages.ends.to == 0 {
 			f.pages.ends.from = f.pages.size
 		}
@@ -129,6 +132,11 @@ func (ft *fileTable) dropped(f *file, upsets uint64) {
 func (v *Volume) watchPages(ctx context.Context) error {
 	for v.files.moved.wait(ctx) == nil {
 		unforeseen := v.files.unforeseen.Swap(false)
+		for id := range v.listings.inUse() {
+			if c := v.find(id); c != nil && !c.leans() { // which has no recalls to do this
+				c.dropLostListings()
+			}
+		}
 		for _, f := range v.files.filter(func(*file) bool { return true }) {
 			c := f.in.Load()
 			n, err := c.inode(f.ino)

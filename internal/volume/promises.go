@@ -154,10 +154,15 @@ func (l leased) promise(p promise) (entryFor, attrsFor time.Duration) {
 	if !l.holds(p.home, meta.ReadRight) {
 		p.home = 0
 	}
-	keep := min(l.c.view.cacheTerm, l.left-cacheMargin)
-	p.made, p.until = l.now, l.now+keep+cacheMargin
-	if keep <= 0 || p.dir == 0 && p.home == 0 || l.c.v.cache.Load() == nil || !l.c.promises.offer(p) {
+	if p.dir == 0 && p.home == 0 || l.c.v.cache.Load() == nil {
 		return 0, 0
+	}
+	keep := l.keep
+	if !l.tentative { // or else it is never taken back, and just runs out
+		keep = min(keep, l.left-cacheMargin)
+		if p.made, p.until = l.now, l.now+keep+cacheMargin; keep <= 0 || !l.c.promises.offer(p) {
+			return 0, 0
+		}
 	}
 	if p.dir != 0 {
 		entryFor = keep

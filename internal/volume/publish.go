@@ -13,6 +13,9 @@ import (
 // fails the draft stays, to be tried again; what cannot be tried again is left
 // for the file's next close or fsync to report.
 func (v *Volume) publish(ctx context.Context, f *file) error {
+	if f.draft != nil && f.held.Load() != nil {
+		return v.publishHeld(ctx, f)
+	}
 	deadline := time.Now().Add(v.cfg.Timeout)
 	for attempt := 0; f.draft != nil; attempt++ {
 		if attempt > 1 && time.Now().After(deadline) {
@@ -32,13 +35,18 @@ func (v *Volume) publish(ctx context.Context, f *file) error {
 	return nil
 }
 
+// recipeOf stores the file's draft. The caller has the turn.
+func (v *Volume) recipeOf(ctx context.Context, f *file) (chunk.Recipe, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	defer v.countMemory(f.draft)
+	return f.draft.Recipe(ctx)
+}
+
 // send issues the op that publishes a draft on the file's newest known version.
 func (v *Volume) send(ctx context.Context, f *file) error {
 	d := f.draft
-	f.mu.Lock()
-	recipe, err := d.Recipe(ctx)
-	f.mu.Unlock()
-	v.countMemory(d)
+	recipe, err := v.recipeOf(ctx, f)
 	if err != nil {
 		return err
 	}
@@ -149,6 +157,7 @@ func (v *Volume) dropDraft(f *file, n meta.Inode, asDrafted bool) {
 	f.mu.Unlock()
 	v.dirtyBytes.Add(-d.memoryBytes)
 	v.files.wrote(f, editionOf(d.base.Inode), n, asDrafted)
+	v.unhold(f)
 	v.files.release(f)
 }
 
@@ -165,9 +174,9 @@ func (v *Volume) publishNamed(ctx context.Context, f *file) error {
 		case f.draft == nil:
 		case err != nil && !absent:
 			return err
-		case absent, n.Links > 0, n.Merged, f.lostBase() != nil:
+		case absent, n.Links > 0, n.Merged, f.lostBase() != nil, f.held.Load() != nil && !f.nameless.Load():
 			return v.publish(ctx, f)
-		case v.files.onlyDraft(f):
+		case v.files.onlyUser(f):
 			v.dropDraft(f, n, false)
 		}
 		return nil

@@ -22,7 +22,7 @@ type reach struct {
 func (r *reach) progressed() { r.progress.Add(1) }
 
 func (c *Container) timedOut() error {
-	if !c.alone() && !c.reach.cutOff.Swap(true) {
+	if c.leans() && !c.alone() && !c.reach.cutOff.Swap(true) {
 		c.cfg.Log.Warn("no quorum in reach: calls fail until it is back", "container", c.id, "waited", c.cfg.Timeout)
 		c.reach.lost.ring()
 		c.wake.ring()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -24,6 +26,8 @@ type roster struct {
 	mu sync.Mutex // held to replace it
 	// unclaimed have an outbox from an earlier run, and have not been attached.
 	unclaimed map[ident.Container]bool
+	// pooled is the same for ops in a pool.
+	pooled map[ident.Container]bool
 }
 
 type roll struct {
@@ -36,16 +40,34 @@ func outboxOf(outboxes disk.FS, id ident.Container) disk.FS {
 	return disk.Sub(outboxes, strconv.FormatUint(uint64(id), 10))
 }
 
-func (r *roster) init(outboxes disk.FS) error {
+func (r *roster) init(outboxes disk.FS, pools *pool.Set) error {
 	r.current.Store(&roll{map[ident.Container]*Container{}, func(ident.Container) bool { return false }, make(chan struct{})})
-	r.unclaimed = map[ident.Container]bool{}
+	r.unclaimed, r.pooled = map[ident.Container]bool{}, map[ident.Container]bool{}
+	occupied, poolErr := pools.Occupied()
+	for _, id := range occupied {
+		r.pooled[id] = true
+	}
 	names, err := outboxes.List(".")
 	for _, name := range names {
 		if id, err := strconv.ParseUint(name, 10, 64); err == nil {
 			r.unclaimed[ident.Container(id)] = true
 		}
 	}
-	return err
+	return errors.Join(err, poolErr)
+}
+
+// removals reports whether some container has been removed, and still has to be dealt with.
+func (r *roster) removals() (outdated <-chan struct{}, pending bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	now := r.current.Load()
+	for id, c := range now.containers {
+		pending = pending || isClosed(c.removed) || now.removed(id)
+	}
+	for id := range r.pooled {
+		pending = pending || now.removed(id)
+	}
+	return now.outdated, pending
 }
 
 func (r *roster) all() map[ident.Container]*Container { return r.current.Load().containers }
@@ -59,11 +81,26 @@ func (r *roster) revise(change func(*roll)) {
 	close(last.outdated)
 }
 
+// Waiting returns the containers that may have ops from an earlier run, and have not been
+// attached. They must be, whatever the node has chosen to follow.
+func (v *Volume) Waiting() []ident.Container {
+	v.roster.mu.Lock()
+	defer v.roster.mu.Unlock()
+	all := maps.Clone(v.roster.unclaimed)
+	maps.Copy(all, v.roster.pooled)
+	return slices.Sorted(maps.Keys(all))
+}
+
 // Attach opens a container and recovers its outbox, unless it has done so. The
 // container's log must hand it every command, and leave it a state at the start.
 func (v *Volume) Attach(id ident.Container) (*Container, error) {
 	v.roster.mu.Lock()
 	defer v.roster.mu.Unlock()
+	return v.attach(id)
+}
+
+// attach needs the roster locked.
+func (v *Volume) attach(id ident.Container) (*Container, error) {
 	if c := v.find(id); c != nil {
 		return c, nil
 	}
@@ -72,6 +109,7 @@ func (v *Volume) Attach(id ident.Container) (*Container, error) {
 		return nil, err
 	}
 	delete(v.roster.unclaimed, id)
+	delete(v.roster.pooled, id)
 	v.roster.revise(func(r *roll) { r.containers[id] = c })
 	return c, nil
 }
@@ -95,7 +133,15 @@ func (v *Volume) container(ctx context.Context, id ident.Container) (*Container,
 	if c := v.find(id); c != nil {
 		return c, nil
 	}
-	timeout := time.NewTimer(v.cfg.Timeout)
+	c, err := v.awaitContainer(ctx, id, v.patienceFor(id))
+	if errors.Is(err, ErrTimeout) && v.cfg.Eventual {
+		err = ErrNotArrived
+	}
+	return c, err
+}
+
+func (v *Volume) awaitContainer(ctx context.Context, id ident.Container, patience time.Duration) (*Container, error) {
+	timeout := time.NewTimer(patience)
 	defer timeout.Stop()
 	for {
 		r := v.roster.current.Load()
@@ -103,6 +149,8 @@ func (v *Volume) container(ctx context.Context, id ident.Container) (*Container,
 			return c, nil
 		} else if r.removed(id) {
 			return nil, meta.ErrNotFound
+		} else if !v.cfg.Follows(id) {
+			return nil, ErrNotFollowed
 		}
 		select {
 		case <-r.outdated:
@@ -118,7 +166,10 @@ func (v *Volume) container(ctx context.Context, id ident.Container) (*Container,
 
 // started is container for a caller that needs a whole view.
 func (v *Volume) started(ctx context.Context, id ident.Container) (*Container, error) {
-	c, err := v.container(ctx, id)
+	c, err := v.find(id), error(nil)
+	if c == nil {
+		c, err = v.awaitContainer(ctx, id, v.cfg.Timeout)
+	}
 	if err == nil {
 		err = c.ready(ctx)
 	}
@@ -158,7 +209,7 @@ func (v *Volume) runContainers(ctx context.Context, g *errgroup.Group, logs func
 		for _, c := range r.containers {
 			if c.life == nil {
 				c.life = ctx
-				g.Go(func() error { return c.run(logs) })
+				g.Go(func() error { return c.run(g, logs) })
 			}
 		}
 		if err := v.dropUnclaimed(r.removed); err != nil {
@@ -173,10 +224,18 @@ func (v *Volume) runContainers(ctx context.Context, g *errgroup.Group, logs func
 }
 
 // dropUnclaimed erases the outboxes of containers that were removed while this node
-// was down. A Seal waits for every node that may have ops which were acknowledged.
+// was down. A Seal waits for every node that may have ops which were acknowledged
+// there. It does not for a pool, so such a container is attached, to be rescued.
 func (v *Volume) dropUnclaimed(removed func(ident.Container) bool) (err error) {
 	v.roster.mu.Lock()
 	defer v.roster.mu.Unlock()
+	for id := range v.roster.pooled {
+		if removed(id) {
+			if _, err := v.attach(id); err != nil {
+				return err
+			}
+		}
+	}
 	for id := range v.roster.unclaimed {
 		if removed(id) {
 			v.cfg.Log.Info("erasing the outbox of a container that has been removed", "container", id)

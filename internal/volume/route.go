@@ -53,7 +53,7 @@ func (v *Volume) follow(ctx context.Context, ino meta.Ino, call func(*Container)
 		c, err = v.container(ctx, ino.Container())
 	}
 	// A container that the file has left need not start, which would take its quorum.
-	if errors.Is(err, meta.ErrNotFound) || err == nil && !isClosed(c.started) && c.hasLetGo(ino) {
+	if errors.Is(err, meta.ErrNotFound) || isAbsent(err) && !ino.IsTop() || err == nil && !isClosed(c.started) && c.hasLetGo(ino) {
 		c, err = v.locate(ctx, ino)
 	}
 	if err != nil {
@@ -101,13 +101,17 @@ func (c *Container) lacks(ino meta.Ino, err error) bool {
 func (v *Volume) locate(ctx context.Context, ino meta.Ino) (*Container, error) {
 	var awaited uint64 // the last move whose end has been waited for
 	for swept := false; !ino.IsTop(); {
-		switch at, err := v.cfg.Forest.Trace(ino); {
+		switch at, err := v.View().Trace(ino); {
 		case err == nil:
 			c, err := v.container(ctx, at.In)
 			if err == nil {
 				v.found(ino, c)
 			}
 			return c, err
+		case !errors.Is(err, meta.ErrElsewhere) && !errors.Is(err, meta.ErrNotFound):
+			return nil, err
+		case v.cfg.Eventual:
+			return nil, meta.ErrNotFound // only other nodes could tell more
 		case errors.Is(err, meta.ErrElsewhere) && !v.isRemoved(at.MovedTo):
 			if at.Hops <= awaited {
 				return nil, meta.ErrNotFound // a failover has lost its arrival
@@ -119,8 +123,6 @@ func (v *Volume) locate(ctx context.Context, ino meta.Ino) (*Container, error) {
 			if awaited = at.Hops; err != nil && !errors.Is(err, meta.ErrNotFound) {
 				return nil, err
 			}
-		case !errors.Is(err, meta.ErrElsewhere) && !errors.Is(err, meta.ErrNotFound):
-			return nil, err
 		case swept, errors.Is(err, meta.ErrNotFound) && !v.isRemoved(ino.Container()):
 			return nil, meta.ErrNotFound
 		default:
@@ -164,7 +166,7 @@ func (v *Volume) found(ino meta.Ino, c *Container) {
 
 // catchSight is locate for an open file, which does not wait.
 func (v *Volume) catchSight(f *file) (meta.Inode, error) {
-	at, err := v.cfg.Forest.Trace(f.ino)
+	at, err := v.View().Trace(f.ino)
 	if c := v.find(at.In); c != nil && err == nil {
 		v.found(f.ino, c)
 	}

@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"context"
 	"errors"
 	"time"
 
@@ -19,7 +18,7 @@ var errIdle = errors.New("nothing to do")
 
 // run works a shift whenever there is work, until the volume stops or the container
 // is removed.
-func (c *Container) run(logs func(ident.Container) Log) error {
+func (c *Container) run(g *errgroup.Group, logs func(ident.Container) Log) error {
 	for c.log = logs(c.id); c.log == nil; c.log = logs(c.id) {
 		if c.v.isRemoved(c.id) {
 			return c.remove()
@@ -31,6 +30,7 @@ func (c *Container) run(logs func(ident.Container) Log) error {
 	if err := c.releaseUnsent(); err != nil {
 		return err
 	}
+	stopPool := c.runPool(g.Go)
 	for {
 		if err := c.inquire(); err != nil && !isClosed(c.log.Removed()) {
 			return err
@@ -45,6 +45,7 @@ func (c *Container) run(logs func(ident.Container) Log) error {
 		case <-c.wake:
 		case <-c.outbox.added:
 		case <-c.log.Removed():
+			stopPool()
 			return c.remove()
 		case <-c.life.Done():
 			return c.life.Err()
@@ -70,8 +71,7 @@ func (c *Container) releaseUnsent() error {
 
 // hasWork reports whether a shift has more to do than to keep this node's leases.
 func (c *Container) hasWork() bool {
-	if c.outbox.last() != nil || c.reach.cutOff.Load() || c.beats.othersLive() || c.orphans.due.Load() ||
-		c.session().Recall() != 0 || c.owesWord() {
+	if c.outbox.last() != nil || c.reach.cutOff.Load() || c.beats.othersLive() || c.orphans.due.Load() || c.owes() {
 		return true
 	}
 	open, err := committed(c, meta.Tree.Transfers)
@@ -89,15 +89,19 @@ func (c *Container) shift() error {
 	c.outbox.added.ring()
 	c.outbox.urgent.ring()
 	c.doubted.ring()
-	g.Go(func() error { return c.outbox.keepSynced(ctx) })
 	g.Go(func() error { return c.probe(ctx) })
 	g.Go(func() error {
-		if err := c.start(ctx); err != nil {
-			return err
+		if !isClosed(c.started) {
+			if err := c.start(ctx); err != nil {
+				return err
+			}
 		}
-		for _, work := range []func(context.Context) error{c.ship, c.releaseSpent, c.keepSessions, c.answerRecalls, c.resolveDoubts, c.mend} {
+		for _, work := range append(c.chores(), c.keepSessions, c.resolveDoubts, c.mend) {
 			g.Go(func() error { return work(ctx) })
 		}
+		return nil
+	})
+	g.Go(func() error {
 		select {
 		case <-c.log.Removed():
 			return meta.ErrNotFound

@@ -11,9 +11,8 @@ import (
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-// submit is the way of every change. It returns when the caller may be answered,
-// with the op that made the change.
-func (c *Container) submit(ctx context.Context, change meta.Change) (*ticket, error) {
+func (m strong) submit(ctx context.Context, change meta.Change) (*ticket, error) {
+	c := m.c
 	for deadline := time.Now().Add(c.cfg.Timeout); !c.reach.cutOff.Load() && time.Now().Before(deadline); {
 		t := &ticket{op: meta.Op{Change: change}}
 		_, t.blobsSynced = change.(*meta.Prepare) // by transfer
@@ -45,8 +44,8 @@ func (c *Container) do(ctx context.Context, change meta.Change) error {
 	return err
 }
 
-// issue numbers an op and puts it in the outbox.
-func (c *Container) issue(ctx context.Context, t *ticket) error {
+func (m strong) issue(ctx context.Context, t *ticket) error {
+	c := m.c
 	if err := c.ready(ctx); err != nil {
 		return err
 	}
@@ -152,21 +151,19 @@ func (c *Container) enqueue(change meta.Change) (t *ticket, err error) {
 }
 
 // tell is enqueue that waits for the commit.
-func (c *Container) tell(ctx context.Context, change meta.Change) error {
-	t, err := c.enqueue(change)
+func (m strong) tell(ctx context.Context, change meta.Change) error {
+	t, err := m.c.enqueue(change)
 	if err != nil {
 		return err
 	}
-	return c.applied(ctx, t)
+	return m.c.applied(ctx, t)
 }
 
-// outcome returns an op's result when its caller may have it. After an error
-// that is no meta.Refusal, the op may still commit.
-func (c *Container) outcome(ctx context.Context, t *ticket) error {
+func (m strong) outcome(ctx context.Context, t *ticket) error {
 	if t.op.Ahead {
 		return nil
 	}
-	if err := c.applied(ctx, t); err != nil {
+	if err := m.c.applied(ctx, t); err != nil {
 		return err
 	}
 	return t.err
@@ -181,13 +178,15 @@ func (c *Container) applied(ctx context.Context, t *ticket) error {
 	return c.await(ctx, t.done)
 }
 
-// drain waits for all the ops that are in the outbox now.
+// drain waits for all the ops that this node has issued so far.
 func (c *Container) drain(ctx context.Context) error {
 	c.order.Lock() // an op that has left the outbox is not done with until Advance is
 	last := c.outbox.last()
 	c.order.Unlock()
 	if last != nil {
-		return c.applied(ctx, last)
+		if err := c.applied(ctx, last); err != nil {
+			return err
+		}
 	}
-	return nil
+	return c.drainPool(ctx)
 }

@@ -9,7 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -32,11 +31,15 @@ func (v *Volume) dueFiles(due func(*file) bool) map[*Container][]*file {
 	return files
 }
 
-func (c *Container) publishAll(ctx context.Context, files []*file) (err error) {
+// settler waits for a container's ops.
+type settler func(*Container, context.Context) error
+
+// publishAll calls settle for a file that has gone to another container meanwhile.
+func (c *Container) publishAll(ctx context.Context, files []*file, settle settler) (err error) {
 	for _, f := range files {
 		failed := c.v.publishNamed(ctx, f)
 		if in := f.in.Load(); in != c && failed == nil {
-			failed = in.drain(ctx) // the caller will drain only this one
+			failed = settle(in, ctx) // the caller will see only to this one
 		}
 		err = cmp.Or(err, failed)
 	}
@@ -79,52 +82,60 @@ func (f *file) overdue() bool {
 	return s != nil && f.ripe() && (f.writers.Load() == 0 || time.Since(s.begun) >= publishEvery)
 }
 
-// Drain waits for all the ops that are in the outboxes now.
+// Drain waits for all the ops that this node has issued so far to commit.
 func (v *Volume) Drain(ctx context.Context) error {
 	return v.each(func(c *Container) error { return c.drain(ctx) })
 }
 
-// SyncDir is fsync(2) of a directory: Drain for its container.
+// SyncDir is fsync(2) of a directory, and so of its whole container.
 func (v *Volume) SyncDir(ctx context.Context, dir meta.Ino) error {
 	if c := v.find(dir.Container()); c != nil {
-		return c.drain(ctx)
+		return c.persist(ctx)
 	}
 	return nil
 }
 
-// flush publishes the files that are due and waits for all ops, and then does more in
-// each container. Some files may last have been seen in a container that is gone.
-func (v *Volume) flush(ctx context.Context, due func(*file) bool, then func(*Container) error) error {
+// flush publishes the files that are due, and then finishes in each container. Some
+// files may last have been seen in a container that is gone.
+func (v *Volume) flush(ctx context.Context, due func(*file) bool, settle, finish settler) error {
 	var strayErr error
 	files := v.dueFiles(due)
 	for c := range files {
 		if isClosed(c.removed) {
-			strayErr = cmp.Or(strayErr, c.publishAll(ctx, files[c]))
+			strayErr = cmp.Or(strayErr, c.publishAll(ctx, files[c], settle))
 		}
 	}
-	return cmp.Or(v.each(func(c *Container) error { return cmp.Or(c.publishAll(ctx, files[c]), c.drain(ctx), then(c)) }), strayErr)
+	return cmp.Or(v.each(func(c *Container) error { return cmp.Or(c.publishAll(ctx, files[c], settle), finish(c, ctx)) }), strayErr)
 }
 
-// Sync publishes the open files that may be, and returns when all accepted work
-// has committed. It reports, once, accepted work that did not, or that forked.
+// Sync publishes the open files that may be, and returns when all accepted work has
+// committed. It reports, once, accepted work that did not or was rescued and, on a
+// strong mount, work that forked.
 func (v *Volume) Sync(ctx context.Context) error {
-	err := errors.Join(v.flush(ctx, (*file).ripe, func(*Container) error { return nil }), v.unreported.lost.take())
-	return cmp.Or(err, v.unreported.forked.take())
+	rescues := v.rescues.Load()
+	err := v.flush(ctx, (*file).ripe, (*Container).drain, (*Container).drain)
+	if err == nil {
+		err = v.awaitRescues(ctx)
+	}
+	if err == nil && v.rescues.Load() != rescues {
+		err = v.Drain(ctx)
+	}
+	return cmp.Or(errors.Join(err, v.unreported.lost.take()), v.unreported.forked.take())
 }
 
 // Stop is for a node whose files will not be closed any more. It commits what it
-// has accepted, half-done rewrites as conflict copies, and gives up its leases
-// and locks so that nobody waits for them.
+// has accepted, half-done rewrites as conflict copies, and gives up its leases and
+// locks. An eventual mount does not wait for a quorum that is out of reach.
 func (v *Volume) Stop(ctx context.Context) error {
 	for _, f := range v.files.dirty() {
 		f.abandoned.Store(!f.ripe())
 	}
-	err := v.flush(ctx, func(*file) bool { return true }, func(c *Container) error { return c.resign(ctx) })
+	err := v.flush(ctx, func(*file) bool { return true }, (*Container).persist, (*Container).stop)
 	return cmp.Or(err, v.unreported.lost.take())
 }
 
-// Refresh returns once the forest holds what has returned on any node along a
-// path, and everything that has on this one in the containers of that path.
+// Refresh returns once View holds all that the mount would show along a path, and
+// everything that has returned on this node in the containers of that path.
 func (v *Volume) Refresh(ctx context.Context, path string) error {
 	a, err := v.Stat(ctx, meta.Root)
 	passed := []meta.Ino{meta.Root}
@@ -151,7 +162,7 @@ func (v *Volume) Refresh(ctx context.Context, path string) error {
 // CatchUp returns once the forest holds all that had committed in a container, and
 // all that this node had accepted for it.
 func (v *Volume) CatchUp(ctx context.Context, id ident.Container) error {
-	c, err := v.container(ctx, id)
+	c, err := v.awaitContainer(ctx, id, v.cfg.Timeout)
 	if err == nil {
 		err = c.drain(ctx)
 	}
@@ -199,50 +210,4 @@ func (v *Volume) Finalize(ctx context.Context, through meta.Stamp) (meta.Horizon
 		err = cmp.Or(err, raiseErr)
 	}
 	return h, cmp.Or(err, drainErr)
-}
-
-// Backlog is the work that a node has accepted and that has not committed.
-type Backlog struct {
-	Ops        int
-	Bytes      int64 // written by those ops
-	DirtyFiles int   // changed and not yet closed
-	// Recovered says that some of the ops are from before the node's start. Their
-	// callers are gone, so nobody else knows that they are under way.
-	Recovered bool
-
-	CutOff      bool              // some calls fail at once, for want of a quorum
-	Unreachable []ident.Container // where
-}
-
-// Backlog never waits for another node.
-func (v *Volume) Backlog() Backlog {
-	b := Backlog{DirtyFiles: len(v.files.dirty())}
-	for id, c := range v.roster.all() {
-		if c.reach.cutOff.Load() {
-			b.CutOff, b.Unreachable = true, append(b.Unreachable, id)
-		}
-		for _, t := range c.outbox.pending() {
-			b.Ops++
-			b.Recovered = b.Recovered || t.recovered
-			b.Bytes += t.writtenBytes
-		}
-	}
-	slices.Sort(b.Unreachable)
-	return b
-}
-
-// Space returns the room for content on this node's disk, and the size of all
-// containers. It never waits for another node.
-func (v *Volume) Space() (space disk.Space, sum meta.Usage, err error) {
-	if space, err = v.cfg.Disk.Space(); err != nil {
-		return space, sum, err
-	}
-	for _, c := range v.roster.all() {
-		usage, err := committed(c, meta.Tree.Usage)
-		if err != nil {
-			return space, sum, err
-		}
-		sum.Inodes, sum.Bytes = sum.Inodes+usage.Inodes, sum.Bytes+usage.Bytes
-	}
-	return space, sum, nil
 }

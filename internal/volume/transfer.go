@@ -18,7 +18,8 @@ const minTransferAttempts = 3
 
 // transfer renames a file out of this container. Its steps are those of a
 // meta.Transfer; if this node stops short, any other takes the rest (doubts.go).
-func (c *Container) transfer(ctx context.Context, op meta.Rename) error {
+func (m strong) transfer(ctx context.Context, op meta.Rename) error {
+	c := m.c
 	to, err := c.v.started(ctx, op.ToDir.Container())
 	if err != nil {
 		return err

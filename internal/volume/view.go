@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -22,15 +23,46 @@ type view struct {
 	opened     bool          // it has had its first Advance
 	generation atomic.Uint64 // of the last failover
 
+	// An eventual mount shows the pool's view instead, which changes under mu alone.
+	tentative  kv.Reader
+	shifts     uint64       // how often it has, other than by a call
+	upsetUntil atomic.Int64 // when the kernel will have dropped attributes from before the last
+
 	// The log calls Apply and Advance in turn, so this needs no lock.
 	news news
+}
+
+func (w *view) tree() meta.Tree {
+	if w.tentative != nil {
+		return meta.Tree{Reader: w.tentative}
+	}
+	return meta.Tree{Reader: w.overlay}
+}
+
+// View returns the forest as far as the mount shows it without asking any node. That of a
+// strong mount is the committed one: see Refresh.
+func (v *Volume) View() *meta.Forest {
+	if !v.cfg.Eventual {
+		return v.cfg.Forest
+	}
+	return v.cfg.Forest.Through(v.ReadView)
+}
+
+// ReadView runs a function on the view of a container, and is otherwise like Forest.Read.
+func (v *Volume) ReadView(id ident.Container, visit func(meta.Tree) error) error {
+	c := v.find(id)
+	if c == nil {
+		return v.cfg.Forest.Read(id, visit)
+	}
+	_, err := read(c, func(t meta.Tree) (struct{}, error) { return struct{}{}, visit(t) })
+	return err
 }
 
 // read runs a function on the view, which stays as it is meanwhile.
 func read[T any](c *Container, read func(meta.Tree) (T, error)) (T, error) {
 	c.view.mu.RLock()
 	defer c.view.mu.RUnlock()
-	return read(meta.Tree{Reader: c.view.overlay})
+	return read(c.view.tree())
 }
 
 // committed is read for the replica.

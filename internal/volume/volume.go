@@ -8,6 +8,9 @@
 // draft (draft.go) until it is published as such an op (publish.go). Reads come
 // from the view (look.go), and may be cached until a recall (recall.go).
 //
+// That is a strong mount. An eventual one takes the same way, but queues its ops in a
+// pool, answers at once, and reads the pool's tentative view. The seam is mode.go.
+//
 // The Volume has what the kernel knows of: files, drafts, pages and listings. Each
 // Container has what its log knows of: an outbox, a view and leases. A call finds
 // its container by an inode number (route.go), and a file keeps its number when it is
@@ -26,6 +29,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/uptime"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
@@ -38,16 +42,20 @@ var (
 	ErrStopped = errors.New("the node is stopping")
 	ErrTooBig  = errors.New("a file cannot be that long")
 	ErrPastEnd = errors.New("no such place before the end of the file")
+	ErrStale   = errors.New("the name now means another file: look it up again")
+	ErrRescued = errors.New("changes made here had lost their place, as in a container that was removed, and are kept in a directory at the top of the tree")
+
+	ErrNotFollowed = errors.New("this node does not follow that container: follow it, or use another node")
+	ErrNotArrived  = errors.New("this node has not received that container yet: connect it to the cluster")
 )
 
 // Blobs is what a volume needs of a replication.Container.
 type Blobs interface {
 	chunk.Blobs
+	pool.Blobs
 	ReadAt(ctx context.Context, blob chunk.Hash, p []byte, off int64) error
 	Prefetch(extents []chunk.Extent)
 	AheadBytes() int64
-	Sync() error
-	Secure(ctx context.Context, needs []replication.Need, progress func()) (holders []ident.Node, err error)
 	Sent(ctx context.Context, needs []replication.Need)
 	Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bool, err error)
 	ReleaseUnsent() error
@@ -55,9 +63,8 @@ type Blobs interface {
 
 // Log orders a container's commands, and hands them to its Apply and Advance.
 type Log interface {
-	// Propose may lose a command; LeaderChanged hints that it has.
-	Propose(command []byte)
-	LeaderChanged() <-chan struct{}
+	// Its Propose may lose a command; LeaderChanged hints that it has.
+	pool.Log
 	// Barrier returns once all that had committed is applied on this node.
 	Barrier(ctx context.Context) error
 	// Removed is closed once the container is gone, and has had its last Advance.
@@ -73,6 +80,13 @@ type Config struct {
 	Name   string  // this node's
 	Disk   disk.FS // the outboxes' own directory
 	Forest *meta.Forest
+	Pools  *pool.Set
+
+	Eventual bool // answer every call from this node alone
+	// Follows reports whether a container is to be attached; all are if it is nil. It
+	// must be true of those that are Waiting.
+	Follows func(ident.Container) bool
+
 	// Blobs is asked once for each container. Detach is told of each that has been
 	// removed, before it leaves the forest.
 	Blobs     func(ident.Container) (Blobs, error)
@@ -89,11 +103,13 @@ type Volume struct {
 	cfg        Config
 	roster     roster
 	travellers travellers
+	absences   absences
 	clock      meta.Clock
 	files      fileTable
 	listings   listingCache
 	cache      atomic.Pointer[Cache]
 	unreported unreported
+	rescues    atomic.Uint64 // how many there have been
 	leaving    atomic.Bool
 	stopped    chan struct{}
 
@@ -117,14 +133,18 @@ func New(cfg Config) (*Volume, error) {
 	if cfg.Uptime == nil {
 		cfg.Uptime = uptime.New()
 	}
+	if cfg.Follows == nil {
+		cfg.Follows = func(ident.Container) bool { return true }
+	}
 	v := &Volume{
 		cfg: cfg, stopped: make(chan struct{}), cuts: make(chan *file, maxCuts),
 		readAheads: make(chan readAheadJob, maxReadAheadJobs), visits: make(chan *file, maxVisits),
 	}
 	v.records.records, v.nodes.nodes = map[recordKey]cachedRecord{}, map[chunk.Hash][]byte{}
-	v.files.init()
+	v.absences.since = map[ident.Container]time.Time{}
+	v.files.init(cfg.Eventual)
 	v.listings.init()
-	return v, v.roster.init(cfg.Disk)
+	return v, v.roster.init(cfg.Disk, cfg.Pools)
 }
 
 // Run does the volume's background work until ctx ends, or its disk fails. For a
@@ -147,10 +167,10 @@ func (v *Volume) Run(ctx context.Context, logs func(ident.Container) Log) error 
 // And it lets its leases run out, so that nobody has to wait for them afterwards.
 func (v *Volume) SetLeaving(leaving bool) { v.leaving.Store(leaving) }
 
-// Close makes the outboxes durable. Run must have returned.
+// Close makes the outboxes and pools durable. Run must have returned.
 func (v *Volume) Close() (err error) {
 	for _, c := range v.roster.all() {
-		err = errors.Join(err, c.outbox.close())
+		err = errors.Join(err, c.outbox.close(), c.pool.Close())
 	}
 	return err
 }

@@ -48,6 +48,9 @@ func (h *Handle) put(ctx context.Context, data []byte, kind editKind, at int64, 
 		if err := checkRange(at, length); err != nil {
 			return err
 		}
+		if err := h.f.reachable(ctx, d, at, at+length); err != nil {
+			return err
+		}
 		if err := d.WriteAt(ctx, data, at); err != nil {
 			return err
 		}
@@ -77,6 +80,11 @@ func (h *Handle) Truncate(ctx context.Context, size int64) error {
 		return err
 	}
 	return h.change(ctx, true, func(d *draft) error {
+		if size > 0 {
+			if err := h.f.reachable(ctx, d, size, size); err != nil {
+				return err
+			}
+		}
 		shrinks := size < d.Size()
 		if err := d.Truncate(ctx, size); err != nil {
 			return err
@@ -104,6 +112,9 @@ func (h *Handle) Allocate(ctx context.Context, at, length int64, how Allocation)
 		return err
 	}
 	return h.change(ctx, true, func(d *draft) error {
+		if err := h.f.reachable(ctx, d, at, at+length); err != nil {
+			return err
+		}
 		if end := min(at+length, d.Size()); how.Zero && at < end {
 			if err := d.Paste(ctx, chunk.Extent{Length: end - at}, at); err != nil {
 				return err
@@ -139,6 +150,9 @@ func (h *Handle) CopyFrom(ctx context.Context, source *Handle, from, at, length 
 		return 0, err
 	}
 	err = h.change(ctx, true, func(d *draft) (err error) {
+		if err := h.f.reachable(ctx, d, at, pieces[len(pieces)-1].End()); err != nil {
+			return err
+		}
 		for _, p := range pieces {
 			if p.Bytes != nil {
 				err = d.WriteAt(ctx, p.Bytes, p.At)
