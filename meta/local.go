@@ -5,8 +5,6 @@ import (
 	"slices"
 )
 
-// These are for a node that answers without the log.
-
 // Set returns the locks after a change, for those that one node keeps to itself.
 func (ls Locks) Set(op SetLock) (Locks, error) {
 	ls, err := op.change(slices.Clone(ls), op.Lock, Session{Live: true})
@@ -29,4 +27,12 @@ func (t Tree) LookupSettled(dir Ino, name string) (Entry, error) {
 		return Entry{}, orRefusal(err, ErrNotFound)
 	}
 	return p.entry, nil
+}
+
+// InoOfKey returns the inode that is stored under a key, or zero for any other record.
+func InoOfKey(key []byte) Ino {
+	if len(key) == 0 || table(key[0]) != inodes {
+		return 0
+	}
+	return Ino(keyNumber(key, 0))
 }

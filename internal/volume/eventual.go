@@ -47,8 +47,11 @@ func (m eventual) owes() bool {
 // retire ends the session of a founder, or of a strong run, so that nobody waits for it.
 func (m eventual) retire(ctx context.Context) error {
 	for {
+		m.c.view.mu.RLock()
+		own, changed := m.c.view.standing.own, m.c.view.standing.changed
+		m.c.view.mu.RUnlock()
 		var change meta.Change
-		switch own := m.c.session(); {
+		switch {
 		case own.Alone:
 			change = &meta.Share{}
 		case own.Live:
@@ -56,16 +59,16 @@ func (m eventual) retire(ctx context.Context) error {
 		case own.Unsettled:
 			change = &meta.Yield{}
 		default:
-			if err := m.c.promises.broken.wait(ctx); err != nil {
-				return err
+			select {
+			case <-changed:
+				continue
+			case <-ctx.Done():
+				return ctx.Err()
 			}
-			continue
 		}
-		changed := m.c.replica.Changed()
 		if outcome, err := m.c.pool.Enqueue(change); err != nil {
 			m.c.cfg.Log.Warn("cannot give a lease back", "err", err)
 		} else {
-			m.c.pool.Hurry()
 			select {
 			case <-outcome:
 			case <-ctx.Done():

@@ -9,15 +9,17 @@ import (
 
 // fileTable holds the files that are open or dirty.
 type fileTable struct {
-	moved      bell        // another node may have changed some of them
-	unforeseen atomic.Bool // and this node's own versions may not be what it took them for
-	stale      bell        // the cached pages of some are out of date
+	moved      bell          // some of them are suspect: another node may have changed them
+	unforeseen atomic.Bool   // all are, and this node's own versions may not be what it took them for
+	batches    atomic.Uint64 // of other nodes' ops so far
+	stale      bell          // the cached pages of some are out of date
 	// tentative says that the version after a file's last need not descend from it.
 	tentative bool
 
-	mu     sync.RWMutex
-	byIno  map[meta.Ino]*file
-	cached map[meta.Ino]edition // for other files, the version that cached pages are of
+	mu       sync.RWMutex
+	byIno    map[meta.Ino]*file
+	suspects map[*file]bool
+	cached   map[meta.Ino]edition // for other files, the version that cached pages are of
 }
 
 func (ft *fileTable) init(tentative bool) {

@@ -22,6 +22,7 @@ type Handle struct {
 	v      *Volume
 	f      *file
 	write  bool
+	made   bool // together with its file
 	opened pages
 	inUse  sync.Once
 	stream stream
@@ -37,6 +38,7 @@ type Handle struct {
 
 // Open opens a regular file. The handle sees every close that returned before.
 func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle, error) {
+	batches := v.files.batches.Load()
 	c, n, err := v.stat(ctx, ino)
 	if errors.Is(err, meta.ErrNotFound) && v.files.tentative {
 		return nil, ErrStale
@@ -47,6 +49,9 @@ func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle
 		return nil, meta.ErrInvalid
 	}
 	h, err := v.newHandle(c, n.Inode, access, false)
+	if err == nil && v.files.batches.Load() != batches {
+		v.files.suspect(h.f) // it was not in the table for one that may have changed it
+	}
 	if err == nil && access.Truncate {
 		if err := h.Truncate(ctx, 0); err != nil {
 			h.let()
@@ -63,7 +68,7 @@ func (v *Volume) CreateOpen(ctx context.Context, op meta.Create, access Access) 
 	if err != nil {
 		return nil, n, err
 	}
-	h, err := v.newHandle(c, n.Inode, access, op.Name == "")
+	h, err := v.newHandle(c, n.Inode, access, true)
 	if err != nil {
 		return nil, n, err
 	}
@@ -71,12 +76,9 @@ func (v *Volume) CreateOpen(ctx context.Context, op meta.Create, access Access) 
 	return h, n, nil
 }
 
-func (v *Volume) newHandle(c *Container, n meta.Inode, access Access, nameless bool) (*Handle, error) {
+func (v *Volume) newHandle(c *Container, n meta.Inode, access Access, made bool) (*Handle, error) {
 	write := access.Write || access.Truncate
-	h := &Handle{v: v, f: v.files.acquire(c, n, write), write: write}
-	if nameless {
-		h.f.nameless.Store(true)
-	}
+	h := &Handle{v: v, f: v.files.acquire(c, n, write), write: write, made: made}
 	if err := c.opening(h, n); err != nil {
 		h.let()
 		return nil, err
@@ -129,7 +131,7 @@ func (h *Handle) Flush(ctx context.Context) (err error) {
 func (h *Handle) Sync(ctx context.Context) error {
 	err := h.v.publishNamed(ctx, h.f)
 	if err == nil {
-		err = h.f.in.Load().persist(ctx)
+		err = h.f.home().persist(ctx)
 	}
 	h.f.mtimeSet.Store(false)
 	return errors.Join(err, h.failure(h.told.Swap(h.f.failure.Load())), h.lockLost())

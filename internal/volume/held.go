@@ -14,6 +14,14 @@ import (
 // that its writers saw, and then those that they make. Each is published as the successor
 // of the last, and the fork rules decide whether that line keeps the file or gets a copy.
 
+// home returns the container that the file's next version is for.
+func (f *file) home() *Container {
+	if held := f.held.Load(); held != nil {
+		return held.in
+	}
+	return f.in.Load()
+}
+
 // hold is for a file that has gained a writer.
 func (ft *fileTable) hold(f *file, now content) {
 	ft.mu.Lock()
@@ -37,8 +45,7 @@ func (v *Volume) unhold(f *file) {
 	}
 	if n, err := was.in.inode(f.ino); err != nil || editionOf(n) != editionOf(was.Inode) {
 		was.in.upsetAttrs()
-		v.files.unforeseen.Store(true)
-		v.files.moved.ring()
+		v.files.suspect(f)
 	}
 }
 

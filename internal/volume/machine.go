@@ -102,10 +102,9 @@ func (c *Container) spread(n news) {
 	}
 	if n.unforeseen {
 		c.outbox.unblocked.ring()
-		c.v.files.unforeseen.Store(true)
-	}
-	if n.foreign || n.unforeseen {
-		c.v.files.moved.ring()
+		c.v.files.suspectAll()
+	} else if n.foreign {
+		c.v.files.suspectWritten(n.writes)
 	}
 	if n.prepares || n.restored {
 		c.doubted.ring()

@@ -2,7 +2,6 @@ package volume
 
 import (
 	"context"
-	"errors"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -125,30 +124,6 @@ func (ft *fileTable) dropped(f *file, upsets uint64) {
 	if f.pages.upsets == upsets {
 		f.pages.valid, f.pages.ends = true, span{}
 	}
-}
-
-// watchPages looks for new versions of open files, so that a program which keeps
-// one open does not read old pages for ever.
-func (v *Volume) watchPages(ctx context.Context) error {
-	for v.files.moved.wait(ctx) == nil {
-		unforeseen := v.files.unforeseen.Swap(false)
-		for id := range v.listings.inUse() {
-			if c := v.find(id); c != nil && !c.leans() { // which has no recalls to do this
-				c.dropLostListings()
-			}
-		}
-		for _, f := range v.files.filter(func(*file) bool { return true }) {
-			c := f.in.Load()
-			n, err := c.inode(f.ino)
-			if errors.Is(err, meta.ErrElsewhere) || isClosed(c.removed) {
-				n, err = v.catchSight(f) // or else at its arrival
-			}
-			if err == nil && (n.Version.Origin != v.cfg.Self || unforeseen) {
-				v.files.notice(f, n)
-			}
-		}
-	}
-	return ctx.Err()
 }
 
 // dropStalePages runs by itself because the kernel can make it wait for a call.

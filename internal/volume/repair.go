@@ -45,7 +45,7 @@ func (c *Container) repair(ctx context.Context) error {
 	for in := range changed {
 		err = cmp.Or(err, in.expireAll(ctx))
 	}
-	c.v.files.moved.ring()
+	c.v.files.suspectAll()
 	return cmp.Or(err, failed)
 }
 

@@ -24,7 +24,7 @@ const (
 func (v *Volume) dueFiles(due func(*file) bool) map[*Container][]*file {
 	files := map[*Container][]*file{}
 	for _, f := range v.files.dirty() {
-		if c := f.in.Load(); due(f) {
+		if c := f.home(); due(f) {
 			files[c] = append(files[c], f)
 		}
 	}
@@ -38,7 +38,7 @@ type settler func(*Container, context.Context) error
 func (c *Container) publishAll(ctx context.Context, files []*file, settle settler) (err error) {
 	for _, f := range files {
 		failed := c.v.publishNamed(ctx, f)
-		if in := f.in.Load(); in != c && failed == nil {
+		if in := f.home(); in != c && failed == nil {
 			failed = settle(in, ctx) // the caller will see only to this one
 		}
 		err = cmp.Or(err, failed)

@@ -23,8 +23,7 @@ func (m eventual) leasedTree() leased {
 func (c *Container) shifted() {
 	c.view.shifts++
 	c.upsetAttrs()
-	c.v.files.unforeseen.Store(true)
-	c.v.files.moved.ring()
+	c.v.files.suspectAll()
 }
 
 // upsetAttrs notes that the kernel may be keeping sizes that no longer hold.
@@ -94,6 +93,10 @@ func (m eventual) aim(change meta.Change) (victim meta.Entry) {
 		op.Dir = survivor(t, op.Dir)
 	case *meta.Link:
 		op.Dir = survivor(t, op.Dir)
+	case *meta.SetAttr:
+		op.Ino = survivor(t, op.Ino)
+	case *meta.SetXattr:
+		op.Ino = survivor(t, op.Ino)
 	case *meta.Remove:
 		op.Dir = survivor(t, op.Dir)
 		victim, _ = t.LookupSettled(op.Dir, op.Name)
@@ -107,19 +110,23 @@ func (m eventual) aim(change meta.Change) (victim meta.Entry) {
 // opening sees to it that the handle starts with the size and pages of one version.
 func (m eventual) opening(h *Handle, n meta.Inode) error {
 	c, f := m.c, h.f
-	// The kernel came by a name that the file has lost. What was written would be too.
-	if n.Links == 0 && !n.Merged && !f.nameless.Load() && c.v.files.onlyUser(f) {
+	switch {
+	case n.Links > 0, n.Merged:
+	case h.made:
+		f.nameless.Store(true)
+	case !f.nameless.Load() && c.v.files.onlyUser(f):
+		// The kernel came by a name that the file has lost, and what was written would be lost too.
 		return ErrStale
 	}
-	if cache := c.v.cache.Load(); cache != nil && int64(c.cfg.Uptime()) < c.view.upsetUntil.Load() {
-		(*cache).DropAttrs(f.ino)
-	}
-	if !h.write {
-		return nil
-	}
-	now, err := c.current(f)
-	if err == nil {
+	if h.write {
+		now, err := c.current(f)
+		if err != nil {
+			return err
+		}
 		c.v.files.hold(f, now)
 	}
-	return err
+	if cache := c.v.cache.Load(); cache != nil && !h.made && int64(c.cfg.Uptime()) < c.view.upsetUntil.Load() {
+		(*cache).DropAttrs(f.ino)
+	}
+	return nil
 }
