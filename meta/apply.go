@@ -115,7 +115,7 @@ func (a *applier) skips() bool { return a.cmd.Skips && a.info.Generation != 0 }
 
 func (a *applier) apply(op Op) error {
 	node := a.cmd.Origin
-	if err := a.forgetPast(op); err != nil {
+	if err := a.forgetSeen(op); err != nil {
 		return err
 	}
 	a.leases.settle(node, op)

@@ -1,8 +1,6 @@
 package meta
 
 import (
-	"math"
-
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
@@ -28,18 +26,16 @@ func backupKey(node ident.Node, from Link) []byte {
 	return backups.named(from.Name, uint64(node), uint64(from.Dir))
 }
 
-func (t *txn) noteBackup(from, to Link) {
-	t.put(backupKey(t.id.Origin, from), (&backup{to, t.id.Seq}).code)
-	t.origin.backupsEnd = max(t.origin.backupsEnd, t.id.Seq+backupOps)
+// noteBackup is for an edit and a move that did not know of each other, in either order.
+func (t *txn) noteBackup(move OpID, from, to Link) {
+	t.put(backupKey(move.Origin, from), (&backup{to, move.Seq}).code)
 }
 
 // claimName is place for a name that the origin believes to be free.
 func (t *txn) claimName(at Link) error {
 	var b backup
-	if t.origin.backupsEnd != 0 {
-		if err := t.readOptional(backupKey(t.id.Origin, at), b.code); err != nil {
-			return err
-		}
+	if err := t.readOptional(backupKey(t.id.Origin, at), b.code); err != nil {
+		return err
 	}
 	if b.seq == 0 || t.id.Seq-b.seq > backupOps {
 		return t.place(at)
@@ -53,18 +49,4 @@ func (t *txn) claimName(at Link) error {
 		return err
 	}
 	return t.place(at)
-}
-
-func (a *applier) forgetBackups(seq uint64) error {
-	if a.origin.backupsEnd == 0 || seq <= a.origin.backupsEnd {
-		return nil
-	}
-	keys, err := collect(Tree{a.store}, backups.key(uint64(a.cmd.Origin)), nil, math.MaxInt, func(key, _ []byte) (string, error) {
-		return string(key), nil
-	})
-	for _, key := range keys {
-		a.store.Delete([]byte(key))
-	}
-	a.origin.backupsEnd = 0
-	return err
 }

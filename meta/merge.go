@@ -11,8 +11,8 @@ import (
 // stands, and the op does what it can without destroying what its origin had not seen.
 //
 // It knows what that was from its expectations, and follows those to wherever earlier
-// merges have put them (follow.go). The rules are in merge_names.go and
-// merge_content.go, and all that they name, they name by place (place.go).
+// merges have put them (follow.go). The rules are in the merge_*.go files, and all that
+// they name, they name by place (place.go).
 
 // merger is a Change that has rules for being merged. It is refused only if it
 // is malformed, or builds on an op that was abandoned.

@@ -59,14 +59,17 @@ func (op *Write) home(t *txn, n Inode) (Link, error) {
 		return home, err
 	}
 	at := Link{n.Ino, n.Parent, n.name}
-	saw, sawErr := t.sawName(at)
+	given, givenErr := t.namingOf(at)
 	wanted, wantedErr := t.wanted(n, at)
 	holder, err := t.holder(home)
-	if err := errors.Join(sawErr, wantedErr, unlessRefused(err)); err != nil || saw || !holder.IsRegular() ||
-		n.Parent == home.Dir && wanted == home.Name {
+	switch err := errors.Join(givenErr, wantedErr, unlessRefused(err)); {
+	case err != nil, t.saw(given), n.Parent == home.Dir && wanted == home.Name:
 		return Link{}, err
+	case holder.IsRegular():
+		return home, nil
 	}
-	return home, nil
+	t.noteBackup(given.by, home, at) // the other may be still to come
+	return Link{}, nil
 }
 
 // mergeDeparted keeps the write here, as a conflict copy, unless the file took

@@ -31,7 +31,9 @@ func TestForkRules(t *testing.T) {
 		{"a removal follows", "put f 1", "edit f 2", "edit f 3; rm f", "f=2"},
 		{"a rename follows", "put f 1", "edit f 2", "edit f 3; mv f g; edit g 4", "f=2 g=4"},
 		{"a link follows", "put f 1", "edit f 2", "edit f 3; ln f g", "f=2 f@B=3! g=3"},
-		{"another name does not", "put f 1; ln f g", "edit f 2", "edit f 3; rm g", "f=2 f@B=3! g=2"},
+		{"a copy outlives one of two names", "put f 1; ln f g", "edit f 2", "edit f 3; rm f", "f=2 f@B=3! g=2"},
+		{"but not both", "put f 1; ln f g", "edit f 2", "edit f 3; rm f; rm g", "f=2 g=2"},
+		{"another name does not follow", "put f 1; ln f g", "edit f 2", "edit f 3; rm g", "f=2 f@B=3! g=2"},
 		{"saves over an edit", "put f 1", "edit f 2", "save f 3; save f 4; edit f 5; save f 6", "f=2 f@B=6!"},
 		{"saves over a save", "put f 1", "save f 2", "save f 3; save f 4", "f=2 f@B=4!"},
 		{"an edit, then saves", "put f 1", "edit f 2", "edit f 3; save f 4", "f=2 f@B=4!"},
@@ -49,6 +51,10 @@ func TestForkRules(t *testing.T) {
 
 		{"two creates", "", "put f 1", "put f 2; edit f 3", "f=1 f@B=3!"},
 		{"two creates alike", "", "put f 1", "put f 1", "f=1"},
+		{"an edit follows one that is alike", "", "put f 1", "put f 1; chmod f 7; edit f 2; save f 3", "f=3"},
+		{"a removal does not", "", "put f 1", "put f 1; rm f", "f=1"},
+		{"nor does a rename", "", "put f 1", "put f 1; mv f g", "f=1 g=1"},
+		{"a merged directory moves alone", "", "mkdir d; put d/f 1; put d/g 2", "mkdir d; put d/f 3; put d/g 2; put d/h 4; mv d e", "d/ d/f=1 d/g=2 e/ e/f=3 e/g=2 e/h=4"},
 		{"a create over an empty file", "", "touch f", "put f 2", "f=0 f@B=2!"},
 		{"two mkdirs", "", "mkdir d; mkdir d/e; put d/e/f 1", "mkdir d; mkdir d/e; put d/e/g 2; chmod d 7", "d/,7 d/e/ d/e/f=1 d/e/g=2"},
 		{"a directory and a file", "", "put d 1", "mkdir d; put d/f 2", "d=1 d@B/! d@B/f=2"},
@@ -74,6 +80,11 @@ func TestForkRules(t *testing.T) {
 		t.Run(test.rule, func(t *testing.T) {
 			if got := diverge(t, test.start, test.first, test.second).String(); got != test.want {
 				t.Errorf("got %q, want %q", got, test.want)
+			}
+			c, a, b := apart(t, test.start)
+			a.do(test.first).drain()
+			if b.do(test.second).drain(); c.String() != test.want {
+				t.Errorf("eventual ops made %q, want %q", c.Tree, test.want)
 			}
 		})
 	}

@@ -1,8 +1,6 @@
 package meta
 
 import (
-	"errors"
-
 	"github.com/fluidfs/fluidfs/internal/codec"
 )
 
@@ -31,11 +29,10 @@ func (a *applier) forgetOutcomes(seen uint64) error {
 	return err
 }
 
-// forgetPast drops what the origin of an op that is due has no more use for.
-func (a *applier) forgetPast(op Op) error {
-	err := a.forgetBackups(op.Seq)
-	if op.Eventual && op.Forte.Compare(Forte{a.info.Generation, a.origin.outcomesAt}) >= 0 {
-		err = errors.Join(err, a.forgetOutcomes(a.origin.Seq))
+// forgetSeen is forgetOutcomes for an eventual op, whose Forte tells what its origin has seen.
+func (a *applier) forgetSeen(op Op) error {
+	if !op.Eventual || op.Forte.Compare(Forte{a.info.Generation, a.origin.outcomesAt}) < 0 {
+		return nil
 	}
-	return err
+	return a.forgetOutcomes(a.origin.Seq)
 }

@@ -97,8 +97,6 @@ type Origin struct {
 	outcomesFrom uint64
 	// The index at which its last Outcome was recorded.
 	outcomesAt uint64
-	// The last op that may have a use for its backups; zero if it has none.
-	backupsEnd uint64
 	knows      []OpID // the After of all its ops, by origin
 	gaps       []gap
 }
@@ -110,7 +108,6 @@ func (o *Origin) code(c *codec.Codec) {
 	c.Int(&o.usage.Bytes)
 	codec.Uint(c, &o.outcomesFrom)
 	codec.Uint(c, &o.outcomesAt)
-	codec.Uint(c, &o.backupsEnd)
 	codec.Slice(c, &o.knows, (*OpID).code)
 	codec.Slice(c, &o.gaps, (*gap).code)
 }

@@ -1,0 +1,224 @@
+package meta
+
+import (
+	"errors"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+// apart returns the edges A and B, which have a common start and nothing else.
+func apart(t failer, start string) (c *container, a, b *edge) {
+	c = newContainer(t)
+	founder := c.leave(1).run(start)
+	founder.send(len(founder.ops))
+	return c, c.edge(1), c.edge(2)
+}
+
+func shows(t *testing.T, tree Tree, want string) {
+	t.Helper()
+	if got := tree.String(); got != want {
+		t.Fatalf("got %q, want %q", got, want)
+	}
+}
+
+// C sees what A and B have done, in the order of its view, and works on that. The log
+// then takes all of A's ops first, or all of B's, and has to make the same of C's.
+func TestWorkSurvivesEitherDecisionOfTheLog(t *testing.T) {
+	for _, test := range []struct{ name, start, a, b, view, then, aFirst, bFirst string }{
+		{"the winner is edited", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "edit f 4; chmod f 7; tag f x", "f=4,7,x f@B=3!", "f=3 f@A=4,7,x!"},
+		{"the copy is edited", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "edit f@B 4; chmod f@B 7; ln f@B g", "f=2 f@B=4,7! g=4,7", "f=4,7 f@A=2! g=4,7"},
+		{"the winner is saved", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "save f 4", "f=4 f@B=3!", "f=3 f@C=4!"},
+		{"the copy is saved", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "save f@B 4", "f=2 f@B=4", ""},
+		{"the copy is removed", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "rm f@B", "f=2", ""},
+		{"the copy is kept", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "mv f@B f", "f=3", ""},
+		{"both are kept", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "dismiss f@B", "f=2 f@B=3", ""},
+		{"the copy is renamed", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "mv f@B g", "f=2 g=3", ""},
+		{"they are swapped", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "swap f@B f", "f=3 f@B=2", ""},
+		{"both are removed", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "rm f; rm f@B", "", ""},
+		{"the copy of a create is removed", "", "put f 2", "put f 3", "f=2 f@B=3!", "rm f@B", "f=2", ""},
+		{"the copy of a save is kept", "put f 1", "save f 2", "save f 3", "f=2 f@B=3!", "mv f@B f", "f=3", ""},
+		{"the copy is made like the winner", "put f 1", "edit f 2", "edit f 3", "f=2 f@B=3!", "edit f@B 2; rm f@B", "f=2", ""},
+		{"a file with two renames", "put f 1", "mv f g", "mv f h", "g=1", "mv g i", "i=1", ""},
+		{"and its removal", "put f 1", "mv f g", "mv f h", "g=1", "rm g", "", ""},
+		{"files that are alike", "", "put f 1", "put f 1", "f=1", "edit f 2; mv f g", "g=2", ""},
+		{"and their removal", "", "put f 1", "put f 1", "f=1", "rm f", "", ""},
+		{"merged directories", "", "mkdir d; put d/f 1", "mkdir d; put d/g 2", "d/ d/f=1 d/g=2", "put d/h 3; rm d/g; mv d e", "e/ e/f=1 e/h=3", ""},
+		{"and their removal", "", "mkdir d; put d/f 1", "mkdir d; put d/g 2", "d/ d/f=1 d/g=2", "rm d/f; rm d/g; rm d", "", ""},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			for first, want := range map[ident.Node]string{1: test.aFirst, 2: test.bFirst} {
+				c, a, b := apart(t, test.start)
+				third := c.edge(3).meet(a.do(test.a)).meet(b.do(test.b))
+				shows(t, third.Tree, test.view)
+				shows(t, third.do(test.then).Tree, test.aFirst)
+				if third.drain(first); test.bFirst == "" {
+					want = test.aFirst
+				}
+				shows(t, c.Tree, want)
+			}
+		})
+	}
+}
+
+// In every interleaving of two nodes' ops, the tree is one of these.
+func TestInterleavings(t *testing.T) {
+	for _, test := range []struct {
+		fault, start, a, b string
+		want               []string
+	}{
+		{"each other's content", "", "mkdir t; put t/f 1; mv t a", "mkdir t; put t/f 2; mv t b", []string{"a/ a/f=1 b/ b/f=2"}},
+		{"each other's subtree", "", "mkdir t; mkdir t/s; touch t/s/f; mv t a", "mkdir t; mkdir t/s; touch t/s/g; mv t b", []string{"a/ a/s/ a/s/f=0 b/ b/s/ b/s/g=0"}},
+		{"each other's new folder", "", "mkdir t; mv t a; touch a/f", "mkdir t; touch t/g", []string{"a/ a/f=0 t/ t/g=0"}},
+		{"each other's temporary file", "", "put t 1; mv t a", "put t 2; mv t b", []string{"a=1 b=2"}},
+		{"one that is alike", "", "put t 1; mv t a", "put t 1; mv t b", []string{"a=1 b=1"}},
+		{"a removal takes a file that is alike", "", "put f 1; rm f", "put f 1", []string{"f=1", "f@B=1!"}},
+		{"one content is a conflict", "", "put f 1", "put f 1", []string{"f=1"}},
+		{"a renamed and removed directory returns", "mkdir d; put d/f 1", "mv d e; rm e/f; rm e", "chmod d 7; put g 2", []string{"g=2"}},
+		{"or one that was never uploaded", "", "mkdir d; put d/f 1; mv d e; rm e/f; rm e", "touch f; rm f", []string{""}},
+		{"copies breed", "put f 1", "edit f 2; edit f 4", "edit f 3; save f 5; edit f 7", []string{"f=4 f@B=7!", "f=7 f@A=4!"}},
+		{"an edit is hidden in a backup", "put f 1", "edit f 2", "mv f b; put f 3; rm b", []string{"f=2 f@B=3!", "f=3 f@A=2!"}},
+	} {
+		t.Run(test.fault, func(t *testing.T) {
+			var interleave func(order []ident.Node, left [2]int)
+			interleave = func(order []ident.Node, left [2]int) {
+				for i := range left {
+					if rest := left; left[i] > 0 {
+						rest[i]--
+						interleave(append(order, ident.Node(i+1)), rest)
+					}
+				}
+				if left != [2]int{} {
+					return
+				}
+				c, a, b := apart(t, test.start)
+				a.do(test.a).meet(b.do(test.b))
+				for _, origin := range order {
+					a.deliver(origin, 1)
+				}
+				if c.check(); !slices.Contains(test.want, c.String()) {
+					t.Fatalf("the order %v made %q", order, c.Tree)
+				}
+			}
+			_, a, b := apart(t, test.start)
+			interleave(nil, [2]int{len(a.do(test.a).pool), len(b.do(test.b).pool)})
+		})
+	}
+}
+
+func TestOneConflictIsOneCopy(t *testing.T) {
+	c, a, b := apart(t, "put f 1")
+	third, fourth := c.edge(3).meet(b.do("edit f 3")), c.edge(4).do("edit f 6")
+	b.meet(third.do("edit f 4; save f 5")).do("edit f 6")
+	a.do("edit f 2").drain()
+	before := b.catchUp().files()
+
+	third.drain()
+	b.drain()
+	for name, n := range c.files() {
+		if before[name].Ino != n.Ino {
+			t.Errorf("%s was not in the view as inode %d", name, n.Ino)
+		}
+	}
+	fourth.drain()
+	shows(t, c.Tree, "f=2 f@C=6!")
+}
+
+func TestANodeGoesOnWithTheWinnerOrWithItsOpenFile(t *testing.T) {
+	c, a, b := apart(t, "put f 1")
+	mine := must(b.do("edit f 3").Resolve("f"))
+	a.do("edit f 2").drain()
+	b.catchUp().do("edit f 4")
+	if err := b.try(&Write{Ino: mine.Ino, Base: mine.Version, Recipe: hole(5)}); err != nil {
+		t.Fatal(err)
+	}
+	b.drain()
+	shows(t, c.Tree, "f=4 f@B=5!")
+}
+
+func TestAnOpenCopyOutlivesTheViewThatMadeIt(t *testing.T) {
+	c, a, b := apart(t, "put f 1")
+	a.do("edit f 2")
+	open := must(b.do("edit f 3").meet(a).Resolve(b.spell("f@B")))
+	b.drain(2).catchUp()
+	if _, err := b.Inode(open.Ino); !errors.Is(err, ErrNotFound) || must(b.Bearer(open.Ino, open.Version)) != must(b.Resolve("f")).Ino {
+		t.Fatalf("the copy is still there: %v", err)
+	}
+	if err := b.try(&Write{Ino: open.Ino, Base: open.Version, Recipe: hole(4)}); err != nil {
+		t.Fatal(err)
+	}
+	b.drain()
+	shows(t, c.Tree, "f=4 f@A=2!")
+}
+
+func TestAnEditThroughAHandleBeatsARemovalThatTheViewHas(t *testing.T) {
+	for named, want := range map[bool]string{true: "d/ d/f=2", false: ""} {
+		c, a, b := apart(t, "mkdir d; put d/f 1")
+		open := must(b.Resolve("d/f"))
+		if err := b.meet(a.do("rm d/f; rm d")).try(&Write{Ino: open.Ino, Base: open.Version, Recipe: hole(2), Named: named}); err != nil {
+			t.Fatal(err)
+		}
+		b.drain()
+		shows(t, c.Tree, want)
+	}
+}
+
+func TestAUserWhoSawTheEditInTheBackupKeepsTheName(t *testing.T) {
+	c, a, b := apart(t, "put f 1")
+	a.do("edit f 2").drain()
+	b.do("mv f old").catchUp().do("put f 3").drain()
+	shows(t, c.Tree, "f=3 old=2")
+}
+
+func TestANodeThatWasAwayRevivesNothing(t *testing.T) {
+	c, a, b := apart(t, "mkdir d; put d/f 1")
+	carrier := c.edge(3).meet(b.do("put g 2"))
+	b.drain().do("chmod d/f 7; put h 3")
+	a.catchUp().do("rm d/f; rm d; rm g").drain()
+	for _, p := range carrier.pool {
+		if c.carry(p) {
+			t.Fatal("an op has committed twice")
+		}
+	}
+	shows(t, b.catchUp().Tree, "h=3")
+	b.drain()
+	shows(t, c.Tree, "h=3")
+}
+
+func TestAClockDecidesNothing(t *testing.T) {
+	const month = 30 * 24 * time.Hour
+	for _, skew := range []time.Duration{-month, 0, month} {
+		c, a, b := apart(t, "put f 1")
+		b.skew = skew
+		shows(t, a.do("edit f 2").meet(b.do("edit f 3")).Tree, "f=2 f@B=3!")
+		shows(t, b.meet(a).do("edit f 4").Tree, "f=4 f@B=3!")
+		a.meet(b).do("edit f 5").drain()
+		shows(t, c.Tree, "f=5 f@B=3!")
+	}
+}
+
+func TestViewsAreOrderedByForteScalarAndOrigin(t *testing.T) {
+	ops := []pooled{
+		{9, Op{Forte: Forte{0, 255}, Stamp: Stamp{9, 9}}},
+		{9, Op{Forte: Forte{0, 256}, Stamp: Stamp{1, 9}}},
+		{8, Op{Forte: Forte{0, 256}, Stamp: Stamp{2, 1}, Seq: 9}},
+		{9, Op{Forte: Forte{0, 256}, Stamp: Stamp{2, 1}}},
+		{1, Op{Forte: Forte{0, 256}, Stamp: Stamp{2, 2}}},
+		{1, Op{Forte: Forte{1, 3}}},
+	}
+	if !slices.IsSortedFunc(ops, pooled.compare) || len(ops[0].OrderKey(1)) != OrderKeyBytes {
+		t.Error("the keys are out of order")
+	}
+}
+
+func TestOnlyEventualOpsPayForTheirFields(t *testing.T) {
+	op := Op{Seq: 1, Time: epoch, Change: &Yield{}, Ahead: true, Name: "laptop", Forte: Forte{1, 2}, After: []OpID{{3, 4}}}
+	strong := len(codec.Encode(op.Code))
+	op.Eventual = true
+	if got := must(DecodeCommand(Command{Ops: []Op{op}}.Encode())).Ops[0]; strong != 13 || got.Name != op.Name || got.Forte != op.Forte || !slices.Equal(got.After, op.After) {
+		t.Errorf("a strong op has %d bytes, and an eventual one is %+v", strong, got)
+	}
+}

@@ -1,0 +1,154 @@
+package meta
+
+import "errors"
+
+// blind is for an orphan with no expectations. It takes what has the name now,
+// and replaces nothing.
+func (op *Rename) blind(t *txn) error {
+	fromDir, fromErr := t.meantDir(op.FromDir)
+	toDir, toErr := t.meantDir(op.ToDir)
+	if err := errors.Join(fromErr, toErr); err != nil {
+		return err
+	}
+	sighted := *op
+	subject, err := t.holder(Link{Dir: fromDir.Ino, Name: op.FromName})
+	if err != nil {
+		return err
+	}
+	sighted.subject = subject.seen()
+	switch other, err := t.holder(Link{Dir: toDir.Ino, Name: op.ToName}); {
+	case errors.Is(err, ErrNotFound) && op.Mode != Exchange:
+	case err != nil:
+		return err
+	case op.Mode == NoReplace:
+		return ErrExists
+	case op.Mode == Exchange, other.Ino == subject.Ino:
+		sighted.victim = other.seen()
+	}
+	return sighted.merge(t)
+}
+
+func (op *Rename) merge(t *txn) error {
+	if t.orphan && op.subject.ino == 0 {
+		return op.blind(t)
+	}
+	if op.subject.ino == op.victim.ino {
+		return nil
+	}
+	if op.Mode == Exchange {
+		return op.mergeExchange(t)
+	}
+	if dir, err := t.meantDir(op.ToDir); err == nil && dir.Links == 0 { // it is not brought back in vain
+		if subject, err := t.find(op.FromDir, op.FromName, op.subject); err != nil || !subject.movable() {
+			return err
+		}
+	}
+	dir, dirErr := t.destination(op.ToDir)
+	subject, subjectErr := t.find(op.FromDir, op.FromName, op.subject)
+	victim, err := t.findReplaced(op.ToDir, op.ToName, op.victim)
+	if err := errors.Join(dirErr, subjectErr, err); err != nil {
+		return err
+	}
+	return t.replace(subject, victim, Link{subject.Ino, dir.Ino, op.ToName})
+}
+
+func (t *txn) replace(subject, victim found, to Link) error {
+	if moves, err := t.mayMove(subject, to); err != nil || !moves {
+		return err
+	}
+	replaces := victim.Ino != subject.Ino && victim.Ino != to.Dir && victim.expendable()
+	if replaces {
+		if err := t.expend(victim); err != nil {
+			return err
+		}
+	}
+	if err := t.lift(subject); err != nil {
+		return err
+	}
+	if err := t.claimName(to); err != nil {
+		return err
+	}
+	if subject.there && subject.edited {
+		t.noteBackup(t.id, subject.at, to)
+	}
+	if replaces && victim.astray {
+		if err := t.promote(victim.Inode, victim.at, t.saw); err != nil {
+			return err
+		}
+	}
+	return t.vacate(subject)
+}
+
+// mergeExchange moves each side by itself, but not one that has been edited: a
+// program that saves by swapping removes the old file next.
+func (op *Rename) mergeExchange(t *txn) error {
+	toDir, toErr := t.destination(op.ToDir)
+	fromDir, fromErr := t.destination(op.FromDir)
+	a, aErr := t.find(op.FromDir, op.FromName, op.subject)
+	b, bErr := t.find(op.ToDir, op.ToName, op.victim)
+	if err := errors.Join(toErr, fromErr, aErr, bErr); err != nil || a.Ino == b.Ino {
+		return err
+	}
+	sides := []move{{a, Link{a.Ino, toDir.Ino, op.ToName}}, {b, Link{b.Ino, fromDir.Ino, op.FromName}}}
+	switch {
+	case a.astray: // one may lie within the other, and a holds no name that b needs
+		return errors.Join(t.moveAll(sides[1]), t.moveAll(sides[0]))
+	case b.astray:
+		return errors.Join(t.moveAll(sides[0]), t.moveAll(sides[1]))
+	}
+	return t.moveAll(sides...)
+}
+
+type move struct {
+	found
+	to Link
+}
+
+// moveAll takes their names from those that have not been edited, and then gives them new ones.
+func (t *txn) moveAll(moves ...move) error {
+	var lifted []move
+	for _, m := range moves {
+		if m.edited {
+			continue
+		}
+		may, err := t.mayMove(m.found, m.to)
+		if may && err == nil {
+			lifted, err = append(lifted, m), t.lift(m.found)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	var err error
+	for i := 0; i < len(lifted) && err == nil; i++ {
+		err = t.place(lifted[i].to)
+	}
+	for i := 0; i < len(lifted) && err == nil; i++ {
+		err = t.vacate(lifted[i].found)
+	}
+	return err
+}
+
+// mayMove reports whether an inode is to get a new name. If that would make a cycle,
+// it lists the move as undone.
+func (t *txn) mayMove(f found, to Link) (bool, error) {
+	if !f.there {
+		return f.movable(), nil
+	}
+	dir, err := t.Inode(to.Dir)
+	if err == nil {
+		err = t.outside(&f.Inode, &dir)
+	}
+	if errors.Is(err, ErrInvalid) {
+		return false, t.list(Conflict{At: f.at, Wanted: to, Undone: true})
+	}
+	return err == nil, err
+}
+
+// lift takes an inode from its name, if it has one.
+func (t *txn) lift(f found) error {
+	if !f.there {
+		return nil
+	}
+	return t.unlink(f.at)
+}
