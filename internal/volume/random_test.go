@@ -115,7 +115,7 @@ func checkLines(w *world, core *node, written []string) {
 			w.t.Errorf("nobody wrote %q, which %s holds", text, name)
 		}
 		if slices.ContainsFunc(texts, func(other string) bool { return strings.HasPrefix(other, text+" ") }) {
-			w.t.Logf("%s holds only the beginning of another file: %q", name, tree)
+			w.t.Errorf("%s holds only the beginning of another file: %q", name, tree)
 		}
 	}
 }
