@@ -2,9 +2,11 @@ package transport
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc/credentials"
@@ -17,29 +19,48 @@ const removalNotice = 0xff
 
 // admitted is a connection to a member, which the roll ends when it is one no more.
 type admitted struct {
-	net.Conn
-	raw   net.Conn
+	*tls.Conn
 	mesh  *Mesh
 	peer  Peer
 	trust *time.Timer // runs while the peer is a member only on its own word
-	// awaitsVerdict is set on a dialled connection until its first byte is read.
+	// awaitsVerdict is set at the calling end until its first byte is read.
 	awaitsVerdict bool
+	onClose       func()       // may be nil
+	heardAt       atomic.Int64 // when it last brought anything, as a time since mesh.born
+}
+
+func (m *Mesh) newAdmitted(conn *tls.Conn, peer Peer) *admitted {
+	c := &admitted{Conn: conn, mesh: m, peer: peer}
+	c.noteHeard()
+	return c
+}
+
+func (c *admitted) noteHeard() { c.heardAt.Store(int64(time.Since(c.mesh.born))) }
+
+func (c *admitted) silence() time.Duration {
+	return time.Since(c.mesh.born) - time.Duration(c.heardAt.Load())
 }
 
 // cut does not wait, as closing the TLS connection could, to say goodbye.
-func (c *admitted) cut() { _ = c.raw.Close() }
+func (c *admitted) cut() { _ = c.NetConn().Close() }
 
 func (c *admitted) Close() error {
 	c.mesh.roll.leave(c)
 	if c.trust != nil {
 		c.trust.Stop()
 	}
+	if c.onClose != nil {
+		c.onClose()
+	}
 	return c.Conn.Close()
 }
 
 func (c *admitted) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
-	if n == 0 || !c.awaitsVerdict {
+	if n == 0 {
+		return n, err
+	}
+	if c.noteHeard(); !c.awaitsVerdict {
 		return n, err
 	}
 	if c.awaitsVerdict = false; p[0] != removalNotice {
@@ -53,8 +74,8 @@ func (c *admitted) Read(p []byte) (int, error) {
 }
 
 // accept lets in a caller that has shown a certificate of the cluster.
-func (m *Mesh) accept(conn, raw net.Conn, caller Peer) (net.Conn, error) {
-	c := &admitted{Conn: conn, raw: raw, mesh: m, peer: caller}
+func (m *Mesh) accept(conn *tls.Conn, caller Peer) (*admitted, error) {
+	c := m.newAdmitted(conn, caller)
 	onTrust, err := m.vet(caller.ID)
 	if err == nil {
 		err = m.roll.enter(c)
@@ -63,7 +84,7 @@ func (m *Mesh) accept(conn, raw net.Conn, caller Peer) (net.Conn, error) {
 		m.notify(conn)
 	}
 	if err != nil {
-		m.config.Log.Debug("refused a connection", "from", raw.RemoteAddr(), "error", err)
+		m.config.Log.Debug("refused a connection", "from", conn.RemoteAddr(), "error", err)
 		return nil, err
 	}
 	if onTrust {
@@ -85,26 +106,17 @@ func (m *Mesh) notify(conn net.Conn) {
 	}
 }
 
-// dialler shakes hands for a gRPC client.
-type dialler struct {
+// secured stands for the handshake that link.dial has made already.
+type secured struct {
 	credentials.TransportCredentials
-	mesh *Mesh
 }
 
-func (d dialler) Clone() credentials.TransportCredentials { return d }
+func (s secured) Clone() credentials.TransportCredentials { return s }
 
-func (d dialler) ClientHandshake(ctx context.Context, authority string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	conn, info, err := d.TransportCredentials.ClientHandshake(ctx, authority, raw)
-	if err != nil {
-		return nil, nil, err
-	}
-	c := &admitted{Conn: conn, raw: raw, mesh: d.mesh, awaitsVerdict: true}
-	if c.peer, err = identify(info.(credentials.TLSInfo).State.PeerCertificates[0]); err == nil {
-		err = d.mesh.roll.enter(c)
-	}
-	if err != nil {
-		c.cut()
-		return nil, nil, err
+func (secured) ClientHandshake(_ context.Context, _ string, conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	c, ok := conn.(*admitted)
+	if !ok {
+		return nil, nil, errors.New("the connection has proved nothing")
 	}
 	return c, member{c.peer}, nil
 }

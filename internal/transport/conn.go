@@ -8,6 +8,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
@@ -35,7 +36,12 @@ const (
 	rttPerConnection   = 10 * time.Millisecond
 )
 
-// Conn returns a way to call a node, wherever it is at the time of each call.
+// Bulk connections to a core node stand ready. Those to an edge are made on
+// demand, and closed after this long without a call.
+const edgeBulkTimeout = 2 * time.Minute
+
+// Conn returns a way to call a node, wherever it is at the time of each call, and
+// whichever of the two can dial the other.
 // Calls to a node that cannot be reached fail with codes.Unavailable.
 func (m *Mesh) Conn(to ident.Node, lane Lane) grpc.ClientConnInterface { return route{m, to, lane} }
 
@@ -50,7 +56,7 @@ func (r route) Invoke(ctx context.Context, method string, args, reply any, opts 
 	if err != nil {
 		return err
 	}
-	return client.Invoke(ctx, method, args, reply, opts...)
+	return r.explain(client, client.Invoke(ctx, method, args, reply, opts...))
 }
 
 func (r route) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
@@ -58,7 +64,16 @@ func (r route) NewStream(ctx context.Context, desc *grpc.StreamDesc, method stri
 	if err != nil {
 		return nil, err
 	}
-	return client.NewStream(ctx, desc, method, opts...)
+	stream, err := client.NewStream(ctx, desc, method, opts...)
+	return stream, r.explain(client, err)
+}
+
+// explain keeps a call on which the link has hung up from seeming cancelled by its caller.
+func (r route) explain(client *grpc.ClientConn, err error) error {
+	if status.Code(err) == codes.Canceled && client.GetState() == connectivity.Shutdown {
+		return errNoRoute(r.to)
+	}
+	return err
 }
 
 func (r route) client() (*grpc.ClientConn, error) {
@@ -73,11 +88,15 @@ func errNoRoute(to ident.Node) error {
 	return status.Errorf(codes.Unavailable, "no route to node %d", to)
 }
 
-// newClient returns a client that accepts only the node to, at addr.
-func (m *Mesh) newClient(to ident.Node, addr string) (*grpc.ClientConn, error) {
-	return grpc.NewClient("passthrough:///"+host(to),
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return m.config.Dial.open(ctx, addr) }),
-		grpc.WithTransportCredentials(dialler{credentials.NewTLS(m.config.Credentials.dialTLS(to)), m}),
+// newClient returns a client that accepts only the link's peer.
+func (l *link) newClient(lane Lane) (*grpc.ClientConn, error) {
+	var idleTimeout time.Duration
+	if lane == Bulk && l.edge {
+		idleTimeout = edgeBulkTimeout
+	}
+	return grpc.NewClient("passthrough:///"+host(l.to),
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return l.dial(ctx, lane) }),
+		grpc.WithTransportCredentials(secured{credentials.NewTLS(nil)}),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: pingInterval},
 			MinConnectTimeout: connectTimeout,
@@ -86,7 +105,7 @@ func (m *Mesh) newClient(to ident.Node, addr string) (*grpc.ClientConn, error) {
 		grpc.WithStaticStreamWindowSize(streamWindowBytes),
 		grpc.WithStaticConnWindowSize(connectionWindowBytes),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageBytes)),
-		grpc.WithIdleTimeout(0),
+		grpc.WithIdleTimeout(idleTimeout),
 		grpc.WithDisableRetry(),
 	)
 }
@@ -95,20 +114,28 @@ func (m *Mesh) newClient(to ident.Node, addr string) (*grpc.ClientConn, error) {
 func (l *link) client(lane Lane) (*grpc.ClientConn, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.resting {
+		return nil, errNoRoute(l.to)
+	}
+	l.check()
 	if lane == Control {
-		return l.fill(&l.control)
+		return l.fill(&l.control, Control)
 	}
 	l.turn = (l.turn + 1) % l.bulkConnections()
-	return l.fill(&l.bulk[l.turn])
+	client, err := l.fill(&l.bulk[l.turn], Bulk)
+	if err == nil && l.answering && client.GetState() == connectivity.Idle {
+		l.connectBulk()
+	}
+	return client, err
 }
 
 // fill returns a slot's connection, which it makes if need be. The caller holds l.mu.
-func (l *link) fill(slot **grpc.ClientConn) (_ *grpc.ClientConn, err error) {
-	if l.life.Err() != nil || l.addr == "" {
+func (l *link) fill(slot **grpc.ClientConn, lane Lane) (_ *grpc.ClientConn, err error) {
+	if l.life.Err() != nil {
 		return nil, errNoRoute(l.to)
 	}
 	if *slot == nil {
-		*slot, err = l.mesh.newClient(l.to, l.addr)
+		*slot, err = l.newClient(lane)
 	}
 	return *slot, err
 }
@@ -118,12 +145,11 @@ func (l *link) bulkConnections() int {
 	return int(min(minBulkConnections+l.rtt/rttPerConnection, maxBulkConnections))
 }
 
-// connectBulk makes the handshakes that a first read should not have to wait for.
+// connectBulk makes the handshakes that calls should not have to wait for, one after
+// another. The caller holds l.mu.
 func (l *link) connectBulk() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
 	for i := range l.bulkConnections() {
-		if client, err := l.fill(&l.bulk[i]); err == nil {
+		if client, err := l.fill(&l.bulk[i], Bulk); err == nil {
 			client.Connect()
 		}
 	}
@@ -137,11 +163,21 @@ func (l *link) hangUp() {
 	}
 }
 
+// hangUpFailedBulk drops the connections that would go on failing calls from
+// memory while they back off, although the peer is there again.
+func (l *link) hangUpFailedBulk() {
+	for i, client := range l.bulk {
+		if client != nil && client.GetState() == connectivity.TransientFailure {
+			l.discard(&l.bulk[i])
+		}
+	}
+}
+
 // discard empties a slot. Closing waits seconds to say goodbye on a connection
 // that is stuck, so it does not happen under l.mu.
 func (l *link) discard(slot **grpc.ClientConn) {
 	if client := *slot; client != nil {
-		l.closing.Go(func() { _ = client.Close() }) // fails only if closed already
+		l.chores.Go(func() { _ = client.Close() }) // fails only if closed already
 		*slot = nil
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -69,7 +70,12 @@ type Peer struct {
 type Mesh struct {
 	config Config
 	server *grpc.Server
+	hatch  hatch
 	roll   roll
+	born   time.Time
+
+	edges   atomic.Int64  // how many of the other members are
+	stirred chan struct{} // a link has come up or gone silent
 
 	life    context.Context // ends with Run
 	end     context.CancelCauseFunc
@@ -91,7 +97,7 @@ func New(config Config) *Mesh {
 	if config.Log == nil {
 		config.Log = slog.New(slog.DiscardHandler)
 	}
-	m := &Mesh{config: config, links: map[ident.Node]*link{}}
+	m := &Mesh{config: config, hatch: newHatch(), born: time.Now(), stirred: make(chan struct{}, 1), links: map[ident.Node]*link{}}
 	m.roll.listed, m.roll.open = map[ident.Node]Peer{}, map[*admitted]bool{}
 	m.life, m.end = context.WithCancelCause(context.Background())
 	m.server = grpc.NewServer(
@@ -123,9 +129,11 @@ func (m *Mesh) Run(ctx context.Context) (err error) {
 	for _, l := range m.links {
 		m.pingers.Go(l.watch)
 	}
+	m.pingers.Go(m.knock)
 	m.mu.Unlock()
 
 	var serving sync.WaitGroup
+	serving.Go(func() { _ = m.server.Serve(m.hatch) }) // which fails only once it is stopped
 	serving.Go(func() {
 		if failure := m.server.Serve(m.config.Listener); ctx.Err() == nil {
 			err = fmt.Errorf("accepting connections on %s: %w", m.config.Listener.Addr(), failure)
@@ -141,6 +149,7 @@ func (m *Mesh) Run(ctx context.Context) (err error) {
 	m.end(nil)
 	m.mu.Unlock()
 	m.pingers.Wait()
+	m.roll.cut(func(*admitted) bool { return true }) // or Stop would wait for those that are yet to be used
 	m.server.Stop()
 	serving.Wait()
 	if errors.Is(context.Cause(m.life), ErrRemoved) {
@@ -163,15 +172,20 @@ func (m *Mesh) SetMembers(peers []Peer, highest ident.Node) {
 	if m.roll.revoked(self) {
 		m.end(ErrRemoved)
 	}
+	var edges int64
 	for _, p := range peers {
 		if p.ID == self {
 			continue
 		}
-		if l := m.ensure(p.ID); l != nil && l.listedAddr != p.Addr {
+		if l := m.ensure(p); l != nil && l.listedAddr != p.Addr {
 			l.listedAddr = p.Addr
 			l.move(p.Addr)
 		}
+		if p.Edge {
+			edges++
+		}
 	}
+	m.edges.Store(edges)
 	for id, l := range m.links {
 		if m.roll.revoked(id) {
 			l.end()
@@ -182,16 +196,23 @@ func (m *Mesh) SetMembers(peers []Peer, highest ident.Node) {
 
 // ensure returns the link to a node, which it makes if need be, or nil if the
 // node is revoked. The caller holds m.mu.
-func (m *Mesh) ensure(to ident.Node) *link {
-	l := m.links[to]
-	if l == nil && !m.roll.revoked(to) {
+func (m *Mesh) ensure(to Peer) *link {
+	l := m.links[to.ID]
+	if l == nil && !m.roll.revoked(to.ID) {
 		l = newLink(m, to)
-		m.links[to] = l
+		m.links[to.ID] = l
 		if m.running {
 			m.pingers.Go(l.watch)
 		}
 	}
 	return l
+}
+
+// meet is ensure for a node that has shown its certificate.
+func (m *Mesh) meet(p Peer) *link {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.ensure(p)
 }
 
 func (m *Mesh) find(to ident.Node) *link {

@@ -59,6 +59,17 @@ func (r *roll) update(peers []Peer, highest ident.Node) {
 	}
 }
 
+// cut ends some of the connections.
+func (r *roll) cut(which func(*admitted) bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for conn := range r.open {
+		if which(conn) {
+			conn.cut()
+		}
+	}
+}
+
 // revokes needs r.mu held.
 func (r *roll) revokes(id ident.Node) bool {
 	_, listed := r.listed[id]
@@ -74,6 +85,12 @@ func (r *roll) objection(shown Peer) error {
 		return fmt.Errorf("node %d: %w", shown.ID, errWrongKey)
 	}
 	return nil
+}
+
+func (r *roll) objects(shown Peer) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.objection(shown)
 }
 
 func (r *roll) revoked(id ident.Node) bool {

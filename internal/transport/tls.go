@@ -44,6 +44,7 @@ func (c *Credentials) dialTLS(to ident.Node) *tls.Config {
 // the join protocol. That one shows only that it owns a key.
 func (c *Credentials) listenTLS() *tls.Config {
 	members, joiners := c.memberTLS(), c.memberTLS()
+	members.NextProtos = append(members.NextProtos, callbackProtocol)
 	joiners.ClientAuth, joiners.ClientCAs = tls.RequireAnyClientCert, nil
 	joiners.NextProtos = []string{joinProtocol}
 	members.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
@@ -73,30 +74,45 @@ func newGate(m *Mesh) gate {
 func (g gate) Clone() credentials.TransportCredentials { return g }
 
 // ServerHandshake runs under the server's deadline for new connections. The
-// server closes raw after any error.
-func (g gate) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+// server closes raw after any error but ErrConnDispatched.
+func (g gate) ServerHandshake(raw net.Conn) (_ net.Conn, _ credentials.AuthInfo, err error) {
+	var c *admitted
+	if back, ok := raw.(calledBack); ok {
+		c, err = back.admit()
+	} else if c, err = g.admit(raw); err == nil && c.ConnectionState().NegotiatedProtocol == callbackProtocol {
+		g.mesh.offer(c)
+		return nil, nil, credentials.ErrConnDispatched
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	g.mesh.check(c.peer.ID) // a new connection may mean that the old ones are dead
+	return c, member{c.peer}, nil
+}
+
+// admit finds out who has dialled this node.
+func (g gate) admit(raw net.Conn) (*admitted, error) {
 	select {
 	case g.strangers <- struct{}{}:
 		defer func() { <-g.strangers }()
 	default:
-		return nil, nil, errors.New("too many handshakes at once")
+		return nil, errors.New("too many handshakes at once")
 	}
 	conn := tls.Server(raw, g.config)
 	if err := conn.HandshakeContext(g.mesh.life); err != nil {
 		g.mesh.config.Log.Debug("refused a connection", "from", raw.RemoteAddr(), "error", err)
-		return nil, nil, err
+		return nil, err
 	}
 	chains := conn.ConnectionState().VerifiedChains
 	if len(chains) == 0 {
 		g.mesh.serveJoin(conn)
-		return nil, nil, errors.New("the connection was for one join")
+		return nil, errors.New("the connection was for one join")
 	}
 	caller, err := identify(chains[0][0])
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	accepted, err := g.mesh.accept(conn, raw, caller)
-	return accepted, member{caller}, err
+	return g.mesh.accept(conn, caller)
 }
 
 // member is the identity that a connection has proved.

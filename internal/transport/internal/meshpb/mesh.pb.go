@@ -29,7 +29,9 @@ type Greeting struct {
 	// The sender's state, which the mesh carries without reading.
 	Report []byte `protobuf:"bytes,2,opt,name=report,proto3" json:"report,omitempty"`
 	// The round trip as the sender measures it, for a receiver that cannot.
-	RttNanos      int64 `protobuf:"varint,3,opt,name=rtt_nanos,json=rttNanos,proto3" json:"rtt_nanos,omitempty"`
+	RttNanos int64 `protobuf:"varint,3,opt,name=rtt_nanos,json=rttNanos,proto3" json:"rtt_nanos,omitempty"`
+	// How many connections the sender needs and cannot open. The receiver dials them.
+	Wanted        uint32 `protobuf:"varint,4,opt,name=wanted,proto3" json:"wanted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -85,15 +87,23 @@ func (x *Greeting) GetRttNanos() int64 {
 	return 0
 }
 
+func (x *Greeting) GetWanted() uint32 {
+	if x != nil {
+		return x.Wanted
+	}
+	return 0
+}
+
 var File_internal_transport_internal_meshpb_mesh_proto protoreflect.FileDescriptor
 
 const file_internal_transport_internal_meshpb_mesh_proto_rawDesc = "" +
 	"\n" +
-	"-internal/transport/internal/meshpb/mesh.proto\x12\x0ffluidfs.mesh.v1\"S\n" +
+	"-internal/transport/internal/meshpb/mesh.proto\x12\x0ffluidfs.mesh.v1\"k\n" +
 	"\bGreeting\x12\x12\n" +
 	"\x04addr\x18\x01 \x01(\tR\x04addr\x12\x16\n" +
 	"\x06report\x18\x02 \x01(\fR\x06report\x12\x1b\n" +
-	"\trtt_nanos\x18\x03 \x01(\x03R\brttNanos2D\n" +
+	"\trtt_nanos\x18\x03 \x01(\x03R\brttNanos\x12\x16\n" +
+	"\x06wanted\x18\x04 \x01(\rR\x06wanted2D\n" +
 	"\x04Mesh\x12<\n" +
 	"\x04Ping\x12\x19.fluidfs.mesh.v1.Greeting\x1a\x19.fluidfs.mesh.v1.GreetingB?Z=github.com/fluidfs/fluidfs/internal/transport/internal/meshpbb\x06proto3"
 
