@@ -258,3 +258,14 @@ func TestAnEdgeFollowsChosenContainers(t *testing.T) {
 		}
 	})
 }
+
+func TestSimulationWithHints(t *testing.T) {
+	for seed := range *seeds {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			simulate(t, seed, func(t *testing.T, w *world) {
+				w.hintRate = 1
+				storm(t, w, 30)
+			})
+		})
+	}
+}

@@ -211,6 +211,34 @@ func TestOverLoopback(t *testing.T) {
 	}
 }
 
+// The edge that is ahead has no address, so its snapshot comes by a callback.
+func TestEdgesCatchUpOverLoopback(t *testing.T) {
+	core := startFounder(t)
+	behind, listener := newLiveNode(t)
+	behind.enrol(listener, core.invite(true), "behind")
+	ahead := core.join("ahead", true)
+	check(t, behind.host.Root().Barrier(t.Context()))
+	behind.mustSee("genesis")
+	behind.stop()
+	large := strings.Repeat("x", MaxCommandBytes-1)
+	for i := range 3 { // more than the log holds
+		ahead.commit(fmt.Sprint(large, i))
+	}
+	core.stop()
+
+	moved, listener := newLiveNode(t)
+	behind.addr = moved.addr
+	behind.start(listener, nil)
+	_, err := ahead.host.network.(*meshNetwork).mesh.Connect(t.Context(), behind.addr)
+	check(t, err)
+	for rounds := time.Tick(tickInterval); !behind.ledger.has(t, fmt.Sprint(large, 2)); <-rounds {
+		behind.host.Ahead(ahead.host.self, ident.Top, ahead.host.Group(ident.Top).Progress().Applied)
+	}
+	if p := behind.host.Group(ident.Top).Progress(); p.Connected {
+		t.Errorf("without a core node it has %+v", p)
+	}
+}
+
 func TestRunHandsOverBeforeItReturns(t *testing.T) {
 	first := startFounder(t)
 	nodes := []*liveNode{first, first.join("n2", false), first.join("n3", false)}

@@ -42,6 +42,7 @@ type world struct {
 	misled    bool          // messages are tampered with, so histories may differ
 	lossRate  float64       // of messages; as many are repeated, and as many are very late
 	stallRate float64       // of disk work, per step
+	hintRate  float64       // per step, at which a node is told how far another is
 	cut       map[[2]ident.Node]bool
 
 	tickSteps        int                                 // how many steps a tick takes
@@ -116,6 +117,11 @@ func (w *world) step() {
 	}
 	for _, n := range w.nodes {
 		n.step()
+	}
+	if w.hintRate > 0 && w.chance(w.hintRate) {
+		if n, peer := w.nodes[w.rng.IntN(len(w.nodes))], w.nodes[w.rng.IntN(len(w.nodes))]; n.host != nil && w.reaches(n, peer) {
+			n.tell(peer)
+		}
 	}
 }
 
