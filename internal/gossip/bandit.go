@@ -8,6 +8,8 @@ import (
 const (
 	greedyEpsilon     = 0.2
 	forgettingEpsilon = 0.1
+	// Each peer that calls says what it earns, so there is less to explore.
+	cooperativeEpsilon = 0.02
 
 	// The weight of the latest round in a peer's recent reward, and of the
 	// latest interval in a node's earnings.
@@ -67,8 +69,10 @@ func (s Strategy) epsilon(n uint64) float64 {
 		return greedyEpsilon
 	case Annealing:
 		return 1 / math.Log(float64(n)+math.E)
-	default:
+	case Forgetting:
 		return forgettingEpsilon
+	default:
+		return cooperativeEpsilon
 	}
 }
 
@@ -84,7 +88,7 @@ func (s Strategy) value(a arm) float64 {
 		// grows with its size. But a node's own rewards cannot lead it to a star: each
 		// op reaches it once whomever it asks. Earnings can, since whoever is asked
 		// more has more news, and so earns more.
-		return (a.recent + leastReward) * a.earnings
+		return math.Sqrt(a.recent+leastReward) * a.earnings
 	default:
 		return a.mean
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 // patience is how many choices, for each group that there is, may pass a group by.
-const patience = 8
+const patience = 16
 
 // candidate is a peer that is up.
 type candidate struct {

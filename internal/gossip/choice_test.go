@@ -109,7 +109,7 @@ func TestCooperativeGoesWhereOthersGain(t *testing.T) {
 	// The third earns most, but has nothing for this node.
 	rewards := map[ident.Node]float64{1: 0.3, 2: 0.25}
 	shares := play(c, Member{ID: 9}, peers, Settings{Strategy: Cooperative}, 1000, func(id ident.Node) float64 { return rewards[id] })
-	wantShare(t, "the hub", shares[2], 0.93)
+	wantShare(t, "the hub", shares[2], 0.98)
 }
 
 func TestNoSiteIsStarvedAndASeedReplays(t *testing.T) {

@@ -3,6 +3,7 @@ package gossip
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
@@ -10,6 +11,7 @@ import (
 const (
 	// openingBytes bounds the pages that open a round.
 	openingBytes = 1 << 10
+	livelySpan   = 10 * time.Second
 
 	// A node invites no more rounds than this: further callers are told that it
 	// earns nothing, and so find another hub.
@@ -20,7 +22,7 @@ var errBusy = errors.New("the node is answering too many others")
 
 // round brings this node and a peer level, and returns its reward.
 //
-// The first request has a page for some of the containers with uncommitted ops,
+// The first request has a page for some of the containers that are being written,
 // so that the first reply can already bring what they lack, and a digest of
 // everything else. Between nodes that agree, that is all.
 func (s *Service) round(peer ident.Node) (reward float64, err error) {
@@ -38,6 +40,7 @@ func (s *Service) round(peer ident.Node) (reward float64, err error) {
 	if err != nil {
 		return 0, err
 	}
+	s.hear(peer, reply)
 	if reply.index != nil {
 		s.learnIndex(here, peer, reply.index)
 		theirs, t.index = reply.index, here.marks
@@ -56,7 +59,7 @@ func (s *Service) round(peer ident.Node) (reward float64, err error) {
 func (s *Service) opening(here survey, peer ident.Node) (pages []page, err error) {
 	lacks, room := s.lacks(peer), openingBytes
 	for _, h := range here.holdings {
-		if len(h.vector) == 0 || lacks(logTopic(h.Group)) {
+		if !s.lively(h) || lacks(logTopic(h.Group)) {
 			continue
 		}
 		p, err := s.describe(h, peer, nil)
@@ -69,6 +72,17 @@ func (s *Service) opening(here survey, peer ident.Node) (pages []page, err error
 		pages = append(pages, p)
 	}
 	return pages, nil
+}
+
+// lively reports whether a container has uncommitted ops here, or lately had.
+func (s *Service) lively(h holding) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	st := s.standing(h.Group)
+	if len(h.vector) > 0 {
+		st.livelyAt = time.Now()
+	}
+	return time.Since(st.livelyAt) < livelySpan
 }
 
 // answer serves a request of a round or of a push.
@@ -84,6 +98,9 @@ func (s *Service) answer(from ident.Node, data []byte) ([]byte, error) {
 	here, err := s.survey()
 	if err != nil {
 		return nil, err
+	}
+	if request.opens {
+		s.hear(from, request)
 	}
 	var reply message
 	if reply.pages, err = s.answerPages(here, from, request); err != nil {
@@ -136,6 +153,13 @@ func (s *Service) answerPages(here survey, from ident.Node, request message) (pa
 		s.earnings += (pull.reward() + push.reward()) * earningsWeight
 	}
 	return pages, nil
+}
+
+// hear notes what a peer says that it earns.
+func (s *Service) hear(from ident.Node, m message) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.chooser.hear(from, float64(m.earnings)/1e6)
 }
 
 // sign adds what every message says of its sender.

@@ -77,7 +77,7 @@ type Settings struct {
 
 // DefaultSettings returns those that measured best.
 func DefaultSettings() Settings {
-	return Settings{Strategy: Cooperative, Interval: 125 * time.Millisecond, PSync: 0.2, PLocal: 0.1, Push: true}
+	return Settings{Strategy: Cooperative, Interval: 125 * time.Millisecond, PSync: 0.2, PLocal: 0.05, Push: true}
 }
 
 // Validate says what is wrong with the settings, if anything.

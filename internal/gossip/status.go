@@ -40,6 +40,8 @@ type standing struct {
 	// Reaching goal makes the node up to date as of goalAt, unless that is zero.
 	goal   hc.Position
 	goalAt time.Time
+
+	livelyAt time.Time // when its pool was last seen with ops
 }
 
 // Status returns what the node has learnt.

@@ -124,14 +124,14 @@ func (t *talk) exchange(here survey, request message) (message, error) {
 	return reply, nil
 }
 
-// owes reports whether a page and its answer call for another with ops. Ops
-// that are newer than the talk do not, so it ends even while writes go on.
+// owes reports whether a page and its answer call for another with ops. After one
+// that had all that there were they do not, so a talk ends even while writes go on.
 func owes(sent, answer page) bool {
 	switch {
 	case answer.closed:
 		return false
 	case len(sent.ops) == 0:
-		return exceeds(sent.summary.Vector, answer.summary.Vector)
+		return true // unless it turns out to lack none
 	case covers(answer.summary.Vector, sent.ops):
 		return sent.more
 	default:
@@ -147,13 +147,7 @@ func (t *talk) call(here survey, request message) (message, error) {
 	if err != nil {
 		return message{}, err
 	}
-	reply, err := decode(data)
-	if err == nil && request.opens {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.chooser.hear(t.peer, float64(reply.earnings)/1e6)
-	}
-	return reply, err
+	return decode(data)
 }
 
 func (p *phase) begin(latency time.Duration) {

@@ -1,6 +1,7 @@
 package gossip
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"maps"
@@ -155,10 +156,12 @@ func (e *experiment) retire() (left int) {
 	e.writes = e.writes[n:]
 	left = len(e.writes)
 	e.mu.Unlock()
+	var commands []meta.Command
 	for _, w := range done {
-		e.commit(top, meta.Command{Origin: w.origin, Ops: []meta.Op{w.op}})
+		commands = append(commands, meta.Command{Origin: w.origin, Ops: []meta.Op{w.op}})
 	}
 	if n > 0 {
+		e.commit(top, commands...)
 		for _, n := range e.nodes {
 			n.advance(top, n.pools.Get(top))
 		}
@@ -179,13 +182,14 @@ func (e *experiment) measure(writers []*node, period, span time.Duration) string
 		total += d
 	}
 	seconds := time.Since(start).Seconds()
-	return fmt.Sprintf("mean %4d ms, p99 %4d ms, %4.1f calls/s a node, %3.0f/s at the busiest (%d writes)",
+	busiest := slices.MaxFunc(e.members, func(a, b Member) int { return cmp.Compare(answered[a.ID], answered[b.ID]) })
+	return fmt.Sprintf("mean %4d ms, p99 %4d ms, %4.1f calls/s a node, %3.0f/s at the busiest, in %s (%d writes)",
 		total.Milliseconds()/int64(len(took)), took[len(took)*99/100].Milliseconds(),
-		calls/seconds/float64(len(e.nodes)), slices.Max(slices.Collect(maps.Values(answered)))/seconds, len(took))
+		calls/seconds/float64(len(e.nodes)), answered[busiest.ID]/seconds, busiest.Site, len(took))
 }
 
-// TestVisibility trains with a round a second and busy writers, and then measures
-// with a round every 125 ms and a write every 4 s at each site. Without its flag
+// TestVisibility trains with a round a second, and then measures with one every
+// 125 ms. Each site writes once in 4 s. Without its flag
 // it is small, and only demands that every write shows everywhere.
 func TestVisibility(t *testing.T) {
 	sites, perSite, training, measuring := 15, 3, 4*time.Minute, time.Minute
@@ -195,12 +199,10 @@ func TestVisibility(t *testing.T) {
 		settings.Strategy = strategy
 		rows[strategy.String()] = settings
 	}
-	// Uniform at other shares of local rounds too: every peer alike, and its best.
-	for name, pLocal := range map[string]float64{"uniform-flat": 2.0 / 44, "uniform-local": 0.3} {
-		settings := rows["uniform"]
-		settings.PLocal = pLocal
-		rows[name] = settings
-	}
+	// The default PLocal makes all 44 peers about equally likely. Uniform does best with more.
+	local := rows["uniform"]
+	local.PLocal = 0.3
+	rows["uniform-local"] = local
 	if !*full {
 		sites, perSite, training, measuring = 3, 2, 4*time.Second, 4*time.Second
 		rows = map[string]Settings{"default": roundsOnly()}
@@ -219,7 +221,7 @@ func TestVisibility(t *testing.T) {
 					}
 				}
 				e.tune(slow)
-				e.work(writers, 2*time.Second, training)
+				e.work(writers, 4*time.Second, training)
 				e.tune(settings)
 				t.Log("rounds alone:  ", e.measure(writers, 4*time.Second, measuring))
 				t.Log("writers moved: ", e.measure(moved, time.Second, measuring))

@@ -43,9 +43,14 @@ type call struct {
 
 // log is a container's committed state. It moves only when a test commits.
 type log struct {
-	db    *kv.DB
+	state frozen
 	index uint64
 }
+
+// frozen is a state that nobody changes any more.
+type frozen struct{ *kv.Overlay }
+
+func (frozen) Release() {}
 
 type node struct {
 	Member
@@ -155,7 +160,7 @@ func (w *world) with(change func()) {
 // open has nodes follow a container, with a pool.
 func (w *world) open(id ident.Container, nodes ...*node) {
 	if w.logs[id] == nil {
-		w.logs[id] = &log{db: openDB(w.t)}
+		w.logs[id] = &log{state: frozen{kv.NewOverlay(nil)}}
 		charter := meta.Charter{Container: id, Mode: 0o755}
 		if id != ident.Top {
 			charter.Dir, charter.Name = meta.TopOf(ident.Top), fmt.Sprint(id)
@@ -178,23 +183,21 @@ func (w *world) open(id ident.Container, nodes ...*node) {
 	}
 }
 
-// commit applies a command to a log. No node sees it before it advances.
-func (w *world) commit(id ident.Container, cmd meta.Command) {
-	l := w.logs[id]
-	l.index++
-	changes := kv.NewOverlay(l.db)
-	_, err := meta.Apply(changes, l.index, cmd)
-	check(w.t, err)
-	var b kv.Batch
-	changes.CopyTo(&b)
-	check(w.t, l.db.Write(&b))
+// commit applies commands to a log. No node sees them before it advances.
+func (w *world) commit(id ident.Container, commands ...meta.Command) {
+	l, next := w.logs[id], kv.NewOverlay(nil)
+	l.state.CopyTo(next)
+	for _, cmd := range commands {
+		l.index++
+		_, err := meta.Apply(next, l.index, cmd)
+		check(w.t, err)
+	}
+	l.state = frozen{next}
 }
 
 func (n *node) advance(id ident.Container, p *pool.Pool) {
 	l := n.w.logs[id]
-	state, err := l.db.Snapshot()
-	check(n.w.t, err)
-	check(n.w.t, p.Advance(state, l.index, true))
+	check(n.w.t, p.Advance(l.state, l.index, true))
 	n.stand(id, l.index, false)
 }
 
