@@ -50,7 +50,16 @@ func (p *Pool) carry(ctx context.Context, log Log) error {
 	leaderChanged := log.LeaderChanged()
 	for {
 		var timer <-chan time.Time
-		if !log.Progress().Connected {
+		connected := log.Progress().Connected
+		if isClosed(leaderChanged) {
+			leaderChanged = log.LeaderChanged()
+			for _, l := range c.lanes {
+				c.retract(l)
+				l.probing, l.delay = false, resendDelay
+			}
+			continue
+		}
+		if !connected {
 			c.stop()
 		} else if err := c.step(ctx); err != nil {
 			return err
@@ -61,11 +70,6 @@ func (p *Pool) carry(ctx context.Context, log Log) error {
 		case <-p.loadable:
 		case <-timer:
 		case <-leaderChanged:
-			leaderChanged = log.LeaderChanged()
-			for _, l := range c.lanes {
-				c.retract(l)
-				l.probing, l.delay = false, resendDelay
-			}
 		case <-ctx.Done():
 			return ctx.Err()
 		}
@@ -131,77 +135,12 @@ func (c *carrier) look() bool {
 	return len(c.lanes) > 0
 }
 
-// drives reports whether this node is to propose a lane's ops.
-func (c *carrier) drives(l *lane) bool {
-	turn := time.Duration((c.p.self+l.origin)%stepInTurns) * tick
-	if l.steppedIn = l.steppedIn || c.now.Sub(l.movedAt) >= stepInDelay+turn; l.steppedIn || l.origin == c.p.self {
-		return true
-	}
-	for _, other := range c.lanes {
-		if other.buildsOn(l, func(*shipment) bool { return true }) {
-			return true
-		}
-	}
-	return false
-}
-
-// load puts ops into shipments, by rank, until it comes to a lane that is full and moving.
-func (c *carrier) load(lanes []*lane) error {
-	var driven merge
-	for _, l := range lanes {
-		if c.drives(l) {
-			driven = append(driven, l.rest)
-		} else {
-			l.cut(0)
-		}
-	}
-	for {
-		e, from, err := driven.first()
-		if e == nil {
-			return err
-		}
-		l := c.lanes[e.Origin]
-		unmet, err := c.unmet(e)
-		switch last := len(l.queue) - 1; {
-		case err != nil:
-			return err
-		case e.Op.Seq <= l.run.applied:
-		case last >= 0 && len(unmet) == 0 && l.queue[last].takes(e) && !c.interrupted(l.queue[last]):
-			l.queue[last].add(e)
-		case !l.full():
-			l.queue = append(l.queue, &shipment{entries: []Entry{*e}, bytes: e.size})
-			for _, id := range unmet {
-				if needed := c.lanes[id.Origin]; needed != nil && !slices.Contains(driven, needed.rest) {
-					driven = append(driven, needed.rest)
-				}
-			}
-		case l.stuck(c.now):
-			driven = slices.DeleteFunc(driven, func(other *cursor) bool { return other == from })
-			continue
-		default:
-			return nil
-		}
-		from.pop()
-	}
-}
-
-// interrupted reports whether another lane has a shipment that ranks after the ops of one.
-func (c *carrier) interrupted(s *shipment) bool {
-	top := s.entries[len(s.entries)-1].rank()
-	for _, l := range c.lanes {
-		if n := len(l.queue); n > 0 && l.queue[n-1].attempt == nil && top.before(l.queue[n-1].first().rank()) {
-			return true
-		}
-	}
-	return false
-}
-
 // unmet returns the uncommitted ops of other origins that an op builds on.
 func (c *carrier) unmet(e *Entry) (unmet []meta.OpID, _ error) {
 	for _, id := range e.Op.After {
-		if o, err := (meta.Tree{Reader: c.state}).Origin(id.Origin); err != nil {
+		if applied, err := appliedIn(c.state, id.Origin); err != nil {
 			return nil, err
-		} else if o.Awaits(id.Seq) {
+		} else if applied < id.Seq {
 			unmet = append(unmet, id)
 		}
 	}

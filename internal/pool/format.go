@@ -73,7 +73,7 @@ type run struct {
 	top         rank   // of the last
 	tally
 
-	applied uint64 // the origin's last op in the committed state; not stored
+	applied uint64 // the log wants none up to this; not stored
 }
 
 func (r *run) code(c *codec.Codec) {

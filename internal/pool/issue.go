@@ -13,9 +13,6 @@ var errNoView = errors.New("only an eventual mount answers a change before it ha
 // Issue makes a change into this node's next op, or refuses it as the view has it.
 // The op is then in the view, and survives the death of the process.
 func (p *Pool) Issue(change meta.Change, content Content) (meta.Op, error) {
-	if err := p.set.opts.Room(); err != nil {
-		return meta.Op{}, err
-	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	op, err := p.number(change)

@@ -65,10 +65,11 @@ func (c *carrier) due(l *lane, s *shipment) (due, skips bool, _ error) {
 	if !hole && !skips {
 		return true, false, nil
 	}
-	// Only its origin knows that nobody is still sending the ops in a hole.
-	due = c.forte.Generation != 0 && !l.inFlight() && (!hole || c.speaksFor(l)) && c.p.cfg.MaySkip() &&
-		!slices.ContainsFunc(unmet, c.carries)
-	return due, true, nil
+	// To go on without an origin's ops is for that origin, unless the log has done so already.
+	reached, err := appliedIn(c.state, l.origin)
+	entitled := !hole || c.speaksFor(l) || s.first().Op.Seq <= reached
+	due = entitled && c.forte.Generation != 0 && !l.inFlight() && !slices.ContainsFunc(unmet, c.carries) && c.p.cfg.MaySkip()
+	return due, true, err
 }
 
 // carries reports whether an uncommitted op is in the pool.

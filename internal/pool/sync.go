@@ -22,7 +22,7 @@ const (
 func (p *Pool) Hurry() { p.urgent.ring() }
 
 func (p *Pool) keepSynced(ctx context.Context) error {
-	for next := time.Now(); ; {
+	for next, full := time.Now(), false; ; {
 		if err := p.issued.wait(ctx); err != nil {
 			return err
 		}
@@ -30,12 +30,17 @@ func (p *Pool) keepSynced(ctx context.Context) error {
 			return err
 		}
 		next = time.Now().Add(syncDelay)
-		if err := p.Sync(); errors.Is(err, syscall.ENOSPC) {
+		switch err := p.Sync(); {
+		case errors.Is(err, syscall.ENOSPC):
 			p.stalled(err)
 			p.issued.ring()
-			next = time.Now().Add(retryDelay)
-		} else if err != nil {
+			next, full = time.Now().Add(retryDelay), true
+		case err != nil:
 			return err
+		case full:
+			p.mu.Lock()
+			p.stall, full = nil, false
+			p.mu.Unlock()
 		}
 	}
 }
