@@ -62,12 +62,13 @@ func (c *carrier) due(l *lane, s *shipment) (due, skips bool, _ error) {
 		}
 	}
 	hole := s.first().Op.Seq > l.proposed()+1
-	if !hole && !skips {
-		return true, false, nil
+	reached, err := appliedIn(c.state, l.origin)
+	skipped := l.run.applied < reached
+	if !hole && !skips && !skipped {
+		return true, false, err
 	}
 	// To go on without an origin's ops is for that origin, unless the log has done so already.
-	reached, err := appliedIn(c.state, l.origin)
-	entitled := !hole || c.speaksFor(l) || s.first().Op.Seq <= reached
+	entitled := !hole || skipped || c.speaksFor(l)
 	due = entitled && c.forte.Generation != 0 && !l.inFlight() && !slices.ContainsFunc(unmet, c.carries) && c.p.cfg.MaySkip()
 	return due, true, err
 }
