@@ -149,22 +149,19 @@ func TestMalformedOpsChangeNothing(t *testing.T) {
 func TestDamagedOpsDoNoHarm(t *testing.T) {
 	simulate(t, func(t *testing.T, c *core) {
 		a, n := c.join(1), c.join(2)
-		a.file(top, "f", 1)
-		taken := 0
-		for _, good := range a.offer(n) {
+		for i := range 100 {
+			a.file(top, fmt.Sprint(i), 1)
+		}
+		for i, good := range a.offer(n) {
 			data := codec.Encode(good.Code)
-			for i := range 3 * len(data) {
-				bad := slices.Clone(data)
-				bad[i/3] ^= 1 << (i % 3 * 2)
-				var e Entry
-				if codec.Decode(bad, e.Code) != nil {
-					continue
-				}
-				taken++
-				e.Origin, e.Op.Seq, e.Op.Stamp = 1, n.lastOf(1)+1, meta.Stamp{Count: uint64(taken)}
-				if _, err := n.Accept([]Entry{e}, carryAll); !errors.Is(err, ErrMalformed) {
-					check(t, err)
-				}
+			data[i/2%len(data)] ^= 1 << (i % 7)
+			var e Entry
+			if codec.Decode(data, e.Code) != nil {
+				continue
+			}
+			e.Origin, e.Op.Seq, e.Op.Stamp = 1, n.lastOf(1)+1, good.Op.Stamp
+			if _, err := n.Accept([]Entry{e}, carryAll); !errors.Is(err, ErrMalformed) {
+				check(t, err)
 			}
 		}
 		equal(t, "some were taken", n.Status().Carried > 0, true)

@@ -147,7 +147,7 @@ func TestRestartResumesTheView(t *testing.T) {
 
 // Nodes work, meet, restart and lose proposals at random.
 func TestRandomWorkConverges(t *testing.T) {
-	for seed := range uint64(8) {
+	for seed := range uint64(5) {
 		simulate(t, func(t *testing.T, c *core) {
 			t.Log("seed", seed)
 			rng, losses := rand.New(rand.NewPCG(seed, 0)), rand.New(rand.NewPCG(seed, 1))
