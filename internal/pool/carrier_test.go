@@ -46,6 +46,20 @@ func TestOwnOpsTakeAlongWhatTheyBuildOn(t *testing.T) {
 	})
 }
 
+func TestTheLogAgreesWithTheViews(t *testing.T) {
+	simulate(t, func(t *testing.T, c *core) {
+		a, b := c.join(1), c.join(2)
+		a.file(top, "f", 1)
+		b.file(top, "f", 2)
+		a.give(b)
+		pass(time.Second)
+		shown := b.tree()
+		b.connect(true)
+		check(t, b.Wait(t.Context(), 2))
+		equal(t, "committed", b.committed(), shown)
+	})
+}
+
 func TestTheOriginGoesFirst(t *testing.T) {
 	simulate(t, func(t *testing.T, c *core) {
 		a, carrier := c.join(1), c.join(2, func(n *node) { n.strong = true })

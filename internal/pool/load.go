@@ -6,24 +6,35 @@ import (
 )
 
 // drives reports whether this node is to propose a lane's ops.
-func (c *carrier) drives(l *lane) bool {
+func (c *carrier) drives(l *lane) (bool, error) {
 	turn := time.Duration((c.p.self+l.origin)%stepInTurns) * tick
 	if l.steppedIn = l.steppedIn || c.now.Sub(l.movedAt) >= stepInDelay+turn; l.steppedIn || l.origin == c.p.self {
-		return true
+		return true, nil
 	}
 	for _, other := range c.lanes {
 		if other.buildsOn(l, func(*shipment) bool { return true }) {
-			return true
+			return true, nil
 		}
 	}
-	return false
+	// Own ops that overtook these would win conflicts that the views have them lose.
+	own := c.lanes[c.p.self]
+	if own == nil || own.sent >= own.rest.through {
+		return false, nil
+	}
+	next, err := l.rest.peek()
+	if len(l.queue) > 0 {
+		next = l.head()
+	}
+	return next != nil && next.rank().before(own.run.top), err
 }
 
 // load puts ops into shipments, by rank, until it comes to a lane that is full and moving.
 func (c *carrier) load(lanes []*lane) error {
 	var driven merge
 	for _, l := range lanes {
-		if c.drives(l) {
+		if drives, err := c.drives(l); err != nil {
+			return err
+		} else if drives {
 			driven = append(driven, l.rest)
 		} else {
 			l.cut(0)
