@@ -91,13 +91,6 @@ func (h *Host) Group(id GroupID) *Group {
 
 func (h *Host) group(id GroupID) *Group { return h.byID[id] }
 
-// allGroups is for walking the groups without the lock.
-func (h *Host) allGroups() []*Group {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return h.groups
-}
-
 // Settled reports whether, as far as this node knows, every group that it follows
 // has a leader and the voters that the epoch names, and it has caught up with it.
 func (h *Host) Settled() bool {
