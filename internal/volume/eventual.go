@@ -104,13 +104,7 @@ func (m eventual) submit(ctx context.Context, change meta.Change) (*ticket, erro
 	switch op := change.(type) {
 	case *meta.SetLock:
 		return t, m.setLock(ctx, *op)
-	case *meta.Seal:
-		// The log would hold it back for a transfer, where it refuses a strong one.
-		if err := m.c.closeBooks(ctx); err != nil {
-			return t, err
-		}
-		return t, m.tell(ctx, change)
-	case *meta.Graft, *meta.Prune, *meta.Concede, *meta.Restore:
+	case *meta.Graft, *meta.Prune, *meta.Seal, *meta.Concede, *meta.Restore:
 		return t, m.tell(ctx, change) // only the log can decide these
 	}
 	if err := m.issue(ctx, t); err != nil {
@@ -134,7 +128,7 @@ func (m eventual) issue(ctx context.Context, t *ticket) error {
 	op, err := c.pool.Issue(t.op.Change, t.content())
 	if err == nil {
 		t.op = op
-		c.noteNames(op.Change, victim)
+		c.accepted(t, victim)
 	}
 	return err
 }

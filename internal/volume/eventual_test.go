@@ -353,3 +353,39 @@ func TestWorkGoesOnInADirectoryThatWasMerged(t *testing.T) {
 		core.wantTree("d=/", "d/other=2", "d/own=1", "d/sub=/")
 	})
 }
+
+func TestAnEventualNodeThatIsLeavingWaitsForTheCommit(t *testing.T) {
+	withEdge(t, func(w *world, core, edge *node) {
+		edge.SetLeaving(true)
+		edge.create("f", "1")
+		if edge.Backlog().Ops > 0 {
+			t.Error("it has answered for what it could take with it")
+		}
+		edge.leave()
+		_, err := edge.Create(ctx, meta.Create{Dir: meta.Root, Name: "d", Mode: meta.TypeDir})
+		w.wantErr(err, ErrTimeout)
+	})
+}
+
+func TestAnEventualNodeGoesOnAfterAFailover(t *testing.T) {
+	for _, keeps := range []bool{false, true} {
+		withEdge(t, func(w *world, core, edge *node) {
+			core.create("old", "0")
+			base := w.base(ident.Top)
+			edge.create("lost", "1")
+			edge.comeHome()
+			edge.leave()
+			edge.create("waiting", "2")
+			want := []string{"old=0", "waiting=2"}
+			if keeps {
+				w.failOver(ident.Top, base, edge)
+				want = slices.Insert(want, 0, "lost=1")
+			} else {
+				w.failOver(ident.Top, base)
+			}
+			edge.comeHome()
+			core.wantTree(want...)
+			edge.wantTree(want...)
+		})
+	}
+}

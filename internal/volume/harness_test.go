@@ -99,7 +99,8 @@ type node struct {
 	proposals chan proposal
 	top       *Container
 
-	lacks          sync.Map // chunk.Hash -> true, for blobs that are out of its reach
+	lacks          sync.Map               // chunk.Hash -> true, for blobs that are out of its reach
+	duringSync     atomic.Pointer[func()] // is called by the next sync of blobs
 	noRoomForBlobs atomic.Bool
 	latency        atomic.Int64 // of each proposal
 	releasedAll    atomic.Int64 // how often it has given up all blobs that are unsent
@@ -436,6 +437,9 @@ func (b blobs) Prefetch(extents []chunk.Extent) {
 func (b blobs) AheadBytes() int64 { return 4 << 20 }
 
 func (b blobs) Sync() error {
+	if during := b.duringSync.Swap(nil); during != nil {
+		(*during)()
+	}
 	if b.noRoomForBlobs.Load() {
 		return syscall.ENOSPC
 	}

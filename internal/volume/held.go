@@ -98,10 +98,13 @@ func (f *file) reachable(ctx context.Context, d *draft, from, to int64) error {
 	return d.base.recipe.Walk(ctx, f, max(min(from, size)-1, 0), min(to, size), func(chunk.Piece) bool { return true })
 }
 
-// noteNames tells open files of a change that this node has made to their names. A
-// removal by another node does not count, since an edit beats it.
-func (c *Container) noteNames(change meta.Change, victim meta.Entry) {
-	if link, ok := change.(*meta.Link); ok {
+// accepted tells open files of this node's op, in the order of its ops. Only such a
+// removal counts: an edit beats another node's.
+func (c *Container) accepted(t *ticket, victim meta.Entry) {
+	if t.makes != nil {
+		t.makes.Version = meta.OpID{Origin: c.cfg.Self, Seq: t.op.Seq}
+		c.v.files.find(t.makes.Ino).held.Store(t.makes)
+	} else if link, ok := t.op.Change.(*meta.Link); ok {
 		if f := c.v.files.find(link.Ino); f != nil {
 			f.nameless.Store(false)
 		}
@@ -122,13 +125,17 @@ func (v *Volume) publishHeld(ctx context.Context, f *file) error {
 	}
 	base := v.followMove(f, d.base)
 	t := &ticket{op: meta.Op{Change: &meta.Write{
-		Ino: f.ino, Recipe: recipe, Base: base.Version, Named: !f.nameless.Load(),
+		Ino: f.ino, Recipe: recipe, Base: base.Version,
 		Replaces: d.replaces, Truncates: d.truncates, Appends: d.appendsTo(base.Size),
 		Mode: d.mode, Mtime: d.mtime, Ctime: d.ctime,
 	}}, old: base.recipe, writtenBytes: d.writtenBytes, blobsSynced: d.borrows || base.in != d.base.in}
 	abandoned := f.abandoned.Load()
+	next := base
 	if abandoned {
 		t.op.Change = &meta.Fork{Of: f.ino, Base: base.Version, Recipe: recipe}
+	} else {
+		next.recipe, next.Size, next.DataBytes, next.Mtime = recipe, recipe.Size(), recipe.DataBytes(), d.mtime
+		t.makes = &next
 	}
 	if t.blobsSynced {
 		if err := base.in.blobs.Sync(); err != nil {
@@ -142,12 +149,7 @@ func (v *Volume) publishHeld(ctx context.Context, f *file) error {
 	} else if err != nil {
 		return err
 	}
-	if !abandoned {
-		base.Version, base.recipe, base.Mtime = meta.OpID{Origin: v.cfg.Self, Seq: t.op.Seq}, recipe, d.mtime
-		base.Size, base.DataBytes = recipe.Size(), recipe.DataBytes()
-		f.held.Store(&base)
-	}
-	v.dropDraft(f, base.Inode, !abandoned)
+	v.dropDraft(f, next.Inode, !abandoned)
 	return base.in.outcome(ctx, t)
 }
 

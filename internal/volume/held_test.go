@@ -152,3 +152,43 @@ func TestAHeldFileIsFollowedIntoAnotherContainer(t *testing.T) {
 		core.wantTree("x=/", "x/f=123")
 	})
 }
+
+func TestAPublicationUnderWayDoesNotUndoARemoval(t *testing.T) {
+	withEdge(t, func(w *world, core, edge *node) {
+		edge.create("f", "1")
+		edge.comeHome()
+		h := edge.open("f", Access{Write: true})
+		_, err := h.CopyFrom(ctx, h, 0, 1, 1) // which makes the close sync blobs first
+		w.check(err)
+		edge.duringSync.Store(new(func() { edge.unlink("f") }))
+		w.check(h.Flush(ctx))
+		w.check(h.Append(ctx, []byte("2")))
+		edge.close(h)
+		edge.comeHome()
+		core.wantTree()
+	})
+}
+
+func TestAnOpenFileOutlivesAConflictCopyThatNeverCommits(t *testing.T) {
+	withEdge(t, func(w *world, core, a *node) {
+		b := w.add(beEventual)
+		core.create("f", "base")
+		leaveTogether(a, b)
+		a.append("f", " a")
+		b.append("f", " b")
+		b.pass(a)
+		name := a.shownConflicts()[0].At.Name
+		reader, writer := a.open(name, Access{}), a.open(name, Access{Write: true})
+		a.wantRead(reader, "base b")
+		b.comeHome() // so its version keeps the name after all
+		a.comeHome()
+		a.wantRead(reader, "base b")
+		if n, err := a.Stat(ctx, reader.f.ino); err != nil || n.Size != 6 {
+			t.Errorf("a size of %d, %v", n.Size, err)
+		}
+		w.check(writer.Append(ctx, []byte("2")))
+		a.close(writer)
+		a.comeHome()
+		core.wantTree("f=base b2", "f.conflict-n2=base a")
+	})
+}

@@ -145,7 +145,7 @@ func (r *rescuer) keep(ctx context.Context, p placing) error {
 	if err := r.top.blobs.Sync(); err != nil {
 		return err
 	}
-	write := &meta.Write{Ino: n.Ino, Recipe: p.recipe, Mtime: p.mtime, Named: true}
+	write := &meta.Write{Ino: n.Ino, Recipe: p.recipe, Mtime: p.mtime}
 	t := &ticket{op: meta.Op{Change: write}, blobsSynced: true, writtenBytes: p.recipe.DataBytes()}
 	if err := r.top.issue(ctx, t); err != nil {
 		return err

@@ -82,8 +82,8 @@ func survivor(t meta.Tree, ino meta.Ino) meta.Ino {
 	return ino // whatever is wrong with it, the call will meet
 }
 
-// aim points a change at its directories as the view has them, and returns the entry
-// that it would take away.
+// aim fits a change to the view and to this node's removals so far, and returns the
+// entry that it would take away. The caller holds Container.order.
 func (m eventual) aim(change meta.Change) (victim meta.Entry) {
 	m.c.view.mu.RLock()
 	defer m.c.view.mu.RUnlock()
@@ -93,6 +93,9 @@ func (m eventual) aim(change meta.Change) (victim meta.Entry) {
 		op.Dir = survivor(t, op.Dir)
 	case *meta.Link:
 		op.Dir = survivor(t, op.Dir)
+	case *meta.Write:
+		f := m.c.v.files.find(op.Ino)
+		op.Named = f != nil && !f.nameless.Load()
 	case *meta.SetAttr:
 		op.Ino = survivor(t, op.Ino)
 	case *meta.SetXattr:

@@ -29,6 +29,8 @@ type ticket struct {
 	anywhere bool
 
 	carryClaims int // made before it could be issued
+	// makes is what a held file has once the op is accepted, but for its version.
+	makes *content
 
 	done chan struct{} // closed when it has been applied
 	err  error         // its meta.Refusal; read it after done
