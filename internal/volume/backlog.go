@@ -37,12 +37,14 @@ func (v *Volume) Backlog() Backlog {
 		if c.reach.cutOff.Load() {
 			b.CutOff, b.Unreachable = true, append(b.Unreachable, id)
 		}
-		for _, t := range c.outbox.pending() {
+		c.order.Lock() // an op that has left the outbox is not in the replica until Advance is over
+		pending, p := c.outbox.pending(), c.pool.Status()
+		c.order.Unlock()
+		for _, t := range pending {
 			b.Recovered = b.Recovered || t.recovered
 			b.Ops, b.Bytes = b.Ops+1, b.Bytes+t.writtenBytes
 			b.Unshared, b.UnsharedBytes = b.Unshared+1, b.UnsharedBytes+t.writtenBytes
 		}
-		p := c.pool.Status()
 		b.Ops, b.Bytes = b.Ops+p.Own, b.Bytes+p.OwnBytes
 		b.Unshared, b.UnsharedBytes = b.Unshared+p.Unshared, b.UnsharedBytes+p.UnsharedBytes
 		b.Carried, b.CarriedBytes = b.Carried+p.Carried, b.CarriedBytes+p.CarriedBytes

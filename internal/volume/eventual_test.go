@@ -378,10 +378,10 @@ func TestAnEventualNodeGoesOnAfterAFailover(t *testing.T) {
 			edge.create("waiting", "2")
 			want := []string{"old=0", "waiting=2"}
 			if keeps {
-				w.failOver(ident.Top, base, edge)
+				w.cutBack(ident.Top, base, edge)
 				want = slices.Insert(want, 0, "lost=1")
 			} else {
-				w.failOver(ident.Top, base)
+				w.cutBack(ident.Top, base)
 			}
 			edge.comeHome()
 			core.wantTree(want...)

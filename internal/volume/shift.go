@@ -63,7 +63,7 @@ func (c *Container) isGone() bool {
 // releaseUnsent is for a container that has not started. Even so it may have drafts,
 // of files that have been renamed into it.
 func (c *Container) releaseUnsent() error {
-	if c.outbox.last() != nil || len(c.v.files.filter(func(f *file) bool { return f.in.Load() == c })) > 0 {
+	if c.outbox.last() != nil || c.pool.Status().Own > 0 || len(c.v.files.filter(func(f *file) bool { return f.in.Load() == c })) > 0 {
 		return nil
 	}
 	return c.blobs.ReleaseUnsent()
