@@ -179,10 +179,18 @@ func TestALookupDoesNotWaitForTheChildsQuorum(t *testing.T) {
 	})
 }
 
+// goroutines counts with the world stopped. runtime.NumGoroutine takes dead ones for
+// live while the collector frees their stacks.
+func goroutines() int {
+	synctest.Wait()
+	stacks := make([]byte, 8<<20)
+	return strings.Count(string(stacks[:runtime.Stack(stacks, true)]), "\ngoroutine ") + 1
+}
+
 func TestIdleContainersCostNextToNothing(t *testing.T) {
 	pair(t, func(w *world, a, b *node) {
 		const count = 30
-		before := runtime.NumGoroutine()
+		before := goroutines()
 		for i := range count {
 			a.found(fmt.Sprint(i))
 			b.create(fmt.Sprint(i, "/f"), "1")
@@ -192,7 +200,7 @@ func TestIdleContainersCostNextToNothing(t *testing.T) {
 		}
 		time.Sleep(idleAfter + 3*term)
 		const perContainer = 2 // its own, and its pool's
-		if extra := runtime.NumGoroutine() - before; extra > perContainer*count*len(w.nodes) || len(b.Accesses()) > 0 || b.promised.Load() > 0 {
+		if extra := goroutines() - before; extra > perContainer*count*len(w.nodes) || len(b.Accesses()) > 0 || b.promised.Load() > 0 {
 			t.Errorf("%d more goroutines, %d promises, and the accesses %v", extra, b.promised.Load(), b.Accesses())
 		}
 
