@@ -102,6 +102,7 @@ func TestCatchUpGoesPastALostBlob(t *testing.T) {
 		n[2].halt()
 		n[0].write("/a", pieces...)
 		n[0].write("/b", later)
+		settle() // or a push that is still under way could bring node 3 a good copy
 		n[0].rot(pieces[1])
 		n[1].rot(pieces[1])
 		n[2].start()
@@ -169,6 +170,7 @@ func TestCatchUpComesBackForWhatWasOutOfReach(t *testing.T) {
 		pieces := noise("a", 3, kib)
 		n[2].halt()
 		n[0].write("/a", pieces...)
+		settle() // or a push that is still under way could bring node 3 a good copy
 		n[0].rot(pieces[1])
 		n[1].halt()
 		n[2].start()
