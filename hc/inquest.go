@@ -23,6 +23,7 @@ const (
 // is stored. A new leader asks again, and waits afresh.
 type inquest struct {
 	reports map[ident.Node]dated
+	arming  arming
 
 	stage stage
 	since uint64 // the tick from which the stage has lasted
@@ -128,11 +129,7 @@ func (g *Group) watchSubquorum() {
 	switch {
 	case !c.Policy.AutoFailover:
 	case !c.Armed:
-		voters := append(nodes(g.conf.GetVoters(), g.conf.GetVotersOutgoing()), g.named...)
-		g.inquire(voters)
-		if len(g.witnesses(voters, func(r report) bool { return r.pledge.policy == c.Revised })) == len(voters) {
-			g.moveOn(request{verb: verbArm})
-		}
+		g.arm()
 	case !h.manager.Manual:
 		lost := g.route.via == 0 && !g.applied.hasQuorum(h.reaches)
 		if g.applied.index == 0 || g.fenced() {
