@@ -21,15 +21,16 @@ const (
 
 // shipment is a batch of ops whose blobs are being made durable.
 type shipment struct {
-	through uint64 // its last op
-	cancel  context.CancelFunc
+	through    uint64 // its last op
+	generation uint64 // in which it was begun; a failover takes its holders away
+	cancel     context.CancelFunc
 
 	ready    chan struct{}
 	commands [][]byte // once it is ready, these or err
 	abandons bool
 	err      error
 
-	proposedAt time.Time
+	proposedAt time.Duration // on the uptime clock
 }
 
 // shipper takes batches from the outbox. Their blobs travel side by side, and
@@ -84,7 +85,7 @@ func (s *shipper) load(ctx context.Context) <-chan struct{} {
 			break
 		}
 		ctx, cancel := context.WithCancel(ctx)
-		next := &shipment{through: batch[len(batch)-1].op.Seq, cancel: cancel, ready: make(chan struct{})}
+		next := &shipment{through: batch[len(batch)-1].op.Seq, generation: s.c.view.generation.Load(), cancel: cancel, ready: make(chan struct{})}
 		s.queue = append(s.queue, next)
 		s.preparing.Go(func() {
 			defer close(next.ready)
@@ -117,12 +118,14 @@ func (s *shipper) taken() uint64 {
 // propose sends the first shipment, which is ready.
 func (s *shipper) propose(ctx context.Context) {
 	switch first := s.queue[0]; {
+	case s.outdated(first):
+		s.unload()
 	case first.err == nil:
 		for _, command := range first.commands {
 			s.c.log.Propose(command)
 		}
 		s.forgetApplied()
-		first.proposedAt, s.proposed = time.Now(), append(s.proposed, first)
+		first.proposedAt, s.proposed = s.c.cfg.Uptime(), append(s.proposed, first)
 		s.queue = slices.Delete(s.queue, 0, 1)
 		if first.abandons {
 			s.unload()
@@ -149,10 +152,12 @@ func (s *shipper) forgetApplied() (settled uint64) {
 	return settled
 }
 
+func (s *shipper) outdated(sh *shipment) bool { return sh.generation != s.c.view.generation.Load() }
+
 // repeat is rewind for a new leader. It spares recent shipments the round trip of
-// being secured again: a failover, which can take their holders away, takes longer.
+// being secured again.
 func (s *shipper) repeat() {
-	if s.forgetApplied(); len(s.proposed) == 0 || time.Since(s.proposed[0].proposedAt) >= resendDelay {
+	if s.forgetApplied(); len(s.proposed) == 0 || s.outdated(s.proposed[0]) || s.c.cfg.Uptime()-s.proposed[0].proposedAt >= resendDelay {
 		s.rewind()
 		return
 	}
