@@ -90,11 +90,11 @@ func (o *outbox) hasHole() bool {
 	return o.issued-uint64(len(o.tickets)) > o.settled
 }
 
-// startsWith reports whether an op is the oldest.
-func (o *outbox) startsWith(t *ticket) bool {
+// followsHole reports whether an op is the oldest, and a failover has lost those before it.
+func (o *outbox) followsHole(t *ticket) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return len(o.tickets) > 0 && o.tickets[0] == t
+	return len(o.tickets) > 0 && o.tickets[0] == t && t.op.Seq > o.settled+1
 }
 
 // add appends an op. From then on it survives the death of the process.

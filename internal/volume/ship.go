@@ -225,7 +225,7 @@ func (s *shipper) command(batch []*ticket, settled uint64) meta.Command {
 		}
 	}
 	cmd.Ops = meta.Fold(cmd.Ops)
-	cmd.Skips = batch[0].op.Seq > settled+1 && s.c.outbox.startsWith(batch[0]) && !s.c.orphans.goFirst(s.c.cfg.Uptime())
+	cmd.Skips = s.c.outbox.followsHole(batch[0]) && !s.c.orphans.goFirst(s.c.cfg.Uptime())
 	return cmd
 }
 
