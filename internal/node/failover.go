@@ -66,6 +66,10 @@ func (n *Node) failoverWarnings(epoch hc.Epoch) (warnings []string) {
 				"%s is unstable: %s may have commits that it lacks, which come back when they do. If they are gone for good, see fluidctl container declare-lost.",
 				n.label(c), listed(namesOf(epoch, c.Failover.Awaited))))
 		}
+		if voters := n.group(c.ID).Voters; c.Policy.AutoFailover && !c.Armed && n.countUp(voters) < len(voters) {
+			warnings = append(warnings, fmt.Sprintf(
+				"%s will not fail over by itself until all its voters have heard that it should: bring back those that are down.", n.label(c)))
+		}
 	}
 	return warnings
 }
