@@ -67,6 +67,7 @@ func BenchmarkBacklog(b *testing.B) {
 			n.connect(true)
 			check(b, n.Wait(b.Context(), last))
 		})
+		b.ReportMetric(float64(c.length()), "commands")
 		n.read(func(t meta.Tree) error {
 			_, err := t.Lookup(top, "other")
 			return err

@@ -32,6 +32,7 @@ type node struct {
 	limits limits
 	fed    bell
 	halt   func()
+	wrap   func(kv.Snapshot) kv.Snapshot
 
 	applying sync.Mutex
 	index    uint64
@@ -42,6 +43,7 @@ type node struct {
 	proposals []meta.Command
 	settled   map[uint64]meta.Outcome
 	changes   int
+	looks     int  // at the log
 	waits     bool // for orphans
 }
 
@@ -194,7 +196,10 @@ func (s snapshot) Release() { s.whole.Release() }
 
 func (n *node) advance(foreign bool) {
 	whole, err := n.db.Snapshot()
-	state := snapshot{kv.Prefixed(whole, statePrefix), whole}
+	var state kv.Snapshot = snapshot{kv.Prefixed(whole, statePrefix), whole}
+	if n.wrap != nil {
+		state = n.wrap(state)
+	}
 	stamp, stampErr := meta.Tree{Reader: state}.Stamp()
 	n.cfg.Clock.Observe(stamp)
 	if err := errors.Join(err, stampErr, n.Advance(state, n.index, foreign)); err != nil {
@@ -234,7 +239,7 @@ func (n *node) LeaderChanged() (leader <-chan struct{}) {
 }
 
 func (n *node) Progress() (p hc.Progress) {
-	n.locked(func() { p.Connected = n.online })
+	n.locked(func() { p.Connected, n.looks = n.online, n.looks+1 })
 	return p
 }
 

@@ -52,6 +52,10 @@ func TestOfflineWorkSurvivesARestartAndCommits(t *testing.T) {
 		equal(t, "keys", a.keys(entries)+a.keys(runs), 0)
 		equal(t, "commands", len(a.proposed()), 1)
 		equal(t, "holders", a.proposed()[0].Holders[0], 9)
+		pass(time.Second)
+		looks := a.looks
+		pass(time.Hour)
+		equal(t, "looks at the log while empty", a.looks, looks)
 		equal(t, "next op", a.issue(&meta.Remove{Dir: a.lookup(top, "d"), Name: "f"}).Seq, 4)
 	})
 }

@@ -86,7 +86,7 @@ func (p *Pool) take(v *view, e *Entry, trial meta.Trial) error {
 		return nil
 	}
 	var b kv.Batch
-	b.Put(checkpoints.key(p.id, v.edition), codec.Encode(v.checkpoint.code))
+	b.Put(checkpoints.key(p.id, v.edition), codec.Encode(v.code))
 	return v.Flush(&b)
 }
 

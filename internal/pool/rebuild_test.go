@@ -1,0 +1,73 @@
+package pool
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/kv"
+)
+
+// slowState holds up whoever reads an inode.
+type slowState struct {
+	kv.Snapshot
+	gate chan struct{}
+}
+
+func (s slowState) Get(key []byte) ([]byte, bool, error) {
+	if key[0] == 'i' {
+		<-s.gate
+	}
+	return s.Snapshot.Get(key)
+}
+
+// rebuilding returns a node with one op, whose rebuild for another's waits for a gate.
+func rebuilding(c *core) (a *node, gate chan struct{}) {
+	a, b := c.join(1, spillsAtOnce), c.join(2)
+	a.mkdir(top, "first")
+	b.mkdir(top, "theirs")
+	b.connect(true)
+	check(c.t, b.Wait(c.t.Context(), 1))
+	pass(time.Second)
+	gate = make(chan struct{})
+	a.wrap = func(s kv.Snapshot) kv.Snapshot { return slowState{s, gate} }
+	a.catchUp()
+	a.wrap = nil
+	pass(time.Second)
+	return a, gate
+}
+
+func TestARebuildCatchesUpWithWhatIsIssuedMeanwhile(t *testing.T) {
+	for _, ops := range []int{1, maxLaidLocked + 1} {
+		simulate(t, func(t *testing.T, c *core) {
+			a, gate := rebuilding(c)
+			for i := range ops {
+				a.mkdir(top, fmt.Sprint(i))
+			}
+			shown := a.tree()
+			equal(t, "entries meanwhile", len(strings.Fields(shown)), ops+1)
+			close(gate)
+			pass(0)
+			equal(t, "view", a.tree(), shown+" theirs/")
+		})
+	}
+}
+
+func TestARebuildGivesWayOnceEverythingHasCommitted(t *testing.T) {
+	simulate(t, func(t *testing.T, c *core) {
+		a, gate := rebuilding(c)
+		a.mkdir(top, "second")
+		b := c.join(3)
+		a.give(b)
+		b.connect(true)
+		pass(time.Minute)
+		a.catchUp()
+		equal(t, "at once", a.tree(), "first/ second/ theirs/")
+		a.mkdir(top, "third")
+		close(gate)
+		pass(time.Second)
+		equal(t, "view", a.tree(), "first/ second/ theirs/ third/")
+		equal(t, "own ops", a.Status().Own, 1)
+	})
+}
