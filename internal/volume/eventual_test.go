@@ -355,7 +355,7 @@ func TestWorkGoesOnInADirectoryThatWasMerged(t *testing.T) {
 }
 
 func TestAnEventualNodeThatIsLeavingWaitsForTheCommit(t *testing.T) {
-	withEdge(t, func(w *world, core, edge *node) {
+	withEdge(t, func(w *world, _, edge *node) {
 		edge.SetLeaving(true)
 		edge.create("f", "1")
 		if edge.Backlog().Ops > 0 {

@@ -78,7 +78,7 @@ func TestAnEditBeatsOnlyAnotherNodesRemoval(t *testing.T) {
 }
 
 func TestTheKernelDropsALosingVersionOfTheSameSize(t *testing.T) {
-	withEdge(t, func(w *world, core, edge *node) {
+	withEdge(t, func(_ *world, core, edge *node) {
 		core.create("f", "base")
 		edge.leave()
 		edge.append("f", " edge")

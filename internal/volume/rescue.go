@@ -19,10 +19,10 @@ import (
 // rescuer copies a salvage.
 type rescuer struct {
 	*salvage
-	from, top *Container
-	owner     meta.Create
-	root      string
-	dirs      map[meta.Ino]meta.Ino // those that it has made, by the ones that they stand for
+	from, top      *Container
+	topUID, topGID uint32
+	root           string
+	dirs           map[meta.Ino]meta.Ino // those that it has made, by the ones that they stand for
 }
 
 // rescuePool keeps trying until it has rescued this node's ops, or the volume stops.
@@ -30,7 +30,7 @@ func (c *Container) rescuePool(ctx context.Context) error {
 	for c.pool.Status().Own > 0 {
 		err := c.v.rescueInto(ctx, c, func(r *rescuer) error {
 			return c.pool.Own(func(e pool.Entry) error {
-				r.add(e.ID(), e.Op, r.owner)
+				r.add(e.ID(), e.Op, r.like(fileOf(e.Op.Change), meta.TypeRegular))
 				return nil
 			})
 		})
@@ -73,7 +73,7 @@ func (v *Volume) rescueInto(ctx context.Context, from *Container, gather func(*r
 	}
 	r := rescuer{
 		salvage: newSalvage(), from: from, top: top, root: v.rescueName(from.id), dirs: map[meta.Ino]meta.Ino{},
-		owner: meta.Create{UID: a.UID, GID: a.GID},
+		topUID: a.UID, topGID: a.GID,
 	}
 	if err := gather(&r); err != nil {
 		return err
@@ -123,6 +123,16 @@ func (r *rescuer) lastPlace(ino meta.Ino) spot {
 	return spot{at.Dir, at.Name}
 }
 
+// like returns an inode's owner and mode, so that a rescue opens nothing to other users.
+// If the replica does not have them, it is like the top of the tree.
+func (r *rescuer) like(ino meta.Ino, mode uint32) meta.Create {
+	n, err := committed(r.from, func(t meta.Tree) (meta.Inode, error) { return t.Inode(ino) })
+	if err != nil {
+		n = meta.Inode{Mode: mode, UID: r.topUID, GID: r.topGID}
+	}
+	return meta.Create{Mode: n.Mode, UID: n.UID, GID: n.GID}
+}
+
 func (r *rescuer) keep(ctx context.Context, p placing) error {
 	if p.create.Mode&meta.TypeMask == meta.TypeDir {
 		_, err := r.dir(ctx, p.ino)
@@ -161,7 +171,7 @@ func (r *rescuer) dir(ctx context.Context, was meta.Ino) (meta.Ino, error) {
 		return r.dir(ctx, meta.TopOf(r.from.id)) // old names and new ones have made a cycle
 	}
 	r.dirs[was] = 0
-	parent, name, op := meta.Root, r.root, r.owner
+	parent, name, op := meta.Root, r.root, r.like(was, meta.TypeDir|0o755)
 	if !was.IsTop() {
 		at := r.placeOf(was, r.lastPlace)
 		var err error
@@ -170,7 +180,6 @@ func (r *rescuer) dir(ctx context.Context, was meta.Ino) (meta.Ino, error) {
 		}
 		name = at.name
 	}
-	op.Mode = meta.TypeDir | 0o755
 	if f := r.finds[was]; f != nil {
 		op = f.create
 	}

@@ -11,7 +11,8 @@ import (
 // strand leaves an offline node with work in /x, which is then removed.
 func strand(core, edge *node) {
 	core.found("x")
-	core.makeDir("x/old")
+	_, err := core.Create(ctx, meta.Create{Dir: meta.TopOf(x), Name: "old", Mode: meta.TypeDir | 0o700, UID: 7})
+	core.w.check(err)
 	core.create("x/old/edited", "1")
 	edge.leave()
 	edge.set(func() { edge.unaware = true })
@@ -41,6 +42,9 @@ func TestWorkInARemovedContainerIsRescued(t *testing.T) {
 		edge.reconnect()
 		w.wantErr(edge.Sync(ctx), ErrRescued)
 		core.wantTree(rescued...)
+		if n := core.stat("rescued-x-n2/old"); n.Mode != meta.TypeDir|0o700 || n.UID != 7 {
+			t.Errorf("a private directory has the mode %o and the owner %d", n.Mode, n.UID)
+		}
 		if w.check(edge.Sync(ctx)); edge.find(x) != nil || edge.Backlog().Ops > 0 {
 			t.Errorf("something is left: %+v", edge.Backlog())
 		}
