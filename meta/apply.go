@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
@@ -25,9 +26,29 @@ type Effects struct {
 // command that is sent twice, or after one that was lost, does no harm. An
 // error means that the store failed.
 func Apply(store kv.Store, index uint64, cmd Command) (Effects, error) {
-	a := applier{store: store, index: index, cmd: cmd}
+	watched := &watchedStore{Store: store}
+	a := applier{store: watched, index: index, cmd: cmd}
 	err := a.run()
-	return a.effects, err
+	return a.effects, cmp.Or(watched.failure, err)
+}
+
+// watchedStore remembers a read that failed. Joined with a refusal, that could pass for
+// one, and this replica would go on unlike the others.
+type watchedStore struct {
+	kv.Store
+	failure error
+}
+
+func (s *watchedStore) Get(key []byte) ([]byte, bool, error) {
+	value, found, err := s.Store.Get(key)
+	s.failure = cmp.Or(s.failure, err)
+	return value, found, err
+}
+
+func (s *watchedStore) Scan(prefix, from []byte, visit func(key, value []byte) bool) error {
+	err := s.Store.Scan(prefix, from, visit)
+	s.failure = cmp.Or(s.failure, err)
+	return err
 }
 
 type applier struct {

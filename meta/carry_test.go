@@ -115,6 +115,7 @@ func TestAViewGoesOnBesideATransfer(t *testing.T) {
 			t.Fatal(err)
 		}
 		shows(t, b.rebuild().Tree, "f=3 three/>")
+		shows(t, c.edge(3).do("mkdir d; mv f d/f").rebuild().Tree, "d/ d/f=2 three/>")
 		c.wantHoldup(ErrInDoubt, b.pool[0])
 		if departs {
 			w.all[1].want(nil, 1, tr.Depart())

@@ -19,6 +19,8 @@ type edge struct {
 	clock   Clock
 	told    map[ident.Node]uint64 // by the After of its ops
 	skew    time.Duration
+	seq     uint64
+	open    Inode // as it was when a draft began
 }
 
 type pooled struct {
@@ -53,8 +55,8 @@ func (e *edge) rebuild() *edge {
 	e.Tree = Tree{e.view}
 	for _, p := range e.pool {
 		trial := must(Lay(e.view, p.origin, p.Op))
-		if trial.Outcome.Refusal != 0 {
-			e.c.t.Fatalf("a view refuses %T%+v: %v", p.Change, p.Change, trial.Outcome.Refusal)
+		if trial.Outcome.Upset || trial.Outcome.Refusal != 0 && e.forte().Generation == 0 {
+			e.c.t.Fatalf("a view refuses %T%+v: %+v", p.Change, p.Change, trial.Outcome)
 		}
 		trial.Writes.CopyTo(e.view)
 	}
@@ -89,6 +91,11 @@ func (e *edge) do(script string) *edge {
 // issue also checks that the view becomes what POSIX would make of it.
 func (e *edge) issue(change Change) error {
 	op := (&container{Tree: e.Tree}).op(e.node, change)
+	op.Seq = max(op.Seq, e.seq+1)
+	if create, ok := change.(*Create); ok {
+		first, _ := InoRangeIn(must(e.Info()).Container, e.node)
+		create.Ino = max(create.Ino, first+Ino(op.Seq)) // a failover may have taken the count back
+	}
 	op.Time, op.Stamp = epoch.Add(e.skew+time.Duration(op.Seq)*time.Second), e.clock.Next()
 	posix, refusal := Try(e.view, Sessions{}, e.node, op)
 
@@ -114,6 +121,7 @@ func (e *edge) issue(change Change) error {
 	}
 	trial.Writes.CopyTo(e.view)
 	maps.Copy(e.told, last)
+	e.seq = op.Seq
 	e.pool = append(e.pool, pooled{e.node, must(DecodeCommand(Command{Ops: []Op{op}}.Encode())).Ops[0]})
 	return nil
 }
@@ -136,12 +144,12 @@ func (c *container) carry(p pooled) bool {
 	}
 	c.commit(Command{Origin: p.origin, Ops: []Op{p.Op}}.Encode())
 	applied := before.Awaits(p.Seq) && !must(c.Origin(p.origin)).Awaits(p.Seq)
-	switch {
+	switch outcome := must(c.Outcome(OpID{p.origin, p.Seq})); {
 	case applied != (holdup == nil):
 		c.t.Fatalf("%T%+v: applied is %v, and its holdup %v", p.Change, p.Change, applied, holdup)
 	case !applied:
-	case must(c.Outcome(OpID{p.origin, p.Seq})).Refusal != 0:
-		c.t.Fatalf("%T%+v: %+v", p.Change, p.Change, must(c.Outcome(OpID{p.origin, p.Seq})))
+	case outcome.Refusal != 0 || outcome.Upset:
+		c.t.Fatalf("%T%+v: %+v", p.Change, p.Change, outcome)
 	case c.shape() != foreseen:
 		c.t.Fatalf("%T%+v did not commit as it was laid", p.Change, p.Change)
 	}

@@ -2,12 +2,15 @@ package meta
 
 import (
 	"errors"
+	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
 // apart returns the edges A and B, which have a common start and nothing else.
@@ -221,4 +224,73 @@ func TestOnlyEventualOpsPayForTheirFields(t *testing.T) {
 	if got := must(DecodeCommand(Command{Ops: []Op{op}}.Encode())).Ops[0]; strong != 13 || got.Name != op.Name || got.Forte != op.Forte || !slices.Equal(got.After, op.After) {
 		t.Errorf("a strong op has %d bytes, and an eventual one is %+v", strong, got)
 	}
+}
+
+func TestAFileWithTwoNamesMayBeItsOwnRival(t *testing.T) {
+	c, a, b := apart(t, "put f 1")
+	loser := c.edge(4).do("edit f 8")
+	a.do("edit f 9; put g 2").drain()
+	loser.drain()
+	b.do("ln f g").drain().catchUp()
+	f := must(c.Resolve("f"))
+	c.edge(3).do("rm g; ln f g").drain()
+	if err := b.try(&Write{Ino: f.Ino, Base: f.Version, Recipe: hole(3)}); err != nil {
+		t.Fatal(err)
+	}
+	b.drain()
+	shows(t, c.Tree, "f=3 f@D=8! g=3")
+}
+
+func TestAWriteThatNoRuleTakesIsKept(t *testing.T) {
+	c, _, b := apart(t, "mkdir d; put f 1")
+	cmd := b.do("edit f 2").batch(false)
+	cmd.Ops[0].Change.(*Write).at = Link{Dir: must(c.Resolve("f")).Ino, Name: "x"}
+	c.commit(cmd.Encode())
+	if c.check(); len(c.contents()[2]) != 1 {
+		t.Errorf("got %q", c.Tree)
+	}
+}
+
+func TestAMergedDirectoryLeadsToItsSurvivor(t *testing.T) {
+	_, a, b := apart(t, "")
+	mine := must(b.do("mkdir d").Resolve("d")).Ino
+	theirs := must(a.do("mkdir d").Resolve("d")).Ino
+	if b.meet(a); must(b.Survivor(mine)) != theirs || must(b.Survivor(theirs)) != theirs {
+		t.Errorf("%d leads to %d, and not to %d", mine, must(b.Survivor(mine)), theirs)
+	}
+}
+
+func TestCopiesOfALongNameAreFound(t *testing.T) {
+	name := strings.Repeat("é", 120) + ".txt"
+	c, a, b := apart(t, "put "+name+" 1")
+	a.do("edit " + name + " 2").drain()
+	b.do("edit " + name + " 3").drain()
+	a.do("edit " + name + " 3").drain()
+	shows(t, c.Tree, name+"=3")
+}
+
+func BenchmarkIssueAndLay(b *testing.B) {
+	c := newContainer(b)
+	view, ops := kv.NewOverlay(c.store), make([]Op, 0, b.N)
+	first, _ := InoRangeIn(ident.Top, 2)
+	start := time.Now()
+	for i := range b.N {
+		ino := first + 1 + Ino(i/2)
+		var change Change = &Create{Dir: Root, Name: fmt.Sprint(i), Ino: ino, Mode: TypeRegular}
+		if i%2 == 1 {
+			change = &Write{Ino: ino, Recipe: hole(1)}
+		}
+		op, trial, err := Issue(view, 2, Op{Seq: uint64(i + 1), Change: change})
+		if err != nil {
+			b.Fatal(err)
+		}
+		trial.Writes.CopyTo(view)
+		ops = append(ops, op)
+	}
+	b.ReportMetric(float64(time.Since(start))/float64(b.N), "ns/issue")
+	view, start = kv.NewOverlay(c.store), time.Now()
+	for _, op := range ops {
+		must(Lay(view, 2, op)).Writes.CopyTo(view)
+	}
+	b.ReportMetric(float64(time.Since(start))/float64(b.N), "ns/lay")
 }

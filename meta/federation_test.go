@@ -54,12 +54,21 @@ func (f *federation) join(a *away) *away {
 	return a
 }
 
+// commit is how the strong mount makes a change.
+func (f *federation) commit(change Change) error {
+	trial, err := Try(f.c.store, Sessions{}, strongNode, f.c.op(strongNode, change))
+	if err != nil {
+		return err
+	}
+	return f.c.do(strongNode, trial.Expecting(change))
+}
+
 func (f *federation) begin(r *rand.Rand) {
 	f.c, f.fates, f.blanks = newContainer(f), map[int64]*fate{}, map[Ino]*lineage{}
 	f.verbs = strings.Fields(pick(r, workloads))
 	f.c.ops(1, &Share{}, &Resign{})
 	f.c.commit(Command{Origin: strongNode, Beat: Beat{Nonce: 1, Name: "E"}}.Encode())
-	f.strong = f.join(&away{Tree: f.c.Tree, c: f.c, node: strongNode, try: func(change Change) error { return f.c.do(strongNode, change) }})
+	f.strong = f.join(&away{Tree: f.c.Tree, c: f.c, node: strongNode, try: f.commit})
 	f.strong.run("mkdir a; put a/a 1; put b 2")
 	f.late = f.join(f.c.leave(lateNode))
 	for node := range ident.Node(2 + r.IntN(3)) {
@@ -123,6 +132,17 @@ func (f *federation) perform(a *away, script ...[3]string) {
 func (f *federation) step(r *rand.Rand) {
 	e, other := pick(r, f.edges), pick(r, f.edges)
 	switch kind, count := r.IntN(100), 1+r.IntN(12); {
+	case kind < 3:
+		if files := e.files(); len(files) > 0 {
+			name := pick(r, slices.Sorted(maps.Keys(files)))
+			e.open = files[name]
+			f.note("%c opens %s", 'A'+e.node-1, name)
+		}
+	case kind < 8 && e.open.Size > 0:
+		f.note("%c writes %d over the %d that it opened", 'A'+e.node-1, f.newest+1, e.open.Size)
+		if err := f.close(e); err != nil {
+			f.Fatalf("%v", err)
+		}
 	case kind < 58:
 		f.work(r, &e.away)
 		return
@@ -168,7 +188,11 @@ func (f *federation) end(r *rand.Rand) {
 	f.agree()
 	e := pick(r, f.edges)
 	f.keeps(e.Tree)
-	if r.IntN(3) == 0 {
+	switch r.IntN(4) {
+	case 0:
+		f.failOver(r, e)
+		return
+	case 1:
 		for _, name := range slices.Backward(slices.Sorted(maps.Keys(e.files()))) {
 			f.perform(&e.away, [3]string{"rm", name})
 		}
@@ -183,6 +207,31 @@ func (f *federation) end(r *rand.Rand) {
 	f.note("in the end: %v", f.c.Tree)
 	f.keeps(f.c.Tree)
 	f.agree()
+}
+
+// failOver ends a history in another way: the log loses its end, an edge goes on over
+// the hole, and the orphans return before its ops or after them.
+func (f *federation) failOver(r *rand.Rand, e *edge) {
+	const founding = 4
+	w := &world{Forest: NewForest(), t: f, all: map[ident.Container]*container{ident.Top: f.c}}
+	lost := w.failOver(ident.Top, uint64(founding+r.IntN(len(f.c.log)-founding)), 1)
+	f.c, e.c, f.torn = w.all[ident.Top], w.all[ident.Top], true
+	f.note("a failover leaves %v, and the view %v", f.c.Tree, e.catchUp().Tree)
+	for range r.IntN(8) {
+		f.work(r, &e.away)
+	}
+	if r.IntN(2) == 0 {
+		f.c.adopt(lost)
+		f.note("the orphans make %v", f.c.Tree)
+	}
+	for _, p := range e.pool {
+		f.c.commit(Command{Origin: p.origin, Ops: []Op{p.Op}, Skips: true}.Encode())
+	}
+	f.note("the pool makes %v", f.c.Tree)
+	f.c.adopt(lost)
+	f.note("in the end: %v", f.c.Tree)
+	f.c.check()
+	f.keeps(f.c.Tree)
 }
 
 // keeps checks a tree that has every op.

@@ -1,6 +1,9 @@
 package meta
 
 import (
+	"errors"
+	"io"
+	"math/rand/v2"
 	"slices"
 	"testing"
 
@@ -48,4 +51,55 @@ func TestNoGarbledCommandStopsALog(t *testing.T) {
 			}
 		}
 	})
+}
+
+// An origin's expectations are only claims, and may be about anything.
+func TestNoGarbledEventualOpBreaksATree(t *testing.T) {
+	for seed := range *seeds {
+		var f federation
+		r := rand.New(rand.NewPCG(seed, 0))
+		for f.begin(r); len(f.trace) < 40; {
+			f.step(r)
+		}
+		f.agree()
+		c, pool := f.c, f.edges[0].pool
+		for _, p := range pool {
+			data := Command{Origin: p.origin, Ops: []Op{p.Op}}.Encode()
+			garbled := slices.Clone(data)
+			garbled[len(data)-1-r.IntN(len(data)/2)] ^= 1 << r.IntN(3)
+			if _, err := DecodeCommand(garbled); err == nil {
+				c.commit(garbled)
+			}
+			c.commit(data)
+		}
+		c.t = t
+		c.check()
+	}
+}
+
+// failingStore fails one read.
+type failingStore struct {
+	kv.Store
+	readsLeft int
+}
+
+func (s *failingStore) Get(key []byte) ([]byte, bool, error) {
+	if s.readsLeft--; s.readsLeft == -1 {
+		return nil, false, io.ErrUnexpectedEOF
+	}
+	return s.Store.Get(key)
+}
+
+func TestAFailedReadIsNoRefusal(t *testing.T) {
+	c, a, b := apart(t, "put f 1")
+	a.do("edit f 2; mv f g").drain()
+	cmd := b.do("edit f 3; save f 4; mkdir d; ln f d/f").batch(false)
+	for reads := 0; ; reads++ {
+		store := &failingStore{kv.NewOverlay(c.store), reads}
+		if _, err := Apply(store, c.index+1, cmd); store.readsLeft >= 0 {
+			break
+		} else if !errors.Is(err, io.ErrUnexpectedEOF) {
+			t.Fatalf("read %d failed, and Apply returned %v", reads, err)
+		}
+	}
 }

@@ -57,8 +57,8 @@ func (op Write) expect(view Tree) (_ Change, current bool, _ error) {
 	n, err := view.record(ino)
 	if err := errors.Join(bearerErr, err); errors.Is(err, ErrNotFound) && (op.Base != OpID{} || in.Generation != 0) {
 		return &op, false, nil // the file has been lost, and the write is kept as a stray
-	} else if err != nil {
-		return nil, false, err
+	} else if err != nil || !n.IsRegular() {
+		return nil, false, orRefusal(err, ErrInvalid)
 	}
 	if op.Named = op.Named || n.Links > 0 || n.Merged; n.Links == 1 {
 		op.at.Dir = n.Parent
@@ -86,9 +86,7 @@ func Lay(view kv.Reader, node ident.Node, op Op) (Trial, error) {
 	if err != nil {
 		return Trial{}, err
 	}
-	trial.Writes.CopyTo(settled)
-	trial.Writes = settled
-	return trial, nil
+	return trial.over(settled), nil
 }
 
 func lay(view kv.Reader, node ident.Node, op Op) (Trial, error) {
@@ -99,11 +97,12 @@ func lay(view kv.Reader, node ident.Node, op Op) (Trial, error) {
 	} else if !origin.Awaits(op.Seq) {
 		return Trial{}, ErrNotDue
 	}
-	origin.skip(op.Seq)
-	t := newTxn(view, new(leases), info, origin, node, op)
-	if err = t.unseal(); err == nil {
-		err = t.run(view, op.Change)
+	if info.Sealed {
+		return layUnsealed(view, info, node, op)
 	}
+	origin.skip(op.first())
+	t := newTxn(view, new(leases), info, origin, node, op)
+	err = t.run(view, op.Change)
 	if refusal, refused := errors.AsType[Refusal](err); refused && !op.outwaits(err) {
 		t.Trial, t.origin, err = Trial{Writes: kv.NewOverlay(view), Outcome: Outcome{Refusal: refusal}}, origin.past(op), nil
 	}
@@ -111,17 +110,30 @@ func lay(view kv.Reader, node ident.Node, op Op) (Trial, error) {
 	return t.Trial, err
 }
 
-// unseal lets an op into the view of a sealed container, from which it can be rescued.
-func (t *txn) unseal() error {
-	if !t.info.Sealed {
-		return nil
+// layUnsealed lets an op into the view of a sealed container, from which it can be rescued.
+func layUnsealed(view kv.Reader, info Info, node ident.Node, op Op) (Trial, error) {
+	t := newTxn(view, new(leases), info, Origin{}, nobody, Op{})
+	top, err := t.record(TopOf(info.Container))
+	if err != nil {
+		return Trial{}, err
 	}
-	top, err := t.record(TopOf(t.info.Container))
-	if t.info.Sealed = false; err == nil && top.Links == 0 {
-		t.addLinks(&top, 1)
-		t.putInode(&top)
+	top.Links = max(top.Links, 2)
+	t.putInode(&top)
+	t.info.Sealed = false
+	t.put(infos.key(), t.info.code)
+	trial, err := lay(t.Writes, node, op)
+	if err != nil {
+		return Trial{}, err
 	}
-	return err
+	trial.Writes.Put(infos.key(), codec.Encode(info.code))
+	return trial.over(t.Writes), nil
+}
+
+// over returns a trial with the writes that it was made over.
+func (t Trial) over(writes *kv.Overlay) Trial {
+	t.Writes.CopyTo(writes)
+	t.Writes = writes
+	return t
 }
 
 // Presume returns the writes that end a view's transfers in doubt, each by a verdict:

@@ -27,19 +27,28 @@ func (t *txn) run(state kv.Reader, change Change) error {
 	if !merges || !t.ahead {
 		return change.apply(t)
 	}
-	if t.late {
-		return m.merge(t)
+	if !t.late {
+		// No lease covers an inode without a name, so even a timely op can be upset.
+		return t.attempt(state, change.apply, m.merge)
 	}
+	if write, ok := change.(*Write); ok && t.eventual {
+		// Its content is nowhere else, so it is kept whatever the rules have stumbled on.
+		return t.attempt(state, write.merge, func(t *txn) error { return write.mergeDeparted(t, t.stray(write.Ino)) })
+	}
+	return m.merge(t)
+}
+
+// attempt applies an op in one way or, if that is refused, in another.
+func (t *txn) attempt(state kv.Reader, first, second func(*txn) error) error {
 	before := *t
-	err := change.apply(t)
+	err := first(t)
 	if _, refused := errors.AsType[Refusal](err); !refused || errors.Is(err, ErrInDoubt) {
 		return err
 	}
-	// No lease covers an inode without a name, so even a timely op can be upset.
 	*t = before
 	t.Writes = kv.NewOverlay(state)
 	t.Reader, t.Trial.Outcome.Upset = t.Writes, true
-	return m.merge(t)
+	return second(t)
 }
 
 // Expecting returns the change that was tried, for an op that is to be Ahead: a

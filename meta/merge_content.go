@@ -111,16 +111,20 @@ func (op *Write) target(t *txn) (bearer Ino, n Inode, err error) {
 	return n.Ino, standIn, err
 }
 
-// orStray takes a file that was lost, by a failover or with an op that was abandoned,
-// for one that has left the top directory, so that what is written to it is kept there.
+// orStray stands in for a file that was lost, by a failover or with an op that was abandoned.
 func (t *txn) orStray(n Inode, err error) (Inode, error) {
 	if !errors.Is(err, ErrNotFound) || t.info.Generation == 0 && !t.eventual {
 		return n, err
 	}
+	return t.stray(n.Ino), nil
+}
+
+// stray is a file that has left the top directory, so that what is written to it is kept there.
+func (t *txn) stray(ino Ino) Inode {
 	return Inode{
-		Ino: n.Ino, Mode: TypeRegular | 0o600, UID: t.info.UID, GID: t.info.GID, MovedTo: t.info.Container,
-		Parent: TopOf(t.info.Container), name: fmt.Sprint("inode-", uint64(n.Ino)),
-	}, nil
+		Ino: ino, Mode: TypeRegular | 0o600, UID: t.info.UID, GID: t.info.GID, MovedTo: t.info.Container,
+		Parent: TopOf(t.info.Container), name: fmt.Sprint("inode-", uint64(ino)),
+	}
 }
 
 // forks reports whether the write must leave the file as it is. One that has been

@@ -73,7 +73,7 @@ func (t *txn) seek(dirIno Ino, name string, saw seen, accept func(survivor found
 
 // locate compares an inode with what an op saw, whose version the bearer has.
 func (t *txn) locate(n Inode, bearer Ino, expected Link, saw seen) (found, error) {
-	f := found{Inode: n, at: expected, wanted: expected.Name, needed: n.Ino != saw.ino && n.Links == 1 && saw.links > 1}
+	f := found{Inode: n, at: expected, wanted: expected.Name, needed: n.Links == 1 && saw.links > 1}
 	unchanged, contentErr := t.unchanged(n, bearer, saw.version)
 	locked, lockErr := t.lockedByOther(n.Ino) // its holder may be editing it now
 	list, listErr := t.ConflictsOf(n)

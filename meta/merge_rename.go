@@ -89,14 +89,27 @@ func (op *Rename) mergeExchange(t *txn) error {
 	if err := errors.Join(toErr, fromErr, aErr, bErr); err != nil || a.Ino == b.Ino {
 		return err
 	}
-	sides := []move{{a, Link{a.Ino, toDir.Ino, op.ToName}}, {b, Link{b.Ino, fromDir.Ino, op.FromName}}}
-	switch {
-	case a.astray: // one may lie within the other, and a holds no name that b needs
-		return errors.Join(t.moveAll(sides[1]), t.moveAll(sides[0]))
-	case b.astray:
-		return errors.Join(t.moveAll(sides[0]), t.moveAll(sides[1]))
+	first, second := move{a, Link{a.Ino, toDir.Ino, op.ToName}}, move{b, Link{b.Ino, fromDir.Ino, op.FromName}}
+	turns := [][]move{{first, second}}
+	// One that is astray may lie within the other, and holds no name that the other needs.
+	if a.astray {
+		turns = [][]move{{second}, {first}}
+	} else if b.astray {
+		turns = [][]move{{first}, {second}}
 	}
-	return t.moveAll(sides...)
+	var moved []move
+	for _, turn := range turns {
+		more, err := t.moveAll(turn)
+		if moved = append(moved, more...); err != nil {
+			return err
+		}
+	}
+	for _, m := range moved {
+		if err := t.vacate(m.found); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 type move struct {
@@ -105,28 +118,23 @@ type move struct {
 }
 
 // moveAll takes their names from those that have not been edited, and then gives them new ones.
-func (t *txn) moveAll(moves ...move) error {
-	var lifted []move
+func (t *txn) moveAll(moves []move) (moved []move, err error) {
 	for _, m := range moves {
 		if m.edited {
 			continue
 		}
 		may, err := t.mayMove(m.found, m.to)
 		if may && err == nil {
-			lifted, err = append(lifted, m), t.lift(m.found)
+			moved, err = append(moved, m), t.lift(m.found)
 		}
 		if err != nil {
-			return err
+			return nil, err
 		}
 	}
-	var err error
-	for i := 0; i < len(lifted) && err == nil; i++ {
-		err = t.place(lifted[i].to)
+	for i := 0; i < len(moved) && err == nil; i++ {
+		err = t.place(moved[i].to)
 	}
-	for i := 0; i < len(lifted) && err == nil; i++ {
-		err = t.vacate(lifted[i].found)
-	}
-	return err
+	return moved, err
 }
 
 // mayMove reports whether an inode is to get a new name. If that would make a cycle,

@@ -14,20 +14,22 @@ type oracle struct {
 	fates  map[int64]*fate
 	blanks map[Ino]*lineage // of what has had no content
 	newest int64
+	torn   bool // by a failover, which may undo removals but must lose nothing
 }
 
 // lineage is the versions that have come of one file, and what was done to their names.
 type lineage struct {
-	moves   []OpID
-	tangled bool // it has hard links, or a content that another file has too
+	moves, writes []OpID
+	tangled       bool // it has hard links, or a content that another file has too
 }
 
 // fate is what users have done to a content.
 type fate struct {
 	*lineage
-	writes   int
-	unnamers map[ident.Node]bool
-	ends     []ending
+	copies  int  // how often it has been written
+	unnamed bool // somewhere, it has lost a name
+	drafted bool // over, perhaps when it had gone already
+	ends    []ending
 }
 
 // ending is an op that left its view without a content.
@@ -91,7 +93,7 @@ func (o *oracle) watch(a *away, change Change, try func(Change) error) error {
 	for _, l := range subjects {
 		switch op := change.(type) {
 		case *Write:
-			o.wrote(op.Recipe.Size(), l)
+			o.wrote(op.Recipe.Size(), l, OpID{a.node, end.saw[a.node]})
 		case *Link:
 			l.tangled = true
 		default:
@@ -100,7 +102,7 @@ func (o *oracle) watch(a *away, change Change, try func(Change) error) error {
 	}
 	for content, names := range before {
 		if f := o.fates[content]; len(after[content]) < len(names) {
-			if f.unnamers[a.node] = true; after[content] == nil {
+			if f.unnamed = true; after[content] == nil {
 				f.ends = append(f.ends, end)
 			}
 		}
@@ -108,30 +110,50 @@ func (o *oracle) watch(a *away, change Change, try func(Change) error) error {
 	return nil
 }
 
-func (o *oracle) wrote(content int64, l *lineage) {
+// close publishes an edge's draft, whose writer has seen nothing but its base.
+func (o *oracle) close(e *edge) error {
+	base, before := o.fates[e.open.Size], e.contents()
+	o.wrote(o.newest+1, base.lineage, OpID{e.node, e.seq + 1})
+	if err := e.issue(&Write{Ino: e.open.Ino, Base: e.open.Version, Recipe: hole(o.newest), Named: true}); err != nil {
+		return err
+	}
+	base.drafted = true
+	delete(before, e.open.Size)
+	after := e.contents()
+	for content := range before {
+		if after[content] == nil {
+			return fmt.Errorf("a draft has replaced content %d", content)
+		}
+	}
+	e.open = Inode{}
+	return nil
+}
+
+func (o *oracle) wrote(content int64, l *lineage, by OpID) {
+	l.writes = append(l.writes, by)
 	f := o.fates[content]
 	if f == nil {
-		f = &fate{lineage: l, unnamers: map[ident.Node]bool{}}
+		f = &fate{lineage: l}
 		o.fates[content], o.newest = f, max(o.newest, content)
 	} else {
 		f.tangled, l.tangled = true, true
 	}
-	f.writes++
+	f.copies++
 }
 
-// wanted reports whether nobody who had seen the content has replaced or deleted it. Of
-// two nodes that each remove one of its two names, neither has seen it go.
-func (f *fate) wanted() bool {
-	return len(f.ends) == 0 && len(f.unnamers) < 2 && (f.writes == 1 || len(f.unnamers) == 0)
-}
+// wanted reports whether nobody who had seen the content has replaced or deleted it.
+func (f *fate) wanted() bool { return len(f.ends) == 0 && !f.drafted && (f.copies == 1 || !f.unnamed) }
 
-// ended reports whether somebody has, who knew of every rename that could keep it.
+// ended reports whether somebody has, who knew of every rename that could keep it, and
+// of all that could stop a rename over it.
 func (f *fate) ended() bool {
-	return slices.ContainsFunc(f.ends, func(e ending) bool { return e.knew(f.lineage) && (e.mover == nil || e.knew(e.mover)) })
+	return !f.tangled && slices.ContainsFunc(f.ends, func(e ending) bool {
+		return e.knew(f.moves) && (e.mover == nil || !e.mover.tangled && e.knew(e.mover.moves) && e.knew(e.mover.writes))
+	})
 }
 
-func (e ending) knew(l *lineage) bool {
-	return !l.tangled && !slices.ContainsFunc(l.moves, func(id OpID) bool { return id.Seq > e.saw[id.Origin] })
+func (e ending) knew(ops []OpID) bool {
+	return !slices.ContainsFunc(ops, func(id OpID) bool { return id.Seq > e.saw[id.Origin] })
 }
 
 func (o *oracle) judge(t Tree) error {
@@ -141,9 +163,10 @@ func (o *oracle) judge(t Tree) error {
 		switch {
 		case f.wanted() && names == nil:
 			return fmt.Errorf("content %d is lost", content)
+		case o.torn:
 		case f.ended() && names != nil:
 			return fmt.Errorf("content %d has come back", content)
-		case f.writes == 1 && slices.ContainsFunc(names, func(name string) bool { return files[name].Ino != files[names[0]].Ino }):
+		case f.copies == 1 && slices.ContainsFunc(names, func(name string) bool { return files[name].Ino != files[names[0]].Ino }):
 			return fmt.Errorf("content %d has bred", content)
 		}
 	}

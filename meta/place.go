@@ -158,6 +158,9 @@ func (t *txn) reconsider(n Inode) error {
 
 // withdraw merges a copy into what it has become like, if anything.
 func (t *txn) withdraw(k Conflict, written bool) error {
+	if there, err := t.exists(k.At); !there {
+		return err // a file with two names may be its own rival
+	}
 	n, copyErr := t.record(k.At.Ino)
 	holder, err := t.holder(k.Wanted)
 	if err := errors.Join(copyErr, err); err != nil {

@@ -117,7 +117,7 @@ func (o *Origin) code(c *codec.Codec) {
 type Outcome struct {
 	Refusal Refusal
 	Copy    Ino  // the conflict copy that its work went to
-	Upset   bool // it had to be merged although its term had not ended
+	Upset   bool // it was merged although its term had not ended, or kept as a stray for want of a rule
 }
 
 func (o *Outcome) code(c *codec.Codec) {
