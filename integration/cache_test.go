@@ -13,7 +13,7 @@ import (
 func TestPinUnpinAndEvict(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	core, edge := c.add(), c.addEdge()
+	core, edge := c.add(), c.addEdge("--consistency", "strong")
 	const dir = "photos\xff\x1b[2J"
 	first, second := noise(1, 3*mib), noise(2, 2*mib)
 	must(t, os.Mkdir(core.path(dir), 0o755))
@@ -72,7 +72,7 @@ func TestTheCacheKeepsToItsSize(t *testing.T) {
 	t.Parallel()
 	const cacheBytes, fileBytes, files = 8 * mib, 4 * mib, 10
 	c := newCluster(t)
-	core, edge := c.add(), c.addEdge("--cache-size", "8MiB")
+	core, edge := c.add(), c.addEdge("--consistency", "strong", "--cache-size", "8MiB")
 	for i := range files {
 		writeFile(t, core.path(fmt.Sprint(i)), noise(byte(i), fileBytes))
 	}

@@ -104,7 +104,7 @@ func TestAContainerMovesUnderItsUsers(t *testing.T) {
 func TestBadRequestsChangeNothing(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	n, edge := c.add("--site", "london"), c.addEdge("--site", "home")
+	n, edge := c.add("--site", "london"), c.addEdge("--consistency", "strong", "--site", "home")
 	n.env = []string{"FLUIDFS_SITE=mars"} // the node's own, and no container's
 	n.ctl("container", "create", n.path("p"))
 	n.ctl("container", "create", n.path("p", "inner"), "--follow")

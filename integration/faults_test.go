@@ -132,7 +132,7 @@ func TestAKilledProcessGetsFree(t *testing.T) {
 func TestSignalsDoNotFailIO(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	here, there := c.add(), c.addEdge()
+	here, there := c.add(), c.addEdge("--consistency", "strong")
 
 	// The calls are raw, since the os package would hide EINTR.
 	runtime.LockOSThread()

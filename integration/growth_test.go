@@ -52,7 +52,7 @@ func TestALoneNodeGrowsIntoACluster(t *testing.T) {
 	third.mount = ""
 	third.start()
 	c.settle()
-	fourth, edge := c.add("--site", "tokyo"), c.addEdge("--site", "home")
+	fourth, edge := c.add("--site", "tokyo"), c.addEdge("--consistency", "strong", "--site", "home")
 	for _, n := range c.nodes {
 		wantCluster(t, n.status(), "", "n1", "n2", "n3")
 	}

@@ -26,7 +26,7 @@ func waitsIn(pid int, function string) bool {
 func TestADaemonKilledDuringARecallExits(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	writer, victim, dead := c.add(), c.addEdge(), c.addEdge()
+	writer, victim, dead := c.add(), c.addEdge("--consistency", "strong"), c.addEdge("--consistency", "strong")
 	lease(t, dead, "d")
 	lease(t, dead, "d/sub")
 	wantFile(t, victim.path("d", "first"), []byte("first"))

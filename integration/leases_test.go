@@ -113,7 +113,7 @@ func TestAHolderIsCutOffWhileDirty(t *testing.T) {
 	c := newCluster(t)
 	toCore, coreFlags := wired(t, "127.0.77.1")
 	toHolder, holderFlags := wired(t, "127.0.77.2")
-	core, holder := c.add(coreFlags...), c.addEdge(holderFlags...)
+	core, holder := c.add(coreFlags...), c.addEdge(append(holderFlags, "--consistency", "strong")...)
 	lease(t, holder, "d")
 
 	toCore.cut.Lock()

@@ -27,7 +27,7 @@ func events(t *testing.T, output string) (list []string) {
 func TestTheLogIsTheSameEverywhere(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	first, second := c.add("--site", "a"), c.addEdge()
+	first, second := c.add("--site", "a"), c.addEdge("--consistency", "strong")
 	must(t, os.Mkdir(first.path("d"), 0o755))
 	followed := first.logFile + ".followed"
 	cmd := second.command(t.Context(), "fluidctl", []string{"log", "--follow", "--json", "-n", "1000"})

@@ -11,7 +11,7 @@ import (
 func TestConflictsInsideANestedContainer(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	core, edge := c.add(), c.addEdge()
+	core, edge := c.add(), c.addEdge("--consistency", "strong")
 	core.ctl("container", "create", core.path("p"))
 	core.ctl("container", "create", core.path("p", "q"))
 	lease(t, edge, "p/q/d")

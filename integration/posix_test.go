@@ -363,7 +363,7 @@ func appendTo(path, text string) error {
 func TestCopiesStoreOnlyRecipes(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	core, edge, data := c.add(), c.addEdge(), noise(3, 24*mib)
+	core, edge, data := c.add(), c.addEdge("--consistency", "strong"), noise(3, 24*mib)
 	writeFile(t, core.path("from"), data)
 	from, to := openFile(t, edge.path("from"), os.O_RDONLY), openFile(t, edge.path("to"), os.O_WRONLY|os.O_CREATE)
 	if n, err := unix.CopyFileRange(int(from.Fd()), nil, int(to.Fd()), nil, len(data), 0); n != len(data) {

@@ -21,7 +21,7 @@ func (n *node) recover(wantStatus int, args ...string) string {
 func TestSurvivorsPoolWhatTheyHave(t *testing.T) {
 	t.Parallel()
 	c := atSites(t, []string{"a", "a", "a", "b", "c"})
-	gone, ahead, behind, edge := c.nodes[0], c.nodes[2], c.nodes[3], c.addEdge()
+	gone, ahead, behind, edge := c.nodes[0], c.nodes[2], c.nodes[3], c.addEdge("--consistency", "strong")
 	gone.ctl("container", "create", gone.path("p"), "--site", "a")
 	writeFile(t, edge.path("early"), []byte("early"))
 	edge.ctl("sync")

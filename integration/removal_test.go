@@ -20,7 +20,7 @@ func wantRemoved(t *testing.T, n *node) {
 func TestNodesAreReplacedAndRemoved(t *testing.T) {
 	t.Parallel()
 	c := atSites(t, []string{"a", "b", "c", "c"}, "--dead-after", "2s")
-	first, busy, dead, spare, edge := c.nodes[0], c.nodes[1], c.nodes[2], c.nodes[3], c.addEdge()
+	first, busy, dead, spare, edge := c.nodes[0], c.nodes[1], c.nodes[2], c.nodes[3], c.addEdge("--consistency", "strong")
 	content := noise(1, 2*mib)
 	writeFile(t, first.path("f"), content)
 	first.ctl("sync")

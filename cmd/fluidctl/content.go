@@ -14,7 +14,8 @@ func (t *tool) sync() *cobra.Command {
 		Use:   "sync",
 		Short: "Wait until everything written on this node is committed",
 		Long: `Wait until everything that this node has accepted is committed, and its
-content is stored on a majority of the voters.`,
+content is stored on a majority of the voters. With no quorum in reach the
+command fails, and the work goes on waiting on this node's disk.`,
 		Example: `  tar -C ~/fluid -xf photos.tar && fluidctl sync`,
 		Args:    cli.Args(0, 0),
 		RunE: t.withoutResult(func(cmd *cobra.Command, node *control.Client, _ []string) error {

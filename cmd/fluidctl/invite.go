@@ -17,7 +17,7 @@ func (t *tool) invite() *cobra.Command {
 
 The token works once and expires. Keep it secret until then: whoever holds it
 can read and change every file. A core node may vote and store copies of
-everything. An edge does neither, and keeps only a cache and its pins.`,
+everything. An edge does neither: it keeps a cache and its pins, and works offline.`,
 		Example: `  fluidctl invite
   fluidctl invite --edge --ttl 10m
 

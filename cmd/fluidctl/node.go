@@ -24,8 +24,8 @@ Other nodes take over its votes and its copies, and it commits what it has
 accepted. Then its certificate is revoked, and it unmounts and exits.
 
 A node that is down can be removed too. If it may have the last copy of anything,
-or changes that it accepted and never committed, the command says what, and
-refuses.
+or changes that it accepted and never committed, as any eventual mount may, the
+command says what, and refuses.
 
 After an interruption the node is left "leaving". Run the command again to go on,
 or with --cancel to keep the node.`,

@@ -20,9 +20,10 @@ func (t *tool) status() *cobra.Command {
 	return &cobra.Command{
 		Use:   "status [PATH]",
 		Short: "Show the cluster, or where a path's content is",
-		Long: `Show the cluster as this node sees it: its nodes and the round trips to them,
-uncommitted work, space, subquorums, containers and the latest epochs. It answers
-at once, with or without a quorum.
+		Long: `Show whether this node is connected, what of its work has yet to leave it or to
+commit, and how far behind it is. Then show the cluster as it sees it: the nodes
+and the round trips to them, space, subquorums, containers and the latest epochs.
+It answers at once, with or without a network.
 
 With a PATH, show how much of the content at or under it is on this node, and
 which nodes have copies.`,
@@ -48,10 +49,11 @@ which nodes have copies.`,
 }
 
 func describeStatus(s control.Status) string {
-	facts := [][]string{{"Node", cli.Name(s.Node)}}
+	facts := [][]string{{"Node", fmt.Sprintf("%s (%s)", cli.Name(s.Node), s.Consistency)}}
 	if s.Mount != "" {
 		facts = append(facts, []string{"Mount", cli.Name(string(s.Mount))})
 	}
+	facts = append(facts, describeStanding(s)...)
 	cluster := fmt.Sprintf("epoch %d, %s", s.Epoch, either(s.Settled, "settled", "not settled"))
 	if len(s.Nodes) > 1 {
 		cluster += either(s.RootLeader == "", ", no root leader in reach", ", root led by "+cli.Name(s.RootLeader))

@@ -13,6 +13,10 @@ var noon = time.Date(2026, 3, 14, 12, 0, 0, 0, time.Local)
 
 var status = control.Status{
 	Node: "ash", Mount: "/home/u/fluid", Epoch: 5,
+	Standing: control.Standing{
+		Consistency: control.Eventual, Connection: control.ToCore, Behind: control.Lag{Entries: 12, UpToDateAt: noon.UTC()},
+		OnlyHere: control.Work{Ops: 1, Bytes: 4 << 20, DirtyFiles: 1}, Shared: control.Work{Ops: 2, Bytes: 1 << 20}, Carried: control.Work{Ops: 7},
+	},
 	Nodes: []control.Member{
 		{Name: "ash", Site: "london", Address: "192.0.2.1:7410", Up: true, Settled: true, Uncommitted: control.Work{Ops: 3, Bytes: 5 << 20, DirtyFiles: 1}},
 		{Name: "birch", Site: "virginia", Address: "192.0.2.2:7410", Up: true, Settled: true, RTTMillis: 76.24},
@@ -36,8 +40,13 @@ var placement = control.Placement{
 }
 
 func TestStatusTable(t *testing.T) {
-	want := `Node         ash
+	want := `Node         ash (eventual)
 Mount        /home/u/fluid
+Connected    yes, to the core
+Only here    1 op, 4 MiB, 1 open file: not yet on any other machine
+Shared       2 ops, 1 MiB: on another machine too, but not yet committed
+Carrying     7 ops for other nodes
+Behind       by 12 log entries; last up to date at 2026-03-14 12:00:00
 Cluster      epoch 5, not settled, root led by ash
 Files        12 GiB
 Stored here  9 GiB (0 B cached, 1.5 KiB pinned)
@@ -58,6 +67,32 @@ Warning: one more failure would stop the cluster.
 `
 	if got := describeStatus(status); got != want {
 		t.Errorf("got:\n%s\nwant:\n%s", got, want)
+	}
+}
+
+func TestStatusSaysWhetherTheNodeIsConnected(t *testing.T) {
+	for standing, want := range map[control.Standing]string{
+		{Connection: control.ToCore}: `
+Connected    yes, to the core
+Only here    nothing
+Behind       no
+`,
+		{Connection: control.ToPeers, Behind: control.Lag{Entries: 1, UpToDateAt: noon}}: `
+Connected    only to birch, "elm\x1b[2J": nothing commits until a quorum of the core is in reach
+Only here    nothing
+Behind       by 1 log entry or more; last up to date at 2026-03-14 12:00:00
+`,
+		{Connection: control.ToNobody}: `
+Connected    no, to nobody
+Only here    nothing
+Behind       unknown; not up to date since this node started
+`,
+	} {
+		s := status
+		s.Standing = standing
+		if got := describeStatus(s); !strings.Contains(got, want) {
+			t.Errorf("%s\nis missing from:\n%s", want, got)
+		}
 	}
 }
 
@@ -103,13 +138,17 @@ cedar  tokyo   unknown: it is down
 func TestJSONKeepsItsShape(t *testing.T) {
 	first := status
 	first.Nodes, first.Warnings = status.Nodes[:1], []string{}
+	first.Behind.UpToDateAt = time.Unix(0, 0).UTC()
 	first.Epochs = []control.Epoch{{Number: 5, Reason: "r"}}
 	data, err := json.Marshal([]any{
 		first, placement, control.Invitation{Warnings: []string{}}, control.Eviction{}, control.Outcome{Warnings: []string{}},
 		control.Event{Epoch: 5, Action: "rename", Node: "ash", Container: 2, Path: "/b", From: "/a", Reason: "r"},
 	})
 	want := strings.Join(strings.Fields(`[
-		{"node": "ash", "mount": "/home/u/fluid", "epoch": 5, "settled": false,
+		{"node": "ash", "mount": "/home/u/fluid", "consistency": "eventual", "connection": "core",
+		 "only_here": {"ops": 1, "bytes": 4194304, "dirty_files": 1}, "shared": {"ops": 2, "bytes": 1048576, "dirty_files": 0},
+		 "carried": {"ops": 7, "bytes": 0, "dirty_files": 0}, "behind": {"entries": 12, "up_to_date_at": "1970-01-01T00:00:00Z"},
+		 "epoch": 5, "settled": false,
 		 "nodes": [{"name": "ash", "site": "london", "address": "192.0.2.1:7410", "edge": false,
 			"leaving": false, "spare": false, "delegate": false, "up": true,
 			"settled": true, "rtt_ms": 0, "uncommitted": {"ops": 3, "bytes": 5242880, "dirty_files": 1}}],

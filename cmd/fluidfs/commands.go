@@ -46,7 +46,10 @@ func newMount() *cobra.Command {
   fluidfs mount ~/fluid --site london --listen london.example.com:` + node.DefaultPort + `
 
   # On another, with a token from "fluidctl invite":
-  fluidfs mount ~/fluid --site tokyo --join TOKEN`,
+  fluidfs mount ~/fluid --site tokyo --join TOKEN
+
+  # On a laptop, which works offline, with one from "fluidctl invite --edge":
+  fluidfs mount ~/fluid --join TOKEN`,
 		Args: cli.Args(1, 1),
 	}
 	daemon := nodeFlags(cmd)
@@ -95,7 +98,7 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	dataDir := cli.DataFlag(flags)
 	flags.StringVar(&d.Name, "name", "", "the name of this `NODE`, fixed at its first start (default: the host's name)")
 	flags.StringVar(&d.Site, "site", "", "the `SITE` that it shares with nodes nearby, fixed at its first start (default: its name)")
-	flags.StringVar(&d.Listen, "listen", "", "listen for other nodes on `HOST:PORT` (default: loopback, or :"+node.DefaultPort+" with --join)")
+	flags.StringVar(&d.Listen, "listen", "", "listen for other nodes on `HOST:PORT` (default: loopback, or :"+node.DefaultPort+" with --join; an edge takes any port if that is in use)")
 	flags.StringVar(&d.Advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one, if not the one it listens on")
 	flags.StringVar(&d.Join, "join", "", "join the cluster that made this `TOKEN`")
 	flags.Var(&cacheSize, "cache-size", "the most to keep of content that is only cached here, such as 512MiB or 10G")
@@ -104,13 +107,14 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	flags.DurationVar(&d.Timeout, "timeout", node.DefaultTimeout, "how long a call waits for a quorum before it fails")
 	flags.DurationVar(&d.DeadAfter, "dead-after", node.DefaultDeadAfter, "how long a voter may be down before a spare takes its place; give all core nodes the same")
 	flags.BoolVar(&d.SyncClose, "sync-close", false, "make close, mkdir, rename and the like wait until they are committed")
-	consistency := flags.String("consistency", "strong", "the `MODE` of reads and writes; strong is the only one")
+	checkEventual := eventualFlags(flags, &d.Settings)
 	web := flags.String("web", "off", "the `ADDRESS` of a web console; off is the only value")
 
 	return func() (_ node.Daemon, err error) {
+		if err := checkEventual(); err != nil {
+			return d, err
+		}
 		switch {
-		case *consistency != "strong":
-			return d, fmt.Errorf("--consistency %q is not supported: this version has only strong", *consistency)
 		case *web != "off":
 			return d, fmt.Errorf("--web %q is not supported: this version has no web console, so use off or leave the flag out", *web)
 		case d.Timeout < time.Second:

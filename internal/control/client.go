@@ -51,6 +51,11 @@ func (c *Client) Sync(ctx context.Context, progress func(Progress)) error {
 	return err
 }
 
+// Connect finds the member of the cluster that listens at an address.
+func (c *Client) Connect(ctx context.Context, addr string) (Member, error) {
+	return post[Member](ctx, c, "connect", request{Addr: addr}, nil)
+}
+
 // Locate says where the content at or under path is.
 func (c *Client) Locate(ctx context.Context, path string) (Placement, error) {
 	return postPath[Placement](ctx, c, "locate", path, nil)

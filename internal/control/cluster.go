@@ -38,7 +38,8 @@ const (
 	Removing    State = "removing"
 	Unavailable State = "unavailable" // no quorum is in reach
 	FailingOver State = "failing-over"
-	Unstable    State = "unstable" // it works, and waits for the voters that a failover left behind
+	Unstable    State = "unstable"     // it works, and waits for the voters that a failover left behind
+	NotFollowed State = "not-followed" // by this edge
 )
 
 // Policy is what a container's owner has asked for. With neither Site nor

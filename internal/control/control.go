@@ -22,6 +22,8 @@ type Node interface {
 	Status() (Status, error)
 	Invite(ctx context.Context, edge bool, ttl time.Duration) (Invitation, error)
 	Sync(ctx context.Context, progress func(Progress)) error
+	// Connect finds the member of the cluster that listens at an address.
+	Connect(ctx context.Context, addr string) (Member, error)
 	// Readlink returns a symbolic link's target, and "" for any other path.
 	Readlink(ctx context.Context, path string) (string, error)
 	Locate(ctx context.Context, path string) (Placement, error)
@@ -49,9 +51,10 @@ type Node interface {
 type Status struct {
 	Node  string `json:"node"`
 	Mount Path   `json:"mount,omitempty"`
+	Standing
 	Epoch uint64 `json:"epoch"`
 	// Settled is true when no membership change, move or catch-up is under way,
-	// here or on any node that is up.
+	// here or on any node that is up. An edge does not speak for other edges.
 	Settled    bool        `json:"settled"`
 	Nodes      []Member    `json:"nodes"`
 	Containers []Container `json:"containers"`

@@ -100,6 +100,9 @@ func (s *Server) routes(mount Path) http.Handler {
 	route(s, mux, "sync", func(ctx context.Context, c call) (none, error) {
 		return none{}, c.node.Sync(ctx, c.progress)
 	})
+	route(s, mux, "connect", func(ctx context.Context, c call) (Member, error) {
+		return c.node.Connect(ctx, c.Addr)
+	})
 	route(s, mux, "readlink", func(ctx context.Context, c call) (Path, error) {
 		target, err := c.node.Readlink(ctx, string(c.Path))
 		return Path(target), err

@@ -28,6 +28,7 @@ type request struct {
 	Policy      Policy      `json:"policy,omitzero"`
 	Destination Destination `json:"destination,omitzero"`
 	Name        string      `json:"name,omitempty"`
+	Addr        string      `json:"addr,omitempty"`
 	AcceptLoss  bool        `json:"accept_loss,omitempty"`
 	Query       Query       `json:"query,omitzero"`
 }

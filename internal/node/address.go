@@ -17,6 +17,8 @@ import (
 // was given no address.
 const DefaultPort = "7410"
 
+var errNotHere = errors.New("not an address of this machine")
+
 const (
 	anyLoopbackPort = "127.0.0.1:0"
 	maxAddrBytes    = 255
@@ -46,6 +48,13 @@ func (b binding) withFlags(listen, advertise string, route netip.Addr) binding {
 	// A cluster that is reached on loopback has no use for other interfaces.
 	b.Listen = cmp.Or(b.Listen, anyLoopbackPort)
 	return b
+}
+
+// forEdge is where an edge listens that was given no address. Only other edges
+// have a use for dialling it, so if the default port is taken any will do.
+func forEdge() binding {
+	port, _ := strconv.Atoi(DefaultPort)
+	return binding{Listen: ":0", Port: port}
 }
 
 // bind listens, and fills in Port and Addr.
@@ -79,13 +88,14 @@ func (b binding) listen() (net.Listener, error) {
 		}
 	}
 	listener, err := net.Listen("tcp", b.Listen)
+	_, unresolved := errors.AsType[*net.DNSError](err)
 	switch {
 	case err == nil:
 		return listener, nil
 	case errors.Is(err, syscall.EADDRINUSE):
 		return nil, fmt.Errorf("cannot listen on %s, since the port is in use: stop what is using it, or choose another with --listen", b.Listen)
-	case errors.Is(err, syscall.EADDRNOTAVAIL):
-		return nil, fmt.Errorf("cannot listen on %s, which is not an address of this machine: give --listen one that is, and --advertise the one that other nodes dial", b.Listen)
+	case errors.Is(err, syscall.EADDRNOTAVAIL), unresolved:
+		return nil, fmt.Errorf("cannot listen on %s, which is %w: give --listen one that is, and --advertise the one that other nodes dial", b.Listen, errNotHere)
 	}
 	return nil, fmt.Errorf("%w: choose another address with --listen", err)
 }

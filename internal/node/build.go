@@ -5,6 +5,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/internal/volume"
@@ -29,6 +30,7 @@ func (n *Node) build(ctx context.Context) (err error) {
 	if err := n.enrol(ctx); err != nil {
 		return err
 	}
+	n.config.fillInConsistency(n.credentials.Edge())
 	return n.connect()
 }
 
@@ -36,6 +38,7 @@ func (n *Node) build(ctx context.Context) (err error) {
 func (n *Node) connect() (err error) {
 	c := n.config
 	n.forest = meta.NewForest()
+	n.forest.SetFollows(n.follows)
 	n.onClose(func() error {
 		n.forest.Close()
 		return nil
@@ -44,35 +47,48 @@ func (n *Node) connect() (err error) {
 		Credentials: n.credentials, Listener: c.Listener, Addr: c.Addr, Dial: c.Dial,
 		Admit: n.admit, Refresh: n.refresh, Report: n.lastReport, Log: c.Log,
 	})
+	var view func(ident.Container, func(meta.Tree) error) error
+	if c.eventual() {
+		view = func(id ident.Container, read func(meta.Tree) error) error { return n.volume.ReadView(id, read) }
+	}
 	n.blobs, err = replication.New(replication.Config{
 		Self: n.id, Store: n.store, Mesh: n.mesh, Forest: n.forest, Disk: disk.Sub(c.Disk, replicationDir),
 		Nodes: n.nodes, Members: n.members, CacheBytes: c.CacheBytes, Timeout: c.Timeout, Log: c.Log,
 		UploadBytesPerSecond: c.UploadBytesPerSecond, DownloadBytesPerSecond: c.DownloadBytesPerSecond,
+		Eventual: c.eventual(), View: view, Follows: n.follows,
 	})
 	if err != nil {
 		return err
 	}
-	pools, err := pool.NewSet(pool.Options{Self: n.id, Name: c.Name, DB: n.stateDB, Log: c.Log})
+	n.pools, err = pool.NewSet(pool.Options{
+		Self: n.id, Name: c.Name, DB: n.stateDB, Log: c.Log,
+		Room: func() error { return disk.Room(c.Disk, 0) }, Removed: n.expelled,
+	})
 	if err != nil {
 		return err
 	}
 	n.volume, err = volume.New(volume.Config{
-		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Forest: n.forest, Pools: pools,
-		Blobs: n.containerBlobs, Detach: n.blobs.Detach,
-		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log,
+		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Forest: n.forest,
+		Blobs: n.attachBlobs, Detach: n.detachBlobs, Pools: n.pools, Eventual: c.eventual(), Follows: n.follows,
+		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log, Now: c.now, Uptime: c.uptime,
 	})
 	if err != nil {
 		return err
 	}
 	n.onClose(n.volume.Close)
+	n.chosen.add(n.volume.Waiting()) // work that was accepted must commit, chosen or not
 	n.host, err = hc.Open(hc.Config{
 		Self: n.id, Log: n.logDB, State: n.stateDB, Network: hc.NewNetwork(n.mesh), Welcome: n.who.Welcome,
 		Machine: n.machine, Management: hc.Management{DeadAfter: c.DeadAfter, Accesses: n.accesses}, Logger: c.Log,
+		Follows: n.wants, Uptime: c.uptime, LogBytes: c.logBytes,
 	})
 	if err != nil {
 		return err
 	}
 	if err := n.forgetWelcome(); err != nil {
+		return err
+	}
+	if n.gossip, err = n.newGossip(); err != nil {
 		return err
 	}
 	return n.enact(context.Background()) // before the mesh answers a node that was removed

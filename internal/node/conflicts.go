@@ -34,10 +34,12 @@ func (n *Node) Conflicts(ctx context.Context) ([]control.Conflict, error) {
 
 func (n *Node) openConflicts() (open []meta.Conflict, err error) {
 	for _, id := range n.forest.Containers() {
-		more, err := from(n, id, func(t meta.Tree) ([]meta.Conflict, error) {
-			return t.Conflicts(control.MaxConflicts-len(open), func(meta.Conflict) bool { return true })
+		err := n.volume.View().Read(id, func(t meta.Tree) error {
+			more, err := t.Conflicts(control.MaxConflicts-len(open), func(meta.Conflict) bool { return true })
+			open = append(open, more...)
+			return err
 		})
-		if open = append(open, more...); err != nil || len(open) >= control.MaxConflicts {
+		if err != nil || len(open) >= control.MaxConflicts {
 			return open, err
 		}
 	}
@@ -45,8 +47,8 @@ func (n *Node) openConflicts() (open []meta.Conflict, err error) {
 }
 
 func (n *Node) describeConflict(k meta.Conflict) (control.Conflict, error) {
-	at, atErr := n.forest.Path(k.At.Dir, k.At.Name)
-	wanted, err := n.forest.Path(k.Wanted.Dir, k.Wanted.Name)
+	at, atErr := n.volume.View().Path(k.At.Dir, k.At.Name)
+	wanted, err := n.volume.View().Path(k.Wanted.Dir, k.Wanted.Name)
 	c := control.Conflict{Path: control.Path(wanted), Copy: control.Path(at), Node: k.Node, Time: k.Time.UTC()}
 	if k.Undone {
 		c.Path, c.Copy = c.Copy, ""
@@ -76,8 +78,8 @@ func (n *Node) Resolve(ctx context.Context, name string, keep control.Side) erro
 	if err := keep.Check(); err != nil {
 		return err
 	}
-	if err := n.volume.Refresh(ctx, name); err != nil {
-		return fmt.Errorf("cannot learn the latest conflicts (see fluidctl status): %w", err)
+	if err := n.freshen(ctx, name); err != nil {
+		return err
 	}
 	open, err := n.conflictsAt(name)
 	switch {
@@ -93,20 +95,20 @@ func (n *Node) Resolve(ctx context.Context, name string, keep control.Side) erro
 			return fmt.Errorf("cannot resolve %q: %w", name, err)
 		}
 	}
-	return n.volume.CatchUp(ctx, open[0].At.Dir.Container())
+	return n.volume.SyncDir(ctx, open[0].At.Dir)
 }
 
 // conflictsAt returns the conflict whose loser a path is or, failing that, those
 // over the path.
 func (n *Node) conflictsAt(name string) (open []meta.Conflict, err error) {
-	dir, err := n.forest.Resolve(path.Dir(name))
+	dir, err := n.volume.View().Resolve(path.Dir(name))
 	if errors.Is(err, meta.ErrNotFound) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
 	}
 	is := func(l meta.Link) bool { return l.Dir == dir.Ino && l.Name == path.Base(name) }
-	err = n.forest.Read(dir.In, func(t meta.Tree) error {
+	err = n.volume.View().Read(dir.In, func(t meta.Tree) error {
 		if open, err = t.Conflicts(1, func(k meta.Conflict) bool { return is(k.At) }); err == nil && len(open) == 0 {
 			open, err = t.Conflicts(math.MaxInt, func(k meta.Conflict) bool { return is(k.Wanted) && !k.Undone })
 		}

@@ -78,7 +78,7 @@ func (n *Node) draftCharter(ctx context.Context, name string, owner control.Owne
 	if len(base) > meta.MaxNameBytes {
 		return meta.Charter{}, fmt.Errorf("%q is too long for a name: use %d bytes at most", base, meta.MaxNameBytes)
 	}
-	if err := n.volume.Refresh(ctx, name); err != nil {
+	if err := n.catchUpOn(ctx, name); err != nil {
 		return meta.Charter{}, fmt.Errorf("cannot look %q up (see fluidctl status): %w", name, err)
 	}
 	parent, err := n.forest.Resolve(dir)
@@ -214,7 +214,7 @@ func (n *Node) RemoveContainer(ctx context.Context, name string) error {
 		return errors.New("the top of the file system holds all other containers, and cannot be removed")
 	}
 	// A seal cannot be taken back, so the later steps must have their quorums.
-	if err := n.volume.Refresh(ctx, path.Dir(name)); err != nil {
+	if err := n.catchUpOn(ctx, path.Dir(name)); err != nil {
 		return fmt.Errorf("cannot reach the parent of %q (see fluidctl status): %w", name, err)
 	}
 	if err := n.reach(ctx, c); err != nil {

@@ -41,8 +41,8 @@ func (n *Node) Sync(ctx context.Context, progress func(control.Progress)) error 
 
 // Pin keeps the content at or under a path on this node, and returns once it is here.
 func (n *Node) Pin(ctx context.Context, path string, progress func(control.Progress)) error {
-	if err := n.volume.Refresh(ctx, path); err != nil {
-		return fmt.Errorf("cannot learn the latest content (see fluidctl status): %w", err)
+	if err := n.freshen(ctx, path); err != nil {
+		return err
 	}
 	return n.blobs.Pin(ctx, path, func(doneBytes, totalBytes int64) {
 		progress(control.Progress{DoneBytes: doneBytes, TotalBytes: totalBytes})
@@ -57,6 +57,9 @@ func (n *Node) Unpin(ctx context.Context, path string) error {
 
 // Evict drops the cached content at or under a path.
 func (n *Node) Evict(ctx context.Context, path string) (control.Eviction, error) {
+	if err := n.checkFollowed(path); err != nil {
+		return control.Eviction{}, err
+	}
 	n.glance(ctx, path)
 	freedBytes, err := n.blobs.Evict(ctx, path)
 	return control.Eviction{FreedBytes: freedBytes}, err
@@ -64,6 +67,9 @@ func (n *Node) Evict(ctx context.Context, path string) (control.Eviction, error)
 
 // Locate says where the content at or under a path is.
 func (n *Node) Locate(ctx context.Context, path string) (control.Placement, error) {
+	if err := n.checkFollowed(path); err != nil {
+		return control.Placement{}, err
+	}
 	n.glance(ctx, path)
 	found, err := n.blobs.Locate(ctx, path)
 	if err != nil {
@@ -84,7 +90,7 @@ func (n *Node) Locate(ctx context.Context, path string) (control.Placement, erro
 // Readlink returns a symbolic link's target, and "" for any other path.
 func (n *Node) Readlink(ctx context.Context, path string) (string, error) {
 	n.glance(ctx, path)
-	found, err := n.forest.Resolve(path)
+	found, err := n.volume.View().Resolve(path)
 	if _, refused := errors.AsType[meta.Refusal](err); refused {
 		return "", nil
 	}

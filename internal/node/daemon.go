@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"time"
 
@@ -118,10 +119,20 @@ func (d Daemon) listen(config *Config, who identity) (err error) {
 			return err
 		}
 		who.Binding = binding{} // of a join that failed, perhaps to another cluster
+		if config.Join.Edge && !route.IsLoopback() {
+			who.Binding = forEdge()
+		}
 	}
 	b := who.Binding.withFlags(d.Listen, d.Advertise, route)
 	listener, err := b.bind(route)
-	if err != nil {
+	if errors.Is(err, errNotHere) && who.Stage == member && who.isEdge(nil) && b.Listen == who.Binding.Listen {
+		// The machine has left the network that it was on, and an edge can do by dialling.
+		config.Log.Warn("listening on loopback only, until the next start", "cause", err)
+		if config.Listener, err = net.Listen("tcp", anyLoopbackPort); err == nil {
+			config.binding = b
+		}
+		return err
+	} else if err != nil {
 		return err
 	}
 	if route.IsValid() && !route.IsLoopback() && !config.Join.Edge && b.Advertise == "" && isLoopback(b.Addr) {

@@ -51,6 +51,9 @@ func (who identity) applying(s Settings, token *transport.Token) (identity, erro
 			return who, errors.New("the token is for another cluster than the one that this data directory belongs to: to join it, give --data a new directory")
 		}
 	}
+	if len(s.Only) > 0 && !who.isEdge(token) {
+		return who, errors.New("--only is for edges, since a core node may come to vote in any container: leave it out, or join with a token from fluidctl invite --edge")
+	}
 	if who.Stage == unborn || who.Stage == joining {
 		if who.Site == who.Name {
 			who.Site = "" // the default follows a new name
@@ -63,6 +66,14 @@ func (who identity) applying(s Settings, token *transport.Token) (identity, erro
 		return who, fmt.Errorf("this data directory is node %q at site %q, which cannot change: leave out --name and --site, or give --data a new directory", who.Name, who.Site)
 	}
 	return who, nil
+}
+
+// isEdge reports whether the node is an edge, or is about to join as one.
+func (who identity) isEdge(token *transport.Token) bool {
+	if credentials, err := transport.ParseCredentials(who.Credentials); err == nil {
+		return credentials.Edge()
+	}
+	return token != nil && token.Edge
 }
 
 func (who *identity) makeKeys(toJoin bool) (err error) {
@@ -83,7 +94,7 @@ func (n *Node) enrol(ctx context.Context) (err error) {
 	c, who := &n.config, &n.who
 	c.Name, c.Site = who.Name, who.Site
 	if who.Stage == joining {
-		credentials, admission, err := transport.Join(ctx, *c.Join, who.Key, c.Name, c.Site, c.Addr)
+		credentials, admission, err := transport.JoinBy(ctx, c.Dial, *c.Join, who.Key, c.Name, c.Site, c.Addr)
 		if err != nil {
 			return err
 		}

@@ -91,8 +91,6 @@ func (n *Node) containerLog(id ident.Container) volume.Log {
 	return nil
 }
 
-func (n *Node) containerBlobs(id ident.Container) (volume.Blobs, error) { return n.blobs.Attach(id) }
-
 // group says what is known of a container's log: nothing, if it has just been removed.
 func (n *Node) group(id ident.Container) hc.GroupStatus {
 	if group := n.host.Group(id); group != nil {
@@ -112,6 +110,12 @@ func (n *Node) announce(ctx context.Context) error {
 func (n *Node) announced(epoch hc.Epoch) bool {
 	self, _ := epoch.Node(n.id)
 	return self.Addr == n.config.Addr
+}
+
+// expelled reports whether a node has left the cluster for good.
+func (n *Node) expelled(id ident.Node) bool {
+	epoch := n.enacted.Load()
+	return epoch != nil && epoch.Expelled(id)
 }
 
 // nodes tells replication where blobs may be.

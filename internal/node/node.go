@@ -9,7 +9,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"slices"
 	"sync"
@@ -19,44 +18,15 @@ import (
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/gossip"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
-
-const (
-	// DefaultCacheBytes stands in for a zero Settings.CacheBytes.
-	DefaultCacheBytes = 10 << 30
-	// MinCacheBytes is the least cache that holds the largest blob.
-	MinCacheBytes = 1 << 20
-	// MinBytesPerSecond is the lowest limit under which transfers still show progress.
-	MinBytesPerSecond = 16 << 10
-	// DefaultTimeout stands in for a zero Settings.Timeout.
-	DefaultTimeout = 30 * time.Second
-	// DefaultDeadAfter stands in for a zero Settings.DeadAfter.
-	DefaultDeadAfter = 30 * time.Second
-)
-
-// Settings are a user's choices for a node.
-type Settings struct {
-	// Name and Site are fixed at the first start. They default to the host's
-	// name, and to the node's.
-	Name, Site string
-	CacheBytes int64
-	// Timeout is how long a call waits for a quorum.
-	Timeout   time.Duration
-	SyncClose bool
-	// DeadAfter is how long a voter may be down before a spare takes its place,
-	// while this node leads the root quorum.
-	DeadAfter time.Duration
-	// These limit the file content that leaves and reaches the node. Zero is no limit.
-	UploadBytesPerSecond, DownloadBytesPerSecond int64
-
-	Log *slog.Logger
-}
 
 // Config says where a node runs.
 type Config struct {
@@ -73,6 +43,11 @@ type Config struct {
 	Join *transport.Token
 
 	binding binding // what a Daemon wants remembered of Listener
+
+	// These are seams for simulations. Zero means the real thing.
+	now      func() time.Time
+	uptime   func() time.Duration
+	logBytes int64
 }
 
 // Node is a running member of a cluster.
@@ -88,15 +63,21 @@ type Node struct {
 	forest                  *meta.Forest
 	mesh                    *transport.Mesh
 	blobs                   *replication.Service
+	pools                   *pool.Set
 	volume                  *volume.Volume
 	host                    *hc.Host
+	gossip                  *gossip.Service
 
 	// enacted is the last epoch that all the parts were told of. Unlike the host's
 	// it costs no copy, and must not be changed.
-	enacted  atomic.Pointer[hc.Epoch]
-	enacting sync.Mutex
-	report   atomic.Pointer[[]byte]
-	drained  atomic.Uint64 // see report.Drained
+	enacted    atomic.Pointer[hc.Epoch]
+	enacting   sync.Mutex
+	report     atomic.Pointer[[]byte]
+	drained    atomic.Uint64 // see report.Drained
+	chosen     chosen
+	census     atomic.Pointer[census]
+	attached   sync.Map // ident.Container → *replication.Container
+	upToDateAt atomic.Pointer[time.Time]
 
 	// undo has a step for each part that was built or started, in that order.
 	undo []func() error
@@ -110,10 +91,7 @@ type Node struct {
 // member needs no other node to start. The context bounds only the start.
 func Open(ctx context.Context, config Config) (*Node, error) {
 	config.Addr = cmp.Or(config.Addr, config.Listener.Addr().String())
-	config.CacheBytes = cmp.Or(config.CacheBytes, DefaultCacheBytes)
-	config.Timeout = cmp.Or(config.Timeout, DefaultTimeout)
-	config.DeadAfter = cmp.Or(config.DeadAfter, DefaultDeadAfter)
-	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	config.fillIn()
 	n := &Node{config: config}
 	n.health, n.fail = context.WithCancelCause(context.Background())
 	n.onClose(func() error {
@@ -129,12 +107,16 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 	n.start("consensus", n.host.Run)
 	n.start("replication", n.blobs.Run)
 	n.start("the volume", func(ctx context.Context) error { return n.volume.Run(ctx, n.containerLog) })
+	n.start("anti-entropy", n.runGossip)
 	n.start("following the epoch", n.everyEpoch(n.enact))
 	n.start("announcing the address", n.everyEpoch(n.announce))
 	n.start("reporting", n.keepReporting)
 	n.start("draining", n.drainWhenLeaving)
 	if !n.credentials.Edge() {
 		n.start("the janitor", n.keepTidy)
+	}
+	if len(config.Only) > 0 {
+		n.start("choosing containers", n.keepChoosing)
 	}
 	return n, nil
 }
@@ -174,7 +156,7 @@ func (n *Node) Volume() *volume.Volume { return n.volume }
 func (n *Node) Failed() <-chan struct{} { return n.health.Done() }
 
 // Close commits what it can until ctx ends, then stops the node. What is left
-// stays in the outbox for the next start, so running out of time is no error.
+// stays on disk for the next start, so running out of time is no error.
 func (n *Node) Close(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -192,6 +174,8 @@ func (n *Node) Close(ctx context.Context) error {
 	}
 	if stopErr != nil {
 		n.config.Log.Warn("stopping with uncommitted work; start this node again to commit it", append(work, "cause", stopErr)...)
+	} else if left.Ops > 0 {
+		n.config.Log.Info("stopping with uncommitted work, which waits on disk for the next start", work...)
 	}
 	return n.tearDown()
 }

@@ -200,7 +200,7 @@ func TestQuorumWarnings(t *testing.T) {
 		{3, 2, "one more failure"}, {5, 3, "one more failure"},
 		{2, 1, "no quorum"}, {3, 1, "no quorum"},
 	} {
-		got := headcount{3, c.voters, c.up}.warning("it")
+		got := headcount{3, c.voters, c.up}.warning("it", control.Strong)
 		if !strings.Contains(got, c.want) || c.want == "" && got != "" {
 			t.Errorf("with %d of %d up, the warning is %q, want %q", c.up, c.voters, got, c.want)
 		}

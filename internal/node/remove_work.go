@@ -20,6 +20,8 @@ func (r *removal) ownWork(epoch hc.Epoch) (string, error) {
 		return r.node.Name + " to commit its work", nil
 	case said.Backlog.DirtyFiles > 0:
 		return fmt.Sprintf("the files that are being written on %s to be closed", r.node.Name), nil
+	case said.Carried > 0:
+		return r.node.Name + " to commit the work that it carries for others", nil
 	case slices.ContainsFunc(epoch.Containers, awaits):
 		return r.node.Name + " to bring back the commits that a failover left with it", nil
 	}
@@ -29,7 +31,13 @@ func (r *removal) ownWork(epoch hc.Epoch) (string, error) {
 // judgeWork refuses to do without a node that is down, if it may be alone in
 // having changes that were acknowledged.
 func (r *removal) judgeWork(epoch hc.Epoch) error {
-	drained := r.node.Leaving && r.n.heard(r.node.ID).Drained == r.node.Revised
+	said := r.n.heard(r.node.ID)
+	drained := r.node.Leaving && said.Drained == r.node.Revised
+	// An eventual mount takes work while it is cut off, and leaves no trace of that in any log.
+	var offline error
+	if !drained && said.isEventual(r.node) {
+		offline = fmt.Errorf("%s can work offline, and may have changes that it never committed: connect it, or give --accept-loss to do without", r.node.Name)
+	}
 	var uncommitted, orphaned []string
 	for _, c := range epoch.Containers {
 		sessions, err := from(r.n, c.ID, meta.Tree.Sessions)
@@ -44,6 +52,7 @@ func (r *removal) judgeWork(epoch hc.Epoch) error {
 		}
 	}
 	return errors.Join(
+		offline,
 		r.refuse("went down with a write lease, and may have changes that it never committed", uncommitted),
 		r.refuse("may have the last copy of commits that a failover left behind", orphaned),
 	)

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/replication"
@@ -31,6 +32,10 @@ type report struct {
 	// Content says whether it has the blobs that it should.
 	Content replication.Standing `json:"content"`
 	Backlog control.Work         `json:"backlog"`
+	// Eventual says that it acknowledges work without a lease, and shows that of others early.
+	Eventual bool `json:"eventual,omitempty"`
+	// Carried counts the uncommitted ops that it has of other nodes.
+	Carried int `json:"carried,omitempty"`
 	// Drained is the epoch of the last request to leave for which it has
 	// committed all that it had acknowledged.
 	Drained uint64 `json:"drained,omitempty"`
@@ -38,17 +43,21 @@ type report struct {
 	Accesses map[ident.Container]uint64 `json:"accesses,omitempty"`
 }
 
+// isEventual goes by the node's role if it has not been heard.
+func (r report) isEventual(node hc.Node) bool { return r.Eventual || r.Epoch == 0 && node.Edge }
+
 // observe makes this node's report, but for the accesses.
 func (n *Node) observe() report {
 	drained, epoch, backlog := n.drained.Load(), *n.enacted.Load(), n.volume.Backlog()
+	epoch.Containers = n.followed(epoch)
 	// Each answer is taken after the one that it builds on: the logs are measured
 	// against the epoch, and the blobs against the log.
 	return report{
-		Epoch:   epoch.Number,
-		Settled: n.announced(epoch) && !backlog.Recovered && n.host.Settled() && len(n.chores(epoch)) == 0,
-		Content: n.blobs.Standing(),
-		Backlog: control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
-		Drained: drained,
+		Epoch:    epoch.Number,
+		Settled:  n.announced(epoch) && !backlog.Recovered && n.host.Settled() && len(n.chores(epoch)) == 0,
+		Content:  n.blobs.Standing(),
+		Backlog:  control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
+		Eventual: n.config.eventual(), Carried: backlog.Carried, Drained: drained,
 	}
 }
 
@@ -64,6 +73,7 @@ func (n *Node) keepReporting(ctx context.Context) error {
 			return err
 		}
 		n.report.Store(&data)
+		n.lag() // for the time that it keeps
 		if err := pause(ctx, reportInterval); err != nil {
 			return err
 		}

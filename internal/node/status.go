@@ -16,7 +16,7 @@ import (
 func (n *Node) Status() (s control.Status, err error) {
 	epoch := n.host.Epoch()
 	s = control.Status{
-		Node: n.config.Name, Epoch: epoch.Number, Settled: true, Pins: []control.Path{}, Epochs: []control.Epoch{},
+		Node: n.config.Name, Standing: n.standing(epoch), Epoch: epoch.Number, Settled: true, Pins: []control.Path{}, Epochs: []control.Epoch{},
 		RootLeader: nameOf(epoch, n.host.Root().Status().Leader),
 	}
 	spares, delegates := epoch.Spares(), n.host.Delegates()
@@ -24,7 +24,9 @@ func (n *Node) Status() (s control.Status, err error) {
 		m := n.describeNode(node, epoch.Number)
 		m.Spare, m.Delegate = slices.Contains(spares, node.ID), delegates[node.Site] == node.ID
 		s.Nodes = append(s.Nodes, m)
-		s.Settled = s.Settled && (m.Settled || !m.Up) && !m.Leaving
+		// Edges hear from each other too seldom to judge.
+		unjudged := !m.Up || node.Edge && n.credentials.Edge() && node.ID != n.id
+		s.Settled = s.Settled && (m.Settled || unjudged) && !m.Leaving
 	}
 	for _, q := range epoch.Subquorums {
 		described := control.Subquorum{ID: uint64(q.ID), Voters: namesOf(epoch, q.Voters)}
@@ -49,6 +51,9 @@ func (n *Node) Status() (s control.Status, err error) {
 
 func (n *Node) describeNode(node hc.Node, epoch uint64) control.Member {
 	m := control.Member{Name: node.Name, Site: node.Site, Address: node.Addr, Edge: node.Edge, Leaving: node.Leaving}
+	if node.ID == n.id {
+		m.Address = n.config.Addr // which the epoch may have yet to learn
+	}
 	link := n.mesh.Link(node.ID)
 	if !link.Up {
 		return m
@@ -85,6 +90,8 @@ func (n *Node) describeContainers(epoch hc.Epoch) (list []control.Container) {
 func (n *Node) state(epoch hc.Epoch, c hc.Container, group hc.GroupStatus) control.State {
 	subquorum, _ := epoch.Subquorum(c.Subquorum)
 	switch job, _ := n.nextChore(epoch, c); {
+	case !n.follows(c.ID):
+		return control.NotFollowed
 	case c.Failover.Phase != hc.Running:
 		return control.FailingOver
 	case !n.quorate(group.Voters):

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/replication"
@@ -15,7 +16,7 @@ import (
 const maxListed = 3
 
 func (n *Node) warnings(epoch hc.Epoch) ([]string, error) {
-	warnings := n.clusterWarnings(epoch)
+	warnings := append(n.clusterWarnings(epoch), n.chosenWarnings()...)
 	for _, node := range epoch.Nodes {
 		if node.Leaving {
 			warnings = append(warnings, fmt.Sprintf(
@@ -24,6 +25,9 @@ func (n *Node) warnings(epoch hc.Epoch) ([]string, error) {
 	}
 	if err := disk.Room(n.config.Disk, 0); err != nil {
 		warnings = append(warnings, fmt.Sprintf("writes on this node fail: %v.", err))
+	}
+	if err := n.volume.Backlog().Stalled; err != nil {
+		warnings = append(warnings, fmt.Sprintf("work that waits on this node is held up: %v.", err))
 	}
 	conflicts, err := n.conflictWarnings()
 	return append(warnings, conflicts...), err
@@ -56,10 +60,10 @@ type headcount struct{ wanted, voters, up int }
 func (n *Node) quorumWarnings(epoch hc.Epoch) []string {
 	var counts []headcount
 	alike := map[headcount][]string{}
-	for _, c := range epoch.Containers {
+	for _, c := range n.followed(epoch) {
 		voters := n.group(c.ID).Voters
 		count := headcount{wantedVoters(c.Policy), len(voters), n.countUp(voters)}
-		if count.warning("") == "" {
+		if count.warning("", "") == "" {
 			continue
 		}
 		if alike[count] == nil {
@@ -73,7 +77,7 @@ func (n *Node) quorumWarnings(epoch hc.Epoch) []string {
 		if len(alike[count]) == len(epoch.Containers) {
 			subject = "the cluster"
 		}
-		warnings = append(warnings, count.warning(subject))
+		warnings = append(warnings, count.warning(subject, n.config.Consistency))
 	}
 	root := n.host.Root().Status().Voters
 	if !n.quorate(root) && !slices.Equal(root, n.group(ident.Top).Voters) {
@@ -85,10 +89,12 @@ func (n *Node) quorumWarnings(epoch hc.Epoch) []string {
 
 // warning speaks up if the subject has stopped, if one failure would stop it, or
 // if it has too few voters.
-func (h headcount) warning(subject string) string {
+func (h headcount) warning(subject string, mode control.Consistency) string {
 	const remedy = "(see fluidctl invite)."
 	switch need := majority(h.voters); {
 	case h.voters == 0: // a joiner has yet to hear who votes
+	case h.up < need && mode == control.Eventual:
+		return fmt.Sprintf("no quorum is in reach for %s, with %d of %d voters up: changes made here wait until %d are.", subject, h.up, h.voters, need)
 	case h.up < need:
 		return fmt.Sprintf("no quorum is in reach for %s, with %d of %d voters up: calls on its files fail until %d are.", subject, h.up, h.voters, need)
 	case h.up == need && h.up < h.voters:

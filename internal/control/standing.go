@@ -1,0 +1,46 @@
+package control
+
+import "time"
+
+// Standing is where a node itself stands: whom it reaches, what it has that the
+// cluster lacks, and what it lacks that the cluster has.
+type Standing struct {
+	Consistency Consistency `json:"consistency"`
+	Connection  Connection  `json:"connection"`
+	// OnlyHere is its own work that no other node is known to have, and Shared
+	// the rest of its own that has yet to commit.
+	OnlyHere Work `json:"only_here"`
+	Shared   Work `json:"shared"`
+	// Carried is the uncommitted work of other nodes.
+	Carried Work `json:"carried"`
+	Behind  Lag  `json:"behind"`
+}
+
+// Consistency is the mode of a mount.
+type Consistency string
+
+// The modes.
+const (
+	Strong   Consistency = "strong"
+	Eventual Consistency = "eventual"
+)
+
+// Connection is the most that a node can reach.
+type Connection string
+
+// The connections.
+const (
+	ToCore   Connection = "core"  // the quorum of some container: warnings name those out of reach
+	ToPeers  Connection = "peers" // other nodes, but no quorum
+	ToNobody Connection = "none"
+)
+
+// Lag is how far a node's replicas are behind.
+type Lag struct {
+	// Entries have committed, in the logs that it follows, and are not applied here.
+	// Away from the core there may be more than it has heard of.
+	Entries uint64 `json:"entries"`
+	// UpToDateAt is when it was last connected to the core and lacked nothing. It is
+	// zero if that has not been so since the node started.
+	UpToDateAt time.Time `json:"up_to_date_at,omitzero"`
+}
