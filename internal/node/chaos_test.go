@@ -1,0 +1,306 @@
+package node
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"path"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/meta"
+	"github.com/fluidfs/fluidfs/replication"
+)
+
+var (
+	chaosSeeds     = flag.Uint64("seeds", 2, "how many seeds TestRandomWorkUnderRandomFaults runs")
+	firstChaosSeed = flag.Uint64("firstseed", 1, "the first of them")
+)
+
+const chaosSteps = 150
+
+// TestRandomWorkUnderRandomFaults has nodes of every kind change a few names while
+// they are cut off, stopped, killed and lose power. Once all are back they must show
+// one well-formed tree, which has all that was acknowledged, except for what somebody
+// saw and then replaced or deleted.
+//
+// A seed fixes the steps, but not the order in which goroutines run.
+func TestRandomWorkUnderRandomFaults(t *testing.T) {
+	for seed := *firstChaosSeed; seed < *firstChaosSeed+*chaosSeeds; seed++ {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			simulate(t, func(w *world) {
+				c := &chaos{world: w, rng: rand.New(rand.NewPCG(seed, 0))}
+				defer c.tellIfFailed()
+				c.populate()
+				for range chaosSteps {
+					c.step()
+				}
+				c.note("the end")
+				w.heal()
+				for _, m := range w.computers {
+					if m.Node == nil {
+						m.start()
+					}
+				}
+				c.judge(c.agreedTree())
+			})
+		})
+	}
+}
+
+type chaos struct {
+	*world
+	ledger
+	rng   *rand.Rand
+	steps []string
+}
+
+func (c *chaos) note(format string, args ...any) {
+	c.steps = append(c.steps, time.Now().Format("04:05.000 ")+fmt.Sprintf(format, args...))
+}
+
+func (c *chaos) tellIfFailed() {
+	if c.t.Failed() {
+		c.t.Log("the steps were:\n" + strings.Join(c.steps, "\n"))
+	}
+}
+
+func pick[T any](rng *rand.Rand, from ...T) T { return from[rng.IntN(len(from))] }
+
+func (c *chaos) populate() {
+	c.timeout, c.logBytes = 2*time.Second, pick[int64](c.rng, 0, 4<<10)
+	c.join("strong", false, nil)
+	if c.rng.IntN(3) > 0 {
+		c.join("eventual", false, []func(*computer){withMode(control.Eventual)})
+		c.join("third", false, []func(*computer){withMode(pick(c.rng, control.Strong, control.Eventual))})
+	}
+	c.join("ash", true, nil)
+	c.join("birch", true, []func(*computer){firewalled})
+	c.join("cedar", true, []func(*computer){func(m *computer) { m.CacheBytes = MinCacheBytes }})
+	c.settle()
+	c.must(c.computers[0].CreateContainer(c.t.Context(), "/box", control.Policy{}, control.Owner{}))
+	c.settle()
+	for _, m := range c.computers {
+		if c.rng.IntN(2) == 0 {
+			c.must(m.pin("/"))
+		}
+	}
+}
+
+func (c *chaos) step() {
+	time.Sleep(pick(c.rng, 0, 0, 5*time.Millisecond, 30*time.Millisecond, 200*time.Millisecond, time.Second))
+	switch m, roll := pick(c.rng, c.computers...), c.rng.IntN(100); {
+	case m.Node == nil:
+		c.note("%s starts", m.Name)
+		m.start()
+	case roll < 6:
+		group := slices.DeleteFunc(slices.Clone(c.computers), func(o *computer) bool { return o != m && c.rng.IntN(3) > 0 })
+		c.cut(group...)
+		for _, o := range group {
+			c.note("%s is on island %d", o.Name, c.islands)
+		}
+	case roll < 8:
+		c.note("all heals")
+		c.heal()
+	case roll < 10:
+		c.note("%s is back", m.Name)
+		c.heal(m)
+	case roll < 11:
+		c.note("%s stops", m.Name)
+		m.stop()
+	case roll < 12:
+		c.note("%s is killed", m.Name)
+		m.kill()
+	case roll < 14:
+		c.note("%s loses power", m.Name)
+		m.losePower(c.rng)
+		c.powerLost(m)
+	case roll < 15:
+		time.Sleep(12 * time.Second) // leases run out
+	case roll < 16:
+		_, err := m.Evict(c.t.Context(), "/")
+		c.note("%s evicts: %v", m.Name, err)
+	default:
+		c.work(m)
+	}
+}
+
+// somePath is one of few, so that nodes clash. Mostly it is one that exists.
+func (c *chaos) somePath(m *computer, wantDir bool) string {
+	var dirs, found []string
+	_ = m.volume.View().Walk(meta.Root, func(dir meta.Ino, e meta.Entry) error {
+		name, _ := m.volume.View().Path(dir, e.Name)
+		if e.IsDir() && strings.Count(name, "/") < 4 {
+			dirs = append(dirs, name)
+		}
+		if e.IsDir() == wantDir && !e.IsGraft() {
+			found = append(found, name)
+		}
+		return nil
+	})
+	if len(found) > 0 && c.rng.IntN(3) > 0 {
+		return pick(c.rng, found...)
+	}
+	dir := pick(c.rng, append(dirs, "/")...)
+	if wantDir {
+		return path.Join(dir, pick(c.rng, "x", "y", "f"))
+	}
+	return path.Join(dir, pick(c.rng, "f", "g", "h.txt"))
+}
+
+func (c *chaos) work(m *computer) {
+	file, other, dir, otherDir := c.somePath(m, false), c.somePath(m, false), c.somePath(m, true), c.somePath(m, true)
+	var what string
+	var err error
+	switch how := (writing{fsync: c.rng.IntN(4) == 0}); c.rng.IntN(12) {
+	case 0, 1, 2:
+		what, err = "appends to "+file, c.record(m, file, how)
+	case 3, 4:
+		how.truncate = true
+		what, err = "rewrites "+file, c.destroy(m, func() error { return c.record(m, file, how) }, file)
+	case 5:
+		tmp := fmt.Sprintf("%s/.tmp%d", path.Dir(file), len(c.steps))
+		if what, err = "saves by renaming over "+file, c.record(m, tmp, how); err == nil {
+			err = c.destroy(m, func() error { return m.rename(tmp, file, meta.Replace) }, file, tmp)
+		}
+	case 6:
+		what, err = "removes "+file, c.destroy(m, func() error { return m.remove(file) }, file)
+	case 7:
+		what, err = "renames "+other+" over "+file, c.destroy(m, func() error { return m.rename(other, file, meta.Replace) }, file, other)
+	case 8, 9:
+		what, err = "makes "+dir, m.mkdir(dir)
+	case 10:
+		to := path.Join(otherDir, pick(c.rng, ".", "x", "y"))
+		what, err = "moves "+dir+" to "+to, m.rename(dir, to, meta.NoReplace)
+	case 11:
+		what, err = "removes all of "+dir, c.removeAll(m, dir)
+	}
+	c.note("%s %s: %v", m.Name, what, err)
+	c.checkError(m, err)
+}
+
+var errContended = errors.New("not tried: others may get in between")
+
+// checkError allows what POSIX would, and what the mode of the mount does.
+func (c *chaos) checkError(m *computer, err error) {
+	allowed := []error{errContended, replication.ErrOffline}
+	if !m.eventual() {
+		allowed = []error{errContended, volume.ErrTimeout, volume.ErrForked, replication.ErrUnreachable}
+	}
+	_, refused := errors.AsType[meta.Refusal](err)
+	if err != nil && !refused && !slices.ContainsFunc(allowed, func(e error) bool { return errors.Is(err, e) }) {
+		c.t.Errorf("%s: %v", m.Name, err)
+	}
+}
+
+func (c *chaos) record(m *computer, name string, how writing) error {
+	r := c.newRecord(m, pick(c.rng, 0, 0, 0, 3000, 100_000))
+	err := m.put(name, r.text, how)
+	r.acknowledged, r.synced, r.at = err == nil, how.fsync, time.Now()
+	c.note("%s writes record %d to %s (%+v)", m.Name, len(c.records)-1, name, how)
+	return err
+}
+
+// destroy makes a call that takes away whatever is at the first of some paths, and
+// notes what that was. It can know only if nothing comes between its look and the
+// call. Messages take time, so it looks until that takes none: on a strong mount,
+// until the content is local and the write leases are held.
+func (c *chaos) destroy(m *computer, call func() error, names ...string) error {
+	for range 3 {
+		synctest.Wait()
+		began := time.Now()
+		for _, name := range names {
+			if err := m.lease(path.Dir(name)); err != nil {
+				return err
+			}
+		}
+		seen, err := m.read(names[0])
+		if err != nil && !errors.Is(err, meta.ErrNotFound) {
+			return err
+		}
+		if len(names) > 1 && !inOneContainer(names[0], names[1]) {
+			return errContended // such a rename waits for commits
+		}
+		if time.Since(began) > 0 {
+			continue
+		}
+		err = call()
+		if _, refused := errors.AsType[meta.Refusal](err); !refused && (len(names) == 1 || path.Clean(names[0]) != path.Clean(names[1])) {
+			c.note("%s has seen the records %v", m.Name, c.excuse(c.t, seen))
+		}
+		return err
+	}
+	return errContended
+}
+
+func (c *computer) lease(dir string) error {
+	at, err := c.lookup(dir)
+	if err == nil && !c.eventual() {
+		_, err = c.volume.SetAttr(c.w.t.Context(), meta.SetAttr{Ino: at.Ino, Fields: meta.FieldMode, Mode: at.Mode})
+	}
+	return err
+}
+
+func inOneContainer(a, b string) bool {
+	return strings.HasPrefix(a, "/box/") == strings.HasPrefix(b, "/box/")
+}
+
+func (c *chaos) removeAll(m *computer, dir string) error {
+	top, err := m.lookup(dir)
+	if err != nil || !top.IsDir() {
+		return err
+	}
+	dirs := []string{dir}
+	err = m.walk(dir, top.Ino, func(name string, _ meta.Ino, e meta.Entry) error {
+		if e.IsDir() {
+			dirs = append(dirs, name)
+			return nil
+		}
+		return c.destroy(m, func() error { return m.remove(name) }, name)
+	})
+	for _, name := range slices.Backward(dirs) {
+		if err == nil {
+			err = m.rmdir(name)
+		}
+	}
+	return err
+}
+
+// agreedTree waits for all work to commit, and for all nodes to show the same.
+func (c *chaos) agreedTree() (tree files) {
+	for _, m := range c.computers {
+		m.commit()
+	}
+	c.settle()
+	for _, m := range c.computers {
+		m.stands("it has nothing left", func(s control.Standing) bool { return s.OnlyHere.Ops+s.Shared.Ops+s.Carried.Ops == 0 })
+	}
+	first := c.computers[0]
+	c.eventually(func() (err error) {
+		if tree, err = first.files(); err != nil {
+			return err
+		}
+		want, err := first.inodes()
+		for _, m := range c.computers[1:] {
+			content, filesErr := m.files()
+			inodes, inodesErr := m.inodes()
+			if err = errors.Join(err, filesErr, inodesErr); err == nil && (!maps.Equal(content, tree) || !maps.Equal(inodes, want)) {
+				return fmt.Errorf("%s has%v%v\nbut %s has%v%v", first.Name, tree, want, m.Name, content, inodes)
+			}
+		}
+		return err
+	})
+	for _, m := range c.computers[1:] {
+		if got, want := m.conflicts(), first.conflicts(); !slices.Equal(got, want) {
+			c.t.Errorf("%s lists the conflicts %v, and %s %v", m.Name, got, first.Name, want)
+		}
+	}
+	return tree
+}
