@@ -27,9 +27,7 @@ func (l link) Call(ctx context.Context, to ident.Node, request []byte, bulk bool
 	if err := l.travel(ctx, to); err != nil {
 		return nil, err
 	}
-	peer := w.nodes[to-1]
-	<-peer.serving
-	reply, err := peer.handler(l.n.ID, request)
+	reply, err := w.nodes[to-1].server.serve(l.n.ID, request)
 	if err = errors.Join(err, l.travel(ctx, to)); err != nil {
 		return nil, err
 	}
@@ -45,11 +43,7 @@ func (l link) travel(ctx context.Context, to ident.Node) error {
 	return sleep(ctx, rtt/2)
 }
 
-func (l link) Run(ctx context.Context, h Handler) {
-	l.n.handler = h
-	close(l.n.serving)
-	<-ctx.Done()
-}
+func (l link) Run(ctx context.Context, h Handler) { l.n.server.Run(ctx, h) }
 
 func sleep(ctx context.Context, d time.Duration) error {
 	select {

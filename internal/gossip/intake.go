@@ -1,6 +1,7 @@
 package gossip
 
 import (
+	"context"
 	"errors"
 	"math"
 	"time"
@@ -48,7 +49,9 @@ func (s *Service) admit(d delivery) (taken int, all bool) {
 	if d.pool == nil || d.blobs == nil {
 		return 0, false
 	}
-	taken, err := s.accept(d, func(ops []meta.OpID) (int, error) { return d.blobs.Carry(s.life, d.from, ops, d.parcel, 0) })
+	ctx, cancel := context.WithTimeout(s.life, callTimeout)
+	defer cancel()
+	taken, err := s.accept(d, func(ops []meta.OpID) (int, error) { return d.blobs.Carry(ctx, d.from, ops, d.parcel, 0) })
 	if errors.Is(err, replication.ErrOverBudget) && s.startHaul(d) {
 		return taken, false
 	}

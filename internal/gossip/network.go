@@ -34,11 +34,8 @@ var errNotRunning = status.Error(codes.Unavailable, "the node is starting or shu
 // meshNetwork is a Network over gRPC.
 type meshNetwork struct {
 	gossippb.UnimplementedGossipServer
+	server
 	mesh *transport.Mesh
-
-	mu      sync.Mutex
-	handler Handler // nil outside Run
-	calls   sync.WaitGroup
 }
 
 // NewNetwork returns a Network over a mesh. It must be called before the mesh runs.
@@ -62,30 +59,40 @@ func (n *meshNetwork) Distance(to ident.Node) (time.Duration, bool) {
 	return l.RTT, l.Up
 }
 
-func (n *meshNetwork) Run(ctx context.Context, h Handler) {
-	n.serve(h)
-	<-ctx.Done()
-	n.serve(nil)
-	n.calls.Wait()
-}
-
-func (n *meshNetwork) serve(h Handler) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.handler = h
-}
-
 func (n *meshNetwork) Exchange(ctx context.Context, request *gossippb.Message) (*gossippb.Message, error) {
-	n.mu.Lock()
-	h := n.handler
-	if h != nil {
-		n.calls.Add(1)
-		defer n.calls.Done()
-	}
-	n.mu.Unlock()
+	reply, err := n.serve(transport.Caller(ctx).ID, request.GetData())
+	return &gossippb.Message{Data: reply}, err
+}
+
+// server passes requests to a Handler for as long as Run lasts.
+type server struct {
+	mu      sync.Mutex
+	handler Handler
+	calls   sync.WaitGroup
+}
+
+func (s *server) Run(ctx context.Context, h Handler) {
+	s.set(h)
+	<-ctx.Done()
+	s.set(nil)
+	s.calls.Wait()
+}
+
+func (s *server) set(h Handler) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.handler = h
+}
+
+func (s *server) serve(from ident.Node, request []byte) ([]byte, error) {
+	s.mu.Lock()
+	h := s.handler
 	if h == nil {
+		s.mu.Unlock()
 		return nil, errNotRunning
 	}
-	reply, err := h(transport.Caller(ctx).ID, request.GetData())
-	return &gossippb.Message{Data: reply}, err
+	s.calls.Add(1)
+	s.mu.Unlock()
+	defer s.calls.Done()
+	return h(from, request)
 }

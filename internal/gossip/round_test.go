@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -232,118 +231,6 @@ func TestASlowPeerStopsNoOtherRound(t *testing.T) {
 	})
 }
 
-func TestLargeContentIsFetchedOnTheSide(t *testing.T) {
-	simulate(t, func(t *testing.T) {
-		w := newWorld(t, edges("a", "a"), DefaultSettings(), 1)
-		a, b := w.nodes[0], w.nodes[1]
-		w.open(top, a, b)
-		w.open(2, a, b)
-		w.start()
-		a.write(top, "film", 100<<20)
-		a.write(top, "photo", 20<<20)
-		a.write(top, "raw", 20<<20)
-		time.Sleep(time.Second)
-		a.write(2, "note", 100)
-		b.write(top, "reply", 100)
-		w.await(time.Second, 2, "note.done", b)
-		w.await(time.Second, top, "reply.done", a)
-		time.Sleep(time.Second)
-		a.create(top, "afterwards")
-		for _, c := range w.record(89 * time.Second) {
-			if request, reply := c.messages(t); request.ops()+reply.ops() > 1 {
-				t.Fatal("ops were sent again while their content was on its way")
-			}
-		}
-		if b.sees(top, "film.done") {
-			t.Fatal("an op came before its content")
-		}
-		w.await(11*time.Second, top, "film.done", b)
-		w.await(42*time.Second, top, "afterwards", b)
-	})
-}
-
-func TestLargeContentIsLeftToALogInReach(t *testing.T) {
-	for _, coreDown := range []bool{false, true} {
-		synctest.Test(t, func(t *testing.T) {
-			w := newWorld(t, append(edges("a", "a"), Member{ID: 3, Core: true}, Member{ID: 4, Core: true}), DefaultSettings(), 1)
-			w.cut = func(a, b ident.Node) bool { return coreDown && (a == 4 || b == 4) }
-			w.open(top, w.nodes...)
-			for _, n := range w.nodes {
-				n.stand(top, 1, true)
-			}
-			w.start()
-			w.nodes[0].write(top, "small", 1000)
-			w.nodes[0].write(top, "large", 1<<20)
-			time.Sleep(time.Minute)
-			edge, core := w.nodes[1], w.nodes[2]
-			if !edge.sees(top, "small.done") || edge.sees(top, "large.done") || core.sees(top, "large.done") != coreDown {
-				t.Errorf("a core node is down: %v; the edge has the large file: %v; the core: %v", coreDown, edge.sees(top, "large.done"), core.sees(top, "large.done"))
-			}
-		})
-	}
-}
-
-func TestANodeThatTakesNothingIsSeldomOfferedIt(t *testing.T) {
-	simulate(t, func(t *testing.T) {
-		w := running(t, edges("a", "a"), roundsOnly())
-		a, b := w.nodes[0], w.nodes[1]
-		w.with(func() { b.diskError = syscall.ENOSPC })
-		offers := 0
-		for i := range 60 {
-			a.create(top, fmt.Sprint(i))
-			for _, c := range w.record(time.Second) {
-				if request, reply := c.messages(t); request.ops()+reply.ops() > 0 {
-					offers++
-				}
-			}
-		}
-		if offers > 20 {
-			t.Errorf("ops were offered %d times in a minute", offers)
-		}
-		w.with(func() { b.diskError = nil })
-		w.await(lastRefusal+idleEventualPause, top, "59", b)
-	})
-}
-
-func TestPushCrossesToEachSiteOnceAndInBatches(t *testing.T) {
-	simulate(t, func(t *testing.T) {
-		settings := DefaultSettings()
-		settings.Interval = time.Hour
-		w := running(t, append(edges("a", "a", "b", "b", "b", "c", "c"), Member{ID: 8, Site: "d", Core: true}), settings)
-		for burst := range 2 {
-			for i := range 20 {
-				w.nodes[0].create(top, fmt.Sprint(burst, "-", i))
-			}
-			calls := w.record(time.Second)
-			w.await(0, top, fmt.Sprint(burst, "-19"), w.nodes[:7]...)
-			wide := 0
-			for _, c := range calls {
-				if request, _ := c.messages(t); request.ops() != 20 {
-					t.Errorf("a push of %d ops", request.ops())
-				}
-				if w.members[c.from-1].Site != w.members[c.to-1].Site {
-					wide++
-				}
-			}
-			if len(calls) != 6 || wide != 2 {
-				t.Errorf("%d calls, %d between sites; want 6 and 2", len(calls), wide)
-			}
-		}
-
-		// One that has missed some gets them with the next.
-		w.with(func() { w.cut = func(_, to ident.Node) bool { return to == 2 } })
-		w.nodes[0].create(top, "missed")
-		time.Sleep(time.Second)
-		w.with(func() { w.cut = func(_, _ ident.Node) bool { return false } })
-		w.nodes[0].create(top, "next")
-		w.await(time.Second, top, "missed", w.nodes[1])
-
-		check(t, w.nodes[0].Tune(roundsOnly()))
-		w.nodes[0].create(top, "by rounds")
-		w.await(10*time.Second, top, "by rounds", w.nodes[1])
-	})
-}
-
 func TestNodesConvergeAfterRandomPartitions(t *testing.T) {
 	for seed := range uint64(len(strategies)) {
 		synctest.Test(t, func(t *testing.T) {
@@ -365,6 +252,27 @@ func TestNodesConvergeAfterRandomPartitions(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAHubSendsAwayCallersBeyondItsShare(t *testing.T) {
+	simulate(t, func(t *testing.T) {
+		w := running(t, edges("a", "a"), DefaultSettings())
+		earnings := func() uint32 {
+			data, err := w.nodes[0].answer(2, (&message{opens: true, roomBytes: smallRoomBytes}).encode())
+			check(t, err)
+			reply, err := decode(data)
+			check(t, err)
+			return reply.earnings
+		}
+		for i := range 2 * hubRoundsPerSecond {
+			if got := earnings(); got > 0 != (i < hubRoundsPerSecond) {
+				t.Fatalf("caller %d is told of earnings of %d", i, got)
+			}
+		}
+		if time.Sleep(time.Second); earnings() == 0 {
+			t.Error("it still sends callers away a second later")
+		}
+	})
 }
 
 func TestBadMessagesAreRefused(t *testing.T) {

@@ -199,7 +199,7 @@ func TestVisibility(t *testing.T) {
 		settings.Strategy = strategy
 		rows[strategy.String()] = settings
 	}
-	// The default PLocal makes all 44 peers about equally likely. Uniform does best with more.
+	// The default PLocal makes all 44 peers about equally likely. Uniform does better with more.
 	local := rows["uniform"]
 	local.PLocal = 0.3
 	rows["uniform-local"] = local

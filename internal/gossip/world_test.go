@@ -9,6 +9,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/fluidfs/fluidfs/hc"
@@ -55,12 +56,11 @@ func (frozen) Release() {}
 type node struct {
 	Member
 	*Service
-	w       *world
-	db      *kv.DB
-	pools   *pool.Set
-	view    sync.RWMutex
-	serving chan struct{} // closed once handler is set
-	handler Handler
+	w      *world
+	db     *kv.DB
+	pools  *pool.Set
+	view   sync.RWMutex
+	server server
 
 	// These are guarded by world.mu.
 	progress  map[ident.Container]hc.Progress
@@ -109,7 +109,7 @@ func newWorld(t *testing.T, members []Member, settings Settings, seed uint64) *w
 	}
 	for _, m := range members {
 		n := &node{
-			Member: m, w: w, db: openDB(t), serving: make(chan struct{}), changed: func() {},
+			Member: m, w: w, db: openDB(t), changed: func() {},
 			progress: map[ident.Container]hc.Progress{hc.RootGroup: {}}, blobs: map[ident.Container]*fakeBlobs{},
 		}
 		var err error
@@ -148,6 +148,7 @@ func (w *world) start() {
 		runs = append(runs, n.Run)
 	}
 	background(w.t, runs...)
+	synctest.Wait()
 }
 
 // with changes something that world.mu guards.
