@@ -37,7 +37,16 @@ func (w *workload) step(f fixture) (err error) {
 	i, why := w.rng.IntN(len(w.blobs)), []Reason{0, Held, Pinned, Unsent}[w.rng.IntN(4)]
 	h := chunk.Sum(w.blobs[i])
 	gained := false
-	switch n := w.rng.IntN(20); {
+	switch n := w.rng.IntN(24); {
+	case n == 23:
+		through := w.rng.IntN(len(w.blobs))
+		for i := range through + 1 {
+			w.lose(i, Claimed)
+		}
+		err = f.Release(claim(1, uint64(through)), func(chunk.Hash) error { return nil })
+	case n >= 20:
+		why = Claimed
+		gained, err = f.Claim(claim(1, uint64(i)), h)
 	case n < 9:
 		_, err = f.Put(w.blobs[i], why)
 		gained = true

@@ -119,7 +119,7 @@ func (f fixture) wantWhole(data []byte) Reason {
 func (f fixture) audit() {
 	f.t.Helper()
 	must(f.t, f.Sync())
-	totals := map[packID]summary{}
+	totals, claims := map[packID]summary{}, f.auditClaims()
 	must(f.t, f.scanPages([]byte(entryPrefix), func(page []pair) error {
 		for _, p := range page {
 			var e entry
@@ -131,12 +131,19 @@ func (f fixture) audit() {
 			if listed, _, err := f.index.Get(recordKey(e.location)); !bytes.Equal(listed, h[:]) {
 				f.t.Fatalf("entry %+v is not listed under its pack: %v", e, err)
 			}
+			if e.claims != claims[h] || e.claims > 0 != (e.why&Claimed != 0) {
+				f.t.Fatalf("entry %+v has %d claims", e, claims[h])
+			}
+			delete(claims, h)
 			total := totals[e.pack]
 			total.count(e, +1)
 			totals[e.pack] = total
 		}
 		return nil
 	}))
+	if len(claims) > 0 {
+		f.t.Fatalf("%d claimed blobs have no entry", len(claims))
+	}
 	for id, p := range f.packs {
 		want := totals[id]
 		if want.size, want.sealed = p.size, p.sealed; p.summary != want {

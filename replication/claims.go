@@ -77,16 +77,21 @@ func (c *Container) noteCommitted() (release func()) {
 }
 
 func (c *Container) releaseCommitted(through blobstore.Claim) error {
-	holder := c.isHolder()
-	return c.s.release(through, func(blob chunk.Hash) (err error) {
+	own := through.Origin == c.s.config.Self
+	holder, secured := c.isHolder(), own && !c.metLoss.Load()
+	err := c.s.release(through, func(blob chunk.Hash) (err error) {
 		if holder { // its follower may not have got here yet, and would have to fetch the blob back
 			_, err = c.s.store.Mark(blob, blobstore.Held)
 		}
-		if err == nil && through.Origin == c.s.config.Self {
+		if err == nil && secured {
 			err = c.sent(blob)
 		}
 		return errors.Join(err, c.life.Err())
 	})
+	if _, waiting := c.s.store.Owners()[through.Owner]; own && !secured && !waiting {
+		c.metLoss.Store(false)
+	}
+	return err
 }
 
 // carriedBytes returns the size of what is claimed for other nodes.

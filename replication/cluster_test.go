@@ -105,7 +105,8 @@ type node struct {
 	disk       *disktest.Mem
 	// Its limits in bytes per second, from its next start.
 	uploadLimit, downloadLimit int64
-	stop                       func() // nil while it is down
+	configure                  func(*Config) // if set, at each start
+	stop                       func()        // nil while it is down
 }
 
 // simulate runs a test on voters, followed by other nodes.
@@ -178,11 +179,15 @@ func (n *node) start() {
 		Dial: func(ctx context.Context, addr string) (net.Conn, error) { return n.port.dial(ctx, ports[addr]) },
 	})
 	mesh.SetMembers(peers, ident.Node(len(peers)))
-	s, err := New(Config{
+	config := Config{
 		Self: n.id, Store: store, Mesh: mesh, Forest: n.c.forest, Disk: disk.Sub(n.disk, "replication"),
 		Nodes: n.c.roster, Members: n.c.members, CacheBytes: testCacheBytes, Timeout: testTimeout,
 		UploadBytesPerSecond: n.uploadLimit, DownloadBytesPerSecond: n.downloadLimit,
-	})
+	}
+	if n.configure != nil {
+		n.configure(&config)
+	}
+	s, err := New(config)
 	must(t, err)
 	for _, id := range n.c.forest.Containers() {
 		_, err := s.Attach(id)
@@ -210,6 +215,14 @@ func (n *node) halt() {
 		n.stop()
 		n.stop = nil
 	}
+}
+
+// restart starts a node again with other settings, and lets its links come up.
+func (n *node) restart(configure func(*Config)) {
+	n.halt()
+	n.configure = configure
+	n.start()
+	settle()
 }
 
 // cutPower stops a node, which keeps only what it had synced.

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -32,6 +33,10 @@ type Container struct {
 
 	held   *follower // keeps every version, on a holder
 	pinned *follower // keeps what is under a pin
+
+	// metLoss says that Secure has found a blob lost, since the node last had no op of its
+	// own waiting. So one may commit as abandoned, with its other blobs only here.
+	metLoss atomic.Bool
 
 	tally      tally
 	reconciler reconciler

@@ -29,6 +29,7 @@ func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (
 		progress = func() {}
 	}
 	c.s.lastWrite.note()
+	defer func() { c.metLoss.CompareAndSwap(false, errors.Is(err, ErrLost)) }()
 	if alone := []ident.Node{c.s.config.Self}; c.members().are(alone) {
 		switch err := c.supplySelf(ctx, needs, func() {}); {
 		case err == nil && slices.Equal(c.members().Voters, alone):

@@ -171,6 +171,18 @@ func TestSecureCountsOnlyThePresentVoters(t *testing.T) {
 	})
 }
 
+func TestAReceiptOutlastsAChangeOfVoters(t *testing.T) {
+	simulate(t, 3, 1, func(t *testing.T, c *cluster, n []*node) {
+		c.setMembers(2, 2)
+		n[1].halt()
+		time.AfterFunc(time.Second, func() {
+			n[0].halt() // so it cannot be asked again
+			c.setMembers(3, 3)
+		})
+		wantHolders(t, n[3], n[3].put(mixed("a")...), 1, 3)
+	})
+}
+
 func TestOnlyMissingBlobsTravel(t *testing.T) {
 	simulate(t, 3, 0, func(t *testing.T, _ *cluster, n []*node) {
 		old, added := append(mixed("old"), noise("many", 100, 4*kib)...), mixed("added")

@@ -170,6 +170,7 @@ func New(config Config) (*Service, error) {
 	if s.view = config.Forest; config.View != nil {
 		s.view = config.Forest.Through(config.View)
 	}
+	s.started.note()
 	s.background = make(chan struct{}, backgroundStreams)
 	s.life, s.end = context.WithCancel(context.Background())
 	s.flights.byBlob = map[chunk.Hash]*flight{}
@@ -189,7 +190,7 @@ func New(config Config) (*Service, error) {
 // Run does the background work until ctx ends. When it returns, every
 // transfer that the service started has stopped.
 func (s *Service) Run(ctx context.Context) error {
-	s.started.note()
+	s.started.note() // again, since the mesh starts about now
 	s.attaching.Lock()
 	s.running = true
 	for _, c := range s.containers {
