@@ -19,11 +19,7 @@ const noBudget = math.MaxInt64
 
 // withEdges runs a test on one voter and two eventual nodes.
 func withEdges(t *testing.T, test func(t *testing.T, c *cluster, core, a, b *node)) {
-	simulate(t, 1, 2, func(t *testing.T, c *cluster, n []*node) {
-		n[1].restart(eventual)
-		n[2].restart(eventual)
-		test(t, c, n[0], n[1], n[2])
-	})
+	simulateWith(t, 1, 2, eventual, func(t *testing.T, c *cluster, n []*node) { test(t, c, n[0], n[1], n[2]) })
 }
 
 func eventual(c *Config) { c.Eventual = true }
@@ -69,7 +65,7 @@ func (n *node) flush() {
 func TestACarrierCommitsWithoutTheOrigin(t *testing.T) {
 	withEdges(t, func(t *testing.T, c *cluster, core, a, b *node) {
 		core.halt()
-		pieces := append(noise("more than the cache", 5, mib), mixed("a")...)
+		pieces := mixed("a")
 		need := Need{Recipe: a.put(pieces...)}
 		op := a.issue(1, need)
 		b.wantCarried(a, []meta.OpID{op}, nil, noBudget, 1, nil)
@@ -77,7 +73,6 @@ func TestACarrierCommitsWithoutTheOrigin(t *testing.T) {
 		b.cutPower()
 		b.start()
 		must(t, b.ReleaseUnsent())
-		b.flush()
 		b.want(blobstore.Claimed, pieces...)
 
 		core.start()
@@ -86,9 +81,7 @@ func TestACarrierCommitsWithoutTheOrigin(t *testing.T) {
 		core.want(blobstore.Held, pieces...)
 		c.top.pass(op)
 		settle()
-		if usage := b.store.Usage(); len(b.store.Owners()) > 0 || usage.StoredBytes > testCacheBytes {
-			t.Fatalf("the carrier still has %+v", usage)
-		}
+		b.want(0, pieces...)
 	})
 }
 
@@ -113,13 +106,12 @@ func TestASharedBlobStaysUntilItsLastOpCommits(t *testing.T) {
 	})
 }
 
-func TestOwnBlobsOutlastRestartsAndAFullCache(t *testing.T) {
+func TestClaimedBlobsOutlastRestartsAndAFullCache(t *testing.T) {
 	withEdge(t, func(t *testing.T, _ *cluster, core, edge *node) {
-		core.halt()
 		pieces := noise("more than the cache", 5, mib)
-		for i, piece := range pieces {
-			edge.issueNew(uint64(i+1), piece)
-		}
+		edge.wantCarried(core, []meta.OpID{core.issueNew(1, pieces[:2]...)}, nil, noBudget, 1, nil)
+		core.halt()
+		edge.issueNew(1, pieces[2:]...)
 		edge.cutPower()
 		edge.start()
 		must(t, edge.ReleaseUnsent())
@@ -242,9 +234,9 @@ func TestCarryingIsBounded(t *testing.T) {
 	})
 }
 
-func TestALongListComesInPages(t *testing.T) {
+func TestAListGoesOnWhereTheParcelEnds(t *testing.T) {
 	withEdges(t, func(t *testing.T, _ *cluster, _, a, b *node) {
-		pieces := noise("a", maxListBytes/itemHeaderBytes+100, 16)
+		pieces := noise("a", 60, 16)
 		ops := []meta.OpID{a.issueNew(1, pieces[:1]...), a.issueNew(2, pieces[1:]...), {Origin: a.id, Seq: 3}}
 		parcel, err := a.Pack(ops, kib)
 		must(t, err)

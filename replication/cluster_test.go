@@ -111,6 +111,11 @@ type node struct {
 
 // simulate runs a test on voters, followed by other nodes.
 func simulate(t *testing.T, voters, others int, test func(t *testing.T, c *cluster, n []*node)) {
+	simulateWith(t, voters, others, nil, test)
+}
+
+// simulateWith is simulate with other settings for the nodes that do not vote.
+func simulateWith(t *testing.T, voters, others int, configure func(*Config), test func(t *testing.T, c *cluster, n []*node)) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		c := &cluster{t: t, forest: meta.NewForest()}
@@ -118,6 +123,9 @@ func simulate(t *testing.T, voters, others int, test func(t *testing.T, c *clust
 		c.top.begin(meta.Genesis(ident.First, 0, 0, time.Now()))
 		for i := range voters + others {
 			c.nodes = append(c.nodes, &node{c: c, id: ident.Node(i + 1), disk: disktest.New()})
+		}
+		for _, n := range c.nodes[voters:] {
+			n.configure = configure
 		}
 		c.setMembers(voters, voters)
 		defer func() {

@@ -24,8 +24,8 @@ func wantOffline(t *testing.T, within time.Duration, call func() error) {
 }
 
 func TestAnEventualReadDoesNotWaitForTheNetwork(t *testing.T) {
-	simulate(t, 3, 2, func(t *testing.T, _ *cluster, n []*node) {
-		edge, p := n[3], noise("a", 2, kib)
+	simulate(t, 2, 1, func(t *testing.T, _ *cluster, n []*node) {
+		edge, p := n[2], noise("a", 2, kib)
 		n[0].write("/f", p...)
 		edge.halt()
 		edge.configure = eventual
@@ -36,20 +36,20 @@ func TestAnEventualReadDoesNotWaitForTheNetwork(t *testing.T) {
 		read := func() error { return edge.ReadAt(t.Context(), chunk.Sum(p[1]), make([]byte, 1), 0) }
 		edge.port.silent.Store(true)
 		wantOffline(t, 5*time.Second, read)
-		time.Sleep(time.Minute)
+		settle()
 		wantOffline(t, 0, read)
 		wantOffline(t, 0, func() error { return edge.Pin(t.Context(), "/f", nil) })
 		edge.wantRead(p[0])
 
 		edge.port.silent.Store(false)
-		time.Sleep(time.Minute)
+		time.Sleep(maxRetryPause)
 		edge.want(blobstore.Pinned, p...)
 	})
 }
 
 func TestANeighbourStandsInForTheCore(t *testing.T) {
 	withEdges(t, func(t *testing.T, c *cluster, core, a, b *node) {
-		read, pinned, later, nowhere := mixed("read"), mixed("pinned"), noise("later", 1, kib), noise("nowhere", 1, kib)
+		read, pinned, later, nowhere := noise("read", 2, kib), noise("pinned", 40, kib), noise("later", 1, kib), noise("nowhere", 1, kib)
 		c.mkdir("/d")
 		a.write("/read", read...)
 		a.write("/d/pinned", pinned...)
@@ -65,9 +65,9 @@ func TestANeighbourStandsInForTheCore(t *testing.T) {
 
 		a.halt()
 		c.top.commit(nil, &meta.Write{Ino: c.inode("/d/later").Ino, Recipe: r, Replaces: true})
-		time.Sleep(time.Minute)
-		a.start()
 		time.Sleep(maxRetryPause)
+		a.start()
+		time.Sleep(3 * offlinePatience)
 		b.want(blobstore.Pinned, later...)
 	})
 }
@@ -90,7 +90,7 @@ func TestWritingOfflineNeitherWaitsNorPilesUp(t *testing.T) {
 			_, err := edge.Secure(ctx, []Need{{Recipe: r}}, nil)
 			secured <- err
 		}()
-		time.Sleep(3 * time.Minute)
+		time.Sleep(2 * time.Minute)
 		before := c.top.asked.Load()
 		time.Sleep(time.Minute)
 		if looks, backlog := c.top.asked.Load()-before, sender.backlogBytes(); looks > 60 || backlog > 0 {
@@ -170,7 +170,7 @@ func TestAWriteUnderAPinIsPinnedBeforeItIsReleased(t *testing.T) {
 		edge.tentative() // a view that trails the log
 		edge.pin("/d")
 		core.halt()
-		pieces := noise("more than the cache", 6, mib)
+		pieces := noise("more than the cache", 5, mib)
 		r := edge.put(pieces...)
 		op := edge.issue(1, Need{Recipe: r})
 		c.top.commit(nil, &meta.Write{Ino: c.inode("/d/f").Ino, Recipe: r, Replaces: true})

@@ -26,7 +26,7 @@ import (
 const (
 	// One call stops comparing after so many round trips, or blobs found.
 	maxCompareSteps = 16
-	maxLacking      = 1024
+	maxLacking      = 256
 
 	lossCheckInterval = 5 * time.Second
 	// reconcilePause is how long to leave what could not be had, or what a busy

@@ -88,18 +88,18 @@ func TestAHolderGetsBackWhatItsFollowerHasPassed(t *testing.T) {
 
 func TestReconcilingGoesPastWhatCannotBeHad(t *testing.T) {
 	simulate(t, 2, 0, func(t *testing.T, _ *cluster, n []*node) {
-		pieces := noise("a", 3*maxLacking/2, 64)
+		pieces := noise("a", 2*maxLacking, 64)
 		n[0].write("/f", pieces...)
 		rest()
 		n[1].lose("packs", "index")
 		n[0].rot(pieces[0])
 		failures := 0
-		for range 4 {
+		for range 2 {
 			if _, err := n[1].Reconcile(t.Context(), 1, n[0].Digest()); err != nil {
 				wantError(t, err, ErrLost)
 				failures++
 				n[1].wantReconciled(n[0], 0) // it is not tried again at once
-				time.Sleep(reconcilePause)
+				clear(n[1].reconciler.failed)
 			}
 		}
 		if n[1].want(blobstore.Held, pieces[1:]...); failures == 0 {

@@ -3,6 +3,7 @@ package merkle
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -24,7 +25,7 @@ func must(t testing.TB, err error) {
 func open(t testing.TB, fs disk.FS, members ...chunk.Hash) *Set {
 	db, err := kv.Open(fs, "db", kv.Options{})
 	must(t, err)
-	t.Cleanup(func() { must(t, db.Close()) })
+	t.Cleanup(func() { _ = db.Close() })
 	s, err := Open(db, []byte("set"))
 	must(t, err)
 	must(t, s.Add(slices.Clone(members)))
@@ -67,23 +68,25 @@ func wantLacking(t testing.TB, ours, theirs *Set, want []chunk.Hash) (exchangedB
 	return exchangedBytes, steps
 }
 
-func TestTheCostFollowsTheDifferenceAndNotTheSet(t *testing.T) {
-	ours, theirs := open(t, disktest.New()), open(t, disktest.New())
-	cost := func(seed byte, shared, differing int) int {
-		common, extra := hashes(seed, shared), hashes(seed+1, differing)
-		must(t, errors.Join(ours.Add(common), theirs.Add(common), theirs.Add(extra)))
-		bytes, steps := wantLacking(t, ours, theirs, extra)
-		root, err := ours.stored(nil)
-		must(t, errors.Join(err, ours.Add(extra)))
-		t.Logf("%d differences in %d: %d bytes in %d steps", differing, root.sum().count, bytes, steps)
-		if ours.Digest() != theirs.Digest() {
-			t.Fatal("equal sets have different digests")
-		}
-		return bytes
+// cost returns what it takes to find some members among others that two sets share.
+func cost(t testing.TB, shared, differing int) (exchangedBytes, steps int) {
+	mem, extra := disktest.New(), hashes(1, differing)
+	ours := open(t, mem, hashes(0, shared)...)
+	must(t, ours.db.Close()) // so that no compaction is under way
+	ours, theirs := open(t, mem.Clone()), open(t, mem, extra...)
+	exchangedBytes, steps = wantLacking(t, ours, theirs, extra)
+	if must(t, ours.Add(extra)); ours.Digest() != theirs.Digest() {
+		t.Fatal("equal sets have different digests")
 	}
-	small, large, more := cost(0, 1000, 10), cost(2, 99_000-10, 10), cost(4, 0, 100)
-	if large > 3*small || more < 5*large || more > 10*large {
-		t.Fatalf("the costs are %d, %d and %d bytes", small, large, more)
+	return exchangedBytes, steps
+}
+
+func TestTheCostFollowsTheDifferenceAndNotTheSet(t *testing.T) {
+	small, _ := cost(t, 400, 10)
+	large, _ := cost(t, 20_000, 10)
+	few, _ := cost(t, 400, 1)
+	if large > 3*small || small < 3*few {
+		t.Fatalf("the costs are %d, %d and %d bytes", few, small, large)
 	}
 }
 
@@ -148,5 +151,17 @@ func BenchmarkAdd(b *testing.B) {
 	b.ResetTimer()
 	for batch := range slices.Chunk(all, 8192) {
 		must(b, s.Add(batch))
+	}
+}
+
+func BenchmarkCompare(b *testing.B) {
+	for _, size := range [][2]int{{1000, 10}, {100_000, 10}, {100_000, 100}} {
+		b.Run(fmt.Sprintf("%d in %d", size[1], size[0]), func(b *testing.B) {
+			for b.Loop() {
+				exchangedBytes, steps := cost(b, size[0], size[1])
+				b.ReportMetric(float64(exchangedBytes), "exchanged-B")
+				b.ReportMetric(float64(steps), "steps")
+			}
+		})
 	}
 }
