@@ -3,6 +3,7 @@ package volume
 import (
 	"slices"
 	"testing"
+	"testing/synctest"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -111,6 +112,7 @@ func TestAnOpenDropsTheSizeOfAnotherVersion(t *testing.T) {
 		edge.kernel.with(func() { edge.kernel.attrs = nil })
 		core.rewrite("f", "much longer")
 		w.check(core.Sync(ctx))
+		synctest.Wait() // until the edge has applied it too
 		h := edge.open("f", Access{})
 		edge.kernel.with(func() {
 			if h.CacheIsValid() || !slices.Contains(edge.kernel.attrs, a.Ino) {
