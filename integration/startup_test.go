@@ -111,7 +111,8 @@ func TestBadFlagsAreRefused(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
 	for _, bad := range [][3]string{
-		{"--consistency", "eventual", "only strong"},
+		{"--consistency", "causal", "strong or eventual"},
+		{"--only", "/a", "for edges"},
 		{"--web", "127.0.0.1:0", "no web console"},
 		{"--cache-size", "plenty", "such as 512MiB"},
 		{"--cache-size", "16", "1 MiB or more"},
