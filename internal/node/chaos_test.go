@@ -191,7 +191,7 @@ var errContended = errors.New("not tried: others may get in between")
 // checkError allows what POSIX would, and what the mode of the mount does.
 func (c *chaos) checkError(m *computer, err error) {
 	allowed := []error{errContended, replication.ErrOffline}
-	if !m.eventual() {
+	if !m.config.eventual() {
 		allowed = []error{errContended, volume.ErrTimeout, volume.ErrForked, replication.ErrUnreachable}
 	}
 	_, refused := errors.AsType[meta.Refusal](err)
@@ -242,7 +242,7 @@ func (c *chaos) destroy(m *computer, call func() error, names ...string) error {
 
 func (c *computer) lease(dir string) error {
 	at, err := c.lookup(dir)
-	if err == nil && !c.eventual() {
+	if err == nil && !c.config.eventual() {
 		_, err = c.volume.SetAttr(c.w.t.Context(), meta.SetAttr{Ino: at.Ino, Fields: meta.FieldMode, Mode: at.Mode})
 	}
 	return err
