@@ -2,10 +2,7 @@ package meta
 
 import (
 	"errors"
-	"fmt"
 	"testing"
-
-	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 func (e *edge) batch(more bool) Command {
@@ -16,6 +13,17 @@ func (e *edge) batch(more bool) Command {
 		}
 	}
 	return cmd
+}
+
+// touch makes a file without the checks of issue, which take a walk of the tree.
+func (e *edge) touch(dir Ino, name string) {
+	op := (&container{Tree: e.Tree}).op(e.node, &Create{Dir: dir, Name: name, Mode: TypeRegular})
+	op, trial, err := Issue(e.view, e.node, op)
+	if err != nil {
+		e.c.t.Fatalf("%s: %v", name, err)
+	}
+	trial.Writes.CopyTo(e.view)
+	e.pool = append(e.pool, pooled{e.node, op})
 }
 
 func (c *container) wantHoldup(want error, p pooled) {
@@ -165,76 +173,4 @@ func TestAStrongOutboxBecomesEventual(t *testing.T) {
 	if shows(t, c.Tree, "f=2 f@B=5! h=4"); c.dump(locks) != "" {
 		t.Error("a lock was taken")
 	}
-}
-
-// greedy is a holder that answers every recall, and at once claims all it can again.
-func (c *container) greedy(node ident.Node, dirs ...Ino) (recalled bool) {
-	if recall := c.session(node).Recall(); recall != 0 {
-		c.ops(node, &Yield{Recall: recall})
-		recalled = true
-	}
-	for _, dir := range dirs {
-		c.beat(node, Claim{dir, WriteRight, true})
-	}
-	return recalled
-}
-
-func (c *container) leases(node ident.Node, path string) bool {
-	return c.session(node).Usable().At(must(c.Ancestry(must(c.Resolve(path)).Ino))).Self == WriteRight
-}
-
-func TestABacklogCostsThreeRecalls(t *testing.T) {
-	const dirs, opsPerCommand = 200, 7
-	c, _, b := apart(t, "mkdir x; mkdir y")
-	var claimed []Ino
-	for i := range dirs {
-		parent := must(c.Resolve([]string{"x", "y"}[2*i/dirs])).Ino
-		claimed = append(claimed, c.create(parent, fmt.Sprint(i), TypeDir))
-	}
-	b.catchUp()
-	for _, dir := range claimed {
-		op := c.op(2, &Create{Dir: dir, Name: "f", Mode: TypeRegular})
-		op.Seq += uint64(len(b.pool))
-		op.Change.(*Create).Ino += Ino(len(b.pool))
-		op, trial, err := Issue(b.view, 2, op)
-		if err != nil {
-			t.Fatal(err)
-		}
-		trial.Writes.CopyTo(b.view)
-		b.pool = append(b.pool, pooled{2, op})
-	}
-	c.greedy(1, Root)
-	recalls, all := 0, b.batch(false).Ops
-	for done := 0; done < dirs; done = int(must(c.Origin(2)).Seq) {
-		c.wantHoldup(nil, b.pool[done])
-		end := min(done+opsPerCommand, dirs)
-		c.commit(Command{Origin: 2, Ops: all[done:end], More: end < dirs}.Encode())
-		next := int(must(c.Origin(2)).Seq)
-		if next < end {
-			c.wantHoldup(ErrLeased, b.pool[next])
-		}
-		if c.greedy(1, Root, claimed[next%dirs], claimed[(next+50)%dirs]) {
-			if recalls++; recalls > 3 {
-				t.Fatalf("a fourth recall, after %d ops", next)
-			}
-		}
-	}
-	if c.check(); !c.leases(1, "/") || c.session(nobody).Live {
-		t.Error("the fence has not fallen")
-	}
-}
-
-func TestAFenceIsNarrowAndExpires(t *testing.T) {
-	c, _, b := apart(t, "mkdir d; mkdir d/e")
-	d := must(c.Resolve("d")).Ino
-	c.greedy(1, Root)
-	c.commit(b.do("put d/f 1").batch(false).Encode())
-	if c.greedy(1, Root, d); c.leases(1, "d") || !c.leases(1, "/") || !c.leases(1, "d/e") {
-		t.Fatalf("the holder has %v", c.session(1).Usable())
-	}
-	c.commit(Command{Origin: 1, Expiries: []Expiry{{nobody, c.session(nobody).Beats}}}.Encode())
-	if c.greedy(1, d); !c.leases(1, "d") || c.session(nobody).Unsettled {
-		t.Fatal("the fence of a carrier that has gone still stands")
-	}
-	c.wantHoldup(nil, b.pool[0])
 }

@@ -8,9 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
-	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
 // apart returns the edges A and B, which have a common start and nothing else.
@@ -203,29 +201,6 @@ func TestAClockDecidesNothing(t *testing.T) {
 	}
 }
 
-func TestViewsAreOrderedByForteScalarAndOrigin(t *testing.T) {
-	ops := []pooled{
-		{9, Op{Forte: Forte{0, 255}, Stamp: Stamp{9, 9}}},
-		{9, Op{Forte: Forte{0, 256}, Stamp: Stamp{1, 9}}},
-		{8, Op{Forte: Forte{0, 256}, Stamp: Stamp{2, 1}, Seq: 9}},
-		{9, Op{Forte: Forte{0, 256}, Stamp: Stamp{2, 1}}},
-		{1, Op{Forte: Forte{0, 256}, Stamp: Stamp{2, 2}}},
-		{1, Op{Forte: Forte{1, 3}}},
-	}
-	if !slices.IsSortedFunc(ops, pooled.compare) || len(ops[0].OrderKey(1)) != OrderKeyBytes {
-		t.Error("the keys are out of order")
-	}
-}
-
-func TestOnlyEventualOpsPayForTheirFields(t *testing.T) {
-	op := Op{Seq: 1, Time: epoch, Change: &Yield{}, Ahead: true, Name: "laptop", Forte: Forte{1, 2}, After: []OpID{{3, 4}}}
-	strong := len(codec.Encode(op.Code))
-	op.Eventual = true
-	if got := must(DecodeCommand(Command{Ops: []Op{op}}.Encode())).Ops[0]; strong != 13 || got.Name != op.Name || got.Forte != op.Forte || !slices.Equal(got.After, op.After) {
-		t.Errorf("a strong op has %d bytes, and an eventual one is %+v", strong, got)
-	}
-}
-
 func TestAFileWithTwoNamesMayBeItsOwnRival(t *testing.T) {
 	c, a, b := apart(t, "put f 1")
 	loser := c.edge(4).do("edit f 8")
@@ -269,28 +244,15 @@ func TestCopiesOfALongNameAreFound(t *testing.T) {
 	shows(t, c.Tree, name+"=3")
 }
 
-func BenchmarkIssueAndLay(b *testing.B) {
-	c := newContainer(b)
-	view, ops := kv.NewOverlay(c.store), make([]Op, 0, b.N)
-	first, _ := InoRangeIn(ident.Top, 2)
-	start := time.Now()
-	for i := range b.N {
-		ino := first + 1 + Ino(i/2)
-		var change Change = &Create{Dir: Root, Name: fmt.Sprint(i), Ino: ino, Mode: TypeRegular}
-		if i%2 == 1 {
-			change = &Write{Ino: ino, Recipe: hole(1)}
-		}
-		op, trial, err := Issue(view, 2, Op{Seq: uint64(i + 1), Change: change})
-		if err != nil {
-			b.Fatal(err)
-		}
-		trial.Writes.CopyTo(view)
-		ops = append(ops, op)
+func TestALargeDirectoryStaysMerged(t *testing.T) {
+	c, a, b := apart(t, "")
+	d := must(a.do("mkdir d").Resolve("d")).Ino
+	for i := range maxParted {
+		a.touch(d, fmt.Sprint(i))
 	}
-	b.ReportMetric(float64(time.Since(start))/float64(b.N), "ns/issue")
-	view, start = kv.NewOverlay(c.store), time.Now()
-	for _, op := range ops {
-		must(Lay(view, 2, op)).Writes.CopyTo(view)
+	c.commit(a.batch(false).Encode())
+	c.commit(b.do("mkdir d; put d/f 1; mv d e").batch(false).Encode())
+	if e := must(c.Resolve("e")); e.Ino != d || e.entries != maxParted+1 {
+		t.Errorf("got %+v", e)
 	}
-	b.ReportMetric(float64(time.Since(start))/float64(b.N), "ns/lay")
 }

@@ -90,5 +90,9 @@ func (t Trial) Expecting(change Change) Change {
 	return change
 }
 
+// Subject returns the inode that a Link is to name. With expectations a Link is of
+// another type, so this method is the way to know one.
+func (op *Link) Subject() Ino { return op.Ino }
+
 // Subject returns the inode that a Rename with expectations is to move.
 func (op *Rename) Subject() Ino { return op.subject.ino }
