@@ -96,7 +96,7 @@ func (t *txn) tell(a Action) {
 // tellOf is for an inode that changes where it is. Nobody sees one without a name.
 func (t *txn) tellOf(verb Verb, n *Inode) {
 	if n.Links > 0 {
-		t.tell(Action{Verb: verb, At: Link{n.Ino, n.Parent, n.name}, Type: n.Mode & TypeMask})
+		t.tell(Action{Verb: verb, At: linkOf(n.Ino, n.Parent, n.name), Type: n.Mode & TypeMask})
 	}
 }
 

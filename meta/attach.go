@@ -14,12 +14,12 @@ func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
 	value := codec.Encode(e.code)
 	t.Writes.Put(entries.named(name, uint64(dir.Ino)), value)
 	t.Writes.Put(listings.key(uint64(dir.Ino), offset), value)
-	t.Writes.Put(Link{n.Ino, dir.Ino, name}.backlinkKey(), codec.Append(make([]byte, 0, 16), t.naming.code))
+	t.Writes.Put(linkOf(n.Ino, dir.Ino, name).backlinkKey(), codec.Append(make([]byte, 0, 16), t.naming.code))
 	t.disown(*n)
 	dir.entries++
 	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
 	n.neverNamed, n.Merged, n.into, n.name = false, false, 0, name
-	t.tellNamed(n, Link{n.Ino, dir.Ino, name})
+	t.tellNamed(n, linkOf(n.Ino, dir.Ino, name))
 
 	if n.Parent = dir.Ino; n.IsDir() {
 		dir.Links++
@@ -30,7 +30,7 @@ func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
 func (t *txn) detach(dir, n *Inode, e Entry) error {
 	t.Writes.Delete(entries.named(e.Name, uint64(dir.Ino)))
 	t.Writes.Delete(listings.key(uint64(dir.Ino), e.Offset))
-	at := Link{n.Ino, dir.Ino, e.Name}
+	at := linkOf(n.Ino, dir.Ino, e.Name)
 	wanted, err := t.wanted(*n, at)
 	if err != nil {
 		return err

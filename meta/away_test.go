@@ -106,7 +106,7 @@ func (a *away) command(verb, name, arg string) error {
 	case "ln":
 		return a.try(&Link{Ino: n.Ino, Dir: toDir, Name: toBase})
 	case "dismiss":
-		return a.try(&Dismiss{At: Link{n.Ino, dir, base}})
+		return a.try(&Dismiss{At: linkOf(n.Ino, dir, base)})
 	case "chmod":
 		return a.try(&SetAttr{Ino: n.Ino, Fields: FieldMode, Mode: uint32(size)})
 	case "tag":

@@ -43,7 +43,7 @@ func (t *txn) claimName(at Link) error {
 	t.Writes.Delete(backupKey(t.id.Origin, at))
 	there, err := t.exists(b.at)
 	if err == nil && there && !t.aware {
-		t.tidied, err = true, t.relink(b.at, Link{b.at.Ino, at.Dir, at.Name})
+		t.tidied, err = true, t.relink(b.at, linkOf(b.at.Ino, at.Dir, at.Name))
 	}
 	if err != nil {
 		return err

@@ -49,7 +49,7 @@ func (t Tree) ConflictsOf(n Inode) ([]Conflict, error) {
 
 func (t Tree) conflicts(prefix []byte, limit int, match func(Conflict) bool) (list []Conflict, err error) {
 	scanErr := t.Scan(prefix, nil, func(key, value []byte) bool {
-		k := Conflict{At: Link{Ino(keyNumber(key, 0)), Ino(keyNumber(key, 1)), keyName(key, 2)}}
+		k := Conflict{At: linkOf(Ino(keyNumber(key, 0)), Ino(keyNumber(key, 1)), keyName(key, 2))}
 		if err = decode(key, value, k.code); err == nil && match(k) {
 			list = append(list, k)
 		}
@@ -144,7 +144,7 @@ func (t *txn) rivals(holder Inode, at Link) (list []Conflict, err error) {
 		return e, err
 	})
 	for i := 0; i < len(near) && err == nil; i++ {
-		k := Conflict{At: Link{near[i].Ino, at.Dir, near[i].Name}}
+		k := Conflict{At: linkOf(near[i].Ino, at.Dir, near[i].Name)}
 		if err = t.readOptional(k.At.conflictKey(), k.code); !k.Undone && k.Wanted.Name == at.Name {
 			list = append(list, k)
 		}

@@ -110,5 +110,5 @@ func (t *txn) arrive(tr Transfer, p parcel, dir Inode) error {
 	if p.wanted == tr.To.Name {
 		return nil
 	}
-	return t.list(Conflict{At: Link{ino, dir.Ino, tr.To.Name}, Wanted: Link{ino, dir.Ino, p.wanted}})
+	return t.list(Conflict{At: linkOf(ino, dir.Ino, tr.To.Name), Wanted: linkOf(ino, dir.Ino, p.wanted)})
 }

@@ -82,7 +82,7 @@ func (t *txn) standIn(n Inode, version OpID) (Inode, error) {
 	}
 	stands, err := t.unchanged(other, n.Ino, version)
 	if err == nil && stands && n.IsRegular() && version == (OpID{}) {
-		stands, err = t.sawName(Link{other.Ino, other.Parent, other.name})
+		stands, err = t.sawName(linkOf(other.Ino, other.Parent, other.name))
 	}
 	if stands {
 		return other, err

@@ -99,7 +99,7 @@ func (op *Graft) apply(t *txn) error {
 	}
 	t.put(grafts.key(uint64(op.Container)), (&GraftOutcome{State: GraftMade}).code)
 	t.putInode(&Inode{Ino: TopOf(op.Container), Mode: TypeDir, MovedTo: op.Container})
-	return t.place(Link{TopOf(op.Container), dir.Ino, op.Name})
+	return t.place(linkOf(TopOf(op.Container), dir.Ino, op.Name))
 }
 
 func (op *Graft) directory(t *txn) (Inode, error) {

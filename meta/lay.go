@@ -62,7 +62,7 @@ func (op Write) expect(view Tree) (_ Change, current bool, _ error) {
 	}
 	if op.Named = op.Named || n.Links > 0 || n.Merged; n.Links == 1 {
 		op.at.Dir = n.Parent
-		op.at.Name, err = view.wanted(n, Link{n.Ino, n.Parent, n.name})
+		op.at.Name, err = view.wanted(n, linkOf(n.Ino, n.Parent, n.name))
 	}
 	// A file's first content may follow long after its Create lost the name.
 	return &op, ino == op.Ino && n.Version == op.Base && op.Base != OpID{}, err

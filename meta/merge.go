@@ -71,7 +71,9 @@ func (t Trial) Expecting(change Change) Change {
 		op.Base, op.Named = t.subject.version, t.subject.links > 0
 		return op
 	case *Link:
-		return &linkVersion{*op, t.subject.version}
+		op = new(*op)
+		op.version = t.subject.version
+		return op
 	case *SetAttr:
 		op = new(*op)
 		op.version = t.subject.version
@@ -89,10 +91,6 @@ func (t Trial) Expecting(change Change) Change {
 	}
 	return change
 }
-
-// Subject returns the inode that a Link is to name. With expectations a Link is of
-// another type, so this method is the way to know one.
-func (op *Link) Subject() Ino { return op.Ino }
 
 // Subject returns the inode that a Rename with expectations is to move.
 func (op *Rename) Subject() Ino { return op.subject.ino }

@@ -54,11 +54,11 @@ func (op *Write) home(t *txn, n Inode) (Link, error) {
 		return Link{}, nil
 	}
 	dir, err := t.meantDir(op.at.Dir)
-	home := Link{n.Ino, dir.Ino, op.at.Name}
+	home := linkOf(n.Ino, dir.Ino, op.at.Name)
 	if err != nil || n.Links == 0 {
 		return home, err
 	}
-	at := Link{n.Ino, n.Parent, n.name}
+	at := linkOf(n.Ino, n.Parent, n.name)
 	given, givenErr := t.namingOf(at)
 	wanted, wantedErr := t.wanted(n, at)
 	holder, err := t.holder(home)

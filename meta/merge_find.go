@@ -59,7 +59,7 @@ func (t *txn) seek(dirIno Ino, name string, saw seen, accept func(survivor found
 		return found{}, err
 	}
 	if survivor.Ino != own.Ino {
-		f, err := t.locate(survivor, own.Ino, Link{survivor.Ino, dir.Ino, name}, saw)
+		f, err := t.locate(survivor, own.Ino, linkOf(survivor.Ino, dir.Ino, name), saw)
 		if err != nil {
 			return f, err
 		} else if f.there {
@@ -68,7 +68,7 @@ func (t *txn) seek(dirIno Ino, name string, saw seen, accept func(survivor found
 			}
 		}
 	}
-	return t.locate(own, own.Ino, Link{own.Ino, dir.Ino, name}, saw)
+	return t.locate(own, own.Ino, linkOf(own.Ino, dir.Ino, name), saw)
 }
 
 // locate compares an inode with what an op saw, whose version the bearer has.
@@ -90,7 +90,7 @@ func (t *txn) locate(n Inode, bearer Ino, expected Link, saw seen) (found, error
 		return f, nil
 	}
 	// It had one name, and has one that no stranger gave it: that is the name meant.
-	at := Link{n.Ino, n.Parent, n.name}
+	at := linkOf(n.Ino, n.Parent, n.name)
 	if f.astray, err = t.sawName(at); f.astray && err == nil {
 		f.there, f.at = true, at
 		f.wanted, err = t.wanted(n, at)

@@ -18,12 +18,10 @@ func (op *Create) merge(t *txn) error {
 	if t.putInode(&n); n.neverNamed {
 		return nil
 	}
-	return t.claimName(Link{n.Ino, dir.Ino, op.Name})
+	return t.claimName(linkOf(n.Ino, dir.Ino, op.Name))
 }
 
-func (op *Link) merge(t *txn) error { return (&linkVersion{Link: *op}).merge(t) }
-
-func (op *linkVersion) merge(t *txn) error {
+func (op *Link) merge(t *txn) error {
 	dir, dirErr := t.destination(op.Dir)
 	n, err := t.bearer(op.Ino, op.version)
 	if err == nil {
@@ -39,7 +37,7 @@ func (op *linkVersion) merge(t *txn) error {
 		gone.into = n.Ino
 		t.putInode(&gone)
 	}
-	return t.claimName(Link{n.Ino, dir.Ino, op.Name})
+	return t.claimName(linkOf(n.Ino, dir.Ino, op.Name))
 }
 
 func (op *Remove) merge(t *txn) error {

@@ -49,7 +49,7 @@ func (op *Rename) merge(t *txn) error {
 	if err := errors.Join(dirErr, subjectErr, err); err != nil {
 		return err
 	}
-	return t.replace(subject, victim, Link{subject.Ino, dir.Ino, op.ToName})
+	return t.replace(subject, victim, linkOf(subject.Ino, dir.Ino, op.ToName))
 }
 
 func (t *txn) replace(subject, victim found, to Link) error {
@@ -89,7 +89,7 @@ func (op *Rename) mergeExchange(t *txn) error {
 	if err := errors.Join(toErr, fromErr, aErr, bErr); err != nil || a.Ino == b.Ino {
 		return err
 	}
-	first, second := move{a, Link{a.Ino, toDir.Ino, op.ToName}}, move{b, Link{b.Ino, fromDir.Ino, op.FromName}}
+	first, second := move{a, linkOf(a.Ino, toDir.Ino, op.ToName)}, move{b, linkOf(b.Ino, fromDir.Ino, op.FromName)}
 	turns := [][]move{{first, second}}
 	// One that is astray may lie within the other, and holds no name that the other needs.
 	if a.astray {

@@ -98,7 +98,11 @@ type Link struct {
 	Ino  Ino
 	Dir  Ino
 	Name string
+
+	version OpID // that the origin of a change saw; zero in a mere name
 }
+
+func linkOf(ino, dir Ino, name string) Link { return Link{Ino: ino, Dir: dir, Name: name} }
 
 func (*Link) kind() kind { return kindLink }
 
@@ -133,19 +137,6 @@ func (op *Link) apply(t *txn) error {
 		t.announce(n.Ino, OpID{})
 		return nil
 	})
-}
-
-// linkVersion is a Link that says which version its origin saw.
-type linkVersion struct {
-	Link
-	version OpID
-}
-
-func (*linkVersion) kind() kind { return kindLinkVersion }
-
-func (op *linkVersion) code(c *codec.Codec) {
-	op.Link.code(c)
-	op.version.code(c)
 }
 
 // Remove takes a name away: that of an empty directory if IsDir, and else that

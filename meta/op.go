@@ -90,14 +90,12 @@ const (
 	kindAbort
 	kindFinish
 	kindForget
-	kindLinkVersion
 )
 
 var newChange = map[kind]func() Change{
 	kindGenesis:     func() Change { return new(genesis) },
 	kindCreate:      func() Change { return new(Create) },
 	kindLink:        func() Change { return new(Link) },
-	kindLinkVersion: func() Change { return new(linkVersion) },
 	kindRemove:      func() Change { return new(Remove) },
 	kindRename:      func() Change { return new(Rename) },
 	kindSetAttr:     func() Change { return new(SetAttr) },
@@ -149,7 +147,10 @@ func (op *Op) Code(c *codec.Codec) {
 		op.Change = newChange[k]()
 	}
 	op.Change.code(c)
-	if k == kindSetAttr {
+	switch change := op.Change.(type) {
+	case *Link:
+		change.version.code(c)
+	case *SetAttr:
 		codec.Uint(c, &op.folded)
 		c.Require(op.folded == 0 || op.folded < op.Seq)
 	}

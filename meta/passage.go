@@ -83,5 +83,5 @@ func (t *txn) strand(c Inode) error {
 	if err != nil {
 		return err
 	}
-	return t.setAside(Link{c.Ino, dir.Ino, c.name})
+	return t.setAside(linkOf(c.Ino, dir.Ino, c.name))
 }

@@ -119,7 +119,7 @@ func (t *txn) revive(n Inode) error {
 	if err != nil {
 		return err
 	}
-	return t.place(Link{n.Ino, dir.Ino, n.name})
+	return t.place(linkOf(n.Ino, dir.Ino, n.name))
 }
 
 // reviveDir returns a directory that exists: this one, brought back if need be,
@@ -146,7 +146,7 @@ func (t *txn) reconsider(n Inode) error {
 		return t.revive(n)
 	}
 	own, ownErr := t.ConflictsOf(n)
-	rivals, err := t.rivals(n, Link{n.Ino, n.Parent, n.name})
+	rivals, err := t.rivals(n, linkOf(n.Ino, n.Parent, n.name))
 	err = errors.Join(ownErr, err)
 	for _, k := range slices.Concat(own[:min(len(own), 1)], rivals) {
 		if err == nil {

@@ -126,7 +126,7 @@ func (op *Prepare) reserve(t *txn, to side, name string) {
 	ino := op.Image.Inode.Ino
 	tr := Transfer{
 		ID: TransferID{t.info.Container, t.id}, Time: t.now, generation: op.generation, digest: op.Image.digest(), stamp: t.stamp,
-		From: Link{ino, op.Rename.FromDir, op.Rename.FromName}, To: Link{ino, to.dir.Ino, name},
+		From: linkOf(ino, op.Rename.FromDir, op.Rename.FromName), To: linkOf(ino, to.dir.Ino, name),
 	}
 	t.put(t.id.key(transfers), tr.code)
 	t.put(t.id.key(parcels), p.code)

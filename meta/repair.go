@@ -153,7 +153,7 @@ func (op *Concede) apply(t *txn) error {
 	for range n.Links {
 		at, _, err := t.nameOf(n.Ino, 0)
 		if err = errors.Join(err, t.unlink(at)); err == nil && kept.Ino != 0 {
-			err = t.link(Link{kept.Ino, at.Dir, at.Name})
+			err = t.link(linkOf(kept.Ino, at.Dir, at.Name))
 		}
 		if err != nil {
 			return err

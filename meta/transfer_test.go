@@ -24,7 +24,7 @@ func TestAFileLeavesAndComesBack(t *testing.T) {
 		t.Errorf("%+v left %+v, %v", n, left, err)
 	}
 	for _, change := range []Change{
-		&Write{Ino: was.Ino, Base: was.Version}, &SetAttr{Ino: was.Ino}, &Link{was.Ino, Root, "l"}, &SetLock{Ino: was.Ino},
+		&Write{Ino: was.Ino, Base: was.Version}, &SetAttr{Ino: was.Ino}, &Link{Ino: was.Ino, Dir: Root, Name: "l"}, &SetLock{Ino: was.Ino},
 	} {
 		w.all[1].want(ErrElsewhere, 1, change)
 	}
@@ -120,7 +120,7 @@ func TestWhatDependsOnADecisionWaitsForIt(t *testing.T) {
 	first, second := w.prepare("f", "two/v"), w.prepare("g", "two/d/g")
 	for _, change := range []Change{
 		&Create{Dir: d, Name: "g", Mode: TypeDir}, &Remove{Dir: TopOf(2), Name: "d", IsDir: true}, &Remove{Dir: TopOf(2), Name: "v"},
-		&Write{Ino: v.Ino, Base: v.Version}, &Link{v.Ino, d, "l"}, new(w.rename("two/other", "two/v", Replace)),
+		&Write{Ino: v.Ino, Base: v.Version}, &Link{Ino: v.Ino, Dir: d, Name: "l"}, new(w.rename("two/other", "two/v", Replace)),
 	} {
 		c.want(ErrInDoubt, 1, change)
 	}

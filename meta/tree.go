@@ -151,7 +151,7 @@ func (t Tree) Place(ino Ino) (Link, error) {
 
 func (t Tree) placeOf(n Inode) (Link, error) {
 	if n.Links == 0 {
-		return Link{n.Ino, n.Parent, n.name}, nil
+		return linkOf(n.Ino, n.Parent, n.name), nil
 	}
 	name, _, err := t.nameOf(n.Ino, 0)
 	return name, err

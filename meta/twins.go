@@ -69,7 +69,7 @@ func (t *txn) part(n Inode, dir Ino, name string, of party) error {
 	})
 	for i := 0; i < len(all) && err == nil; i++ {
 		if of(all[i].naming) && n.entries <= maxParted-t.parted {
-			err = t.as(all[i].naming, func() error { return t.partFrom(n, Link{all[i].ino, dir, name}, of) })
+			err = t.as(all[i].naming, func() error { return t.partFrom(n, linkOf(all[i].ino, dir, name), of) })
 		}
 	}
 	return err
@@ -101,7 +101,7 @@ func (t *txn) reclaim(ino, from Ino, of party) error {
 	t.parted += source.entries
 	list, err := t.List(from, 0, math.MaxInt)
 	for i := 0; i < len(list) && err == nil; i++ {
-		err = t.reclaimEntry(Link{list[i].Ino, from, list[i].Name}, dir, of)
+		err = t.reclaimEntry(linkOf(list[i].Ino, from, list[i].Name), dir, of)
 	}
 	return err
 }
@@ -125,7 +125,7 @@ func (t *txn) reclaimEntry(at Link, dir Inode, of party) error {
 	if !of(given) {
 		return t.part(n, dir.Ino, wanted, of)
 	}
-	if err := t.relink(at, Link{n.Ino, dir.Ino, wanted}); err != nil {
+	if err := t.relink(at, linkOf(n.Ino, dir.Ino, wanted)); err != nil {
 		return err
 	}
 	if err := t.part(n, at.Dir, wanted, of.others()); err != nil {
