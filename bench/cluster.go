@@ -31,7 +31,8 @@ func (b *bench) withCluster(ctx context.Context, results *column, use func(*clus
 		if i < b.sites {
 			c.worker = n
 		} else {
-			c.edge, n.name = n, "edge"
+			// It has to see at once what the worker has written.
+			c.edge, n.name, n.flags = n, "edge", append(n.flags, "--consistency", "strong")
 		}
 		c.nodes = append(c.nodes, n)
 	}
