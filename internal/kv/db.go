@@ -35,8 +35,9 @@ type Options struct {
 // Once a write to its journal has failed it takes no more until it is reopened.
 type DB struct {
 	reader
-	level *leveldb.DB
-	files *files
+	level    *leveldb.DB
+	files    *files
+	sections sections
 }
 
 // Open opens the database in dir, making it if there is none. The caller sees
@@ -46,9 +47,10 @@ func Open(fs disk.FS, dir string, opts Options) (*DB, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open database %q: %w", dir, err)
 	}
+	bufferBytes := cmp.Or(opts.WriteBufferBytes, defaultWriteBufferBytes)
 	level, err := leveldb.Open(files, &opt.Options{
 		BlockCacheCapacity:     cmp.Or(opts.CacheBytes, defaultCacheBytes),
-		WriteBuffer:            cmp.Or(opts.WriteBufferBytes, defaultWriteBufferBytes),
+		WriteBuffer:            bufferBytes,
 		OpenFilesCacheCapacity: maxOpenTables,
 		Filter:                 filter.NewBloomFilter(bloomBitsPerKey),
 		// A transaction bypasses the journal, and so could outlive earlier batches.
@@ -62,12 +64,16 @@ func Open(fs disk.FS, dir string, opts Options) (*DB, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open database %q: %w", dir, err)
 	}
-	return &DB{reader{level}, level, files}, nil
+	return &DB{reader{level}, level, files, sections{renewalBytes: bufferBytes, current: map[string][]*section{}}}, nil
 }
 
 // Write applies a batch atomically. It then survives the death of the process,
 // but not a power loss before the next Sync.
-func (db *DB) Write(b *Batch) error { return db.level.Write(&b.changes, nil) }
+func (db *DB) Write(b *Batch) error {
+	db.sections.begin(b)
+	defer db.sections.end(b, db.level)
+	return db.level.Write(&b.changes, nil)
+}
 
 // Sync makes every batch written so far durable. It holds up no Write, and
 // costs nothing if there has been none.
@@ -92,7 +98,7 @@ func (db *DB) DeleteSome(prefix, from []byte) (next []byte, err error) {
 	return next, db.Write(&b)
 }
 
-// Snapshot returns the present contents.
+// Snapshot returns the present contents. Until it is released no space is freed.
 func (db *DB) Snapshot() (Snapshot, error) {
 	s, err := db.level.GetSnapshot()
 	if err != nil {
