@@ -143,9 +143,9 @@ func (s *Store) Claimed(c Claim, after chunk.Hash, visit func(h chunk.Hash, byte
 	})
 }
 
-// Release ends an owner's claims up to and including one, and calls before for each
-// blob while that is still claimed. A power loss may give them back, as after Unmark.
-func (s *Store) Release(through Claim, before func(chunk.Hash) error) (err error) {
+// Release ends an owner's claims up to and including one. It first asks ends of each,
+// while its blob is still claimed. A power loss may give them back, as after Unmark.
+func (s *Store) Release(through Claim, ends func(Claim, chunk.Hash) (bool, error)) (err error) {
 	s.evictMu.Lock()
 	defer s.evictMu.Unlock()
 	from, due := s.raiseFloor(through)
@@ -164,8 +164,11 @@ func (s *Store) Release(through Claim, before func(chunk.Hash) error) (err error
 	err = s.scanRange(prefix, from.prefix(), through.key(last), func(page []pair) error {
 		for _, p := range page {
 			c, h := Claim{through.Owner, binary.BigEndian.Uint64(p.key[len(prefix):])}, chunk.Hash(p.key[len(prefix)+8:])
-			if err := before(h); err != nil {
+			if ended, err := ends(c, h); err != nil {
 				return err
+			} else if !ended {
+				s.lowerFloor(c)
+				continue
 			}
 			if err := s.update(h, func(e entry) error { return s.setClaim(c, h, e, false) }); err != nil {
 				return err

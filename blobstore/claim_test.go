@@ -25,7 +25,7 @@ func (f fixture) claim(c Claim, data []byte) {
 
 func (f fixture) release(through Claim) {
 	f.t.Helper()
-	must(f.t, f.Release(through, func(chunk.Hash) error { return nil }))
+	must(f.t, f.Release(through, always))
 }
 
 // auditClaims checks the owners' accounts, and counts the claims on each blob.
@@ -73,6 +73,8 @@ func TestABlobStaysUntilItsLastClaimEnds(t *testing.T) {
 	}
 }
 
+func always(Claim, chunk.Hash) (bool, error) { return true, nil }
+
 func TestNoClaimIsPassedOver(t *testing.T) {
 	f := open(t, disktest.New(), 0)
 	defer f.close()
@@ -83,7 +85,8 @@ func TestNoClaimIsPassedOver(t *testing.T) {
 	f.release(claim(1, 5))
 	f.claim(claim(1, 2), early) // behind a release
 	failure := errors.New("not now")
-	wantError(t, f.Release(claim(1, 5), func(chunk.Hash) error { return failure }), failure)
+	wantError(t, f.Release(claim(1, 5), func(Claim, chunk.Hash) (bool, error) { return true, failure }), failure)
+	must(t, f.Release(claim(1, 5), func(Claim, chunk.Hash) (bool, error) { return false, nil }))
 	f.want(early, Claimed)
 	f.release(claim(1, 5))
 	f.want(early, 0)

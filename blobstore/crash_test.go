@@ -43,7 +43,7 @@ func (w *workload) step(f fixture) (err error) {
 		for i := range through + 1 {
 			w.lose(i, Claimed)
 		}
-		err = f.Release(claim(1, uint64(through)), func(chunk.Hash) error { return nil })
+		err = f.Release(claim(1, uint64(through)), always)
 	case n >= 20:
 		why = Claimed
 		gained, err = f.Claim(claim(1, uint64(i)), h)

@@ -137,7 +137,7 @@ func TestAnAbandonedOpLeavesItsBlobsUnsent(t *testing.T) {
 	})
 }
 
-func TestClaimsEndWithoutACommitOnlyWhenTold(t *testing.T) {
+func TestClaimsEndWithoutACommitOnlyWithTheirContainer(t *testing.T) {
 	withEdges(t, func(t *testing.T, c *cluster, core, a, b *node) {
 		p := noise("a", 3, kib)
 		ops := []meta.OpID{a.issueNew(1, p[0]), a.issueNew(2, p[1]), a.issueNew(3, p[2])}
@@ -147,8 +147,6 @@ func TestClaimsEndWithoutACommitOnlyWhenTold(t *testing.T) {
 		settle()
 		core.want(blobstore.Held, p[1])
 		core.want(blobstore.Claimed, p[2])
-		must(t, core.Release(a.id, 3))
-		core.want(0, p[2])
 
 		b.wantCarried(a, ops[2:], nil, noBudget, 1, nil)
 		must(t, b.Detach(c.top.id))
@@ -220,7 +218,7 @@ func TestSmallBlobsTravelInTheParcel(t *testing.T) {
 }
 
 func TestCarryingIsBounded(t *testing.T) {
-	withEdges(t, func(t *testing.T, _ *cluster, _, a, b *node) {
+	withEdges(t, func(t *testing.T, c *cluster, _, a, b *node) {
 		b.restart(func(c *Config) { c.CarryBytes = 300 * kib })
 		p := noise("a", 4, 100*kib)
 		ops := []meta.OpID{a.issueNew(1, p[0]), a.issueNew(2, p[1]), a.issueNew(3, p[2]), a.issueNew(4, p[3])}
@@ -229,7 +227,8 @@ func TestCarryingIsBounded(t *testing.T) {
 		b.wantAbsent(p[2:]...)
 		b.wantCarried(a, ops, nil, noBudget, 3, ErrOverBudget)
 		b.wantAbsent(p[3])
-		must(t, b.Release(a.id, 1))
+		c.top.pass(ops[0])
+		settle()
 		b.wantCarried(a, ops[3:], nil, 100*kib, 1, nil)
 	})
 }

@@ -24,26 +24,21 @@ func claimOf(in ident.Container, op meta.OpID) blobstore.Claim {
 // reports whether all are. It uses no network, and is durable after Sync.
 func (c *Container) Claim(ctx context.Context, op meta.OpID, need Need) (complete bool, err error) {
 	defer c.pinned.woken.raise() // the op may have committed already
-	return c.s.markLocal(ctx, need, func(blob chunk.Hash) (bool, error) { return c.s.store.Claim(claimOf(c.id, op), blob) })
-}
-
-// Release gives up the blobs of an origin's ops, up to and including one, that will
-// not commit by way of this node. Those of ops that commit need no call.
-func (c *Container) Release(origin ident.Node, through uint64) error {
-	return c.s.release(claimOf(c.id, meta.OpID{Origin: origin, Seq: through}), func(chunk.Hash) error { return nil })
-}
-
-func (s *Service) release(through blobstore.Claim, before func(chunk.Hash) error) error {
-	return s.store.Release(through, func(blob chunk.Hash) error {
-		s.trimSoon() // which waits for the store to finish
-		return before(blob)
+	return c.s.markLocal(ctx, need, func(blob chunk.Hash) (bool, error) {
+		found, err := c.s.store.Claim(claimOf(c.id, op), blob)
+		if err == nil {
+			c.s.unsent.handOver(blob, c.id)
+		}
+		return found, err
 	})
 }
 
 func (s *Service) releaseClaims(id ident.Container) (err error) {
+	defer s.trimSoon()
+	all := func(blobstore.Claim, chunk.Hash) (bool, error) { return true, nil }
 	for owner := range s.store.Owners() {
 		if owner.Container == id {
-			err = errors.Join(err, s.release(blobstore.Claim{Owner: owner, Seq: math.MaxUint64}, func(chunk.Hash) error { return nil }))
+			err = errors.Join(err, s.store.Release(blobstore.Claim{Owner: owner, Seq: math.MaxUint64}, all))
 		}
 	}
 	return err
@@ -53,22 +48,22 @@ func (s *Service) releaseClaims(id ident.Container) (err error) {
 // ends them. The pins' follower passes those ops in between, so that content under a
 // pin is never without a reason to stay.
 func (c *Container) noteCommitted() (release func()) {
-	var committed []blobstore.Claim
+	committed := map[blobstore.Owner]meta.Origin{}
 	var failure error
 	for owner := range c.s.store.Owners() {
 		if owner.Container == c.id {
 			failure = errors.Join(failure, c.replica.Read(func(t meta.Tree) error {
 				origin, err := t.Origin(owner.Origin)
 				if err == nil {
-					committed = append(committed, blobstore.Claim{Owner: owner, Seq: origin.Seq})
+					committed[owner] = origin
 				}
 				return err
 			}))
 		}
 	}
 	return func() {
-		for _, through := range committed {
-			failure = errors.Join(failure, c.releaseCommitted(through))
+		for owner, origin := range committed {
+			failure = errors.Join(failure, c.releaseCommitted(owner, origin))
 		}
 		if failure != nil && c.life.Err() == nil {
 			c.s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "container", c.id, "error", failure)
@@ -76,19 +71,23 @@ func (c *Container) noteCommitted() (release func()) {
 	}
 }
 
-func (c *Container) releaseCommitted(through blobstore.Claim) error {
-	own := through.Origin == c.s.config.Self
+func (c *Container) releaseCommitted(owner blobstore.Owner, origin meta.Origin) error {
+	own := owner.Origin == c.s.config.Self
 	holder, secured := c.isHolder(), own && !c.metLoss.Load()
-	err := c.s.release(through, func(blob chunk.Hash) (err error) {
-		if holder { // its follower may not have got here yet, and would have to fetch the blob back
+	err := c.s.store.Release(blobstore.Claim{Owner: owner, Seq: origin.Seq}, func(claim blobstore.Claim, blob chunk.Hash) (_ bool, err error) {
+		if origin.Awaits(claim.Seq) {
+			return false, nil // the log went on without it after a failover, and this may be the only copy
+		}
+		c.s.trimSoon() // which waits for the store to finish
+		if holder {    // its follower may not have got here yet, and would have to fetch the blob back
 			_, err = c.s.store.Mark(blob, blobstore.Held)
 		}
 		if err == nil && secured {
-			err = c.sent(blob)
+			err = c.s.unmarkUnauthored(blob)
 		}
-		return errors.Join(err, c.life.Err())
+		return true, errors.Join(err, c.life.Err())
 	})
-	if _, waiting := c.s.store.Owners()[through.Owner]; own && !secured && !waiting {
+	if _, waiting := c.s.store.Owners()[owner]; own && !secured && !waiting {
 		c.metLoss.Store(false)
 	}
 	return err

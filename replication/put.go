@@ -39,7 +39,7 @@ func (c *Container) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
 	}
 	blob, err := s.store.Put(data, why)
 	if err == nil && why == blobstore.Unsent {
-		_, err = c.protect(blob, why)
+		_, err = c.protect(blob, why, true)
 	}
 	if err != nil || len(holders) == 0 {
 		return blob, err
@@ -110,7 +110,7 @@ func (c *Container) Reclaim(ctx context.Context, r, old chunk.Recipe) (complete 
 	if err != nil {
 		return false, err
 	}
-	return c.s.markLocal(ctx, Need{r, old}, func(blob chunk.Hash) (bool, error) { return c.protect(blob, why) })
+	return c.s.markLocal(ctx, Need{r, old}, func(blob chunk.Hash) (bool, error) { return c.protect(blob, why, false) })
 }
 
 // markLocal calls mark for each blob of a need that can be named without the network,

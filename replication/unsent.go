@@ -25,11 +25,22 @@ type unsent struct {
 	// authors say which containers have yet to secure a blob. They only spare a
 	// container from fetching it back: a mark never goes before the blob is
 	// durable on the voters of one. So they may be forgotten.
-	authors map[chunk.Hash][]ident.Container
+	authors map[chunk.Hash][]author
+}
+
+// author is a container that has written a blob, and how often, less the claims since.
+type author struct {
+	id     ident.Container
+	writes int
+}
+
+// find returns the place of a container among a blob's authors, or -1. It needs u.mu held.
+func (u *unsent) find(blob chunk.Hash, id ident.Container) int {
+	return slices.IndexFunc(u.authors[blob], func(a author) bool { return a.id == id })
 }
 
 func (s *Service) loadUnsent() error {
-	s.unsent.writers, s.unsent.authors = map[ident.Container]bool{}, map[chunk.Hash][]ident.Container{}
+	s.unsent.writers, s.unsent.authors = map[ident.Container]bool{}, map[chunk.Hash][]author{}
 	names, err := s.config.Disk.List(".")
 	for _, name := range names {
 		var id ident.Container
@@ -59,8 +70,9 @@ func (c *Container) writerReason(members Members, onlyCopy bool) (blobstore.Reas
 	return blobstore.Unsent, nil
 }
 
-// protect marks a blob that the container has written, and reports whether it is here.
-func (c *Container) protect(blob chunk.Hash, why blobstore.Reason) (found bool, err error) {
+// protect marks a blob that the container has written, just now or some time ago, and
+// reports whether it is here.
+func (c *Container) protect(blob chunk.Hash, why blobstore.Reason, now bool) (found bool, err error) {
 	if why == blobstore.Unsent {
 		u := &c.s.unsent
 		u.mu.Lock()
@@ -68,8 +80,10 @@ func (c *Container) protect(blob chunk.Hash, why blobstore.Reason) (found bool, 
 		if len(u.authors) >= maxAuthored {
 			clear(u.authors)
 		}
-		if !slices.Contains(u.authors[blob], c.id) {
-			u.authors[blob] = append(u.authors[blob], c.id)
+		if i := u.find(blob, c.id); i < 0 {
+			u.authors[blob] = append(u.authors[blob], author{c.id, 1})
+		} else if now {
+			u.authors[blob][i].writes++
 		}
 	}
 	return c.s.store.Mark(blob, why)
@@ -106,9 +120,31 @@ func (c *Container) sent(blob chunk.Hash) error {
 	return c.s.store.Unmark(blob, blobstore.Unsent)
 }
 
+// handOver notes that a claim now answers for one of a container's writes of a blob.
+// Any other is of a draft, which needs the mark to outlast that claim.
+func (u *unsent) handOver(blob chunk.Hash, id ident.Container) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if i := u.find(blob, id); i >= 0 {
+		if u.authors[blob][i].writes--; u.authors[blob][i].writes == 0 {
+			u.disown(blob, id)
+		}
+	}
+}
+
+// unmarkUnauthored is sent for a blob whose claim is ending.
+func (s *Service) unmarkUnauthored(blob chunk.Hash) error {
+	s.unsent.mu.Lock()
+	defer s.unsent.mu.Unlock()
+	if len(s.unsent.authors[blob]) > 0 {
+		return nil
+	}
+	return s.store.Unmark(blob, blobstore.Unsent)
+}
+
 // disown takes a container from a blob's authors, and reports whether any are left. It needs u.mu held.
 func (u *unsent) disown(blob chunk.Hash, id ident.Container) (left bool) {
-	others := slices.DeleteFunc(u.authors[blob], func(c ident.Container) bool { return c == id })
+	others := slices.DeleteFunc(u.authors[blob], func(a author) bool { return a.id == id })
 	if u.authors[blob] = others; len(others) == 0 {
 		delete(u.authors, blob)
 	}
