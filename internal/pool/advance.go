@@ -2,6 +2,7 @@ package pool
 
 import (
 	"errors"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
@@ -41,6 +42,8 @@ func (p *Pool) Advance(state kv.Snapshot, index uint64, foreign bool) error {
 		p.set.enter(p)
 	} else if p.view != nil && p.waiting() == 0 {
 		p.show(p.newView())
+	} else if p.view != nil && p.view.passedAt.IsZero() {
+		p.view.passedAt = time.Now()
 	}
 	if len(p.runs) > 0 {
 		p.ring(p.untidy)
@@ -110,6 +113,12 @@ func (p *Pool) learnOutcomes(tree meta.Tree, from, through uint64) error {
 		}
 	}
 	return err
+}
+
+func (p *Pool) occupied() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.runs) > 0
 }
 
 // waiting returns about how many ops have yet to commit, and zero only if none has.

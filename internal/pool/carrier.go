@@ -20,6 +20,8 @@ const (
 	// stepInTurns ticks more, so that not all who have them start at once.
 	stepInDelay = resendDelay
 	stepInTurns = 8
+	// skipPatience is how long own ops wait for another origin to go on after a failover.
+	skipPatience = 2 * time.Minute
 )
 
 // carrier proposes the pool's ops by rank, without waiting for one command before it
@@ -33,9 +35,8 @@ type carrier struct {
 	log      Log
 	lanes    map[ident.Node]*lane
 	securing sync.WaitGroup
-	// doubted has the files of abandoned ops, until the pool is next empty. What
-	// later ops share with those was never made durable.
-	doubted map[meta.Ino]bool
+	// abandoned has the ops whose content this node has given up, until the pool is next empty.
+	abandoned map[meta.OpID]bool
 
 	// As of the last look.
 	now   time.Time
@@ -44,7 +45,7 @@ type carrier struct {
 }
 
 func (p *Pool) carry(ctx context.Context, log Log) error {
-	c := carrier{p: p, log: log, lanes: map[ident.Node]*lane{}, doubted: map[meta.Ino]bool{}}
+	c := carrier{p: p, log: log, lanes: map[ident.Node]*lane{}, abandoned: map[meta.OpID]bool{}}
 	defer c.securing.Wait()
 	defer c.stop()
 	leaderChanged := log.LeaderChanged()
@@ -56,11 +57,16 @@ func (p *Pool) carry(ctx context.Context, log Log) error {
 			for _, l := range c.lanes {
 				c.retract(l)
 				l.probing, l.delay = false, resendDelay
+				for _, s := range l.queue {
+					s.expire() // the leader may be that of a failover which the state does not show yet
+				}
 			}
 			continue
 		}
 		if !connected {
-			c.stop()
+			if c.stop(); p.occupied() {
+				timer = time.After(retryDelay) // a link can come back with no change of leader
+			}
 		} else if err := c.step(ctx); err != nil {
 			return err
 		} else if len(c.lanes) > 0 {
@@ -126,7 +132,7 @@ func (c *carrier) look() bool {
 	if len(c.lanes) > 0 {
 		c.state = p.state.Hold()
 	} else if p.waiting() == 0 {
-		clear(c.doubted)
+		clear(c.abandoned)
 	}
 	p.mu.Unlock()
 	if moved {

@@ -161,6 +161,7 @@ func TestAStuckOpHoldsUpOnlyWhatBuildsOnIt(t *testing.T) {
 			equal(t, "the rest", strings.HasSuffix(n.committed(), "u/ v/ w/ x/ y/ z/"), true)
 			equal(t, "own ops", n.Status().Own, 1)
 			equal(t, "view", n.tree(), "d/ d/f:1 d/g:2 later/ u/ v/ w/ x/ y/ z/")
+			equal(t, "stalled", errors.Is(n.Status().Stalled, failure), !errors.Is(failure, errHangs))
 			equal(t, "few commands", len(n.proposed()) < 10, true)
 			if errors.Is(failure, errHangs) {
 				return

@@ -62,7 +62,10 @@ func (p *Pool) Inherit(left []Entry, lastSeq uint64, lastIno meta.Ino) error {
 	if err := p.inherit(left, lastSeq, lastIno); err != nil {
 		return err
 	}
-	return p.Sync()
+	if err := p.Sync(); err != nil {
+		return err
+	}
+	return p.db.Sync() // the numbers may be all that is new
 }
 
 func (p *Pool) inherit(left []Entry, lastSeq uint64, lastIno meta.Ino) error {
@@ -88,8 +91,10 @@ func (p *Pool) inherit(left []Entry, lastSeq uint64, lastIno meta.Ino) error {
 			return err
 		}
 	}
-	if lastSeq <= p.ledger.seq && lastIno <= p.ledger.ino {
-		return nil
+	// The ledger in memory may have its numbers from a state that is yet to be lost.
+	var stored ledger
+	if err := load(p.db, ledgers.key(p.id), stored.code); err != nil || lastSeq <= stored.seq && lastIno <= stored.ino {
+		return err
 	}
 	ed := p.edit()
 	ed.ledger.seq, ed.ledger.ino = max(p.ledger.seq, lastSeq), max(p.ledger.ino, lastIno)

@@ -33,10 +33,11 @@ const MaxOwnOps = 2_000_000
 // limits bound one pool. The blob store bounds the content that is carried.
 type limits struct {
 	ownOps, carriedOps, carriedRecordBytes int64
-	viewBytes                              int // in memory
+	viewBytes                              int   // in memory
+	slowViewOps                            int64 // a view of so many is too slow to rebuild for each op
 }
 
-var defaultLimits = limits{ownOps: MaxOwnOps, carriedOps: 250_000, carriedRecordBytes: 256 << 20, viewBytes: 2 << 20}
+var defaultLimits = limits{ownOps: MaxOwnOps, carriedOps: 250_000, carriedRecordBytes: 256 << 20, viewBytes: 2 << 20, slowViewOps: 2048}
 
 // ErrGone reports a pool that has been closed or erased, or has no state yet.
 var ErrGone = errors.New("the container is not open on this node")

@@ -42,7 +42,9 @@ func (c *carrier) propose(ctx context.Context, lanes []*lane) error {
 		case s.attempt.err != nil:
 			c.failed(l, s)
 		default:
-			c.send(l, s, skips)
+			if err := c.send(ctx, l, s, skips); err != nil {
+				return err
+			}
 		}
 	}
 }
@@ -67,8 +69,9 @@ func (c *carrier) due(l *lane, s *shipment) (due, skips bool, _ error) {
 	if !hole && !skips && !skipped {
 		return true, false, err
 	}
-	// To go on without an origin's ops is for that origin, unless the log has done so already.
-	entitled := !hole || skipped || c.speaksFor(l)
+	// To go on without an origin's ops is for that origin, unless the log has done so already,
+	// or it keeps this node waiting. If it has them after all, they commit out of order.
+	entitled := !hole || skipped || c.speaksFor(l) || c.holdsUpOwn(l) && c.now.Sub(l.movedAt) >= skipPatience
 	due = entitled && c.forte.Generation != 0 && !l.inFlight() && !slices.ContainsFunc(unmet, c.carries) && c.p.cfg.MaySkip()
 	return due, true, err
 }
@@ -84,11 +87,25 @@ func (c *carrier) speaksFor(l *lane) bool {
 	return l.origin == c.p.self || c.p.set.opts.Removed(l.origin)
 }
 
-func (c *carrier) send(l *lane, s *shipment, skips bool) {
+// holdsUpOwn reports whether this node's ops are in a lane, or wait for it.
+func (c *carrier) holdsUpOwn(l *lane) bool {
+	own := c.lanes[c.p.self]
+	return own != nil && (own == l || own.buildsOn(l, func(*shipment) bool { return true }))
+}
+
+// send proposes a shipment, unless it turns out to need more blobs than were secured.
+func (c *carrier) send(ctx context.Context, l *lane, s *shipment, skips bool) error {
+	if more, err := c.dropUnfounded(s, l.run.applied); err != nil {
+		return err
+	} else if more {
+		c.secure(ctx, s)
+		return nil
+	}
 	cmd := s.command(l.run.applied)
 	cmd.Seen, cmd.Skips, cmd.More = l.run.applied, skips, s.through() < l.run.last
 	c.log.Propose(cmd.Encode())
 	s.proposedAt, l.sent = c.now, max(l.sent, s.through())
+	return nil
 }
 
 // failed deals with a lane's next shipment, whose blobs could not be secured.
@@ -99,10 +116,10 @@ func (c *carrier) failed(l *lane, s *shipment) {
 		l.queue = slices.Replace(l.queue, i, i+1, s.halves()...)
 		l.unload(0, slices.IndexFunc(l.queue, func(s *shipment) bool { return s.through() > l.run.applied }))
 	case lost && c.speaksFor(l): // to others it may only seem lost
-		c.doubted[fileOf(s.first().Op.Change)] = true
+		c.abandoned[s.first().ID()] = true
 		s.first().Op.Change, s.attempt = &meta.Abandon{}, nil
 		l.cut(i + 1)
-	case l.origin == c.p.self:
+	case c.holdsUpOwn(l):
 		c.p.stalled(err)
 		s.attempt, l.retryAt = nil, c.now.Add(retryDelay)
 	default:

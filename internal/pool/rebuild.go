@@ -16,6 +16,9 @@ const (
 	// they use a small share of a core however many ops wait.
 	restPerOp = 200 * time.Microsecond
 	minRest   = 10 * time.Millisecond
+	// oldBaseLife is how long a view stays on an old state when there is no news. That
+	// keeps the database from freeing space, and a restart from resuming the view.
+	oldBaseLife = 30 * time.Second
 
 	// maxLaidLocked is how many ops a rebuild may lay while calls wait for it.
 	maxLaidLocked = 128
@@ -25,17 +28,22 @@ const (
 
 var errOvertaken = errors.New("every op has committed meanwhile")
 
-// restBeforeRebuild reports whether the view should be rebuilt, and how long after the
-// last time. Own ops that commit as foreseen change nothing that it shows. It sheds them
-// when they are half of it, so draining a pool lays each op about once more.
-func (p *Pool) restBeforeRebuild() (rest time.Duration, stale bool) {
+// nextRebuild reports whether the view is to be rebuilt, and when. Own ops that commit
+// as foreseen change nothing that it shows. It sheds them when they are half of it, so
+// draining a pool lays each op about once more.
+func (p *Pool) nextRebuild(last time.Time) (at time.Time, wanted bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.view == nil {
-		return 0, false
+	v := p.view
+	if v == nil {
+		return at, false
 	}
 	waiting := p.waiting()
-	return max(time.Duration(waiting)*restPerOp, minRest), p.view.news != p.news || p.view.ops-waiting >= max(waiting, minDeadOps)
+	rest := max(time.Duration(waiting)*restPerOp, minRest)
+	if v.news != p.news || v.ops-waiting >= max(waiting, minDeadOps) {
+		return last.Add(rest), true
+	}
+	return v.passedAt.Add(rest + oldBaseLife), !v.passedAt.IsZero()
 }
 
 // builder lays ops on a view that nobody reads yet.
@@ -87,6 +95,9 @@ func (b *builder) finish(left merge) error {
 	if err := b.lay(left, func() error { return nil }); err != nil {
 		b.p.discard(b.view)
 		return err
+	}
+	if b.view.forte != b.p.forte {
+		b.view.passedAt = time.Now()
 	}
 	b.p.show(b.view)
 	for _, ino := range b.moved {

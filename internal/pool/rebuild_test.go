@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/meta"
 )
 
 // slowState holds up whoever reads an inode.
@@ -69,5 +70,63 @@ func TestARebuildGivesWayOnceEverythingHasCommitted(t *testing.T) {
 		pass(time.Second)
 		equal(t, "view", a.tree(), "first/ second/ theirs/ third/")
 		equal(t, "own ops", a.Status().Own, 1)
+	})
+}
+
+func TestALargeViewShowsAnOpBeforeItIsInItsPlace(t *testing.T) {
+	simulate(t, func(t *testing.T, c *core) {
+		a, b := c.join(1), c.join(2, func(n *node) { n.limits.slowViewOps = 2 })
+		a.file(top, "f", 1)
+		b.mkdir(top, "d")
+		b.file(top, "f", 2)
+		b.give(a)
+		b.halt() // and so its rebuilds
+		equal(t, "ops", a.give(b), 2)
+		equal(t, "entries at once", len(strings.Fields(b.tree())), 3)
+		b.stop()
+		b.start()
+		pass(time.Second)
+		equal(t, "views", b.tree(), a.tree())
+	})
+}
+
+func TestAnOpThatWasShownEarlyIsPutInItsPlace(t *testing.T) {
+	simulate(t, func(t *testing.T, c *core) {
+		a, b := c.join(1), c.join(2, func(n *node) { n.limits.slowViewOps = 2 })
+		a.file(top, "f", 1)
+		b.mkdir(top, "d")
+		b.file(top, "f", 2)
+		b.give(a)
+		a.give(b)
+		pass(time.Second)
+		equal(t, "views", b.tree(), a.tree())
+	})
+}
+
+func TestAViewLeavesAnOldStateEvenWithoutNews(t *testing.T) {
+	simulate(t, func(t *testing.T, c *core) {
+		a := c.join(1, spillsAtOnce)
+		for i := range 20 {
+			a.mkdir(top, fmt.Sprint(i))
+		}
+		c.commit(meta.Command{Origin: 1, Ops: []meta.Op{a.offer(c.join(2))[0].Op}}.Encode())
+		changes := a.changes
+		a.catchUp()
+		pass(2 * oldBaseLife)
+		equal(t, "changes", a.changes, changes)
+		edition := a.edition()
+		pass(time.Hour)
+		a.stop()
+		a.start()
+		equal(t, "the view that a restart resumes", a.edition(), edition)
+	})
+}
+
+func TestALinkCountsAsAMove(t *testing.T) {
+	simulate(t, func(t *testing.T, c *core) {
+		a := c.join(1)
+		f := a.file(top, "f", 1)
+		a.issue(&meta.Link{Dir: top, Name: "g", Ino: f})
+		equal(t, "moved", fmt.Sprint(a.blobs.moved), fmt.Sprint([]meta.Ino{f}))
 	})
 }

@@ -187,16 +187,8 @@ func (n *node) forgetState() {
 	n.index = 0
 }
 
-type snapshot struct {
-	kv.Reader
-	whole kv.Snapshot
-}
-
-func (s snapshot) Release() { s.whole.Release() }
-
 func (n *node) advance(foreign bool) {
-	whole, err := n.db.Snapshot()
-	var state kv.Snapshot = snapshot{kv.Prefixed(whole, statePrefix), whole}
+	state, err := n.db.SnapshotOf(statePrefix)
 	if n.wrap != nil {
 		state = n.wrap(state)
 	}
@@ -215,6 +207,11 @@ func (n *node) connect(online bool) {
 		n.leader = make(chan struct{})
 		n.fed.ring()
 	}
+}
+
+// relink changes whether the leader is in reach, and not who it is.
+func (n *node) relink(online bool) {
+	n.locked(func() { n.online = online })
 }
 
 func (n *node) Propose(command []byte) {

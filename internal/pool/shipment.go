@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
@@ -55,6 +54,13 @@ func (s *shipment) expired(now time.Time) bool {
 	return isClosed(a.done) && len(a.holders) > 0 && now.Sub(a.at) > receiptLife
 }
 
+// expire has blobs that are secured by now secured again.
+func (s *shipment) expire() {
+	if s.attempt != nil && isClosed(s.attempt.done) {
+		s.attempt.at = time.Time{}
+	}
+}
+
 func (s *shipment) cancel() {
 	if s.attempt != nil {
 		s.attempt.cancel()
@@ -75,9 +81,6 @@ func (c *carrier) secure(ctx context.Context, s *shipment) {
 	var needs []replication.Need
 	for _, e := range s.entries {
 		if need, ok := e.Need(); ok {
-			if c.doubted[fileOf(e.Op.Change)] {
-				need.Old = chunk.Recipe{}
-			}
 			needs = append(needs, need)
 		}
 	}
@@ -94,17 +97,6 @@ func (c *carrier) secure(ctx context.Context, s *shipment) {
 		close(a.done)
 		c.p.loadable.ring()
 	})
-}
-
-// fileOf returns the file whose content a change with a need builds on.
-func fileOf(change meta.Change) meta.Ino {
-	switch change := change.(type) {
-	case *meta.Write:
-		return change.Ino
-	case *meta.Fork:
-		return change.Of
-	}
-	return 0
 }
 
 // command returns a shipment that is secured, less the ops up to one.

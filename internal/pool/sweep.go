@@ -22,8 +22,8 @@ func (p *Pool) tidy(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		rest, stale := p.restBeforeRebuild()
-		switch rest -= time.Since(rebuiltAt); {
+		at, stale := p.nextRebuild(rebuiltAt)
+		switch rest := time.Until(at); {
 		case stale && rest <= 0:
 			if err := p.rebuild(ctx); err != nil {
 				return err

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"sync/atomic"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -21,6 +22,7 @@ type view struct {
 	news    uint64 // Pool.news, as far as it has taken that in
 
 	sessions meta.Sessions // nil until they are needed
+	passedAt time.Time     // when a newer state first came, if one has
 	replaced atomic.Bool
 }
 
@@ -115,7 +117,7 @@ func (e *Entry) moved() meta.Ino {
 	return 0
 }
 
-// layLast lays an op that ranks above all in the view, if there is one.
+// layLast lays an op after all that are in the view, if there is one.
 func (p *Pool) layLast(e *Entry) error {
 	if p.view == nil {
 		return nil
@@ -127,14 +129,16 @@ func (p *Pool) layLast(e *Entry) error {
 	return p.extend(e, trial)
 }
 
-// layForeign lays an op now if it ranks last and the view has all that it builds on.
-// Otherwise it leaves it to a rebuild.
+// layForeign lays an op now if the view has all that it builds on, and it ranks last.
+// Otherwise a rebuild puts it in its place. Where that is a long wait, it shows
+// meanwhile as if it did rank last.
 func (p *Pool) layForeign(e *Entry) error {
 	v := p.view
 	if v == nil {
 		return nil
 	}
-	fits := v.top.before(e.rank()) && e.Op.Forte.Compare(v.forte) <= 0
+	last := v.top.before(e.rank())
+	fits := (last || v.ops >= p.set.limits.slowViewOps) && e.Op.Forte.Compare(v.forte) <= 0
 	for _, id := range append([]meta.OpID{{Origin: e.Origin, Seq: e.Op.Seq - 1}}, e.Op.After...) {
 		shown, err := appliedIn(v, id.Origin)
 		if err != nil {
@@ -142,11 +146,13 @@ func (p *Pool) layForeign(e *Entry) error {
 		}
 		fits = fits && id.Seq <= shown
 	}
+	if !fits || !last {
+		p.news++
+		p.ring(p.untidy)
+	}
 	if fits {
 		return p.layLast(e)
 	}
-	p.news++
-	p.ring(p.untidy)
 	return nil
 }
 
