@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	seeds     = flag.Uint64("seeds", 24, "how many histories TestFederation tries")
+	seeds     = flag.Uint64("seeds", 48, "how many histories TestFederation tries")
 	firstSeed = flag.Uint64("first-seed", 0, "the first of those")
 )
 

@@ -19,8 +19,9 @@ type oracle struct {
 
 // lineage is the versions that have come of one file, and what was done to their names.
 type lineage struct {
-	moves, writes []OpID
-	tangled       bool // it has hard links, or a content that another file has too
+	moves   []OpID
+	writes  []OpID // and removals
+	tangled bool   // it has hard links, or a content that another file has too
 }
 
 // fate is what users have done to a content.
@@ -103,7 +104,7 @@ func (o *oracle) watch(a *away, change Change, try func(Change) error) error {
 	for content, names := range before {
 		if f := o.fates[content]; len(after[content]) < len(names) {
 			if f.unnamed = true; after[content] == nil {
-				f.ends = append(f.ends, end)
+				f.ends, f.writes = append(f.ends, end), append(f.writes, OpID{a.node, end.saw[a.node]})
 			}
 		}
 	}
