@@ -30,7 +30,7 @@ func (c *Container) adoptAll(ctx context.Context) (adopted bool, err error) {
 // adopt proposes some orphans. Those that the log still lacks then follow ops that this
 // node does not have. If their origin no longer has those either, they go without them.
 func (c *Container) adopt(ctx context.Context, page [][]byte) error {
-	if err := c.log.Barrier(ctx); err != nil {
+	if err := c.awaitQuorum(ctx); err != nil {
 		return err
 	}
 	cmds, seen, err := c.awaitedOf(page)

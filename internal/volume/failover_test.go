@@ -329,3 +329,22 @@ func TestOrphansGoFirstFromBeforeTheViewGoesBack(t *testing.T) {
 		}
 	})
 }
+
+func TestOrphansKeepTheirTurnWhileThereIsNoQuorum(t *testing.T) {
+	for _, eventual := range []bool{false, true} {
+		pair(t, func(w *world, a, b *node) {
+			base := w.base(ident.Top)
+			b.create("lost", "1")
+			lost := w.failOver(ident.Top, base)
+			b.set(func() { b.cut, b.orphans[ident.Top] = true, lost })
+			b.reboot(eventual)
+			time.Sleep(2 * orphansGoFirstFor)
+			if !b.top.orphans.goFirst(b.cfg.Uptime()) {
+				t.Errorf("later ops may pass them, on an eventual mount: %v", eventual)
+			}
+			b.reconnect()
+			time.Sleep(2 * term)
+			a.want("lost", "1")
+		})
+	}
+}

@@ -29,6 +29,7 @@ type orphans struct {
 	// have been looked for and adopted, or have made no headway until firstTill.
 	suspicions, cleared atomic.Uint64
 	firstTill           atomic.Int64 // on the uptime clock
+	quorumless          atomic.Bool  // they can make none, so that time does not count
 }
 
 // suspect keeps the outbox from skipping lost ops before the log has been asked for them.
@@ -40,7 +41,16 @@ func (o *orphans) suspect(now time.Duration) {
 func (o *orphans) progressed(now time.Duration) { o.firstTill.Store(int64(now + orphansGoFirstFor)) }
 
 func (o *orphans) goFirst(now time.Duration) bool {
-	return o.cleared.Load() != o.suspicions.Load() && int64(now) < o.firstTill.Load()
+	return o.cleared.Load() != o.suspicions.Load() && (o.quorumless.Load() || int64(now) < o.firstTill.Load())
+}
+
+// awaitQuorum is a barrier that orphans have to wait for, however long it takes.
+func (c *Container) awaitQuorum(ctx context.Context) error {
+	c.orphans.quorumless.Store(true)
+	defer c.orphans.quorumless.Store(false)
+	err := c.log.Barrier(ctx)
+	c.orphans.progressed(c.cfg.Uptime())
+	return err
 }
 
 // learnGeneration is for a state that may be unlike the last.

@@ -17,7 +17,7 @@ type strong struct{ c *Container }
 // two make a whole view, and say which numbers are unused.
 func (m strong) start(ctx context.Context) error {
 	c := m.c
-	if err := c.log.Barrier(ctx); err != nil {
+	if err := c.awaitQuorum(ctx); err != nil {
 		return err
 	}
 	if err := c.succeedPool(ctx); err != nil {
