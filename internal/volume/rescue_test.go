@@ -108,3 +108,22 @@ func TestAnOpenFileIsRescuedToo(t *testing.T) {
 		core.wantTree("rescued-x-n2=/", "rescued-x-n2/"+unknownPlace(h.f.ino).name+"=123", "rescued-x-n2/log=12")
 	})
 }
+
+func TestARescueKeepsAFileWhoseSecondNameIsGone(t *testing.T) {
+	withEdge(t, func(w *world, core, edge *node) {
+		core.found("x")
+		core.create("x/f", "1")
+		edge.leave()
+		edge.set(func() { edge.unaware = true })
+		edge.append("x/f", "2")
+		_, err := edge.Link(ctx, meta.Link{Ino: edge.stat("x/f").Ino, Dir: meta.TopOf(x), Name: "lock"})
+		w.check(err)
+		edge.unlink("x/lock")
+		core.unlink("x/f")
+		core.dissolve(x)
+		edge.set(func() { edge.unaware = false })
+		edge.reconnect()
+		w.wantErr(edge.Sync(ctx), ErrRescued)
+		core.wantTree("rescued-x-n2=/", "rescued-x-n2/f=12")
+	})
+}

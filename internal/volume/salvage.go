@@ -44,6 +44,11 @@ func (s *salvage) name(at spot, ino meta.Ino) {
 	}
 }
 
+func (s *salvage) isPlaced(ino meta.Ino) bool {
+	_, placed := s.placed[ino]
+	return placed
+}
+
 // add takes the next op. Of an inode that it did not make, owner says what is known.
 func (s *salvage) add(id meta.OpID, op meta.Op, owner meta.Create) {
 	switch change := op.Change.(type) {
@@ -51,7 +56,11 @@ func (s *salvage) add(id meta.OpID, op meta.Op, owner meta.Create) {
 		s.finds[change.Ino] = &find{ino: change.Ino, create: *change, mtime: op.Time}
 		s.name(spot{change.Dir, change.Name}, change.Ino)
 	case *meta.Link:
-		s.name(spot{change.Dir, change.Name}, change.Ino)
+		if at := (spot{change.Dir, change.Name}); s.isPlaced(change.Ino) {
+			s.name(at, change.Ino)
+		} else {
+			s.names[at] = change.Ino // it keeps its old name too, whatever becomes of this one
+		}
 	case *meta.Remove:
 		delete(s.names, spot{change.Dir, change.Name})
 	case *meta.Rename:
@@ -95,7 +104,7 @@ func (s *salvage) placings(lastPlace func(meta.Ino) spot) (all []placing) {
 		}
 	}
 	for _, ino := range slices.Sorted(maps.Keys(s.finds)) {
-		if _, placed := s.placed[ino]; !placed {
+		if !s.isPlaced(ino) {
 			all = append(all, placing{lastPlace(ino), s.finds[ino]})
 		}
 	}
