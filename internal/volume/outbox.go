@@ -48,6 +48,7 @@ type outbox struct {
 	settled uint64   // of the last that was applied
 	lastIno meta.Ino // the highest number that has been given out
 	stall   *stall
+	used    bool // it has had ops since it was opened
 	closed  bool
 }
 
@@ -59,7 +60,7 @@ type stall struct {
 
 // count takes note of a ticket that has entered.
 func (o *outbox) count(t *ticket) {
-	o.issued, o.bytes = t.op.Seq, o.bytes+t.recordBytes
+	o.issued, o.bytes, o.used = t.op.Seq, o.bytes+t.recordBytes, true
 	o.allBytes.Add(int64(t.recordBytes))
 	if create, ok := t.op.Change.(*meta.Create); ok {
 		o.lastIno = max(o.lastIno, create.Ino)

@@ -162,7 +162,22 @@ func (o *outbox) close() error {
 	err := o.sync()
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	if err == nil && o.used && len(o.tickets) == 0 && o.journal.head != nil {
+		// This is only for mayHaveOps, which errs on the safe side without it.
+		_, _ = o.journal.append(record{mark: o.issued, lastIno: o.lastIno, drained: true}.encode)
+	}
 	return errors.Join(err, o.journal.close())
+}
+
+// mayHaveOps reports whether an outbox that is not open may have some that have not committed.
+func mayHaveOps(fs disk.FS) (may bool) {
+	j, err := openJournal(fs, func(_ place, data []byte) error {
+		var r record
+		err := codec.Decode(data, r.code)
+		may = r.ticket != nil || may && !r.drained
+		return err
+	})
+	return err != nil || j.close() != nil || may
 }
 
 // erase empties the outbox, on disk too, and returns the ops that were left in it.

@@ -238,3 +238,23 @@ func TestACopyOfRemoteContentOutlivesItsProcess(t *testing.T) {
 		b.want("copy", "0123456789")
 	})
 }
+
+func TestOnlyAnOutboxWithOpsIsWaiting(t *testing.T) {
+	inForest(t, func(w *world, _, b *node) {
+		b.create("committed", "1")
+		b.create("x/committed", "1")
+		w.check(b.Sync(ctx))
+		b.set(func() { b.cutFrom[x] = true })
+		b.append("x/committed", "2")
+		b.stop()
+		for _, c := range b.roster.all() {
+			w.check(c.outbox.close())
+		}
+		v, err := b.build()
+		w.check(err)
+		if waiting := v.Waiting(); !slices.Equal(waiting, []ident.Container{x}) {
+			t.Errorf("containers %v are waiting", waiting)
+		}
+		w.check(b.db.Close())
+	})
+}

@@ -86,8 +86,12 @@ func (r *roster) revise(change func(*roll)) {
 func (v *Volume) Waiting() []ident.Container {
 	v.roster.mu.Lock()
 	defer v.roster.mu.Unlock()
-	all := maps.Clone(v.roster.unclaimed)
-	maps.Copy(all, v.roster.pooled)
+	all := maps.Clone(v.roster.pooled)
+	for id := range v.roster.unclaimed {
+		if mayHaveOps(outboxOf(v.cfg.Disk, id)) {
+			all[id] = true
+		}
+	}
 	return slices.Sorted(maps.Keys(all))
 }
 

@@ -69,11 +69,13 @@ type record struct {
 	mark    uint64
 	lastIno meta.Ino // with a mark: a failover can make the log forget which numbers are used
 	ticket  *ticket
+	drained bool // with a mark: the ops so far had all been applied
 }
 
 func (r *record) code(c *codec.Codec) {
 	if codec.Uint(c, &r.mark); r.mark != 0 {
 		codec.Uint(c, &r.lastIno)
+		c.Bool(&r.drained)
 		return
 	}
 	if c.Decoding() {
