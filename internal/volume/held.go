@@ -71,6 +71,16 @@ func (v *Volume) holdNewer(ctx context.Context, f *file) error {
 	})
 }
 
+// heldHere returns the content of a file that is held in this container, or nil.
+func (c *Container) heldHere(ino meta.Ino) *content {
+	if f := c.v.files.find(ino); f != nil {
+		if held := f.held.Load(); held != nil && held.in == c {
+			return held
+		}
+	}
+	return nil
+}
+
 // over returns an inode with this content.
 func (held *content) over(n meta.Inode) meta.Inode {
 	if editionOf(n) != editionOf(held.Inode) {

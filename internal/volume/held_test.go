@@ -194,3 +194,31 @@ func TestAnOpenFileOutlivesAConflictCopyThatNeverCommits(t *testing.T) {
 		core.wantTree("f=base b2", "f.conflict-n2=base a")
 	})
 }
+
+func TestAnOpenUnderWayDoesNotUndoARemoval(t *testing.T) {
+	withEdge(t, func(w *world, _, edge *node) {
+		edge.create("f", "1")
+		looked := edge.stat("f")
+		edge.unlink("f")
+		_, err := edge.newHandle(edge.top, looked, Access{Write: true}, false)
+		w.wantErr(err, ErrStale)
+	})
+}
+
+func TestAnEditBeatsARemovalAfterItsFileHasComeBack(t *testing.T) {
+	withEdge(t, func(w *world, core, edge *node) {
+		core.create("f", "1")
+		edge.leave()
+		edge.open("f", Access{})
+		edge.unlink("f")
+		core.append("f", "2")
+		edge.comeHome()
+		h := edge.open("f", Access{Write: true})
+		core.unlink("f")
+		rest()
+		w.check(h.Append(ctx, []byte("3")))
+		edge.close(h)
+		edge.comeHome()
+		core.wantTree("f=123")
+	})
+}

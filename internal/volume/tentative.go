@@ -103,9 +103,15 @@ func (m eventual) aim(change meta.Change) (victim meta.Entry) {
 	case *meta.Remove:
 		op.Dir = survivor(t, op.Dir)
 		victim, _ = t.LookupSettled(op.Dir, op.Name)
+		if held := m.c.heldHere(victim.Ino); held != nil {
+			op.Shown(held.Inode)
+		}
 	case *meta.Rename:
 		op.FromDir, op.ToDir = survivor(t, op.FromDir), survivor(t, op.ToDir)
 		victim, _ = t.LookupSettled(op.ToDir, op.ToName)
+		if held := m.c.heldHere(victim.Ino); held != nil && op.Mode != meta.Exchange {
+			op.Shown(held.Inode)
+		}
 	}
 	return victim
 }
@@ -113,23 +119,42 @@ func (m eventual) aim(change meta.Change) (victim meta.Entry) {
 // opening sees to it that the handle starts with the size and pages of one version.
 func (m eventual) opening(h *Handle, n meta.Inode) error {
 	c, f := m.c, h.f
-	switch {
-	case n.Links > 0, n.Merged:
-	case h.made:
-		f.nameless.Store(true)
-	case !f.nameless.Load() && c.v.files.onlyUser(f):
-		// The kernel came by a name that the file has lost, and what was written would be lost too.
-		return ErrStale
-	}
 	if h.write {
-		now, err := c.current(f)
-		if err != nil {
+		if err := m.admitWriter(h); err != nil {
 			return err
 		}
-		c.v.files.hold(f, now)
+	} else if isUnnamed(n) && !h.made && !f.nameless.Load() && c.v.files.onlyUser(f) {
+		return ErrStale
 	}
 	if cache := c.v.cache.Load(); cache != nil && !h.made && int64(c.cfg.Uptime()) < c.view.upsetUntil.Load() {
 		(*cache).DropAttrs(f.ino)
 	}
 	return nil
 }
+
+// admitWriter holds the file of a handle. It looks at the file afresh and in order with
+// this node's ops, since a removal may have come before the file was in the table.
+func (m eventual) admitWriter(h *Handle) error {
+	c, f := m.c, h.f
+	c.order.Lock()
+	defer c.order.Unlock()
+	now, err := c.current(f)
+	if _, absent := errors.AsType[meta.Refusal](err); absent {
+		return ErrStale
+	} else if err != nil {
+		return err
+	}
+	switch {
+	case !isUnnamed(now.Inode):
+		f.nameless.Store(false) // an edit may have beaten this node's removal
+	case h.made:
+		f.nameless.Store(true)
+	case !f.nameless.Load() && f.held.Load() == nil:
+		// The kernel came by a name that the file has lost, and who took it is not known.
+		return ErrStale
+	}
+	c.v.files.hold(f, now)
+	return nil
+}
+
+func isUnnamed(n meta.Inode) bool { return n.Links == 0 && !n.Merged }
