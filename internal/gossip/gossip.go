@@ -85,13 +85,15 @@ type Service struct {
 	alarm                         chan struct{} // the next round may be due sooner
 	callers                       *rate.Limiter // how many rounds this node invites
 
-	mu        sync.Mutex
-	settings  Settings
-	chooser   *chooser
-	earnings  float64 // the reward per interval, of late, of all its rounds: begun or answered
-	quiet     int     // rounds begun since anything moved
-	peers     map[ident.Node]*peer
-	standings map[ident.Container]*standing
+	mu       sync.Mutex
+	settings Settings
+	chooser  *chooser
+	earnings float64 // the reward per interval, of late, of all its rounds: begun or answered
+	quiet    int     // rounds begun since anything moved
+	// secondHandAt is when it last lacked a leader that a peer had in reach.
+	secondHandAt time.Time
+	peers        map[ident.Node]*peer
+	standings    map[ident.Container]*standing
 }
 
 // peer is what a node remembers of another. Service.mu guards it.

@@ -40,7 +40,7 @@ func (s *Service) round(peer ident.Node) (reward float64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	s.hear(peer, reply)
+	s.hear(here, peer, reply)
 	if reply.index != nil {
 		s.learnIndex(here, peer, reply.index)
 		theirs, t.index = reply.index, here.marks
@@ -100,7 +100,7 @@ func (s *Service) answer(from ident.Node, data []byte) ([]byte, error) {
 		return nil, err
 	}
 	if request.opens {
-		s.hear(from, request)
+		s.hear(here, from, request)
 	}
 	var reply message
 	if reply.pages, err = s.answerPages(here, from, request); err != nil {
@@ -155,10 +155,14 @@ func (s *Service) answerPages(here survey, from ident.Node, request message) (pa
 	return pages, nil
 }
 
-// hear notes what a peer says that it earns.
-func (s *Service) hear(from ident.Node, m message) {
+// hear notes what a peer says of itself.
+func (s *Service) hear(here survey, from ident.Node, m message) {
+	secondHand := m.connected && !here.connected()
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if secondHand {
+		s.secondHandAt = time.Now()
+	}
 	s.chooser.hear(from, float64(m.earnings)/1e6)
 }
 

@@ -291,3 +291,24 @@ func TestBadMessagesAreRefused(t *testing.T) {
 		}
 	})
 }
+
+func TestAnIdleEdgeSoonHearsOfCommitsThroughAnother(t *testing.T) {
+	simulate(t, func(t *testing.T) {
+		w := newWorld(t, edges("a", "a"), DefaultSettings(), 1)
+		far, near := w.nodes[0], w.nodes[1]
+		far.follow(top)
+		near.follow(top)
+		near.stand(hc.RootGroup, 0, true)
+		near.stand(top, 1, true)
+		w.start()
+		for index := uint64(2); index < 8; index++ {
+			time.Sleep(time.Minute + time.Second)
+			near.stand(top, index, true)
+			time.Sleep(lookInterval + 100*time.Millisecond)
+			if heard := far.Status().Containers[top].Heard; heard.Index != index {
+				t.Fatalf("it has heard of %v, and not of %d", heard, index)
+			}
+			far.stand(top, index, false)
+		}
+	})
+}

@@ -15,7 +15,8 @@ const (
 	idleEventualPause = 10 * time.Second
 	idlePause         = 30 * time.Second
 
-	// lookInterval is how soon an eventual node notices that it has company again.
+	// lookInterval is how soon an eventual node notices that it has company again, or
+	// commits that it can hear of only by asking.
 	lookInterval = time.Second
 )
 
@@ -51,12 +52,15 @@ func (s *Service) schedule() {
 
 // pause returns the time from one round to the next.
 func (s *Service) pause(self Member) time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	idle := idlePause
 	if self.Eventual {
 		idle = idleEventualPause
+		if time.Since(s.secondHandAt) < idleEventualPause {
+			idle = lookInterval
+		}
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	interval := s.settings.Interval
 	return max(interval, min(interval<<max(0, s.quiet-briskRounds), idle))
 }
