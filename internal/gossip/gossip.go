@@ -17,6 +17,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -105,6 +106,7 @@ type peer struct {
 
 	inRound, pushing, mending bool
 	mendedAt                  time.Time
+	backlogs                  atomic.Int32 // talks with it that are trading one
 
 	failures    uint64
 	lastSuccess time.Time

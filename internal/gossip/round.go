@@ -128,6 +128,7 @@ func (s *Service) answerPages(here survey, from ident.Node, request message) (pa
 	rtt, _ := s.config.Network.Distance(from)
 	pull, push := phase{latency: rtt, made: request.opens}, phase{latency: rtt}
 	room := int(request.roomBytes)
+	overruled := room > 0 && s.overrules(from)
 	for _, theirs := range request.pages {
 		h, follows := here.holding(theirs.container)
 		if !follows {
@@ -138,8 +139,8 @@ func (s *Service) answerPages(here survey, from ident.Node, request message) (pa
 		if err != nil {
 			return nil, err
 		}
-		own.taken = uint32(taken)
-		if request.roomBytes > 0 && !theirs.closed {
+		own.taken, own.closed = uint32(taken), own.closed || overruled
+		if request.roomBytes > 0 && !theirs.closed && !overruled {
 			if err := s.fill(&own, h, from, theirs.summary, &room); err != nil {
 				return nil, err
 			}

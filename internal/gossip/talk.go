@@ -37,7 +37,11 @@ type errand struct {
 
 // finish runs the errands, and those that come of them.
 func (t *talk) finish() error {
-	for len(t.errands) > 0 || t.index != nil {
+	for leads := false; len(t.errands) > 0 || t.index != nil; {
+		if t.bulk && t.pulls && !leads {
+			leads = true
+			defer t.lead()()
+		}
 		here, err := t.survey()
 		if err != nil {
 			return err
@@ -54,6 +58,23 @@ func (t *talk) finish() error {
 		}
 	}
 	return nil
+}
+
+// lead notes that the talk is trading a backlog, until done.
+func (t *talk) lead() (done func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	p := t.Service.peer(t.peer)
+	p.backlogs.Add(1)
+	return func() { p.backlogs.Add(-1) }
+}
+
+// overrules reports whether a peer's round is to leave ops to one of this node's. If
+// two that cross both went on, a backlog would travel twice.
+func (s *Service) overrules(id ident.Node) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.config.Self < id && s.peer(id).backlogs.Load() > 0
 }
 
 func (t *talk) roomBytes() int {
