@@ -222,3 +222,20 @@ func TestAnEditBeatsARemovalAfterItsFileHasComeBack(t *testing.T) {
 		core.wantTree("f=123")
 	})
 }
+
+func TestAFileIsPublishedBeforeItIsRenamedInAMergedDirectory(t *testing.T) {
+	withEdge(t, func(w *world, core, edge *node) {
+		edge.leave()
+		d := edge.makeDir("d")
+		core.makeDir("d")
+		core.create("d/f", "old")
+		edge.comeHome()
+		edge.create("d/tmp", "")
+		w.check(edge.open("d/tmp", Access{Write: true}).WriteAt(ctx, []byte("saved"), 0))
+		w.check(edge.Rename(ctx, meta.Rename{FromDir: d, FromName: "tmp", ToDir: d, ToName: "f"}))
+		w.check(edge.SetXattr(ctx, meta.SetXattr{Ino: d, Name: "user.x"}))
+		w.check(edge.RemoveXattr(ctx, meta.RemoveXattr{Ino: d, Name: "user.x"}))
+		edge.reboot(true)
+		edge.wantTree("d=/", "d/f=saved")
+	})
+}

@@ -75,7 +75,7 @@ func (m strong) leasedTree() leased {
 // Lookup finds a name.
 func (l leased) Lookup(dir meta.Ino, name string) (meta.Entry, error) {
 	if l.tentative {
-		return l.LookupSettled(dir, name)
+		return l.LookupSettled(survivor(l.Tree, dir), name)
 	}
 	return l.Tree.Lookup(dir, name)
 }

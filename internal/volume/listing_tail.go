@@ -21,7 +21,7 @@ type tail struct {
 // entries returns up to limit of the entries that follow an offset.
 func (l *Listing) entries(tree leased, after uint64, limit int) ([]meta.Entry, error) {
 	if l.tail.taken && after >= l.tail.after {
-		return l.tail.page(tree, survivor(tree.Tree, l.dir.Ino), after, limit)
+		return l.tail.page(tree, l.dir.Ino, after, limit)
 	}
 	if tree.tentative && tree.term != l.term {
 		dir, err := tree.Inode(l.dir.Ino)

@@ -59,7 +59,7 @@ func (m eventual) look(ctx context.Context, at target) (a Answer, err error) {
 	if at.dir == 0 {
 		at.ino = survivor(l.Tree, at.ino)
 	} else {
-		e, err := l.Lookup(survivor(l.Tree, at.dir), at.name)
+		e, err := l.Lookup(at.dir, at.name)
 		if errors.Is(err, meta.ErrNotFound) {
 			a.EntryFor, _ = l.promise(promise{dir: at.dir, name: at.name})
 		}
@@ -99,6 +99,8 @@ func (m eventual) aim(change meta.Change) (victim meta.Entry) {
 	case *meta.SetAttr:
 		op.Ino = survivor(t, op.Ino)
 	case *meta.SetXattr:
+		op.Ino = survivor(t, op.Ino)
+	case *meta.RemoveXattr:
 		op.Ino = survivor(t, op.Ino)
 	case *meta.Remove:
 		op.Dir = survivor(t, op.Dir)
