@@ -174,3 +174,13 @@ func TestAStrongOutboxBecomesEventual(t *testing.T) {
 		t.Error("a lock was taken")
 	}
 }
+
+func TestASaveOverAFileThatAFailoverLost(t *testing.T) {
+	w := newWorld(t)
+	base := w.all[3].index
+	w.run(3, "put f 1")
+	b := w.all[3].edge(2).do("save f 2")
+	w.failOver(3, base, 1)
+	w.all[3].commit(b.batch(false).Encode())
+	shows(t, w.all[3].Tree, "f=2")
+}

@@ -129,17 +129,14 @@ func (t Tree) wanted(n Inode, at Link) (string, error) {
 	return k.Wanted.Name, nil
 }
 
-// rivals returns the conflict copies that want a name which an inode has, or had.
-func (t *txn) rivals(holder Inode, at Link) (list []Conflict, err error) {
-	if !holder.disputed {
-		return nil, nil
-	}
-	stem, _ := splitName(at.Name)
+// rivals returns conflict copies that want a name.
+func (t *txn) rivals(at Link) (list []Conflict, err error) {
+	stem, ext := splitName(at.Name)
 	prefix := stem + conflictMark
-	if len(stem) > leastStemBytes {
-		prefix = stem[:leastStemBytes]
+	if kept := MaxNameBytes - maxTagBytes - len(ext) - utf8.UTFMax; len(stem) > kept {
+		prefix = stem[:kept]
 	}
-	near, err := collect(t.Tree, entries.named(prefix, uint64(at.Dir)), nil, math.MaxInt, func(key, value []byte) (e Entry, err error) {
+	near, err := collect(t.Tree, entries.named(prefix, uint64(at.Dir)), nil, maxRivals, func(key, value []byte) (e Entry, err error) {
 		err = decode(key, value, e.code)
 		return e, err
 	})
@@ -155,8 +152,10 @@ func (t *txn) rivals(holder Inode, at Link) (list []Conflict, err error) {
 const (
 	conflictMark = ".conflict-"
 	maxPartBytes = 64 // of an extension, and of a node's name
-	// leastStemBytes is less than any conflict name keeps of a long name.
-	leastStemBytes = 64
+	maxTagBytes  = len(conflictMark) + maxPartBytes + len("-20060102-150405-999999")
+	// maxRivals is how many copies of a name one op compares. Any others stay, even
+	// if they are alike.
+	maxRivals = 64
 )
 
 func splitName(name string) (stem, ext string) {

@@ -140,7 +140,9 @@ func (c *container) carry(p pooled) bool {
 	holdup, before := c.Holdup(p.origin, p.Op), must(c.Origin(p.origin))
 	var foreseen string
 	if holdup == nil {
-		foreseen = Tree{must(Lay(c.store, p.origin, p.Op)).Writes}.shape()
+		trial := must(Lay(c.store, p.origin, p.Op))
+		foreseen = Tree{trial.Writes}.shape()
+		c.checkNeeds(p, trial)
 	}
 	c.commit(Command{Origin: p.origin, Ops: []Op{p.Op}}.Encode())
 	applied := before.Awaits(p.Seq) && !must(c.Origin(p.origin)).Awaits(p.Seq)
@@ -154,6 +156,19 @@ func (c *container) carry(p pooled) bool {
 		c.t.Fatalf("%T%+v did not commit as it was laid", p.Change, p.Change)
 	}
 	return applied
+}
+
+// checkNeeds fails if an op changes an inode without needing all the leases that cover it.
+func (c *container) checkNeeds(p pooled, trial Trial) {
+	for _, n := range c.files() {
+		homes := []Ino{n.Home()}
+		if !n.IsDir() {
+			homes = must(c.Parents(n.Ino))
+		}
+		if must(Tree{trial.Writes}.record(n.Ino)) != n && slices.ContainsFunc(homes, func(dir Ino) bool { return !slices.Contains(trial.Dirs, dir) }) {
+			c.t.Fatalf("%T%+v changes %+v, and needs only %v", p.Change, p.Change, n, trial.Dirs)
+		}
+	}
 }
 
 // deliver proposes the first so many of an origin's ops that the log lacks, until one is held up.

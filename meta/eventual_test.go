@@ -80,6 +80,8 @@ func TestInterleavings(t *testing.T) {
 		{"one content is a conflict", "", "put f 1", "put f 1", []string{"f=1"}},
 		{"a renamed and removed directory returns", "mkdir d; put d/f 1", "mv d e; rm e/f; rm e", "chmod d 7; put g 2", []string{"g=2"}},
 		{"or one that was never uploaded", "", "mkdir d; put d/f 1; mv d e; rm e/f; rm e", "touch f; rm f", []string{""}},
+		{"or one that both made and removed", "", "mkdir d; touch d/f; rm d/f; rm d", "mkdir d; touch d/g; rm d/g; rm d", []string{""}},
+		{"or made, and one removed", "", "mkdir d; rm d", "mkdir d; touch d/g; mv d e", []string{"e/ e/g=0"}},
 		{"copies breed", "put f 1", "edit f 2; edit f 4", "edit f 3; save f 5; edit f 7", []string{"f=4 f@B=7!", "f=7 f@A=4!"}},
 		{"an edit is hidden in a backup", "put f 1", "edit f 2", "mv f b; put f 3; rm b", []string{"f=2 f@B=3!", "f=3 f@A=2!"}},
 	} {
@@ -254,5 +256,56 @@ func TestALargeDirectoryStaysMerged(t *testing.T) {
 	c.commit(b.do("mkdir d; put d/f 1; mv d e").batch(false).Encode())
 	if e := must(c.Resolve("e")); e.Ino != d || e.entries != maxParted+1 {
 		t.Errorf("got %+v", e)
+	}
+}
+
+func TestAFileThatWasRemovedWhileOpenStaysSo(t *testing.T) {
+	c, a, b := apart(t, "")
+	open := must(b.do("touch f").Resolve("f"))
+	if err := b.do("rm f").try(&Write{Ino: open.Ino, Recipe: hole(2)}); err != nil {
+		t.Fatal(err)
+	}
+	a.do("touch f").drain()
+	b.drain()
+	shows(t, c.Tree, "f=0")
+}
+
+func TestACopyIsFoundBesideANewWinner(t *testing.T) {
+	c, a, b := apart(t, "put f 1")
+	third := c.edge(3).do("save f 3")
+	a.do("save f 2").drain()
+	b.do("save f 3").drain()
+	a.do("save f 4").drain()
+	third.drain()
+	shows(t, c.Tree, "f=4 f@B=3!")
+}
+
+func TestARemovalSparesWhatItsCallerWasNotShown(t *testing.T) {
+	c, a, b := apart(t, "put f 1")
+	remove := &Remove{Dir: Root, Name: "f"}
+	remove.Shown(must(b.Resolve("f")))
+	a.do("edit f 2").drain()
+	op, _, err := Issue(b.catchUp().view, 2, Op{Seq: 1, Change: remove})
+	if err != nil || !c.carry(pooled{2, op}) {
+		t.Fatalf("the removal did not commit: %v", err)
+	}
+	shows(t, c.Tree, "f=2")
+}
+
+func TestAWriteReadsLittleHoweverManyCopiesThereAre(t *testing.T) {
+	c, a, _ := apart(t, "put f 1")
+	f := must(a.Resolve("f"))
+	write := func(size int64, base OpID) (reads int) {
+		op := Op{Seq: must(c.Origin(2)).Seq + 1, Ahead: true, Eventual: true, Change: &Write{Ino: f.Ino, Base: base, Recipe: hole(size)}}
+		op.Time = epoch.Add(time.Duration(size) * time.Second)
+		store := &failingStore{c.store, -1}
+		must(Lay(store, 2, op)).Writes.CopyTo(c.store)
+		return -store.readsLeft
+	}
+	for size := range int64(4 * maxRivals) {
+		write(2+size, f.Version)
+	}
+	if loser, winner := write(1000, f.Version), write(1001, must(c.Resolve("f")).Version); max(loser, winner) > 3*maxRivals {
+		t.Errorf("a loser took %d reads, and a winner %d", loser, winner)
 	}
 }

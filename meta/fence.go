@@ -137,16 +137,20 @@ func (l *leases) renew(f fence) {
 	})
 }
 
-// drained is for a command of eventual ops that have all been applied.
+// drained is for a command of eventual ops that have all been applied. Only those
+// whom the fence is for keep it up, or take it down.
 func (l *leases) drained(origin ident.Node, more bool) {
 	f := l.all[nobody].fence
-	waited := slices.Contains(f.waiting, origin)
-	f.waiting = slices.DeleteFunc(slices.Clone(f.waiting), func(n ident.Node) bool { return n == origin })
-	switch {
-	case f.width == 0:
-	case !more && len(f.waiting) == 0:
+	i := slices.Index(f.waiting, origin)
+	if i < 0 {
+		return
+	}
+	if !more {
+		f.waiting = slices.Delete(slices.Clone(f.waiting), i, i+1)
+	}
+	if len(f.waiting) == 0 {
 		l.change(nobody, (*Session).end)
-	case more || waited:
+	} else {
 		l.renew(f)
 	}
 }

@@ -70,3 +70,27 @@ func TestAFenceIsNarrowAndExpires(t *testing.T) {
 	}
 	c.wantHoldup(nil, b.pool[0])
 }
+
+func TestOtherOriginsNeitherFellAFenceNorKeepItUp(t *testing.T) {
+	c, _, b := apart(t, "mkdir d")
+	d := must(c.Resolve("d")).Ino
+	other := c.edge(3).do("touch d/x; touch d/y").batch(false).Ops
+	first := Command{Origin: 2, Ops: b.do("touch d/f; touch d/g").batch(false).Ops[:1], More: true}
+	c.greedy(1, Root)
+	c.commit(first.Encode())
+	c.greedy(1, Root)
+	c.commit(first.Encode())
+	beats := c.session(nobody).Beats
+	c.commit(Command{Origin: 3, Ops: other[:1], More: true}.Encode())
+	if c.session(nobody).Beats != beats {
+		t.Error("the fence was renewed for an origin that has met no lease")
+	}
+	c.commit(Command{Origin: 3, Ops: other[1:]}.Encode())
+	if c.greedy(1, d); c.leases(1, "d") {
+		t.Error("the fence has fallen in the middle of a backlog")
+	}
+	c.commit(b.batch(false).Encode())
+	if c.greedy(1, d); !c.leases(1, "d") {
+		t.Error("the fence has outlived the backlog")
+	}
+}

@@ -45,7 +45,8 @@ func expect(view kv.Reader, node ident.Node, op Op) (_ Change, current bool, err
 	}
 	op.Ahead, op.Eventual = false, false
 	trial, err := Try(view, Sessions{}, node, op)
-	return trial.Expecting(op.Change), true, err
+	change, current := trial.asShown(op.Change)
+	return change, current, err
 }
 
 func (op Write) expect(view Tree) (_ Change, current bool, _ error) {

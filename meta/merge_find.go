@@ -44,7 +44,11 @@ func (t *txn) find(dir Ino, name string, saw seen) (found, error) {
 }
 
 // findReplaced is find for what an op is to replace, for which a survivor will always do.
+// One that a failover has lost is out of the way already.
 func (t *txn) findReplaced(dir Ino, name string, saw seen) (found, error) {
+	if _, err := t.bearer(saw.ino, saw.version); errors.Is(err, ErrNotFound) {
+		return found{}, nil
+	}
 	return t.seek(dir, name, saw, func(found) (bool, error) { return true, nil })
 }
 

@@ -42,9 +42,10 @@ func (op *Link) merge(t *txn) error {
 
 func (op *Remove) merge(t *txn) error {
 	victim, err := t.find(op.Dir, op.Name, op.victim)
-	if err != nil || !victim.expendable() {
-		t.disown(victim.Inode)
+	if err != nil {
 		return err
+	} else if !victim.expendable() {
+		return t.relinquish(victim)
 	}
 	if err := t.expend(victim); err != nil {
 		return err

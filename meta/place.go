@@ -1,9 +1,6 @@
 package meta
 
-import (
-	"errors"
-	"slices"
-)
+import "errors"
 
 // place gives an inode a name in a directory that exists. If the name is taken,
 // its holder keeps it, and the inode is merged with that or set beside it.
@@ -42,17 +39,16 @@ func (t *txn) likeOne(n, holder Inode, at Link) (Inode, error) {
 	if same, err := t.alike(n, holder); err != nil || same {
 		return holder, err
 	}
-	rivals, err := t.rivals(holder, at)
-	for i := 0; i < len(rivals) && err == nil; i++ {
-		var rival Inode
-		var same bool
-		if rival, err = t.record(rivals[i].At.Ino); err == nil && rival.Ino != n.Ino {
-			if same, err = t.alike(n, rival); same {
-				return rival, err
-			}
+	rivals, err := t.rivals(at)
+	if err != nil {
+		return Inode{}, err
+	}
+	for _, k := range rivals {
+		if rival, same, err := t.copyAlike(k, n); err != nil || same && rival.Ino != n.Ino {
+			return rival, err
 		}
 	}
-	return Inode{}, err
+	return Inode{}, nil
 }
 
 // holder returns the inode that has the name which another wants.
@@ -145,15 +141,30 @@ func (t *txn) reconsider(n Inode) error {
 	if n.Merged {
 		return t.revive(n)
 	}
-	own, ownErr := t.ConflictsOf(n)
-	rivals, err := t.rivals(n, linkOf(n.Ino, n.Parent, n.name))
-	err = errors.Join(ownErr, err)
-	for _, k := range slices.Concat(own[:min(len(own), 1)], rivals) {
-		if err == nil {
-			err = t.withdraw(k, k.At.Ino == n.Ino)
+	own, err := t.ConflictsOf(n)
+	if len(own) > 0 && err == nil {
+		err = t.withdraw(own[0], true)
+	}
+	if err != nil || !n.disputed {
+		return err
+	}
+	rivals, err := t.rivals(linkOf(n.Ino, n.Parent, n.name))
+	for i := 0; i < len(rivals) && err == nil; i++ {
+		var same bool
+		if _, same, err = t.copyAlike(rivals[i], n); same && err == nil {
+			err = t.withdraw(rivals[i], rivals[i].At.Ino == n.Ino)
 		}
 	}
 	return err
+}
+
+// copyAlike returns the copy of a conflict, and whether it is like an inode.
+func (t *txn) copyAlike(k Conflict, n Inode) (_ Inode, same bool, _ error) {
+	c, err := t.record(k.At.Ino)
+	if err == nil {
+		same, err = t.alike(c, n)
+	}
+	return c, same, err
 }
 
 // withdraw merges a copy into what it has become like, if anything.

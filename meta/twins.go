@@ -3,6 +3,7 @@ package meta
 import (
 	"errors"
 	"math"
+	"slices"
 )
 
 // An inode that wants the name of one that is like it is merged into that survivor,
@@ -53,20 +54,25 @@ type party func(naming) bool
 
 func (p party) others() party { return func(n naming) bool { return !p(n) } }
 
-// part gives a name to those of an inode's twins that belong to a party.
-func (t *txn) part(n Inode, dir Ino, name string, of party) error {
+type twin struct {
+	ino Ino
+	naming
+}
+
+func (t *txn) twinsOf(n Inode) ([]twin, error) {
 	if !n.disputed {
-		return nil
+		return nil, nil
 	}
-	type twin struct {
-		ino Ino
-		naming
-	}
-	all, err := collect(t.Tree, twins.key(uint64(n.Ino)), nil, maxParted, func(key, value []byte) (w twin, err error) {
+	return collect(t.Tree, twins.key(uint64(n.Ino)), nil, maxParted, func(key, value []byte) (w twin, err error) {
 		w.ino = Ino(keyNumber(key, 1))
 		err = decode(key, value, w.code)
 		return w, err
 	})
+}
+
+// part gives a name to those of an inode's twins that belong to a party.
+func (t *txn) part(n Inode, dir Ino, name string, of party) error {
+	all, err := t.twinsOf(n)
 	for i := 0; i < len(all) && err == nil; i++ {
 		if of(all[i].naming) && n.entries <= maxParted-t.parted {
 			err = t.as(all[i].naming, func() error { return t.partFrom(n, linkOf(all[i].ino, dir, name), of) })
@@ -151,12 +157,35 @@ func (t *txn) vacate(f found) error {
 	return nil
 }
 
+// relinquish is for a removal that has left a name as it is. Its origin has no more
+// share in that: the name does not come back for its sake, nor stay when the others go.
+func (t *txn) relinquish(f found) error {
+	if f.into != 0 {
+		t.disown(f.Inode)
+		f.Merged = false
+		t.putInode(&f.Inode)
+		return nil
+	}
+	if !f.there || !f.IsDir() || !t.sighted() {
+		return nil
+	}
+	all, err := t.twinsOf(f.Inode)
+	if i := slices.IndexFunc(all, func(w twin) bool { return !t.saw(w.naming) }); i >= 0 {
+		t.Writes.Delete(twins.key(uint64(f.Ino), uint64(all[i].ino)))
+		t.put(f.at.backlinkKey(), all[i].code)
+	}
+	return err
+}
+
 // promote gives the name that an inode has left to a party's copy that wanted it.
 func (t *txn) promote(n Inode, left Link, of party) error {
+	if !n.disputed {
+		return nil
+	}
 	if _, err := t.holder(left); !errors.Is(err, ErrNotFound) {
 		return err
 	}
-	rivals, err := t.rivals(n, left)
+	rivals, err := t.rivals(left)
 	if err != nil {
 		return err
 	}
