@@ -100,7 +100,7 @@ func (c *chaos) step() {
 	case m.Node == nil:
 		c.note("%s starts", m.Name)
 		m.start()
-	case roll < 6:
+	case roll < 7:
 		group := slices.DeleteFunc(slices.Clone(c.computers), func(o *computer) bool { return o != m && c.rng.IntN(3) > 0 })
 		c.cut(group...)
 		for _, o := range group {
@@ -159,28 +159,28 @@ func (c *chaos) work(m *computer) {
 	file, other, dir, otherDir := c.somePath(m, false), c.somePath(m, false), c.somePath(m, true), c.somePath(m, true)
 	var what string
 	var err error
-	switch how := (writing{fsync: c.rng.IntN(4) == 0}); c.rng.IntN(12) {
-	case 0, 1, 2:
-		what, err = "appends to "+file, c.record(m, file, how)
-	case 3, 4:
+	switch how := (writing{fsync: c.rng.IntN(4) == 0}); c.rng.IntN(15) {
+	case 0, 1:
 		how.truncate = true
 		what, err = "rewrites "+file, c.destroy(m, func() error { return c.record(m, file, how) }, file)
-	case 5:
+	case 2:
 		tmp := fmt.Sprintf("%s/.tmp%d", path.Dir(file), len(c.steps))
 		if what, err = "saves by renaming over "+file, c.record(m, tmp, how); err == nil {
 			err = c.destroy(m, func() error { return m.rename(tmp, file, meta.Replace) }, file, tmp)
 		}
-	case 6:
+	case 3:
 		what, err = "removes "+file, c.destroy(m, func() error { return m.remove(file) }, file)
-	case 7:
+	case 4:
 		what, err = "renames "+other+" over "+file, c.destroy(m, func() error { return m.rename(other, file, meta.Replace) }, file, other)
-	case 8, 9:
+	case 5, 6:
 		what, err = "makes "+dir, m.mkdir(dir)
-	case 10:
+	case 7, 8:
 		to := path.Join(otherDir, pick(c.rng, ".", "x", "y"))
 		what, err = "moves "+dir+" to "+to, m.rename(dir, to, meta.NoReplace)
-	case 11:
+	case 9:
 		what, err = "removes all of "+dir, c.removeAll(m, dir)
+	default:
+		what, err = "appends to "+file, c.record(m, file, how)
 	}
 	c.note("%s %s: %v", m.Name, what, err)
 	c.checkError(m, err)
@@ -202,9 +202,14 @@ func (c *chaos) checkError(m *computer, err error) {
 
 func (c *chaos) record(m *computer, name string, how writing) error {
 	r := c.newRecord(m, pick(c.rng, 0, 0, 0, 3000, 100_000))
-	err := m.put(name, r.text, how)
+	ino, err := m.putAt(name, r.text, how)
 	r.acknowledged, r.synced, r.at = err == nil, how.fsync, time.Now()
-	c.note("%s writes record %d to %s (%+v)", m.Name, len(c.records)-1, name, how)
+	if err == nil && !m.config.eventual() {
+		// A strong mount is POSIX: what is written to a file that is removed meanwhile goes with it.
+		after, err := m.volume.Stat(c.t.Context(), ino)
+		r.excused = err == nil && after.Links == 0
+	}
+	c.note("%s writes record %d to %s (%+v; unlinked: %v)", m.Name, len(c.records)-1, name, how, r.excused)
 	return err
 }
 

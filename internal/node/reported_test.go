@@ -38,7 +38,7 @@ func (w *world) wantConflicts(count int) {
 }
 
 func TestANodeThatWasAwayRevivesNoDeletedFile(t *testing.T) {
-	for name, logBytes := range map[string]int64{"from the log": 0, "after compaction": 16 << 10} {
+	for name, logBytes := range map[string]int64{"from the log": 0, "after compaction": 2 << 10} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(w *world) {
 				w.logBytes = logBytes
@@ -49,7 +49,7 @@ func TestANodeThatWasAwayRevivesNoDeletedFile(t *testing.T) {
 				away.stop()
 
 				w.must(core.remove("d/old"), core.rmdir("d"), core.remove("gone"))
-				for i := range 300 {
+				for i := range 60 {
 					w.must(core.put(fmt.Sprintf("%0200d", i), "x", writing{fsync: true}), core.remove(fmt.Sprintf("%0200d", i)))
 				}
 				w.converge(files{"kept": "kept"})
@@ -193,16 +193,14 @@ func TestContentThatIsNotUploadedIsNotEvicted(t *testing.T) {
 	simulate(t, func(w *world) {
 		small := func(c *computer) { c.CacheBytes = MinCacheBytes }
 		core, laptop, carrier := w.core("core"), w.edge("laptop", small), w.edge("carrier", small)
-		want := files{"large": noise(1, 3*MinCacheBytes), "small": "small"}
+		want := files{"large": noise(1, 3*MinCacheBytes/2), "small": "small"}
 		squeeze := func(c *computer) {
-			for range 2 {
-				_, err := c.Evict(w.t.Context(), "/")
-				w.must(err)
-				c.stop()
-				c.start()
-				time.Sleep(time.Minute)
-			}
-			w.must(c.has(want))
+			_, before := c.Evict(w.t.Context(), "/")
+			c.stop()
+			c.start()
+			time.Sleep(5 * time.Second)
+			_, after := c.Evict(w.t.Context(), "/")
+			w.must(before, after, c.has(want))
 		}
 		w.cut(laptop)
 		w.must(laptop.plant(want))

@@ -58,33 +58,40 @@ func (c *computer) rename(from, to string, mode meta.RenameMode) error {
 }
 
 // openFile makes the file, if it is to be written and is not there.
-func (c *computer) openFile(name string, access volume.Access) (*volume.Handle, error) {
+func (c *computer) openFile(name string, access volume.Access) (*volume.Handle, meta.Ino, error) {
 	ctx := c.w.t.Context()
 	dir, err := c.lookup(path.Dir(name))
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	file, err := c.volume.Lookup(ctx, dir.Ino, path.Base(name))
 	if errors.Is(err, meta.ErrNotFound) && access.Write {
-		h, _, err := c.volume.CreateOpen(ctx, meta.Create{Dir: dir.Ino, Name: path.Base(name), Mode: meta.TypeRegular | 0o644}, access)
-		return h, err
+		h, made, err := c.volume.CreateOpen(ctx, meta.Create{Dir: dir.Ino, Name: path.Base(name), Mode: meta.TypeRegular | 0o644}, access)
+		return h, made.Ino, err
 	} else if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	if file.IsDir() {
-		return nil, meta.ErrIsDir
+		return nil, 0, meta.ErrIsDir
 	}
-	return c.volume.Open(ctx, file.Ino, access)
+	h, err := c.volume.Open(ctx, file.Ino, access)
+	return h, file.Ino, err
 }
 
 // writing says how a file is written. The zero value appends.
 type writing struct{ truncate, fsync bool }
 
 func (c *computer) put(name, content string, how writing) error {
+	_, err := c.putAt(name, content, how)
+	return err
+}
+
+// putAt also returns the file that it wrote to.
+func (c *computer) putAt(name, content string, how writing) (meta.Ino, error) {
 	ctx := c.w.t.Context()
-	h, err := c.openFile(name, volume.Access{Write: true, Truncate: how.truncate})
+	h, ino, err := c.openFile(name, volume.Access{Write: true, Truncate: how.truncate})
 	if err != nil {
-		return err
+		return 0, err
 	}
 	if how.truncate {
 		err = h.WriteAt(ctx, []byte(content), 0)
@@ -94,7 +101,7 @@ func (c *computer) put(name, content string, how writing) error {
 	if err == nil && how.fsync {
 		err = h.Sync(ctx)
 	}
-	return errors.Join(err, h.Flush(ctx), h.Release(ctx))
+	return ino, errors.Join(err, h.Flush(ctx), h.Release(ctx))
 }
 
 func (c *computer) write(name, content string) error {
@@ -105,7 +112,7 @@ func (c *computer) append(name, content string) error { return c.put(name, conte
 
 func (c *computer) read(name string) (content string, err error) {
 	ctx := c.w.t.Context()
-	h, err := c.openFile(name, volume.Access{})
+	h, _, err := c.openFile(name, volume.Access{})
 	if err != nil {
 		return "", err
 	}
