@@ -1,6 +1,7 @@
 package node
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -37,22 +38,33 @@ func (w *world) wantConflicts(count int) {
 	}
 }
 
+func (c *computer) logMentions(name string) (found bool) {
+	c.w.must(c.logDB.Scan(nil, nil, func(_, value []byte) bool {
+		found = bytes.Contains(value, []byte(name))
+		return !found
+	}))
+	return found
+}
+
 func TestANodeThatWasAwayRevivesNoDeletedFile(t *testing.T) {
 	for name, logBytes := range map[string]int64{"from the log": 0, "after compaction": 2 << 10} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(w *world) {
 				w.logBytes = logBytes
 				core, away, other := w.core("core"), w.edge("away"), w.edge("other")
-				w.share(files{"d/": "", "d/old": "old", "gone": "gone", "kept": "kept"}, away, away, other)
+				w.share(files{"d/": "", "d/old": "old", "unwanted": "x", "kept": "kept"}, away, away, other)
 				w.cut(away)
 				w.must(away.write("new", "new"))
 				away.stop()
 
-				w.must(core.remove("d/old"), core.rmdir("d"), core.remove("gone"))
+				w.must(core.remove("d/old"), core.rmdir("d"), core.remove("unwanted"))
 				for i := range 60 {
 					w.must(core.put(fmt.Sprintf("%0200d", i), "x", writing{fsync: true}), core.remove(fmt.Sprintf("%0200d", i)))
 				}
 				w.converge(files{"kept": "kept"})
+				if logged := other.logMentions("unwanted"); logged != (logBytes == 0) {
+					w.t.Fatalf("that the deletion is in the log is %v", logged)
+				}
 
 				// It hears of the deletions from another edge first.
 				want := files{"kept": "kept", "new": "new"}
