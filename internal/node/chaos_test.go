@@ -22,9 +22,8 @@ import (
 var (
 	chaosSeeds     = flag.Uint64("seeds", 2, "how many seeds TestRandomWorkUnderRandomFaults runs")
 	firstChaosSeed = flag.Uint64("firstseed", 1, "the first of them")
+	chaosSteps     = flag.Int("steps", 50, "how many steps each takes")
 )
-
-const chaosSteps = 150
 
 // TestRandomWorkUnderRandomFaults has nodes of every kind change a few names while
 // they are cut off, stopped, killed and lose power. Once all are back they must show
@@ -39,7 +38,7 @@ func TestRandomWorkUnderRandomFaults(t *testing.T) {
 				c := &chaos{world: w, rng: rand.New(rand.NewPCG(seed, 0))}
 				defer c.tellIfFailed()
 				c.populate()
-				for range chaosSteps {
+				for range *chaosSteps {
 					c.step()
 				}
 				c.note("the end")

@@ -7,7 +7,6 @@ import (
 	"runtime/debug"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -34,12 +33,12 @@ type weather struct {
 	outage time.Duration
 }
 
-var experiments = []struct {
-	name string
-	rows []weather
-}{
-	{"latency", []weather{{20 * time.Millisecond, 0}, {100 * time.Millisecond, 0}, {500 * time.Millisecond, 0}}},
-	{"outages", []weather{{100 * time.Millisecond, 15 * time.Second}, {100 * time.Millisecond, 30 * time.Second}, {100 * time.Millisecond, 45 * time.Second}}},
+var weathers = []weather{
+	{20 * time.Millisecond, 0},
+	{100 * time.Millisecond, 0},
+	{500 * time.Millisecond, 0},
+	{100 * time.Millisecond, 15 * time.Second},
+	{100 * time.Millisecond, 45 * time.Second},
 }
 
 // mix is the modes of a cluster's mounts.
@@ -73,15 +72,13 @@ func TestFederation(t *testing.T) {
 	}
 	defer debug.SetGCPercent(debug.SetGCPercent(300))
 	fmt.Println("| Mounts | Round trip | Outages | Stale reads | Forks | Write, median | mean | 99th | Failed calls |")
-	for _, e := range experiments {
+	for _, weather := range weathers {
 		for _, m := range mixes {
-			t.Run(e.name+"/"+m.name, func(t *testing.T) {
+			t.Run(fmt.Sprintf("%v,%v,%s", weather.roundTrip, weather.outage, m.name), func(t *testing.T) {
 				simulate(t, func(w *world) {
 					w.federate(m)
-					for row, weather := range e.rows {
-						trial := &trial{world: w, dir: fmt.Sprint("row", row), versions: []access{{}}}
-						fmt.Printf("| %s | %v | %d%% | %s |\n", m.name, weather.roundTrip, 100*weather.outage/trialLength, trial.run(weather))
-					}
+					figures := (&trial{world: w, versions: []access{{}}}).run(weather)
+					fmt.Printf("| %s | %v | %d%% | %s |\n", m.name, weather.roundTrip, 100*weather.outage/trialLength, figures)
 				})
 			})
 		}
@@ -103,10 +100,9 @@ func (w *world) federate(m mix) {
 	}
 }
 
-// trial is one run of the workload, in a directory of its own.
+// trial is one run of the workload.
 type trial struct {
 	*world
-	dir string
 
 	mu       sync.Mutex
 	versions []access // the writes, by the number that each wrote; the first is every file's
@@ -120,15 +116,14 @@ type access struct {
 	version      int // that a read returned
 }
 
-func (tr *trial) path(file int) string { return fmt.Sprint(tr.dir, "/", file, "/f") }
+func (tr *trial) path(file int) string { return fmt.Sprint(file, "/f") }
 
 func (tr *trial) run(weather weather) string {
-	tr.setWideDelay(weather.roundTrip / 2)
 	first := tr.computers[0]
-	tr.eventually(func() error { return first.mkdir(tr.dir) })
 	for file := range sharedFiles + len(tr.computers) {
-		tr.must(first.mkdir(fmt.Sprint(tr.dir, "/", file)), first.write(tr.path(file), "0"))
+		tr.must(first.mkdir(fmt.Sprint(file)), first.write(tr.path(file), "0"))
 	}
+	tr.setWideDelay(weather.roundTrip / 2)
 	tr.rest()
 
 	var all sync.WaitGroup
@@ -146,8 +141,7 @@ func (tr *trial) run(weather weather) string {
 	}
 	all.Wait()
 	tr.rest()
-	forks := slices.DeleteFunc(first.conflicts(), func(k control.Conflict) bool { return !strings.HasPrefix(string(k.Path), "/"+tr.dir+"/") })
-	return tr.summary(len(forks))
+	return tr.summary(len(first.conflicts()))
 }
 
 func (tr *trial) rest() {

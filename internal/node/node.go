@@ -45,9 +45,10 @@ type Config struct {
 	binding binding // what a Daemon wants remembered of Listener
 
 	// These are seams for simulations. Zero means the real thing.
-	now      func() time.Time
-	uptime   func() time.Duration
-	logBytes int64
+	now              func() time.Time
+	uptime           func() time.Duration
+	logBytes         int64
+	writeBufferBytes int // of each database
 }
 
 // Node is a running member of a cluster.

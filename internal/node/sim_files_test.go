@@ -110,16 +110,17 @@ func (c *computer) write(name, content string) error {
 
 func (c *computer) append(name, content string) error { return c.put(name, content, writing{}) }
 
-func (c *computer) read(name string) (content string, err error) {
+func (c *computer) read(name string) (string, error) {
 	ctx := c.w.t.Context()
 	h, _, err := c.openFile(name, volume.Access{})
 	if err != nil {
 		return "", err
 	}
-	for page := make([]byte, 16<<10); ; {
+	for content := []byte{}; ; {
+		page := make([]byte, max(512, len(content)))
 		n, err := h.ReadAt(ctx, page, int64(len(content)))
-		if content += string(page[:n]); n < len(page) || err != nil {
-			return content, errors.Join(err, h.Release(ctx))
+		if content = append(content, page[:n]...); n < len(page) || err != nil {
+			return string(content), errors.Join(err, h.Release(ctx))
 		}
 	}
 }

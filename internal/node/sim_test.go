@@ -115,7 +115,8 @@ func (w *world) join(name string, edge bool, options []func(*computer)) *compute
 func (c *computer) configure() Config {
 	began, skew := time.Now(), c.skew
 	config := Config{
-		Settings: c.Settings, Disk: noBallast{c.disk}, Listener: c.port.listen(), Dial: c.port.dial, logBytes: c.w.logBytes,
+		Settings: c.Settings, Disk: noBallast{c.disk}, Listener: c.port.listen(), Dial: c.port.dial,
+		logBytes: c.w.logBytes, writeBufferBytes: 512 << 10,
 		now:    func() time.Time { return time.Now().Add(skew) },
 		uptime: func() time.Duration { return time.Since(began) + time.Hour },
 	}

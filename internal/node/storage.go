@@ -1,6 +1,8 @@
 package node
 
 import (
+	"cmp"
+
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/kv"
@@ -46,6 +48,7 @@ func (n *Node) openStorage() (err error) {
 }
 
 func (n *Node) openDB(dir string, options kv.Options) (*kv.DB, error) {
+	options.WriteBufferBytes = cmp.Or(n.config.writeBufferBytes, options.WriteBufferBytes)
 	db, err := kv.Open(n.reserve, dir, options)
 	if err == nil {
 		n.onClose(db.Close)
