@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/fluidfs/fluidfs/meta"
@@ -51,7 +52,7 @@ func scribble(w *world, core *node, rng *rand.Rand) {
 	var written []string
 	for step := range 120 {
 		n, name := edges[rng.IntN(len(edges))], names[rng.IntN(len(names))]
-		switch s := open[n][name]; rng.IntN(12) {
+		switch s := open[n][name]; rng.IntN(14) {
 		case 0:
 			n.set(func() { n.cut = true })
 		case 1:
@@ -69,6 +70,16 @@ func scribble(w *world, core *node, rng *rand.Rand) {
 		case 6:
 			core.append(name, fmt.Sprint(" ", step))
 			written = append(written, core.contents()[name])
+		case 7, 8: // an editor saves by renaming, unless it sees that the file has changed
+			if synctest.Wait(); s != nil && n.stat(name).Ino == s.f.ino {
+				w.check(s.Flush(ctx))
+				text := fmt.Sprint(s.text, " ", step)
+				n.create(fmt.Sprint("tmp", step), text)
+				w.check(n.rename(fmt.Sprint("tmp", step), name))
+				n.close(s.Handle)
+				delete(open[n], name)
+				written = append(written, text)
+			}
 		default:
 			if s == nil {
 				s = &scribe{n.open(name, Access{Write: true}), ""}

@@ -111,11 +111,19 @@ func (m eventual) aim(change meta.Change) (victim meta.Entry) {
 	case *meta.Rename:
 		op.FromDir, op.ToDir = survivor(t, op.FromDir), survivor(t, op.ToDir)
 		victim, _ = t.LookupSettled(op.ToDir, op.ToName)
-		if held := m.c.heldHere(victim.Ino); held != nil && op.Mode != meta.Exchange {
+		if held := m.c.heldHere(victim.Ino); held != nil && replacesUnaware(t, op, held) {
 			op.Shown(held.Inode)
 		}
 	}
 	return victim
+}
+
+// replacesUnaware reports whether a rename replaces a held file, and does not just
+// resolve its conflict in favour of the copy that the held version has become.
+func replacesUnaware(t meta.Tree, op *meta.Rename, held *content) bool {
+	from, _ := t.LookupSettled(op.FromDir, op.FromName)
+	bearer, _ := t.Bearer(held.Ino, held.Version)
+	return op.Mode != meta.Exchange && from.Ino != bearer
 }
 
 // opening sees to it that the handle starts with the size and pages of one version.
