@@ -203,7 +203,6 @@ func TestOpsSkipWhatAFailoverLost(t *testing.T) {
 		c.failOver(1)
 		a.locked(func() { a.waits = true })
 		for _, n := range []*node{a, carrier} {
-			n.forgetState()
 			n.catchUp()
 			n.connect(true)
 		}
@@ -234,7 +233,6 @@ func TestOpsThatTheLogWentOnWithoutStillCommit(t *testing.T) {
 
 		c.failOver(1)
 		c.commit(meta.Command{Origin: 1, Ops: []meta.Op{last}, Skips: true}.Encode())
-		carrier.forgetState()
 		carrier.catchUp()
 		pass(time.Second)
 		equal(t, "view", carrier.tree(), "last/ skipped/")

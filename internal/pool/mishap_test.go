@@ -80,7 +80,6 @@ func TestOwnOpsDoNotWaitForEverOnAnotherOriginsHole(t *testing.T) {
 		a.stop()
 
 		c.failOver(1)
-		b.forgetState()
 		b.catchUp()
 		b.connect(true)
 		pass(skipPatience / 2)

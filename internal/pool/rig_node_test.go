@@ -36,6 +36,7 @@ type node struct {
 
 	applying sync.Mutex
 	index    uint64
+	cutBack  bool // its replica is to be made afresh; under core.mu
 
 	mu        sync.Mutex
 	online    bool
@@ -151,6 +152,12 @@ func (n *node) catchUp() {
 	n.applying.Lock()
 	defer n.applying.Unlock()
 	n.core.mu.Lock()
+	if n.cutBack {
+		if _, err := n.db.DeleteSome(statePrefix, nil); err != nil {
+			n.t.Error(err)
+		}
+		n.index, n.cutBack = 0, false
+	}
 	commands := n.core.commands[n.index:]
 	n.core.mu.Unlock()
 	if len(commands) == 0 {
@@ -176,15 +183,6 @@ func (n *node) catchUp() {
 		n.t.Error(err)
 	}
 	n.advance(foreign)
-}
-
-// forgetState leaves a node with no replica, as a failover does before it gives it another.
-func (n *node) forgetState() {
-	n.applying.Lock()
-	defer n.applying.Unlock()
-	_, err := n.db.DeleteSome(statePrefix, nil)
-	check(n.t, err)
-	n.index = 0
 }
 
 func (n *node) advance(foreign bool) {

@@ -71,7 +71,12 @@ func (c *core) lose(which func(meta.Command) bool) {
 	c.loses = which
 }
 
-// failOver cuts the log back. Every node must be stopped, and starts from an empty state.
+// failOver cuts the log back. No node may be online.
 func (c *core) failOver(length int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.commands = append(c.commands[:length:length], nil)
+	for _, n := range c.nodes {
+		n.cutBack = true
+	}
 }

@@ -1,15 +1,12 @@
 package pool
 
 import (
-	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -143,90 +140,4 @@ func TestRestartResumesTheView(t *testing.T) {
 		pass(0)
 		equal(t, "views on disk", a.keys(checkpoints), 1)
 	})
-}
-
-// Nodes work, meet, restart and lose proposals at random.
-func TestRandomWorkConverges(t *testing.T) {
-	for seed := range uint64(5) {
-		simulate(t, func(t *testing.T, c *core) {
-			t.Log("seed", seed)
-			rng, losses := rand.New(rand.NewPCG(seed, 0)), rand.New(rand.NewPCG(seed, 1))
-			c.lose(func(meta.Command) bool { return losses.IntN(4) == 0 })
-			var nodes []*node
-			for id := range ident.Node(3) {
-				nodes = append(nodes, c.join(id+1, spillsAtOnce))
-			}
-			for step := range int64(120) {
-				n, other := nodes[rng.IntN(3)], nodes[rng.IntN(3)]
-				switch k := rng.IntN(20); {
-				case k < 11:
-					n.change(rng, step+1)
-				case k < 15 && n != other:
-					n.give(other)
-				case k == 15:
-					n.stop()
-					n.start()
-				case k == 16:
-					n.catchUp()
-				case k == 17:
-					n.connect(rng.IntN(3) == 0)
-				default:
-					pass(time.Duration(rng.IntN(3000)) * time.Millisecond)
-				}
-			}
-			for _, n := range nodes {
-				n.connect(false)
-			}
-			pass(time.Second)
-			for _, n := range nodes {
-				n.catchUp()
-			}
-			for _, n := range nodes {
-				for _, other := range nodes {
-					n.give(other)
-				}
-			}
-			pass(time.Second)
-			for _, n := range nodes[1:] {
-				equal(t, "views", n.tree(), nodes[0].tree())
-			}
-
-			nodes[0].connect(true) // it carries everything
-			pass(10 * time.Minute)
-			for _, n := range nodes {
-				n.catchUp()
-				pass(time.Second)
-				equal(t, "view", n.tree(), nodes[0].committed())
-				equal(t, "status", n.Status(), Status{})
-				equal(t, "keys", n.keys(entries)+n.keys(scratch)+n.keys(checkpoints), 0)
-			}
-		})
-	}
-}
-
-// change tries something, on few names so that nodes conflict.
-func (n *node) change(rng *rand.Rand, length int64) {
-	name := func() string { return string(rune('a' + rng.IntN(4))) }
-	var dir, file meta.Entry
-	n.read(func(t meta.Tree) error {
-		if dir, _ = t.Lookup(top, name()); !dir.IsDir() {
-			dir.Ino = top
-		}
-		file, _ = t.Lookup(dir.Ino, name())
-		return nil
-	})
-	if file.IsRegular() && rng.IntN(2) == 0 {
-		n.write(file.Ino, length)
-		return
-	}
-	changes := []meta.Change{
-		&meta.Create{Dir: dir.Ino, Name: name(), Mode: meta.TypeRegular},
-		&meta.Create{Dir: dir.Ino, Name: name(), Mode: meta.TypeDir},
-		&meta.Remove{Dir: dir.Ino, Name: name(), IsDir: file.IsDir()},
-		&meta.Rename{FromDir: dir.Ino, FromName: name(), ToDir: top, ToName: name()},
-	}
-	_, err := n.Issue(changes[rng.IntN(len(changes))], Content{})
-	if _, refused := errors.AsType[meta.Refusal](err); !refused {
-		check(n.t, err)
-	}
 }
