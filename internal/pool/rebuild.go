@@ -43,7 +43,10 @@ func (p *Pool) nextRebuild(last time.Time) (at time.Time, wanted bool) {
 	if v.news != p.news || v.ops-waiting >= max(waiting, minDeadOps) {
 		return last.Add(rest), true
 	}
-	return v.passedAt.Add(rest + oldBaseLife), !v.passedAt.IsZero()
+	if expiry := v.passedAt.Add(oldBaseLife); expiry.After(last) {
+		last = expiry
+	}
+	return last.Add(rest), !v.passedAt.IsZero()
 }
 
 // builder lays ops on a view that nobody reads yet.
@@ -111,6 +114,9 @@ func (b *builder) finish(left merge) error {
 func (p *Pool) rebuild(ctx context.Context) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.waiting() >= p.set.limits.slowViewOps && p.set.opts.Room() != nil {
+		return nil // for now: a second large view would take the space that commits need
+	}
 	old := p.view
 	b, all := p.newBuilder(p.newView())
 	b.known = maps.Clone(old.laid)

@@ -3,6 +3,7 @@ package pool
 import (
 	"fmt"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -73,33 +74,43 @@ func TestARebuildGivesWayOnceEverythingHasCommitted(t *testing.T) {
 	})
 }
 
+func slowToRebuild(n *node) { n.limits.slowViewOps = 2 }
+
 func TestALargeViewShowsAnOpBeforeItIsInItsPlace(t *testing.T) {
 	simulate(t, func(t *testing.T, c *core) {
-		a, b := c.join(1), c.join(2, func(n *node) { n.limits.slowViewOps = 2 })
+		a, b := c.join(1), c.join(2, slowToRebuild)
+		a.mkdir(top, "early")
 		a.file(top, "f", 1)
-		b.mkdir(top, "d")
+		for _, name := range []string{"x", "y"} {
+			b.mkdir(top, name)
+		}
 		b.file(top, "f", 2)
+		offered := a.offer(b)
 		b.give(a)
-		b.halt() // and so its rebuilds
-		equal(t, "ops", a.give(b), 2)
-		equal(t, "entries at once", len(strings.Fields(b.tree())), 3)
-		b.stop()
-		b.start()
+		b.accept(offered[:1])
+		pass(minRest / 2) // it now rests from a rebuild
+		b.accept(offered[1:])
+		equal(t, "entries at once", len(strings.Fields(b.tree())), 5)
+		equal(t, "out of order", b.tree() != a.tree(), true)
 		pass(time.Second)
 		equal(t, "views", b.tree(), a.tree())
 	})
 }
 
-func TestAnOpThatWasShownEarlyIsPutInItsPlace(t *testing.T) {
+func TestALargeRebuildWaitsForRoom(t *testing.T) {
 	simulate(t, func(t *testing.T, c *core) {
-		a, b := c.join(1), c.join(2, func(n *node) { n.limits.slowViewOps = 2 })
+		a, b := c.join(1, slowToRebuild), c.join(2)
 		a.file(top, "f", 1)
-		b.mkdir(top, "d")
-		b.file(top, "f", 2)
-		b.give(a)
-		a.give(b)
+		b.mkdir(top, "theirs")
+		b.connect(true)
+		check(t, b.Wait(t.Context(), 1))
+		a.locked(func() { a.noRoom = syscall.ENOSPC })
+		a.catchUp()
 		pass(time.Second)
-		equal(t, "views", b.tree(), a.tree())
+		equal(t, "on a full disk", a.tree(), "f:1")
+		a.locked(func() { a.noRoom = nil })
+		pass(time.Second)
+		equal(t, "view", a.tree(), "f:1 theirs/")
 	})
 }
 

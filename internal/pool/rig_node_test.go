@@ -40,6 +40,7 @@ type node struct {
 
 	mu        sync.Mutex
 	online    bool
+	noRoom    error
 	leader    chan struct{}
 	proposals []meta.Command
 	settled   map[uint64]meta.Outcome
@@ -79,6 +80,10 @@ func (n *node) open() {
 	check(n.t, load(n.db, indexKey, func(c *codec.Codec) { codec.Uint(c, &n.index) }))
 	set, err := NewSet(Options{
 		Self: n.id, Name: fmt.Sprint("n", n.id), DB: n.db, Log: slog.New(slog.DiscardHandler),
+		Room: func() (err error) {
+			n.locked(func() { err = n.noRoom })
+			return err
+		},
 		Removed: func(id ident.Node) bool {
 			n.core.mu.Lock()
 			defer n.core.mu.Unlock()

@@ -19,7 +19,8 @@ type Options struct {
 	DB   *kv.DB // that of the committed states
 	Log  *slog.Logger
 
-	// Room returns ENOSPC while the disk has no room for other nodes' ops. It may be nil.
+	// Room returns ENOSPC while the disk has no room for what can wait, such as other
+	// nodes' ops. It may be nil.
 	Room func() error
 	// Removed reports whether a node has left the cluster for good. It may be nil.
 	Removed func(ident.Node) bool
