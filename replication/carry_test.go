@@ -218,7 +218,7 @@ func TestSmallBlobsTravelInTheParcel(t *testing.T) {
 }
 
 func TestCarryingIsBounded(t *testing.T) {
-	withEdges(t, func(t *testing.T, c *cluster, _, a, b *node) {
+	withEdges(t, func(_ *testing.T, c *cluster, _, a, b *node) {
 		b.restart(func(c *Config) { c.CarryBytes = 300 * kib })
 		p := noise("a", 4, 100*kib)
 		ops := []meta.OpID{a.issueNew(1, p[0]), a.issueNew(2, p[1]), a.issueNew(3, p[2]), a.issueNew(4, p[3])}

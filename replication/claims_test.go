@@ -9,7 +9,7 @@ import (
 )
 
 func TestADraftKeepsABlobThatItSharesWithACommittedOp(t *testing.T) {
-	withEdge(t, func(t *testing.T, c *cluster, _, edge *node) {
+	withEdge(t, func(_ *testing.T, c *cluster, _, edge *node) {
 		p := noise("a", 2, kib)
 		closed, early := edge.put(p...), edge.put(p[0])
 		op := edge.issue(1, Need{Recipe: closed})
@@ -26,7 +26,7 @@ func TestADraftKeepsABlobThatItSharesWithACommittedOp(t *testing.T) {
 }
 
 func TestAnOpThatTheLogSkippedKeepsItsBlobs(t *testing.T) {
-	withEdges(t, func(t *testing.T, c *cluster, _, a, b *node) {
+	withEdges(t, func(_ *testing.T, c *cluster, _, a, b *node) {
 		p := noise("a", 2, kib)
 		ops := []meta.OpID{a.issueNew(1, p[0]), a.issueNew(2, p[1])}
 		b.wantCarried(a, ops, nil, noBudget, 2, nil)
