@@ -1,6 +1,8 @@
 package meta
 
 import (
+	"errors"
+
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
@@ -41,9 +43,11 @@ func (t *txn) claimName(at Link) error {
 		return t.place(at)
 	}
 	t.Writes.Delete(backupKey(t.id.Origin, at))
-	there, err := t.exists(b.at)
-	if err == nil && there && !t.aware {
+	n, err := t.holder(b.at)
+	if err == nil && n.Ino == b.at.Ino && !n.spent && !t.aware {
 		t.tidied, err = true, t.relink(b.at, linkOf(b.at.Ino, at.Dir, at.Name))
+	} else if errors.Is(err, ErrNotFound) {
+		err = nil
 	}
 	if err != nil {
 		return err

@@ -62,6 +62,7 @@ type Inode struct {
 	doubts           uint64 // transfers in doubt that are to go into it, or to replace it
 	listed           bool   // a name of it is, or was, listed as a conflict
 	disputed         bool   // it has, or had, twins or rivals
+	spent            bool   // its content was deleted by one who had seen it, and has outlived that
 	entries          uint64
 	xattrNamesBytes  int64
 	xattrValuesBytes int64
@@ -120,7 +121,7 @@ func (n *Inode) code(c *codec.Codec) {
 	c.Int(&n.Size)
 	c.Int(&n.xattrNamesBytes)
 	c.Int(&n.xattrValuesBytes)
-	codeFlags(c, &n.listed, &n.disputed)
+	codeFlags(c, &n.listed, &n.disputed, &n.spent)
 	codec.Uint(c, &n.MovedTo)
 	codec.Uint(c, &n.Hops)
 	codec.Uint(c, &n.doubts)

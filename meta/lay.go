@@ -61,10 +61,8 @@ func (op Write) expect(view Tree) (_ Change, current bool, _ error) {
 	} else if err != nil || !n.IsRegular() {
 		return nil, false, orRefusal(err, ErrInvalid)
 	}
-	if op.Named = op.Named || n.Links > 0 || n.Merged; n.Links == 1 {
-		op.at.Dir = n.Parent
-		op.at.Name, err = view.wanted(n, linkOf(n.Ino, n.Parent, n.name))
-	}
+	op.Named = op.Named || n.Links > 0 || n.Merged
+	op.at, err = view.knownAs(n)
 	// A file's first content may follow long after its Create lost the name.
 	return &op, ino == op.Ino && n.Version == op.Base && op.Base != OpID{}, err
 }

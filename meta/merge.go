@@ -68,7 +68,7 @@ func (t Trial) Expecting(change Change) Change {
 		return op
 	case *Write:
 		op = new(*op)
-		op.Base, op.Named = t.subject.version, t.subject.links > 0
+		op.Base, op.Named, op.at = t.subject.version, t.subject.links > 0, t.known
 		return op
 	case *Link:
 		op = new(*op)

@@ -32,6 +32,37 @@ func (t *txn) expend(f found) error {
 	return t.unlink(f.at)
 }
 
+// spend notes that an op has deleted a content, if a name that the op did not know of has
+// kept that. It is then no edit that another's removal must spare.
+func (t *txn) spend(f found, saw seen) error {
+	if !f.IsRegular() || f.edited || saw.links != 1 {
+		return nil
+	}
+	n, err := t.record(f.Ino)
+	if err == nil && n.Links > 0 {
+		n.spent = true
+		t.putInode(&n)
+	}
+	return err
+}
+
+// exhume is for a file that is to get a name. If it had been deleted, so had its content.
+func (t *txn) exhume(n Inode) {
+	if n.IsRegular() && n.Links == 0 && n.into == 0 && !n.neverNamed {
+		n.spent = true
+		t.putInode(&n)
+	}
+}
+
+// spare reports whether a name is one that the op's origin gave to a file which has others.
+func (t *txn) spare(f found) (bool, error) {
+	if !f.there || f.IsDir() || f.Links < 2 {
+		return false, nil
+	}
+	given, err := t.namingOf(f.at)
+	return given.by.Origin == t.id.Origin, err
+}
+
 // find looks for an inode that an op is to move or remove. If that has been merged
 // into another, it finds the survivor only for an origin that knew of both.
 func (t *txn) find(dir Ino, name string, saw seen) (found, error) {
@@ -82,7 +113,7 @@ func (t *txn) locate(n Inode, bearer Ino, expected Link, saw seen) (found, error
 	locked, lockErr := t.lockedByOther(n.Ino) // its holder may be editing it now
 	list, listErr := t.ConflictsOf(n)
 	there, err := t.exists(expected)
-	f.there, f.edited = there, !unchanged || locked
+	f.there, f.edited = there, !unchanged && !n.spent || locked
 	if err := errors.Join(contentErr, lockErr, listErr, err); err != nil || there {
 		return f, err
 	}

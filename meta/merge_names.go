@@ -36,21 +36,28 @@ func (op *Link) merge(t *txn) error {
 		}
 		gone.into = n.Ino
 		t.putInode(&gone)
+	} else {
+		t.exhume(n)
 	}
 	return t.claimName(linkOf(n.Ino, dir.Ino, op.Name))
 }
 
 func (op *Remove) merge(t *txn) error {
 	victim, err := t.find(op.Dir, op.Name, op.victim)
+	spare, spareErr := t.spare(victim)
+	switch err = errors.Join(err, spareErr); {
+	case err != nil:
+	case spare || victim.expendable():
+		if err = t.expend(victim); err == nil {
+			err = t.vacate(victim)
+		}
+	default:
+		err = t.relinquish(victim)
+	}
 	if err != nil {
 		return err
-	} else if !victim.expendable() {
-		return t.relinquish(victim)
 	}
-	if err := t.expend(victim); err != nil {
-		return err
-	}
-	return t.vacate(victim)
+	return t.spend(victim, op.victim)
 }
 
 // destination returns the directory that the origin means to put a name in, and

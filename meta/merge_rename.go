@@ -49,13 +49,17 @@ func (op *Rename) merge(t *txn) error {
 	if err := errors.Join(dirErr, subjectErr, err); err != nil {
 		return err
 	}
-	return t.replace(subject, victim, linkOf(subject.Ino, dir.Ino, op.ToName))
-}
-
-func (t *txn) replace(subject, victim found, to Link) error {
+	to := linkOf(subject.Ino, dir.Ino, op.ToName)
 	if moves, err := t.mayMove(subject, to); err != nil || !moves {
 		return err
 	}
+	if err := t.replace(subject, victim, to); err != nil || victim.Ino == subject.Ino {
+		return err
+	}
+	return t.spend(victim, op.victim)
+}
+
+func (t *txn) replace(subject, victim found, to Link) error {
 	replaces := victim.Ino != subject.Ino && victim.Ino != to.Dir && victim.expendable()
 	if replaces {
 		if err := t.expend(victim); err != nil {
@@ -69,7 +73,7 @@ func (t *txn) replace(subject, victim found, to Link) error {
 		return err
 	}
 	if subject.there && subject.edited {
-		t.noteBackup(t.id, subject.at, to)
+		t.noteBackup(t.id, Link{Dir: subject.at.Dir, Name: subject.wanted}, to)
 	}
 	if replaces && victim.astray {
 		if err := t.promote(victim.Inode, victim.at, t.saw); err != nil {
@@ -156,6 +160,7 @@ func (t *txn) mayMove(f found, to Link) (bool, error) {
 // lift takes an inode from its name, if it has one.
 func (t *txn) lift(f found) error {
 	if !f.there {
+		t.exhume(f.Inode)
 		return nil
 	}
 	return t.unlink(f.at)

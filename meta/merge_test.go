@@ -40,6 +40,9 @@ func TestForkRules(t *testing.T) {
 		{"an edit, then saves", "put f 1", "edit f 2", "edit f 3; save f 4", "f=2 f@B=4!"},
 		{"an edit under a save", "put f 1", "save f 2", "edit f 3; edit f 4", "f=2 f@B=4!"},
 		{"saves by backup", "put f 1", "edit f 2", "mv f b; put f 3; rm b; mv f b; put f 4; rm b", "f=2 f@B=4!"},
+		{"an edit under a save by backup", "put f 1", "mv f b; put f 2; rm b", "edit f 3", "f=2 f@B=3!"},
+		{"a save by backup over a deleted edit", "put f 1", "edit f 2; save f 3", "mv f b; put f 4; rm b", "f=3 f@B=4!"},
+		{"a save by a link", "put f 1", "edit f 2", "ln f b; save f 3; rm b", "f=2 f@B=3!"},
 		{"a save by swapping", "put f 1", "edit f 2", "put t 3; swap t f; rm t", "f=2 f@B=3!"},
 		{"a save by removal", "put f 1", "edit f 2", "rm f; put f 3", "f=2 f@B=3!"},
 

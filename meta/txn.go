@@ -19,6 +19,7 @@ type Trial struct {
 	Outcome   Outcome
 
 	subject, victim seen // see Expecting
+	known           Link // likewise
 	tidied          bool // see Op.aware
 }
 

@@ -30,7 +30,7 @@ type Write struct {
 	// then brings it back if it has been removed.
 	Named bool
 
-	at Link // that name, with no Ino, if the op is eventual and it had no other
+	at Link // that name: see knownAs
 }
 
 func (*Write) kind() kind { return kindWrite }
@@ -68,13 +68,26 @@ func (op *Write) apply(t *txn) error {
 			return err
 		}
 	}
-	t.subject = n.seen()
+	if t.subject = n.seen(); n.Version != (OpID{}) { // most writes are to new files, and those save the bytes
+		if t.known, err = t.knownAs(n); err != nil {
+			return err
+		}
+	}
 	op.store(t, &n)
 	// A file's first content may follow long after its Create lost the name.
 	if n.Merged || n.listed && t.subject.version == (OpID{}) && n.Ino.madeBy(t.id.Origin) {
 		return t.reconsider(n)
 	}
 	return nil
+}
+
+// knownAs returns, with no Ino, the name that a file has or was to have, if it has just one.
+func (t Tree) knownAs(n Inode) (Link, error) {
+	if n.Links != 1 {
+		return Link{}, nil
+	}
+	name, err := t.wanted(n, linkOf(n.Ino, n.Parent, n.name))
+	return Link{Dir: n.Parent, Name: name}, err
 }
 
 // store makes the new version of n.
@@ -94,7 +107,7 @@ func (op *Write) store(t *txn, n *Inode) {
 		t.origin.usage.Bytes += op.Recipe.Size() - n.Size
 	}
 	n.Version, n.Size, n.DataBytes = t.id, op.Recipe.Size(), op.Recipe.DataBytes()
-	n.Mode, n.Mtime = n.Unprivileged()|n.Mode&op.Mode, op.Mtime
+	n.Mode, n.Mtime, n.spent = n.Unprivileged()|n.Mode&op.Mode, op.Mtime, false
 	if op.Ctime.After(n.Ctime) {
 		n.Ctime = op.Ctime
 	}
