@@ -19,9 +19,8 @@ type oracle struct {
 
 // lineage is the versions that have come of one file, and what was done to their names.
 type lineage struct {
-	moves   []OpID
-	writes  []OpID // and removals
-	tangled bool   // it has hard links, or a content that another file has too
+	moves, writes []OpID
+	tangled       bool // it has hard links, or a content that another file has too
 }
 
 // fate is what users have done to a content.
@@ -104,7 +103,7 @@ func (o *oracle) watch(a *away, change Change, try func(Change) error) error {
 	for content, names := range before {
 		if f := o.fates[content]; len(after[content]) < len(names) {
 			if f.unnamed = true; after[content] == nil {
-				f.ends, f.writes = append(f.ends, end), append(f.writes, OpID{a.node, end.saw[a.node]})
+				f.ends = append(f.ends, end)
 			}
 		}
 	}
