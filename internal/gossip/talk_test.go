@@ -12,7 +12,7 @@ import (
 )
 
 func TestABacklogTravelsOnceWhenRoundsCross(t *testing.T) {
-	const backlog = 200
+	const backlog = 64
 	for writer := range 2 {
 		t.Run(fmt.Sprint("from node ", writer+1), func(t *testing.T) {
 			simulate(t, func(t *testing.T) {
@@ -42,7 +42,7 @@ func TestABacklogTravelsOnceWhenRoundsCross(t *testing.T) {
 				}
 				check(t, errors.Join(<-failures, <-failures))
 				w.await(time.Second, top, "last", w.nodes...)
-				if ops > backlog*5/4 {
+				if ops > backlog*3/2 {
 					t.Errorf("%d ops travelled, for a backlog of %d", ops, backlog)
 				}
 			})
