@@ -22,8 +22,13 @@ var seeds = flag.Uint64("seeds", 2, "how many seeds TestRandomOperations runs")
 // TestRandomOperations does the same seeded operations in a mount and in a local
 // directory. Each must have the same result, and leave the same tree.
 func TestRandomOperations(t *testing.T) {
+	runScenarios(t, randomOperations(*seeds))
+	runEventual(t, randomOperations((*seeds+1)/2))
+}
+
+func randomOperations(seeds uint64) map[string]scenario {
 	scenarios := map[string]scenario{}
-	for seed := range *seeds {
+	for seed := range seeds {
 		scenarios[fmt.Sprint("seed ", seed)] = func(t *testing.T, here, there string) {
 			fluid, local := newActor(t, here, seed), newActor(t, t.TempDir(), seed)
 			steps := 2500
@@ -41,7 +46,7 @@ func TestRandomOperations(t *testing.T) {
 			}
 		}
 	}
-	runScenarios(t, scenarios)
+	return scenarios
 }
 
 // actor makes choices that depend only on its seed and on earlier results.

@@ -25,23 +25,31 @@ type scenario func(t *testing.T, here, there string)
 
 // runScenarios runs each on a lone node, and on a cluster, in a directory of its own.
 func runScenarios(t *testing.T, scenarios map[string]scenario) {
-	for name, size := range map[string]int{"alone": 1, "in a cluster": 3} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			c := newCluster(t)
-			for range size {
-				c.add()
-			}
-			for i, name := range slices.Sorted(maps.Keys(scenarios)) {
-				t.Run(name, func(t *testing.T) {
-					dir := fmt.Sprint("t", i)
-					here, there := c.nodes[i%size].path(dir), c.nodes[(i+1)%size].path(dir)
-					must(t, os.Mkdir(here, 0o755))
-					scenarios[name](t, here, there)
-				})
-			}
-		})
-	}
+	runOn(t, "alone", 1, scenarios)
+	runOn(t, "in a cluster", 3, scenarios)
+}
+
+// runEventual runs each on a lone eventual mount.
+func runEventual(t *testing.T, scenarios map[string]scenario) {
+	runOn(t, "eventual", 1, scenarios, "--consistency", "eventual")
+}
+
+func runOn(t *testing.T, name string, size int, scenarios map[string]scenario, flags ...string) {
+	t.Run(name, func(t *testing.T) {
+		t.Parallel()
+		c := newCluster(t)
+		for range size {
+			c.add(flags...)
+		}
+		for i, name := range slices.Sorted(maps.Keys(scenarios)) {
+			t.Run(name, func(t *testing.T) {
+				dir := fmt.Sprint("t", i)
+				here, there := c.nodes[i%size].path(dir), c.nodes[(i+1)%size].path(dir)
+				must(t, os.Mkdir(here, 0o755))
+				scenarios[name](t, here, there)
+			})
+		}
+	})
 }
 
 func TestPosixSuite(t *testing.T) {
@@ -53,6 +61,7 @@ func TestPosixSuite(t *testing.T) {
 		}
 	}
 	runScenarios(t, scenarios)
+	runEventual(t, scenarios)
 }
 
 func TestFeatures(t *testing.T) {
