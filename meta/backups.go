@@ -17,11 +17,15 @@ const backupOps = 1024
 type backup struct {
 	at  Link
 	seq uint64
+	// until is the term after that of the move, if that is known. A strong mount has
+	// seen the backup by then. An eventual one tells by Op.aware.
+	until uint64
 }
 
 func (b *backup) code(c *codec.Codec) {
 	b.at.code(c)
 	codec.Uint(c, &b.seq)
+	codec.Uint(c, &b.until)
 }
 
 func backupKey(node ident.Node, from Link) []byte {
@@ -30,7 +34,11 @@ func backupKey(node ident.Node, from Link) []byte {
 
 // noteBackup is for an edit and a move that did not know of each other, in either order.
 func (t *txn) noteBackup(move OpID, from, to Link) {
-	t.put(backupKey(move.Origin, from), (&backup{to, move.Seq}).code)
+	b := backup{at: to, seq: move.Seq}
+	if move == t.id && !t.eventual {
+		b.until = t.term + 1
+	}
+	t.put(backupKey(move.Origin, from), b.code)
 }
 
 // claimName is place for a name that the origin believes to be free.
@@ -39,7 +47,7 @@ func (t *txn) claimName(at Link) error {
 	if err := t.readOptional(backupKey(t.id.Origin, at), b.code); err != nil {
 		return err
 	}
-	if b.seq == 0 || t.id.Seq-b.seq > backupOps {
+	if b.seq == 0 || t.id.Seq-b.seq > backupOps || !t.eventual && t.term >= b.until {
 		return t.place(at)
 	}
 	t.Writes.Delete(backupKey(t.id.Origin, at))

@@ -126,6 +126,12 @@ func TestANodeThatHasSeenItsForkWorksOnTheWinner(t *testing.T) {
 	}
 }
 
+func TestANodeThatHasSeenItsBackupKeepsTheName(t *testing.T) {
+	c := diverge(t, "put f 1", "edit f 2", "mv f old")
+	c.leave(2).run("put f 3").send(2)
+	shows(t, c.Tree, "f=3 old=2")
+}
+
 func TestConflictsClose(t *testing.T) {
 	for want, closing := range map[string]func(at Link) Change{
 		"f=2":       func(at Link) Change { return &Remove{Dir: Root, Name: at.Name} },
