@@ -1,6 +1,7 @@
 package node
 
 import (
+	"log/slog"
 	"net"
 	"net/netip"
 	"strings"
@@ -89,5 +90,21 @@ func TestAPortLeftToChanceGivesWay(t *testing.T) {
 	defer listener.Close()
 	if b.Port == taken || b.Addr != listener.Addr().String() {
 		t.Errorf("with port %d taken, the binding is %+v", taken, b)
+	}
+}
+
+func TestAnEdgeStartsAlthoughItsAddressIsGone(t *testing.T) {
+	d := newDisk()
+	must(t, open(t, d, "birch", invite(t, open(t, newDisk(), "ash", nil), true)).tearDown())
+	who, err := readIdentity(d)
+	must(t, err)
+	who.Binding = binding{Listen: "192.0.2.7:7410"}
+
+	config := Config{Settings: Settings{Log: slog.New(slog.DiscardHandler)}}
+	wantError(t, Daemon{Listen: "192.0.2.8:7410"}.listen(&config, who), "not an address of this machine")
+	must(t, Daemon{}.listen(&config, who))
+	defer config.Listener.Close()
+	if addr := config.Listener.Addr().String(); !isLoopback(addr) || config.binding != who.Binding {
+		t.Errorf("it listens on %s, and remembers %+v", addr, config.binding)
 	}
 }
