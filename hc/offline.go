@@ -9,9 +9,5 @@ func ReadState(state *kv.DB, id GroupID) (kv.Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	whole, err := state.Snapshot()
-	if err != nil {
-		return nil, err
-	}
-	return view{kv.Prefixed(whole, dataPrefix(id, at.edition)), whole}, nil
+	return state.SnapshotOf(dataPrefix(id, at.edition))
 }

@@ -75,19 +75,11 @@ func editions(r kv.Reader, group GroupID) ([]uint64, error) {
 	return numbersUnder(r, key(tagData, uint64(group)))
 }
 
-// view is one edition in a snapshot of the whole state database.
-type view struct {
-	kv.Reader
-	whole kv.Snapshot
-}
-
-func (v view) Release() { v.whole.Release() }
-
 // advance shows the machine the state, which must be as at describes it.
 func (g *Group) advance(at head, restored bool) error {
-	whole, err := g.host.state.Snapshot()
+	state, err := g.host.state.SnapshotOf(dataPrefix(g.id, at.edition))
 	if err != nil {
 		return err
 	}
-	return g.machine.Advance(view{kv.Prefixed(whole, dataPrefix(g.id, at.edition)), whole}, at.index, restored)
+	return g.machine.Advance(state, at.index, restored)
 }
