@@ -1,6 +1,8 @@
 package disktest
 
 import (
+	"crypto/sha256"
+	"fmt"
 	"maps"
 	"math/rand/v2"
 	"slices"
@@ -46,11 +48,24 @@ func (m *Mem) Crash(rng *rand.Rand) *Mem {
 		}
 	}
 	c := m.withoutFiles()
-	for _, name := range slices.Sorted(maps.Keys(names)) {
-		c.names[name] = newInode(names[name].survivor(rng))
+	luck := perFile(rng)
+	for name, n := range names {
+		c.names[name] = newInode(n.survivor(luck(name)))
 	}
 	c.syncedNames = maps.Clone(c.names)
 	return c
+}
+
+// perFile makes a file's fate independent of which others there are. A database
+// removes its old files in the background, and a seed does not order that.
+func perFile(rng *rand.Rand) func(name string) *rand.Rand {
+	if rng == nil {
+		return func(string) *rand.Rand { return nil }
+	}
+	seed := rng.Uint64()
+	return func(name string) *rand.Rand {
+		return rand.New(rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, seed, name))))
+	}
 }
 
 func (m *Mem) withoutFiles() *Mem {

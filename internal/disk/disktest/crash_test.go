@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
 	"syscall"
 	"testing"
@@ -97,5 +98,23 @@ func TestFailedSyncIsNotMadeGoodByAnother(t *testing.T) {
 	must(t, f.Sync())
 	if !bytes.HasSuffix(read(t, m), unsynced) || bytes.Contains(read(t, m.Crash(nil)), unsynced[:1]) {
 		t.Fatal("the bytes should be readable, and not durable")
+	}
+}
+
+func TestAFilesFateDoesNotDependOnOthers(t *testing.T) {
+	for seed := range uint64(20) {
+		var sizes [2]int64
+		for i, names := range [][]string{{"z"}, {"a", "z"}} {
+			m := New()
+			for _, name := range names {
+				m.names[name] = newInode(content{})
+				m.names[name].live.resize(10 * pageBytes)
+			}
+			m.syncedNames = maps.Clone(m.names)
+			sizes[i] = m.Crash(rand.New(rand.NewPCG(seed, 0))).names["z"].live.size
+		}
+		if sizes[0] != sizes[1] {
+			t.Errorf("with seed %d it has %d bytes alone, and %d beside another", seed, sizes[0], sizes[1])
+		}
 	}
 }
