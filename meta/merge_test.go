@@ -132,6 +132,12 @@ func TestANodeThatHasSeenItsBackupKeepsTheName(t *testing.T) {
 	shows(t, c.Tree, "f=3 old=2")
 }
 
+func TestALateWriteLeavesAFileAllItsNames(t *testing.T) {
+	c := diverge(t, "put f 1", "put g 2", "ln f g")
+	c.leave(2).run("rm g; ln f g; edit f 3").send(3)
+	shows(t, c.Tree, "f=3 g=3 g@B=3!")
+}
+
 func TestConflictsClose(t *testing.T) {
 	for want, closing := range map[string]func(at Link) Change{
 		"f=2":       func(at Link) Change { return &Remove{Dir: Root, Name: at.Name} },

@@ -178,7 +178,8 @@ func (t *txn) withdraw(k Conflict, written bool) error {
 		return unlessRefused(err)
 	}
 	like, err := t.likeOne(n, holder, k.Wanted)
-	if err != nil || like.Ino == 0 || t.aware {
+	// A strong op cannot say that it is aware, but no write has made a file like itself.
+	if err != nil || like.Ino == 0 || t.aware || like.Ino == n.Ino && !t.eventual {
 		if written {
 			t.Trial.Outcome.Copy = n.Ino
 		}
