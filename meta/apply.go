@@ -15,6 +15,8 @@ type Effects struct {
 	Moves     bool  // some directory changed its parent
 	Contested []Ino // directories at which a lease was recalled
 	Unleased  []Ino // directories that were changed without one
+	Eventual  bool  // by eventual ops
+	Swept     bool  // such ops have had the leases on a whole subtree recalled
 	// Unforeseen says that records changed under whatever leases there are, as when
 	// a transfer is finished. No op that is Ahead has another outcome for that, but
 	// a view must be laid over the state afresh, and an op that waited may go on.
@@ -76,6 +78,7 @@ func (a *applier) save() {
 	a.chronicle.save(a.store)
 	a.leases.save(a.store)
 	a.effects.Sessions, a.effects.Contested = len(a.leases.changed) > 0, a.leases.contested
+	a.effects.Eventual, a.effects.Swept = a.cmd.eventual(), a.leases.swept
 }
 
 func (a *applier) run() error {

@@ -24,6 +24,8 @@ type Claim struct {
 	Dir   Ino
 	Right Right
 	Take  bool
+	// Narrow takes the directory alone, and nothing under or around it.
+	Narrow bool
 }
 
 // Expiry ends another node's term, unless it has beaten again since.
@@ -48,6 +50,7 @@ func (b *Beat) code(c *codec.Codec) {
 		codec.Uint(c, &claim.Right)
 		c.Require(claim.Right == ReadRight || claim.Right == WriteRight)
 		c.Bool(&claim.Take)
+		c.Bool(&claim.Narrow)
 	})
 }
 

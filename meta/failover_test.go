@@ -23,7 +23,7 @@ func TestAFailoverEndsEveryTerm(t *testing.T) {
 
 	w.failOver(2, base, 7)
 	c = w.all[2]
-	c.beat(2, Claim{TopOf(2), WriteRight, true})
+	c.beat(2, Claim{TopOf(2), WriteRight, true, false})
 	for node, was := range lost {
 		if s := c.session(node); s.Term <= was.Term || s.Beats <= was.Beats || s.recalls <= was.recalls || !s.Unsettled {
 			t.Errorf("node %d has gone from %+v to %+v", node, was, s)

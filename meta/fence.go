@@ -125,7 +125,7 @@ func (l *leases) recallSubtree(node ident.Node, path Ancestry) (err error) {
 		}
 	}
 	if recalled {
-		l.contested = append(l.contested, path[0])
+		l.contested, l.swept = append(l.contested, path[0]), true
 	}
 	return err
 }

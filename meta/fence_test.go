@@ -14,7 +14,7 @@ func (c *container) greedy(node ident.Node, dirs ...Ino) (recalled bool) {
 		recalled = true
 	}
 	for _, dir := range dirs {
-		c.beat(node, Claim{dir, WriteRight, true})
+		c.beat(node, Claim{dir, WriteRight, true, false})
 	}
 	return recalled
 }
@@ -92,5 +92,20 @@ func TestOtherOriginsNeitherFellAFenceNorKeepItUp(t *testing.T) {
 	c.commit(b.batch(false).Encode())
 	if c.greedy(1, d); !c.leases(1, "d") {
 		t.Error("the fence has outlived the backlog")
+	}
+}
+
+func TestANarrowLeaseIsInNoOtherDirectorysWay(t *testing.T) {
+	c, _, b := apart(t, "mkdir d; mkdir e")
+	c.ops(1, &Resign{})
+	for _, dir := range []Ino{Root, must(c.Resolve("e")).Ino} {
+		c.beat(1, Claim{Dir: dir, Right: WriteRight, Take: true, Narrow: true})
+	}
+	if !c.leases(1, "/") || !c.leases(1, "e") || c.leases(1, "d") {
+		t.Fatalf("the holder has %v", c.session(1).Usable())
+	}
+	c.commit(b.do("put d/f 1").batch(false).Encode())
+	if c.check(); c.session(1).Recall() != 0 || c.session(nobody).Live {
+		t.Error("an op beside the leases has had them recalled")
 	}
 }

@@ -163,7 +163,7 @@ func TestOnlyAContainerThatNobodyNeedsIsSealed(t *testing.T) {
 
 	for node, right := range []Right{2: WriteRight, 3: WriteRight, 4: ReadRight} {
 		if node := ident.Node(node); right != NoRight {
-			c.beat(node, Claim{top, right, true})
+			c.beat(node, Claim{top, right, true, false})
 			c.want(ErrLeased, 1, &Seal{})
 			c.expire(node, c.session(node).Beats)
 		}

@@ -19,6 +19,7 @@ type leases struct {
 	changed   map[ident.Node]bool
 	paths     map[Ino]Ancestry
 	contested []Ino // where something was recalled
+	swept     bool  // a fence has had a whole subtree recalled
 }
 
 func loadLeases(tree Tree) (*leases, error) {
@@ -123,15 +124,42 @@ func (l *leases) claim(node ident.Node, c Claim) error {
 	} else if err != nil {
 		return err
 	}
-	if !c.Take {
-		l.recall(node, path, Grant{c.Right.leaves(), WriteRight})
-		return nil
+	limit := Grant{c.Right.leaves(), WriteRight}
+	if c.Take && !c.Narrow {
+		limit = both(c.Right.leaves())
 	}
-	l.recall(node, path, both(c.Right.leaves()))
-	if l.all[node].Recall() != 0 {
-		return nil // a grant could undo the recall, and starve whoever made it
+	l.recall(node, path, limit)
+	switch {
+	case !c.Take:
+	case l.all[node].Recall() != 0: // a grant could undo the recall, and starve whoever made it
+	case c.Narrow:
+		l.grantAlone(node, path, c.Right)
+	default:
+		return l.grant(node, path, c.Right)
 	}
-	return l.grant(node, path, c.Right)
+	return nil
+}
+
+// taken returns the most that other nodes, or the fence, have at a directory.
+func (l *leases) taken(node ident.Node, path Ancestry) Grant {
+	return l.all.Rival(node, path, Session.Held).atLeast(l.all[nobody].fence.rights.At(path))
+}
+
+// grantAlone gives a node as much of a right as is free at one directory.
+func (l *leases) grantAlone(node ident.Node, path Ancestry, right Right) {
+	rights := Rights{}
+	maps.Copy(rights, l.all[node].Held())
+	rights.set(path, rights.At(path).atLeast(Grant{Self: min(right, l.taken(node, path).Self.leaves())}))
+	l.hold(node, rights)
+}
+
+// hold replaces the leases of a node that has no recall to answer.
+func (l *leases) hold(node ident.Node, rights Rights) {
+	l.change(node, func(s *Session) {
+		if s.stages = []stage{{s.recalls, rights}}; len(rights) > maxGrants {
+			s.recall(func(r Rights) { clear(r) })
+		}
+	})
 }
 
 // grant gives a node a right on as much as is free around a directory.
@@ -139,8 +167,7 @@ func (l *leases) grant(node ident.Node, path Ancestry, right Right) error {
 	// Everybody's rights are uniform between the places where somebody has a
 	// Grant, so those are the only ones to look at.
 	places := map[Ino]Ancestry{path[0]: path}
-	fenced := l.all[nobody].fence.rights
-	all := []Rights{fenced}
+	all := []Rights{l.all[nobody].fence.rights}
 	for _, s := range l.all {
 		all = append(all, s.Held())
 	}
@@ -153,7 +180,7 @@ func (l *leases) grant(node ident.Node, path Ancestry, right Right) error {
 		}
 	}
 	free := func(p Ancestry) Grant {
-		rival := l.all.Rival(node, p, Session.Held).atLeast(fenced.At(p))
+		rival := l.taken(node, p)
 		return both(right).atMost(Grant{rival.Self.leaves(), rival.Below.leaves()})
 	}
 	old := l.all[node].Held()
@@ -185,11 +212,7 @@ func (l *leases) grant(node ident.Node, path Ancestry, right Right) error {
 			rights.set(p, rights[dir])
 		}
 	}
-	l.change(node, func(s *Session) {
-		if s.stages = []stage{{s.recalls, rights}}; len(rights) > maxGrants {
-			s.recall(func(r Rights) { clear(r) })
-		}
-	})
+	l.hold(node, rights)
 	return nil
 }
 

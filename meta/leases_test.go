@@ -25,11 +25,11 @@ func (c *container) expire(node ident.Node, beats uint64) {
 
 // take claims a right, has everybody yield, and claims it again.
 func (c *container) take(node ident.Node, dir Ino, right Right) {
-	c.beat(node, Claim{dir, right, true})
+	c.beat(node, Claim{dir, right, true, false})
 	for other := range must(c.Sessions()) {
 		c.yield(other)
 	}
-	c.beat(node, Claim{dir, right, true})
+	c.beat(node, Claim{dir, right, true, false})
 }
 
 func (c *container) wantRights(node ident.Node, want map[Ino]Right) {
@@ -109,14 +109,14 @@ func TestABeatOutdatesAnExpiry(t *testing.T) {
 	c.expire(1, 0)
 	c.wantRights(1, map[Ino]Right{Root: WriteRight})
 	c.expire(1, 1)
-	c.commit(Command{Origin: 1, Beat: Beat{Nonce: 2, Term: 0, Claims: []Claim{{Root, WriteRight, true}}}}.Encode())
+	c.commit(Command{Origin: 1, Beat: Beat{Nonce: 2, Term: 0, Claims: []Claim{{Root, WriteRight, true, false}}}}.Encode())
 	c.wantRights(1, map[Ino]Right{Root: NoRight}) // it may have late ops that it does not know of
 }
 
 func TestScatteredLeasesAreAllRecalled(t *testing.T) {
 	c, a, _, _ := shared(t)
 	for i := range maxGrants {
-		c.beat(2, Claim{c.create(a, fmt.Sprint(i), TypeDir), WriteRight, false})
+		c.beat(2, Claim{c.create(a, fmt.Sprint(i), TypeDir), WriteRight, false, false})
 	}
 	if c.yield(1); len(c.session(1).Held()) != 0 {
 		t.Errorf("it has %d grants", len(c.session(1).Held()))
@@ -140,7 +140,7 @@ func TestLeasesNeverOverlap(t *testing.T) {
 			node, mayLose := ident.Node(rapid.IntRange(1, 3).Draw(t, "node")), false
 			switch rapid.IntRange(0, 9).Draw(t, "step") {
 			case 0, 1, 2, 3:
-				c.beat(node, Claim{pick(), Right(rapid.IntRange(1, 2).Draw(t, "right")), rapid.Bool().Draw(t, "take")})
+				c.beat(node, Claim{pick(), Right(rapid.IntRange(1, 2).Draw(t, "right")), rapid.Bool().Draw(t, "take"), rapid.Bool().Draw(t, "narrow")})
 			case 4, 5, 6:
 				c.ops(node, &Yield{c.session(node).recalls - uint64(rapid.IntRange(0, 1).Draw(t, "behind"))})
 				mayLose = true

@@ -132,7 +132,7 @@ func TestWhatDependsOnADecisionWaitsForIt(t *testing.T) {
 	}
 
 	// A lease holds up no finish, and its holder sees nothing change that it could read.
-	c.beat(3, Claim{TopOf(2), WriteRight, true})
+	c.beat(3, Claim{TopOf(2), WriteRight, true, false})
 	c.wantRights(3, map[Ino]Right{TopOf(2): WriteRight})
 	before := must(c.Inode(TopOf(2)))
 	w.all[1].want(nil, 1, first.Depart())

@@ -18,6 +18,12 @@ const (
 	// claims the directory, rather than the rest one by one.
 	widenRecalls = 3
 
+	// A container is crowded once eventual ops have swept leases away so often, until
+	// there has been a calm in them. One backlog takes two sweeps at most.
+	crowdedSweeps = 3
+	// Meanwhile a directory that they have changed is left unleased for this long.
+	avoidFor = time.Minute
+
 	maxStreaks = 4096
 )
 
@@ -27,6 +33,8 @@ type contention struct {
 	mu       sync.Mutex
 	recalls  streaks // by anybody, at a directory
 	children streaks // by this node, just under a directory
+	sweeps   streak  // every eventual op keeps it going
+	eventual streaks // changes by such ops, at a directory
 }
 
 // streaks counts events that follow each other without a calm.
@@ -70,18 +78,48 @@ func (c *contention) observe(e meta.Effects, foreign bool, now time.Duration) {
 			c.recalls.add(dir, 0, now)
 		}
 	}
+	if e.Eventual {
+		c.observeEventual(e, now)
+	}
+}
+
+func (c *contention) observeEventual(e meta.Effects, now time.Duration) {
+	if now-c.sweeps.last >= calmAfter {
+		c.sweeps, c.eventual = streak{}, nil
+	}
+	if c.sweeps.last = now; e.Swept {
+		c.sweeps.count++
+	}
+	if c.sweeps.count > 0 {
+		for _, dir := range e.Unleased {
+			c.eventual.add(dir, 0, now)
+		}
+	}
+}
+
+// crowded reports whether leases are to be narrow. A wide one would be in the way of the
+// next eventual op, and of all that come after it, for as long as a recall takes.
+func (c *contention) crowded(now time.Duration) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.isCrowded(now)
+}
+
+func (c *contention) isCrowded(now time.Duration) bool {
+	return c.sweeps.count >= crowdedSweeps && now-c.sweeps.last < calmAfter
 }
 
 func (c *contention) forget() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.recalls, c.children = nil, nil
+	c.recalls, c.children, c.sweeps, c.eventual = nil, nil, streak{}, nil
 }
 
 func (c *contention) high(dir meta.Ino, now time.Duration) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.recalls.get(dir, now).count >= contendedRecalls
+	change, changed := c.eventual[dir]
+	return c.recalls.get(dir, now).count >= contendedRecalls || c.isCrowded(now) && changed && now-change.last < avoidFor
 }
 
 // widens notes that this node is recalling a directory, and reports whether it

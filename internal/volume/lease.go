@@ -136,13 +136,14 @@ func (l leased) seek(dirs []meta.Ino, right meta.Right) (wait <-chan struct{}, e
 		held := right.Excludes(s.sessions.Rival(self, path, meta.Session.Held).Self)
 		unrecalled := right.Excludes(s.sessions.Rival(self, path, meta.Session.Usable).Self)
 		take := s.mayTake() && !l.c.v.leaving.Load() && !l.c.contention.high(dir, l.now)
+		narrow := take && l.c.contention.crowded(l.now)
 		if held {
 			wait = s.changed
 		}
 		if unrecalled || take && !held {
-			claims = append(claims, meta.Claim{Dir: dir, Right: right, Take: take})
+			claims = append(claims, meta.Claim{Dir: dir, Right: right, Take: take, Narrow: narrow})
 		}
-		if unrecalled && take && l.c.contention.widens(path, l.now) {
+		if unrecalled && take && !narrow && l.c.contention.widens(path, l.now) {
 			claims = append(claims, meta.Claim{Dir: path[1], Right: right, Take: true})
 		}
 	}
