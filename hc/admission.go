@@ -110,6 +110,21 @@ func (s *cluster) setAddr(r request) (bool, error) {
 	return true, nil
 }
 
+// setEventual can be undone by a late repeat. The node sees that, and asks again.
+func (s *cluster) setEventual(r request) (bool, error) {
+	i := s.epoch.place(r.node.ID)
+	if i < 0 {
+		return false, errNotMember
+	}
+	n := s.epoch.Nodes[i]
+	if n.Eventual == r.node.Eventual {
+		return false, nil
+	}
+	s.epoch = s.epoch.next(fmt.Sprintf("%q changed its mode", n.Name))
+	s.epoch.Nodes[i].Eventual = r.node.Eventual
+	return true, nil
+}
+
 func (n Node) wellLabelled() bool {
 	return n.Name != "" && max(len(n.Name), len(n.Site), len(n.Addr)) <= maxLabelBytes
 }

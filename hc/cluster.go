@@ -49,6 +49,8 @@ func (s cluster) after(r request) (next cluster, changed bool, err error) {
 		changed, err = s.admit(r)
 	case verbSetAddr:
 		changed, err = s.setAddr(r)
+	case verbSetEventual:
+		changed, err = s.setEventual(r)
 	case verbSetLeaving:
 		changed, err = s.setLeaving(r)
 	case verbExpel:

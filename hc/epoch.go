@@ -21,6 +21,9 @@ type Node struct {
 	Edge             bool     // it never votes
 	Key              [32]byte // names the key that it was admitted with
 
+	// Eventual is a core node's own word that it may have work of which no log knows.
+	Eventual bool
+
 	// Leaving is set while the node is being removed. Others take its place in
 	// every subquorum, and it is no longer meant to vote in the root quorum.
 	Leaving bool
@@ -180,6 +183,7 @@ func (n *Node) fields(c *codec.Codec) {
 	c.String(&n.Addr)
 	c.Bool(&n.Edge)
 	c.Fixed(n.Key[:])
+	c.Bool(&n.Eventual)
 	c.Bool(&n.Leaving)
 	codec.Uint(c, &n.Revised)
 }

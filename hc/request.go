@@ -43,6 +43,8 @@ const (
 	verbStarted
 	verbAccount
 	verbArm
+
+	verbSetEventual
 )
 
 func (r *request) fields(c *codec.Codec) {

@@ -96,6 +96,15 @@ func (h *Host) SetAddr(ctx context.Context, addr string) error {
 	return err
 }
 
+// SetEventual records Node.Eventual of this node, which is no edge.
+func (h *Host) SetEventual(ctx context.Context, eventual bool) error {
+	if h.edge {
+		return errEdge
+	}
+	_, err := h.submit(ctx, request{verb: verbSetEventual, node: Node{ID: h.self, Eventual: eventual}})
+	return err
+}
+
 // History returns the latest changes of epoch, oldest first.
 func (h *Host) History() []Change {
 	h.mu.Lock()

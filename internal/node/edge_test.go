@@ -236,6 +236,31 @@ func TestRemovingAnEdgeLosesNoWorkUnasked(t *testing.T) {
 	})
 }
 
+func TestAnEventualCoreNodeIsKnownForOneUnheard(t *testing.T) {
+	simulate(t, func(w *world) {
+		asker, _, away := w.core("asker"), w.core("other"), w.core("away", withMode(control.Eventual))
+		w.cut(away)
+		w.must(away.write("f", "offline"))
+		away.stop()
+		asker.stop()
+		asker.start()
+		w.settle()
+		_, err := asker.RemoveNode(w.t.Context(), "away", false, func(control.Progress) {})
+		wantError(w.t, err, "can work offline")
+
+		away.Consistency = control.Strong
+		away.start()
+		w.heal()
+		w.converge(files{"f": "offline"})
+		w.eventually(func() error {
+			if node, _ := asker.host.Epoch().Node(away.id); node.Eventual {
+				return errors.New("the epoch still has it as eventual")
+			}
+			return nil
+		})
+	})
+}
+
 func TestAConflictIsResolvedOffline(t *testing.T) {
 	simulate(t, func(w *world) {
 		core, laptop := w.core("core", withMode(control.Eventual)), w.edge("laptop")

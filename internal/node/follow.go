@@ -112,6 +112,26 @@ func (n *Node) announced(epoch hc.Epoch) bool {
 	return self.Addr == n.config.Addr
 }
 
+// declareMode puts a core node's mode in the epoch, so that whoever removes the node
+// knows of it without having heard it. Work may outlast the mode that accepted it.
+func (n *Node) declareMode(ctx context.Context) error {
+	if self, _ := n.host.Epoch().Node(n.id); self.Eventual == n.config.eventual() {
+		return nil
+	}
+	for !n.config.eventual() && n.volume.Backlog().Ops > 0 {
+		if err := pause(ctx, reportInterval); err != nil {
+			return err
+		}
+	}
+	return n.host.SetEventual(ctx, n.config.eventual())
+}
+
+// declared reports whether an epoch shows that this node can work offline, if it can.
+func (n *Node) declared(epoch hc.Epoch) bool {
+	self, _ := epoch.Node(n.id)
+	return !n.config.eventual() || self.Edge || self.Eventual
+}
+
 // expelled reports whether a node has left the cluster for good.
 func (n *Node) expelled(id ident.Node) bool {
 	epoch := n.enacted.Load()

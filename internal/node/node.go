@@ -115,6 +115,7 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 	n.start("draining", n.drainWhenLeaving)
 	if !n.credentials.Edge() {
 		n.start("the janitor", n.keepTidy)
+		n.start("declaring the mode", n.everyEpoch(n.declareMode))
 	}
 	if len(config.Only) > 0 {
 		n.start("choosing containers", n.keepChoosing)

@@ -35,7 +35,7 @@ func (r *removal) judgeWork(epoch hc.Epoch) error {
 	drained := r.node.Leaving && said.Drained == r.node.Revised
 	// An eventual mount takes work while it is cut off, and leaves no trace of that in any log.
 	var offline error
-	if !drained && said.isEventual(r.node) {
+	if !drained && (r.node.Eventual || said.isEventual(r.node)) {
 		offline = fmt.Errorf("%s can work offline, and may have changes that it never committed: connect it, or give --accept-loss to do without", r.node.Name)
 	}
 	var uncommitted, orphaned []string

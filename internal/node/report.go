@@ -54,7 +54,7 @@ func (n *Node) observe() report {
 	// against the epoch, and the blobs against the log.
 	return report{
 		Epoch:    epoch.Number,
-		Settled:  n.announced(epoch) && !backlog.Recovered && n.host.Settled() && len(n.chores(epoch)) == 0,
+		Settled:  n.announced(epoch) && n.declared(epoch) && !backlog.Recovered && n.host.Settled() && len(n.chores(epoch)) == 0,
 		Content:  n.blobs.Standing(),
 		Backlog:  control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
 		Eventual: n.config.eventual(), Carried: backlog.Carried, Drained: drained,
