@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/control"
@@ -23,7 +24,8 @@ func describeStanding(s control.Status) [][]string {
 	if s.Carried != none {
 		facts = append(facts, []string{"Carrying", describeWork(s.Carried) + " for other nodes"})
 	}
-	return append(facts, []string{"Behind", describeLag(s.Behind, s.Connection == control.ToCore)})
+	someAway := slices.ContainsFunc(s.Containers, func(c control.Container) bool { return c.State == control.Unavailable })
+	return append(facts, []string{"Behind", describeLag(s.Behind, s.Connection == control.ToCore && !someAway)})
 }
 
 func describeConnection(s control.Status) string {

@@ -96,6 +96,15 @@ Behind       unknown; not up to date since this node started
 	}
 }
 
+func TestAContainerOutOfReachMayBeAhead(t *testing.T) {
+	s := control.Status{Containers: []control.Container{{State: control.Ready}, {State: control.Unavailable}}}
+	s.Connection = control.ToCore
+	facts := describeStanding(s)
+	if behind := facts[len(facts)-1][1]; !strings.HasPrefix(behind, "unknown") {
+		t.Errorf("it is behind: %s", behind)
+	}
+}
+
 func TestStatusOfSeveralContainers(t *testing.T) {
 	s := status
 	s.Nodes = []control.Member{{Name: "fir", Spare: true, Delegate: true}, {Name: "cedar", Leaving: true}}
