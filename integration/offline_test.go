@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -78,4 +79,18 @@ func TestTwoEdgesFindEachOtherWithoutTheCore(t *testing.T) {
 	left.stop()
 	core.start()
 	shows(t, core.path("f"), string(data))
+}
+
+func TestAnEventualCoreNodeStartsWithoutItsAddress(t *testing.T) {
+	t.Parallel()
+	n := newCluster(t).add()
+	n.stop()
+	name := n.data + "/identity.json"
+	identity, err := os.ReadFile(name)
+	must(t, err)
+	writeFile(t, name, []byte(strings.Replace(string(identity), "127.0.0.1", "192.0.2.1", 1)))
+	wantText(t, n.refuses(), "not an address of this machine")
+	n.start("--consistency", "eventual")
+	writeFile(t, n.path("f"), []byte("written"))
+	n.ctl("sync")
 }

@@ -125,8 +125,9 @@ func (d Daemon) listen(config *Config, who identity) (err error) {
 	}
 	b := who.Binding.withFlags(d.Listen, d.Advertise, route)
 	listener, err := b.bind(route)
-	if errors.Is(err, errNotHere) && who.Stage == member && who.isEdge(nil) && b.Listen == who.Binding.Listen {
-		// The machine has left the network that it was on, and an edge can do by dialling.
+	roams := who.isEdge(nil) || d.Consistency == control.Eventual
+	if errors.Is(err, errNotHere) && who.Stage == member && roams && b.Listen == who.Binding.Listen {
+		// The machine has left the network that it was on, and can do by dialling.
 		config.Log.Warn("listening on loopback only, until the next start", "cause", err)
 		if config.Listener, err = net.Listen("tcp", anyLoopbackPort); err == nil {
 			config.binding = b
