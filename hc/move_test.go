@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"go.etcd.io/raft/v3"
+
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -70,6 +72,33 @@ func TestMovePausesOnlyItsContainerAndOnlyBriefly(t *testing.T) {
 		}
 		if slices.Max(pauses[:4]) >= 2*rtt || slices.Max(pauses[4:]) > 20 {
 			t.Error("the pause was too long")
+		}
+		w.settle()
+	})
+}
+
+func TestAFirstVoterThatMissedTheTombstoneIsToldAtOnce(t *testing.T) {
+	const rtt = 80 // in steps, which are milliseconds here
+	simulate(t, 1, func(t *testing.T, w *world) {
+		threeSites(w, rtt*time.Millisecond)
+		w.tickSteps = 100
+		var first *simNode
+		var sentAt int
+		old := w.nodes[0].group().generation
+		w.spy(func(from *simNode, m message) bool {
+			for _, e := range m.entries {
+				if stone, ok := tombstoneIn(e); ok && first == nil {
+					first, sentAt = w.nodes[stone.voters[0]-1], w.now
+				}
+			}
+			return first == nil || m.to != first.ID || m.group != ident.Top || m.kind != kindRaft || generationOf(m.term) != old
+		})
+		w.nodes[0].ask(moveTo(ident.Top, 4, 5, 6)(w.nodes[0].host.Epoch()))
+		w.until("the new voters have a leader", func() bool {
+			return slices.ContainsFunc(w.nodes[3:6], func(n *simNode) bool { return n.group().role == raft.StateLeader })
+		})
+		if took := w.now - sentAt; took >= 2*rtt {
+			t.Errorf("it took %d ms", took)
 		}
 		w.settle()
 	})

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 // A log is a chain of generations, each a Raft group of its own. A generation
@@ -117,13 +118,21 @@ func (g *Group) move() {
 // inaugurate spares a new generation the wait for an election timeout.
 func (g *Group) inaugurate() {
 	voters := g.conf.GetVoters()
-	if g.vote.term != firstTerm(g.generation) || len(voters) < 2 || voters[0] != uint64(g.host.self) || !g.mayLead() {
+	if g.vote.term != firstTerm(g.generation) || len(voters) < 2 {
 		return
 	}
-	if g.generation == 0 {
+	switch first := ident.Node(voters[0]); {
+	case first != g.host.self:
+		// The old leader is gone, so if the first voter missed the tombstone only we can
+		// tell it. Any message from this generation does, and raft ignores this one.
+		if g.generation > 0 && g.votes(g.host.self) {
+			g.send(first, message{kind: kindRaft, raftType: raftpb.MsgHeartbeatResp, term: g.vote.term})
+		}
+	case !g.mayLead():
+	case g.generation == 0:
 		// The other founders may not have the log yet, and a poll can be repeated.
 		_ = g.node.Campaign() // it has no way to fail
-	} else if g.role == raft.StateFollower {
+	case g.role == raft.StateFollower:
 		// A poll would lengthen the pause. The others hold the call until they are ready.
 		g.campaignNow()
 	}
