@@ -85,7 +85,7 @@ func TestAFirstVoterThatMissedTheTombstoneIsToldAtOnce(t *testing.T) {
 		var first *simNode
 		var sentAt int
 		old := w.nodes[0].group().generation
-		w.spy(func(from *simNode, m message) bool {
+		w.spy(func(_ *simNode, m message) bool {
 			for _, e := range m.entries {
 				if stone, ok := tombstoneIn(e); ok && first == nil {
 					first, sentAt = w.nodes[stone.voters[0]-1], w.now
