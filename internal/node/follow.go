@@ -44,7 +44,8 @@ func (n *Node) enact(context.Context) error {
 	n.mesh.SetMembers(peers, epoch.LastNode)
 	n.volume.SetEpoch(epoch.Number, epoch.Removed)
 	self, _ := epoch.Node(n.id)
-	n.volume.SetLeaving(self.Leaving)
+	// One that has been expelled may still have a lease, for the moment until it stops.
+	n.volume.SetLeaving(self.Leaving || epoch.Expelled(n.id))
 	n.enacted.Store(&epoch)
 	n.blobs.MembersChanged()
 	return nil
