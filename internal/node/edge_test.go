@@ -301,3 +301,19 @@ func TestAChangeOfModeKeepsWhatWaits(t *testing.T) {
 		}
 	})
 }
+
+func TestAnExpelledNodeAcknowledgesNothing(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.timeout = 2 * time.Second
+		core, other := w.core("core"), w.core("other")
+		w.core("third")
+		w.must(other.write("f", "under a lease"))
+		_, err := core.RemoveNode(w.t.Context(), "other", false, func(control.Progress) {})
+		w.must(err)
+		<-other.Failed()
+		w.must(other.enact(w.t.Context()))
+		if err := other.write("f", "lost"); err == nil {
+			w.t.Error("it has answered for a write that can never commit")
+		}
+	})
+}
