@@ -36,7 +36,11 @@ linters:
             - github.com/fluidfs/fluidfs/internal/node
             - github.com/fluidfs/fluidfs/fuse
             - github.com/fluidfs/fluidfs/internal/control
+            - github.com/fluidfs/fluidfs/internal/rpc
+            - github.com/fluidfs/fluidfs/api
             - github.com/fluidfs/fluidfs/internal/volume
+            - github.com/fluidfs/fluidfs/internal/bypath
+            - github.com/fluidfs/fluidfs/internal/sla
             - github.com/fluidfs/fluidfs/internal/gossip
             - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
@@ -57,11 +61,16 @@ linters:
           files:
             - "${base-path}/fuse/**"
             - "${base-path}/internal/control/**"
+            - "${base-path}/internal/rpc/**"
             - "!$test"
           allow:
             - github.com/fluidfs/fluidfs/fuse
             - github.com/fluidfs/fluidfs/internal/control
+            - github.com/fluidfs/fluidfs/internal/rpc
+            - github.com/fluidfs/fluidfs/api
             - github.com/fluidfs/fluidfs/internal/volume
+            - github.com/fluidfs/fluidfs/internal/bypath
+            - github.com/fluidfs/fluidfs/internal/sla
             - github.com/fluidfs/fluidfs/internal/gossip
             - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
@@ -82,6 +91,8 @@ linters:
             - "!$test"
           allow:
             - github.com/fluidfs/fluidfs/internal/volume
+            - github.com/fluidfs/fluidfs/internal/bypath
+            - github.com/fluidfs/fluidfs/internal/sla
             - github.com/fluidfs/fluidfs/internal/gossip
             - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
@@ -209,4 +220,32 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+          deny: *upwards
+        bypath:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/bypath/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/bypath
+            - github.com/fluidfs/fluidfs/meta
+            - github.com/fluidfs/fluidfs/internal/ident
+          deny: *upwards
+        # What other programs import brings none of the node along.
+        client:
+          list-mode: lax
+          files:
+            - "${base-path}/client/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/client
+            - github.com/fluidfs/fluidfs/api
+            - github.com/fluidfs/fluidfs/internal/sla
+          deny: *upwards
+        leaves:
+          list-mode: lax
+          files:
+            - "${base-path}/api/**"
+            - "${base-path}/internal/sla/**"
+            - "!$test"
           deny: *upwards

@@ -18,7 +18,7 @@
 //   PERMISSION_DENIED    the token lacks the right, or the path is outside its prefix
 //   NOT_FOUND            there is nothing at the path
 //   ALREADY_EXISTS       there is something at the path, and there must not be
-//   ABORTED              the file does not have the version that was asked for
+//   ABORTED              the file does not have the version, or size, that was asked for
 //   FAILED_PRECONDITION  the wrong type of file, or a missing chunk
 //   OUT_OF_RANGE         a cursor can no longer be followed
 //   RESOURCE_EXHAUSTED   a limit was reached, or the disk is full
@@ -176,7 +176,7 @@ const (
 	// DATA_LOSS: a failover dropped a position that was demanded, so no node can
 	// meet it. Forget that position to go on.
 	Reason_REASON_POSITION_LOST Reason = 2
-	// The rest are FAILED_PRECONDITION.
+	// This and the next four are FAILED_PRECONDITION.
 	Reason_REASON_CHUNK_MISSING Reason = 3
 	// Part of the path is a file or a symbolic link.
 	Reason_REASON_NOT_DIRECTORY Reason = 4
@@ -184,6 +184,9 @@ const (
 	Reason_REASON_NOT_FILE           Reason = 5
 	Reason_REASON_NOT_EMPTY          Reason = 6
 	Reason_REASON_CROSSES_CONTAINERS Reason = 7
+	// RESOURCE_EXHAUSTED: too many calls, at once or per second. The node did
+	// nothing: try again after a pause.
+	Reason_REASON_BUSY Reason = 8
 )
 
 // Enum value maps for Reason.
@@ -197,6 +200,7 @@ var (
 		5: "REASON_NOT_FILE",
 		6: "REASON_NOT_EMPTY",
 		7: "REASON_CROSSES_CONTAINERS",
+		8: "REASON_BUSY",
 	}
 	Reason_value = map[string]int32{
 		"REASON_UNSPECIFIED":        0,
@@ -207,6 +211,7 @@ var (
 		"REASON_NOT_FILE":           5,
 		"REASON_NOT_EMPTY":          6,
 		"REASON_CROSSES_CONTAINERS": 7,
+		"REASON_BUSY":               8,
 	}
 )
 
@@ -340,7 +345,8 @@ type WriteOptions struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Up to 64 bytes that the client never uses for another write, such as a UUID.
 	// A write that is repeated with the same token, path and id, through any node,
-	// takes effect once and gets the first answer. Empty: each one takes effect.
+	// takes effect once and gets the first answer, for as long as the cluster
+	// remembers it. Empty: each one takes effect.
 	RequestId string `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	// Makes an eventual node answer only once the write is committed, as a strong
 	// node always does. A write with a condition always waits.
@@ -836,8 +842,11 @@ type AppendRequest struct {
 	// Up to 1 MiB.
 	Data []byte `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
 	// Fail with ABORTED unless there is a file with this version.
-	IfVersion     string        `protobuf:"bytes,3,opt,name=if_version,json=ifVersion,proto3" json:"if_version,omitempty"`
-	Options       *WriteOptions `protobuf:"bytes,4,opt,name=options,proto3" json:"options,omitempty"`
+	IfVersion string        `protobuf:"bytes,3,opt,name=if_version,json=ifVersion,proto3" json:"if_version,omitempty"`
+	Options   *WriteOptions `protobuf:"bytes,4,opt,name=options,proto3" json:"options,omitempty"`
+	// Fail with ABORTED unless the file is this long; a missing one counts as 0.
+	// Unlike a request id, this makes a repeat safe however late it comes.
+	IfSize        *uint64 `protobuf:"varint,5,opt,name=if_size,json=ifSize,proto3,oneof" json:"if_size,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -898,6 +907,13 @@ func (x *AppendRequest) GetOptions() *WriteOptions {
 		return x.Options
 	}
 	return nil
+}
+
+func (x *AppendRequest) GetIfSize() uint64 {
+	if x != nil && x.IfSize != nil {
+		return *x.IfSize
+	}
+	return 0
 }
 
 // MkdirRequest needs the right to write or to append.
@@ -1593,9 +1609,7 @@ type Event struct {
 	Change Change                 `protobuf:"varint,1,opt,name=change,proto3,enum=fluidfs.v1.Change" json:"change,omitempty"`
 	Path   string                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
 	// For RENAMED.
-	OldPath string `protobuf:"bytes,3,opt,name=old_path,json=oldPath,proto3" json:"old_path,omitempty"`
-	// For WRITTEN.
-	Version       string `protobuf:"bytes,4,opt,name=version,proto3" json:"version,omitempty"`
+	OldPath       string `protobuf:"bytes,3,opt,name=old_path,json=oldPath,proto3" json:"old_path,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1651,18 +1665,14 @@ func (x *Event) GetOldPath() string {
 	return ""
 }
 
-func (x *Event) GetVersion() string {
-	if x != nil {
-		return x.Version
-	}
-	return ""
-}
-
 // ProbeRequest needs a token with any right.
 type ProbeRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty: the token's prefix.
-	Path          string `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Path string `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	// First catch up with the containers on the way to the path, and so take as
+	// long as a strong read would.
+	Strong        bool `protobuf:"varint,2,opt,name=strong,proto3" json:"strong,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1702,6 +1712,13 @@ func (x *ProbeRequest) GetPath() string {
 		return x.Path
 	}
 	return ""
+}
+
+func (x *ProbeRequest) GetStrong() bool {
+	if x != nil {
+		return x.Strong
+	}
+	return false
 }
 
 // ProbeResponse has the node's high timestamps.
@@ -1823,8 +1840,8 @@ func (x *Consistency) GetMaxAgeMicros() uint64 {
 }
 
 // Position is a logical timestamp within one container: a subtree whose changes
-// are in one log. Two with the same container and origin compare by generation,
-// then index. Others do not compare. Moving a container disturbs nothing.
+// are in one log. Two with the same container, origin and generation compare by
+// index. Others do not compare. Moving a container disturbs nothing.
 type Position struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Container uint64                 `protobuf:"varint,1,opt,name=container,proto3" json:"container,omitempty"`
@@ -1832,7 +1849,8 @@ type Position struct {
 	// node has accepted. If a demand for one is met, and the container's Replica
 	// lists none with that origin, it has committed and can be forgotten.
 	Origin uint64 `protobuf:"varint,2,opt,name=origin,proto3" json:"origin,omitempty"`
-	// Rises at a failover, which may lose the last commits: see POSITION_LOST.
+	// Rises at a failover, which may lose the last commits: see POSITION_LOST. If a
+	// demand is met by a later generation, that one's position can stand for it.
 	Generation    uint64 `protobuf:"varint,3,opt,name=generation,proto3" json:"generation,omitempty"`
 	Index         uint64 `protobuf:"varint,4,opt,name=index,proto3" json:"index,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -2137,13 +2155,16 @@ const file_api_fluidfs_proto_rawDesc = "" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12)\n" +
 	"\x06chunks\x18\x02 \x03(\v2\x11.fluidfs.v1.ChunkR\x06chunks\"+\n" +
 	"\x0fMissingResponse\x12\x18\n" +
-	"\amissing\x18\x01 \x03(\rR\amissing\"\x8a\x01\n" +
+	"\amissing\x18\x01 \x03(\rR\amissing\"\xb4\x01\n" +
 	"\rAppendRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\x12\x1d\n" +
 	"\n" +
 	"if_version\x18\x03 \x01(\tR\tifVersion\x122\n" +
-	"\aoptions\x18\x04 \x01(\v2\x18.fluidfs.v1.WriteOptionsR\aoptions\"V\n" +
+	"\aoptions\x18\x04 \x01(\v2\x18.fluidfs.v1.WriteOptionsR\aoptions\x12\x1c\n" +
+	"\aif_size\x18\x05 \x01(\x04H\x00R\x06ifSize\x88\x01\x01B\n" +
+	"\n" +
+	"\b_if_size\"V\n" +
 	"\fMkdirRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x122\n" +
 	"\aoptions\x18\x02 \x01(\v2\x18.fluidfs.v1.WriteOptionsR\aoptions\"\xae\x01\n" +
@@ -2191,14 +2212,14 @@ const file_api_fluidfs_proto_rawDesc = "" +
 	"\x06cursor\x18\x02 \x01(\tR\x06cursor\"R\n" +
 	"\rWatchResponse\x12)\n" +
 	"\x06events\x18\x01 \x03(\v2\x11.fluidfs.v1.EventR\x06events\x12\x16\n" +
-	"\x06cursor\x18\x02 \x01(\tR\x06cursor\"|\n" +
+	"\x06cursor\x18\x02 \x01(\tR\x06cursor\"b\n" +
 	"\x05Event\x12*\n" +
 	"\x06change\x18\x01 \x01(\x0e2\x12.fluidfs.v1.ChangeR\x06change\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\tR\x04path\x12\x19\n" +
-	"\bold_path\x18\x03 \x01(\tR\aoldPath\x12\x18\n" +
-	"\aversion\x18\x04 \x01(\tR\aversion\"\"\n" +
+	"\bold_path\x18\x03 \x01(\tR\aoldPath\":\n" +
 	"\fProbeRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"@\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
+	"\x06strong\x18\x02 \x01(\bR\x06strong\"@\n" +
 	"\rProbeResponse\x12/\n" +
 	"\breplicas\x18\x01 \x03(\v2\x13.fluidfs.v1.ReplicaR\breplicas\"\x94\x01\n" +
 	"\vConsistency\x12\x16\n" +
@@ -2239,7 +2260,7 @@ const file_api_fluidfs_proto_rawDesc = "" +
 	"\x0eCHANGE_CREATED\x10\x01\x12\x12\n" +
 	"\x0eCHANGE_WRITTEN\x10\x02\x12\x12\n" +
 	"\x0eCHANGE_RENAMED\x10\x03\x12\x12\n" +
-	"\x0eCHANGE_DELETED\x10\x04*\xcb\x01\n" +
+	"\x0eCHANGE_DELETED\x10\x04*\xdc\x01\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rREASON_BEHIND\x10\x01\x12\x18\n" +
@@ -2248,7 +2269,8 @@ const file_api_fluidfs_proto_rawDesc = "" +
 	"\x14REASON_NOT_DIRECTORY\x10\x04\x12\x13\n" +
 	"\x0fREASON_NOT_FILE\x10\x05\x12\x14\n" +
 	"\x10REASON_NOT_EMPTY\x10\x06\x12\x1d\n" +
-	"\x19REASON_CROSSES_CONTAINERS\x10\a2\xf3\x05\n" +
+	"\x19REASON_CROSSES_CONTAINERS\x10\a\x12\x0f\n" +
+	"\vREASON_BUSY\x10\b2\xf3\x05\n" +
 	"\x05Files\x128\n" +
 	"\x03Put\x12\x16.fluidfs.v1.PutRequest\x1a\x19.fluidfs.v1.WriteResponse\x12@\n" +
 	"\x06Upload\x12\x19.fluidfs.v1.UploadRequest\x1a\x19.fluidfs.v1.WriteResponse(\x01\x12B\n" +
@@ -2381,6 +2403,7 @@ func file_api_fluidfs_proto_init() {
 		(*UploadRequest_Data)(nil),
 		(*UploadRequest_Chunk)(nil),
 	}
+	file_api_fluidfs_proto_msgTypes[8].OneofWrappers = []any{}
 	file_api_fluidfs_proto_msgTypes[23].OneofWrappers = []any{}
 	file_api_fluidfs_proto_msgTypes[25].OneofWrappers = []any{}
 	type x struct{}

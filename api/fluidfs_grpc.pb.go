@@ -18,7 +18,7 @@
 //   PERMISSION_DENIED    the token lacks the right, or the path is outside its prefix
 //   NOT_FOUND            there is nothing at the path
 //   ALREADY_EXISTS       there is something at the path, and there must not be
-//   ABORTED              the file does not have the version that was asked for
+//   ABORTED              the file does not have the version, or size, that was asked for
 //   FAILED_PRECONDITION  the wrong type of file, or a missing chunk
 //   OUT_OF_RANGE         a cursor can no longer be followed
 //   RESOURCE_EXHAUSTED   a limit was reached, or the disk is full
@@ -92,7 +92,7 @@ type FilesClient interface {
 	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (*ListResponse, error)
 	// Watch reports committed changes at and below a path, with no gaps.
 	Watch(ctx context.Context, in *WatchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchResponse], error)
-	// Probe says how far this node has got, without waiting for any other.
+	// Probe says how far this node has got.
 	Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeResponse, error)
 }
 
@@ -274,7 +274,7 @@ type FilesServer interface {
 	List(context.Context, *ListRequest) (*ListResponse, error)
 	// Watch reports committed changes at and below a path, with no gaps.
 	Watch(*WatchRequest, grpc.ServerStreamingServer[WatchResponse]) error
-	// Probe says how far this node has got, without waiting for any other.
+	// Probe says how far this node has got.
 	Probe(context.Context, *ProbeRequest) (*ProbeResponse, error)
 	mustEmbedUnimplementedFilesServer()
 }
