@@ -10,7 +10,8 @@ import (
 	"time"
 )
 
-const maxSubs = 16
+// maxSubs is as many demands as one request can carry.
+const maxSubs = 8
 
 // Consistency is what a read guarantees. One that is not negative is a bound
 // on staleness, so Strong is the bound of zero.

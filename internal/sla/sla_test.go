@@ -33,22 +33,22 @@ func TestParse(t *testing.T) {
 
 func TestParseNamesTheFault(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                                       "the consistency is",
-		"strong,":                                "the consistency is",
-		"linear":                                 "the consistency is",
-		"bounded":                                "bounded takes a time",
-		"bounded(30)":                            "bounded takes a time",
-		"bounded(-1s)":                           "bounded takes a time",
-		"bounded(1s":                             "bounded takes a time",
-		"strong<150":                             "the latency is",
-		"strong<0s":                              "the latency is",
-		"strong=high":                            "the utility is",
-		"strong=1<150ms":                         "the utility is",
-		"strong=-1":                              "zero or more",
-		"strong=NaN":                             "zero or more",
-		"strong=Inf":                             "zero or more",
-		"eventual=0.5,strong=1":                  "best choice first",
-		strings.Repeat("strong,", 16) + "strong": "from 1 to 16",
+		"":                                      "the consistency is",
+		"strong,":                               "the consistency is",
+		"linear":                                "the consistency is",
+		"bounded":                               "bounded takes a time",
+		"bounded(30)":                           "bounded takes a time",
+		"bounded(-1s)":                          "bounded takes a time",
+		"bounded(1s":                            "bounded takes a time",
+		"strong<150":                            "the latency is",
+		"strong<0s":                             "the latency is",
+		"strong=high":                           "the utility is",
+		"strong=1<150ms":                        "the utility is",
+		"strong=-1":                             "zero or more",
+		"strong=NaN":                            "zero or more",
+		"strong=Inf":                            "zero or more",
+		"eventual=0.5,strong=1":                 "best choice first",
+		strings.Repeat("strong,", 8) + "strong": "from 1 to 8",
 	} {
 		if _, err := Parse(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q gives %v, want %q", text, err, want)
