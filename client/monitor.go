@@ -117,6 +117,7 @@ func (m *monitor) choose(agreement sla.SLA, needs map[sla.Consistency]need, path
 
 // chance estimates whether a node meets a need. Where its high timestamp falls
 // short it may have caught up since, as often as it has lately lagged so little.
+// A replica is found, on average, half as far behind as it gets.
 func (m *monitor) chance(n *node, way []uint64, need need) float64 {
 	chance := 1.0
 	for _, container := range way {
@@ -127,7 +128,7 @@ func (m *monitor) chance(n *node, way []uint64, need need) float64 {
 			}
 		}
 		if r.upToDate.Before(since) {
-			chance = min(chance, r.ages.Within(time.Since(since)))
+			chance = min(chance, r.ages.Within(time.Since(since)/2))
 		}
 	}
 	return chance
