@@ -34,8 +34,10 @@ import (
 	"github.com/fluidfs/fluidfs/api"
 )
 
+// DefaultPatience is the Patience of a Config that has none.
+const DefaultPatience = 30 * time.Second
+
 const (
-	defaultPatience = 30 * time.Second
 	// A node that has been quiet for pingAfter is pinged. One that does not
 	// answer that, or a new connection, within silence is taken for dead.
 	pingAfter = 10 * time.Second
@@ -50,7 +52,7 @@ type Config struct {
 	// those that the token names.
 	Addrs []string
 	// Patience is how long a call goes on trying the nodes while none of them
-	// gets it any further. By default it is 30 s. Use a context for a deadline.
+	// gets it any further. Use a context for a deadline.
 	Patience time.Duration
 }
 
@@ -105,7 +107,7 @@ func New(config Config) (*Client, error) {
 }
 
 func newClient(nodes []*node, patience time.Duration) *Client {
-	c := &cluster{nodes: nodes, patience: cmp.Or(patience, defaultPatience), monitor: newMonitor(nodes)}
+	c := &cluster{nodes: nodes, patience: cmp.Or(patience, DefaultPatience), monitor: newMonitor(nodes)}
 	c.life, c.end = context.WithCancel(context.Background())
 	return &Client{cluster: c}
 }

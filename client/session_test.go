@@ -138,10 +138,10 @@ func TestCallsGiveUpWhenPatienceRunsOut(t *testing.T) {
 		_, _, readErr := s.Get(t.Context(), "/x")
 		took := time.Since(began) / 2
 		if !errors.Is(writeErr, ErrUnavailable) || !errors.Is(readErr, ErrUnavailable) || !errors.Is(readErr, ErrUnmet) ||
-			took < defaultPatience || took > defaultPatience+2*longestPause {
+			took < DefaultPatience || took > DefaultPatience+2*longestPause {
 			t.Errorf("after %v each:\n%v\n%v", took, writeErr, readErr)
 		}
-		time.AfterFunc(defaultPatience/2, func() { w.locked(func() { w.down[1] = false }) })
+		time.AfterFunc(DefaultPatience/2, func() { w.locked(func() { w.down[1] = false }) })
 		if version := put(t, c, "/x"); version != "1" {
 			t.Errorf("a write across an outage got version %s", version)
 		}
