@@ -65,6 +65,7 @@ func randomCounter() uint64 {
 // container is removed.
 func (g *Group) Barrier(ctx context.Context) error {
 	h := g.host
+	startedAt := h.uptime()
 	h.mu.Lock()
 	round := g.startBarrier()
 	for g.reads.covered < round {
@@ -79,6 +80,7 @@ func (g *Group) Barrier(ctx context.Context) error {
 		}
 		h.mu.Lock()
 	}
+	g.fresh.prove(startedAt)
 	h.mu.Unlock()
 	return nil
 }

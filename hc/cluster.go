@@ -5,13 +5,14 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
 const (
 	subquorumVoters = 3
 	maxVoters       = 5
 
-	// These keep the root's state, which is one value, within maxValueBytes.
+	// These keep the root's state, which but for the tokens is one value, within maxValueBytes.
 	maxNodes       = 2048
 	maxContainers  = 1024
 	maxInvitations = 1024
@@ -28,6 +29,7 @@ type cluster struct {
 	epoch       Epoch
 	invitations []invitation
 	history     []Change
+	tokens      tokens // stored apart
 }
 
 // Change is the making of an epoch.
@@ -65,6 +67,10 @@ func (s cluster) after(r request) (next cluster, changed bool, err error) {
 		changed = s.carryOut(r)
 	case verbFreeze, verbThaw, verbStarted, verbAccount, verbArm:
 		changed, err = s.failOver(r)
+	case verbCreateToken:
+		changed, err = s.tokens.create(r.token, r.now)
+	case verbRevokeToken:
+		changed, err = s.tokens.revoke(r.token.Number)
 	}
 	if s.epoch.Number != before.Number {
 		s.epoch.noteRevotes(before)
@@ -77,6 +83,21 @@ func (s cluster) after(r request) (next cluster, changed bool, err error) {
 func (s *cluster) record(now time.Time) {
 	kept := s.history[max(0, len(s.history)+1-keptChanges):]
 	s.history = append(slices.Clip(kept), Change{Epoch: s.epoch.Number, Time: now, Reason: s.epoch.Reason})
+}
+
+func (s *cluster) load(r kv.Reader) error {
+	_, err := load(r, []byte(clusterKey), s.fields)
+	if err == nil {
+		_, err = load(r, []byte(tokensKey), s.tokens.fields)
+	}
+	return err
+}
+
+func (s *cluster) save(w kv.Writer) {
+	w.Put([]byte(clusterKey), codec.Encode(s.fields))
+	if s.tokens.last != 0 {
+		w.Put([]byte(tokensKey), codec.Encode(s.tokens.fields))
+	}
 }
 
 func (s *cluster) fields(c *codec.Codec) {

@@ -67,6 +67,7 @@ type Group struct {
 	rerouted    signal
 	resends     uint64 // how often it has fired
 	reads       reads
+	fresh       freshness
 	firstRound  uint64 // the first read by the present route
 	source      source
 	tutor       tutor

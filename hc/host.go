@@ -47,7 +47,7 @@ type Host struct {
 	byID                        map[GroupID]*Group
 	epoch                       Epoch // the newest known, which may be ahead of cluster's
 	cluster                     cluster
-	epochChanged                signal
+	epochChanged, tokensChanged signal
 	resubmit                    signal
 	appends                     []appendJob
 	applies, fetches, chores    queue

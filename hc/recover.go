@@ -98,7 +98,7 @@ func Recover(log, state *kv.DB, self ident.Node, r Recovery) (Recovered, error) 
 	at = at.forked(generation, e.Number, voters)
 	var b kv.Batch
 	b.Put(key(tagHead, uint64(rootQuorum)), codec.Encode(at.fields))
-	kv.PrefixedWriter(&b, dataPrefix(rootQuorum, at.edition)).Put([]byte(clusterKey), codec.Encode(s.fields))
+	s.save(kv.PrefixedWriter(&b, dataPrefix(rootQuorum, at.edition)))
 	if err := prepare(log, state); err != nil {
 		return Recovered{}, err
 	}
@@ -123,7 +123,7 @@ func loadRoot(log, state *kv.DB) (at head, s cluster, err error) {
 	if at.index == 0 {
 		return at, s, errNothingToRecover
 	}
-	if _, err = load(kv.Prefixed(state, dataPrefix(rootQuorum, at.edition)), []byte(clusterKey), s.fields); err != nil {
+	if err = s.load(kv.Prefixed(state, dataPrefix(rootQuorum, at.edition))); err != nil {
 		return at, s, err
 	}
 	l := raftLog{db: log, group: rootQuorum}

@@ -16,6 +16,7 @@ type request struct {
 	oldAddr    string
 	container  Container
 	plan       plan
+	token      Token
 	lost       []ident.Node // will never bring back all that a failover left with them
 
 	// revised is the version of what the request changes, as its proposer saw it:
@@ -45,6 +46,8 @@ const (
 	verbArm
 
 	verbSetEventual
+	verbCreateToken
+	verbRevokeToken
 )
 
 func (r *request) fields(c *codec.Codec) {
@@ -60,6 +63,7 @@ func (r *request) fields(c *codec.Codec) {
 	r.container.Policy.fields(c)
 	r.container.Failover.fields(c)
 	r.plan.fields(c)
+	r.token.fields(c)
 	codec.Slice(c, &r.lost, nodeField)
 	codec.Uint(c, &r.revised)
 	codec.Slice(c, &r.down, nodeField)

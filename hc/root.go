@@ -12,22 +12,25 @@ import (
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
-// clusterKey is the root machine's only key.
-const clusterKey = "cluster"
+// The root machine's keys.
+const (
+	clusterKey = "cluster"
+	tokensKey  = "tokens"
+)
 
 // rootMachine is the Machine of the root quorum.
 type rootMachine struct{ host *Host }
 
 func (rootMachine) Apply(tx kv.Store, _ uint64, command []byte) error {
 	var s cluster
-	if _, err := load(tx, []byte(clusterKey), s.fields); err != nil {
+	if err := s.load(tx); err != nil {
 		return err
 	}
 	// A malformed or refused request changes nothing, on every node alike.
 	var r request
 	if codec.Decode(command, r.fields) == nil {
 		if next, changed, _ := s.after(r); changed {
-			tx.Put([]byte(clusterKey), codec.Encode(next.fields))
+			next.save(tx)
 		}
 	}
 	return nil
@@ -39,11 +42,14 @@ func (rootMachine) Failover(kv.Store, uint64, uint64, uint64) error { return err
 func (m rootMachine) Advance(state kv.Snapshot, _ uint64, _ bool) error {
 	defer state.Release()
 	var s cluster
-	if _, err := load(state, []byte(clusterKey), s.fields); err != nil {
+	if err := s.load(state); err != nil {
 		return err
 	}
 	h := m.host
 	h.mu.Lock()
+	if !s.tokens.same(h.cluster.tokens) {
+		h.tokensChanged.fire()
+	}
 	h.cluster = s
 	h.resubmit.fire()
 	h.mu.Unlock()
