@@ -1,9 +1,11 @@
 package transport
 
 import (
+	"crypto"
 	"crypto/ed25519"
 	"crypto/rand"
 	"crypto/sha256"
+	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/hex"
@@ -43,29 +45,38 @@ type Credentials struct {
 	certificate  *x509.Certificate
 	authority    *x509.Certificate
 	authorityKey ed25519.PrivateKey // nil on an edge
+	public       public
+	publicChain  tls.Certificate
 }
 
 // Found makes the authority of a new cluster, and returns the credentials of
 // its first node.
 func Found() (*Credentials, error) {
 	authorityKey, key := randomKey(), randomKey()
-	template := &x509.Certificate{
-		Subject:               pkix.Name{CommonName: "FluidFS cluster"},
-		KeyUsage:              x509.KeyUsageCertSign,
-		BasicConstraintsValid: true,
-		IsCA:                  true,
-		MaxPathLenZero:        true,
-	}
+	template := authorityTemplate("FluidFS cluster")
 	authority, err := sign(template, publicKey(authorityKey), template, authorityKey)
 	if err != nil {
 		return nil, err
 	}
 	founder := Credentials{authority: authority, authorityKey: authorityKey}
+	if err := founder.foundPublic(); err != nil {
+		return nil, err
+	}
 	granted, err := founder.grant(Peer{ID: ident.First}, publicKey(key))
 	if err != nil {
 		return nil, err
 	}
 	return granted.credentials(key)
+}
+
+func authorityTemplate(name string) *x509.Certificate {
+	return &x509.Certificate{
+		Subject:               pkix.Name{CommonName: name},
+		KeyUsage:              x509.KeyUsageCertSign,
+		BasicConstraintsValid: true,
+		IsCA:                  true,
+		MaxPathLenZero:        true,
+	}
 }
 
 // Node returns the id of the node that c belongs to.
@@ -85,7 +96,7 @@ func (c *Credentials) Cluster() string {
 
 // Marshal returns c's stored form, which holds private keys.
 func (c *Credentials) Marshal() []byte {
-	g := grant{certificate: string(c.certificate.Raw), authority: string(c.authority.Raw)}
+	g := grant{certificate: string(c.certificate.Raw), authority: string(c.authority.Raw), public: c.public}
 	if c.authorityKey != nil {
 		g.authoritySeed = string(c.authorityKey.Seed())
 	}
@@ -136,12 +147,14 @@ func parseKey(key []byte) (ed25519.PrivateKey, error) {
 type grant struct {
 	certificate, authority string // DER
 	authoritySeed          string // empty for an edge
+	public                 public
 }
 
 func (g *grant) fields(c *codec.Codec) {
 	c.String(&g.certificate)
 	c.String(&g.authority)
 	c.String(&g.authoritySeed)
+	g.public.fields(c)
 }
 
 // grant certifies that the owner of key is the node p.
@@ -160,12 +173,16 @@ func (c *Credentials) grant(p Peer, key ed25519.PublicKey) (grant, error) {
 		return grant{}, err
 	}
 	g.certificate = string(certificate.Raw)
-	return g, nil
+	g.public, err = c.grantPublic(p.ID)
+	return g, err
 }
 
 // credentials checks that the parts of g belong together, and to key.
 func (g *grant) credentials(key ed25519.PrivateKey) (_ *Credentials, err error) {
-	c := &Credentials{key: key}
+	c := &Credentials{key: key, public: g.public}
+	if c.publicChain, err = g.public.chain(); err != nil {
+		return nil, err
+	}
 	if c.certificate, err = x509.ParseCertificate([]byte(g.certificate)); err != nil {
 		return nil, err
 	}
@@ -216,7 +233,7 @@ func fingerprint(certificate *x509.Certificate) [sha256.Size]byte {
 	return sha256.Sum256(certificate.RawSubjectPublicKeyInfo)
 }
 
-func sign(template *x509.Certificate, key ed25519.PublicKey, issuer *x509.Certificate, issuerKey ed25519.PrivateKey) (*x509.Certificate, error) {
+func sign(template *x509.Certificate, key crypto.PublicKey, issuer *x509.Certificate, issuerKey crypto.Signer) (*x509.Certificate, error) {
 	template.NotBefore, template.NotAfter = validFrom, validUntil
 	der, err := x509.CreateCertificate(rand.Reader, template, issuer, key, issuerKey)
 	if err != nil {
