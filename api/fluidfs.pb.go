@@ -671,7 +671,7 @@ func (*UploadRequest_Data) isUploadRequest_Part() {}
 func (*UploadRequest_Chunk) isUploadRequest_Part() {}
 
 // Chunk names bytes that need not travel. A node looks for them at the offset,
-// and in two places only: this token's unfinished uploads to the same path, and
+// and in two places only: this token's recent uploads to the same path, and
 // the file now at the path, if the token may read it. So a hash neither reads
 // anything else nor reveals that it exists.
 type Chunk struct {

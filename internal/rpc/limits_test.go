@@ -1,0 +1,142 @@
+package rpc_test
+
+import (
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	reflection "google.golang.org/grpc/reflection/grpc_reflection_v1"
+
+	"github.com/fluidfs/fluidfs/api"
+	"github.com/fluidfs/fluidfs/internal/rpc"
+	"github.com/fluidfs/fluidfs/internal/rpc/rpctest"
+)
+
+func TestSizeLimits(t *testing.T) {
+	simulate(t, func(w *world) {
+		u, position := w.owner, &api.Position{Container: 1 << 13, Origin: 1 << 14, Generation: 1 << 32, Index: 1 << 62}
+		largest := func() *api.PutRequest {
+			return &api.PutRequest{Path: strings.Repeat("/x", api.MaxPathBytes/2), Data: make([]byte, api.MaxDataBytes), Options: &api.WriteOptions{
+				RequestId: strings.Repeat("x", api.MaxRequestIDBytes), After: slices.Repeat([]*api.Position{position}, api.MaxPositions),
+			}}
+		}
+		w.must(errOf(u.Put(u.ctx, largest())))
+		for _, grow := range []func(*api.PutRequest){
+			func(r *api.PutRequest) { r.Path += "x" },
+			func(r *api.PutRequest) { r.Data = append(r.Data, 0) },
+			func(r *api.PutRequest) { r.Options.RequestId += "x" },
+			func(r *api.PutRequest) { r.Options.After = append(r.Options.After, position) },
+		} {
+			r := largest()
+			grow(r)
+			w.want(errOf(u.Put(u.ctx, r)), codes.InvalidArgument)
+		}
+		w.want(errOf(u.Put(u.ctx, &api.PutRequest{Path: "/f", Data: make([]byte, api.MaxMessageBytes)})), codes.ResourceExhausted)
+		w.want(errOf(u.Stat(u.ctx, &api.StatRequest{Path: "/", Consistency: make([]*api.Consistency, api.MaxConsistencies+1)})), codes.InvalidArgument)
+		w.want(errOf(u.Missing(u.ctx, &api.MissingRequest{Path: "/f", Chunks: slices.Repeat(chunksOf("x"), api.MaxChunks+1)})), codes.InvalidArgument)
+	})
+}
+
+func TestEachTokenHasItsOwnRate(t *testing.T) {
+	simulateWith(t, rpctest.NewTree, 10, func(w *world) {
+		for range 10 {
+			w.must(w.owner.stat("/"))
+		}
+		w.wantReason(w.owner.stat("/"), codes.ResourceExhausted, api.Reason_REASON_BUSY)
+		w.must(w.user("/", all).stat("/"))
+		time.Sleep(time.Second / 10)
+		w.must(w.owner.stat("/"))
+	})
+}
+
+func TestUploadsAreLimitedAndCrowdOutNothing(t *testing.T) {
+	simulate(t, func(w *world) {
+		var u user
+		for range 4 {
+			u = w.user("/", rpc.Write)
+			for range 32 {
+				u.send(startAt("/f"))
+			}
+			synctest.Wait()
+			w.wantReason(u.upload(startAt("/f")), codes.ResourceExhausted, api.Reason_REASON_BUSY)
+		}
+		w.wantReason(w.owner.upload(startAt("/f")), codes.ResourceExhausted, api.Reason_REASON_BUSY)
+		u.put("/g", "")
+		w.Revoke(u.token)
+		synctest.Wait()
+		w.must(w.owner.upload(startAt("/f")))
+	})
+}
+
+func TestHealthAndReflectionNeedNoToken(t *testing.T) {
+	simulate(t, func(w *world) {
+		service := api.Files_ServiceDesc.ServiceName
+		health, err := grpc_health_v1.NewHealthClient(w.owner.conn).Check(w.Context(), &grpc_health_v1.HealthCheckRequest{Service: service})
+		if w.must(err); health.GetStatus() != grpc_health_v1.HealthCheckResponse_SERVING {
+			w.Error(health)
+		}
+		stream, err := reflection.NewServerReflectionClient(w.owner.conn).ServerReflectionInfo(w.Context())
+		w.must(err)
+		for _, r := range []*reflection.ServerReflectionRequest{
+			{MessageRequest: &reflection.ServerReflectionRequest_ListServices{}},
+			{MessageRequest: &reflection.ServerReflectionRequest_FileContainingSymbol{FileContainingSymbol: service}},
+		} {
+			w.must(stream.Send(r))
+			response, err := stream.Recv()
+			if w.must(err); response.GetErrorResponse() != nil || !strings.Contains(response.String(), service) {
+				w.Error(response)
+			}
+		}
+	})
+}
+
+func TestStoppingSendsClientsElsewhere(t *testing.T) {
+	simulate(t, func(w *world) {
+		watch, _, err := w.owner.watch("/", "")
+		w.must(err)
+		w.stop()
+		w.want(errOf(watch.Recv()), codes.Unavailable)
+	})
+}
+
+// BenchmarkPut counts the work of both ends, for 100 bytes from each of 64 callers.
+func BenchmarkPut(b *testing.B) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		b.Fatal(err)
+	}
+	cluster := rpctest.NewCluster(b)
+	cluster.CallsPerSecond = 1 << 30
+	cluster.Serve(listener, rpctest.NewTree())
+	token := cluster.Token("/", all, time.Hour)
+	conn, err := grpc.NewClient(listener.Addr().String(), grpc.WithTransportCredentials(credentials.NewTLS(token.TLS())))
+	if err != nil {
+		b.Fatal(err)
+	}
+	defer conn.Close()
+	ctx, request := bearing(b.Context(), token.Text()), &api.PutRequest{Path: "/key", Data: make([]byte, 100)}
+	var callers sync.WaitGroup
+	var done atomic.Int64
+	b.ReportAllocs()
+	b.ResetTimer()
+	for range 64 {
+		callers.Go(func() {
+			for done.Add(1) <= int64(b.N) {
+				if _, err := api.NewFilesClient(conn).Put(ctx, request); err != nil {
+					b.Error(err)
+					return
+				}
+			}
+		})
+	}
+	callers.Wait()
+}
