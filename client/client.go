@@ -81,7 +81,9 @@ type node struct {
 
 // New returns a client. It connects when it is first used, so it does not need
 // the cluster to be in reach.
-func New(config Config) (*Client, error) {
+func New(config Config) (*Client, error) { return connect(config, grpc.EmptyDialOption{}) }
+
+func connect(config Config, dialer grpc.DialOption) (*Client, error) {
 	token, err := api.ParseToken(config.Token)
 	if err != nil {
 		return nil, err
@@ -97,7 +99,7 @@ func New(config Config) (*Client, error) {
 	}
 	var nodes []*node
 	for _, addr := range config.Addrs {
-		n, err := dial(addr, token)
+		n, err := dial(addr, token, dialer)
 		if err != nil {
 			return nil, errors.Join(err, hangUp(nodes))
 		}
@@ -112,20 +114,18 @@ func newClient(nodes []*node, patience time.Duration) *Client {
 	return &Client{cluster: c}
 }
 
-func dial(addr string, token api.Token) (*node, error) {
+func dial(addr string, token api.Token, dialer grpc.DialOption) (*node, error) {
 	if _, port, err := net.SplitHostPort(addr); err != nil || port == "" {
 		return nil, fmt.Errorf("%q is not the address of a node: write HOST:PORT", addr)
 	}
-	conn, err := grpc.NewClient("passthrough:///"+addr,
+	conn, err := grpc.NewClient("passthrough:///"+addr, dialer,
 		grpc.WithTransportCredentials(credentials.NewTLS(token.TLS())),
 		grpc.WithPerRPCCredentials(bearer{"authorization": "Bearer " + token.Text()}),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingAfter, Timeout: silence}),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			MinConnectTimeout: silence,
 			Backoff:           backoff.Config{BaseDelay: shortestPause, MaxDelay: longestPause, Multiplier: 2, Jitter: 0.2},
-		}),
-		// A full page of symbolic links is larger than gRPC's default.
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(16*api.MaxDataBytes)))
+		}))
 	if err != nil {
 		return nil, err
 	}

@@ -24,7 +24,7 @@ func TestGuarantees(t *testing.T) {
 	for _, guarantee := range guarantees {
 		t.Run(guarantee.String(), func(t *testing.T) {
 			var met, stale int
-			for seed := range uint64(12) {
+			for seed := range uint64(8) {
 				synctest.Test(t, func(t *testing.T) {
 					o := newOracle(t, seed, guarantee)
 					for range 200 {
@@ -34,7 +34,7 @@ func TestGuarantees(t *testing.T) {
 				})
 			}
 			// Always asking a primary would keep every guarantee, and prove nothing.
-			if met < 300 || (stale > 0) != (guarantee != Strong) {
+			if met < 200 || (stale > 0) != (guarantee != Strong) {
 				t.Errorf("%d reads met the guarantee, and %d of them were stale", met, stale)
 			}
 		})

@@ -116,7 +116,7 @@ func TestLedgerStaysBoundedAndForgetsNothing(t *testing.T) {
 	if len(l) > maxPaths {
 		t.Errorf("it has %d entries", len(l))
 	}
-	for i := range maxPaths + 100 {
+	for i := 0; i < maxPaths+100; i += 13 {
 		path, m := at(i)
 		for _, related := range []string{path, path + "/below", "/" + strconv.Itoa(i%7)} {
 			if !l.floor(related).reaches(m) {

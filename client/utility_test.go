@@ -50,6 +50,7 @@ func paperWorld(t *testing.T) *world {
 	w := newWorld(3, england, func(a, b int) time.Duration { return roundTrips[a][b] })
 	w.secondariesStayPut = true
 	go func() {
+		time.Sleep(time.Microsecond) // so that no pull ties with a request
 		for pass(t.Context(), time.Minute) == nil {
 			w.locked(func() {
 				w.containers[0].pull(us)
@@ -157,7 +158,7 @@ func TestUtilityOfShoppingCart(t *testing.T) { // Table 1
 }
 
 func TestUtilityOfShoppingCartWithHotKeys(t *testing.T) {
-	compare(t, shoppingCart, skewed, 3, [4]float64{1, 1, 0.95, 0.95})
+	compare(t, shoppingCart, skewed, 2, [4]float64{1, 1, 0.95, 0.95})
 }
 
 func TestUtilityOfPasswordCheck(t *testing.T) { // Table 2

@@ -16,6 +16,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io/fs"
 	"log"
 	"os"
 	"os/signal"
@@ -126,11 +127,14 @@ func ship(ctx context.Context, c *client.Client, j *journal, more <-chan struct{
 	return err
 }
 
-// send returns once a batch is committed.
+// send returns once a batch is committed, or if only a person can help.
 func send(ctx context.Context, c *client.Client, j *journal, b batch) error {
 	data, err := j.read(b)
-	for err == nil && len(data) > 0 {
-		_, err = c.Append(ctx, *path, data, client.IfSize(b.from))
+	if err != nil || len(data) == 0 {
+		return err
+	}
+	for {
+		_, err := c.Append(ctx, *path, data, client.IfSize(b.from))
 		if errors.Is(err, client.ErrChanged) {
 			// If an earlier try got through, the file ends where the batch does.
 			_, err = c.Append(ctx, *path, nil, client.IfSize(b.to))
@@ -138,11 +142,10 @@ func send(ctx context.Context, c *client.Client, j *journal, b batch) error {
 		switch {
 		case errors.Is(err, client.ErrChanged):
 			return fmt.Errorf("%s is not what this journal has sent: give each sensor a path and a directory of its own", *path)
-		case !errors.Is(err, client.ErrUnavailable) || ctx.Err() != nil:
+		case err == nil, ctx.Err() != nil, errors.Is(err, fs.ErrPermission), errors.Is(err, fs.ErrInvalid):
 			return err
 		}
 		log.Print("still trying: ", err)
-		err = nil
+		time.Sleep(time.Second)
 	}
-	return err
 }
