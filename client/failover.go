@@ -20,14 +20,20 @@ const (
 )
 
 // retryable reports whether another attempt, or another node, may do better.
-// A node that lags may not yet know a new token.
 func retryable(err error) bool {
 	switch statusOf(err).Code() {
-	case codes.Unavailable, codes.DeadlineExceeded, codes.Canceled, codes.Unauthenticated:
+	case codes.Unavailable, codes.DeadlineExceeded, codes.Canceled:
 		return true
 	}
 	reason := refusalOf(err).GetReason()
-	return reason == api.Reason_REASON_BUSY || reason == api.Reason_REASON_CHUNK_MISSING
+	return ownFault(err) || reason == api.Reason_REASON_BUSY || reason == api.Reason_REASON_CHUNK_MISSING
+}
+
+// ownFault reports whether another node may do better, though waiting will not
+// help: a node may be broken, or not yet know a new token.
+func ownFault(err error) bool {
+	code := statusOf(err).Code()
+	return code == codes.Internal || code == codes.Unauthenticated
 }
 
 // rounds paces a call that tries every node, and then every node again.
@@ -38,7 +44,7 @@ type rounds struct {
 	further  bool      // the attempt under way has got further
 	pause    time.Duration
 	last     error // of the latest attempt, with its node's address
-	denied   error // a node's refusal of the token, in this round
+	final    error // an ownFault, which makes this round the last
 }
 
 func (c *cluster) rounds() *rounds {
@@ -46,16 +52,16 @@ func (c *cluster) rounds() *rounds {
 }
 
 func (r *rounds) failed(n *node, err error) {
-	if statusOf(err).Code() == codes.Unauthenticated {
-		r.denied = err
+	if ownFault(err) {
+		r.final = err
 	}
 	r.last = fmt.Errorf("%s: %s", n.addr, explain(err).Error())
 }
 
 // next returns the pause before the next round, or says why there is none.
 func (r *rounds) next() (time.Duration, error) {
-	if r.denied != nil {
-		return 0, r.denied
+	if r.final != nil {
+		return 0, r.final
 	}
 	if time.Since(r.since) >= r.patience {
 		return 0, r.unavailable(fmt.Errorf("gave up after %v", r.patience))
@@ -125,7 +131,7 @@ func (r *rounds) failover(ctx context.Context, first int, attempt func(*node) er
 			}
 			r.failed(nodes[i], err)
 			if r.further {
-				first, r.since, r.pause, r.further, r.denied = i, time.Now(), 0, false, nil
+				first, r.since, r.pause, r.further, r.final = i, time.Now(), 0, false, nil
 				break
 			}
 		}

@@ -28,6 +28,18 @@ func TestWriteWhoseAnswerIsLostTakesEffectOnce(t *testing.T) {
 	})
 }
 
+func TestBrokenNodesAreTriedOnce(t *testing.T) {
+	simulate(t, func(s *site) {
+		s.a.broken.Store(true)
+		s.put("/x", "1")
+		s.b.broken.Store(true)
+		began := time.Now()
+		if _, err := s.Put(s.ctx, "/x", nil); err == nil || time.Since(began) > 0 {
+			s.Errorf("got %v after %v", err, time.Since(began))
+		}
+	})
+}
+
 func TestSilentNodeIsLeft(t *testing.T) {
 	simulate(t, func(s *site) {
 		s.put("/x", "1")

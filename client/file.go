@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"slices"
 
 	"github.com/fluidfs/fluidfs/api"
 )
@@ -41,6 +42,7 @@ type File struct {
 	closed        bool
 
 	data    []byte // received, and starting at offset
+	node    *node  // that served last
 	stream  api.Files_GetClient
 	release func()
 }
@@ -48,11 +50,13 @@ type File struct {
 // download is the first message of a Get, and the stream of the others.
 type download struct {
 	*api.GetResponse
+	node   *node
 	stream api.Files_GetClient
 }
 
 func get(path, version string, offset, length int64) request[download] {
 	return func(ctx context.Context, n *node, demands []*api.Consistency) (d download, err error) {
+		d.node = n
 		d.stream, err = n.Get(ctx, &api.GetRequest{Path: path, Version: version, Offset: uint64(offset), Length: uint64(length), Consistency: demands})
 		if err == nil {
 			d.GetResponse, err = d.stream.Recv()
@@ -72,7 +76,7 @@ func (c *Client) open(ctx context.Context, op, path string, opts []Option) (*Fil
 	}
 	f := &File{
 		ctx: ctx, cluster: c.cluster, path: path, spelled: spelled, info: infoOf(d.GetInfo()), served: d.GetServed(),
-		offset: o.offset, data: d.GetData(), stream: d.stream, release: release,
+		offset: o.offset, data: d.GetData(), node: d.node, stream: d.stream, release: release,
 	}
 	if f.end = f.info.Size; o.length > 0 && o.length < f.end-o.offset {
 		f.end = o.offset + o.length
@@ -117,7 +121,7 @@ func (f *File) receive() error {
 	}
 	ask := get(f.spelled, f.info.Version, f.offset, f.end-f.offset)
 	demand := &api.Consistency{AtLeast: floorOf(f.served.GetReplicas()).positions()}
-	d, release, err := readAnywhere(f.ctx, f.cluster, []*api.Consistency{demand}, func(ctx context.Context, n *node, demands []*api.Consistency) (download, error) {
+	d, release, err := readAnywhere(f.ctx, f.cluster, slices.Index(f.cluster.nodes, f.node), []*api.Consistency{demand}, func(ctx context.Context, n *node, demands []*api.Consistency) (download, error) {
 		// A node that has the version but cannot get at its content has failed too.
 		d, err := ask(ctx, n, demands)
 		for err == nil && len(d.GetData()) == 0 {
@@ -129,7 +133,7 @@ func (f *File) receive() error {
 		return d, err
 	})
 	if err == nil {
-		f.data, f.stream, f.release = d.GetData(), d.stream, release
+		f.data, f.node, f.stream, f.release = d.GetData(), d.node, d.stream, release
 	}
 	return err
 }

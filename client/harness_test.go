@@ -77,6 +77,7 @@ type server struct {
 	stop func()
 
 	forgetful atomic.Bool  // it makes writes, and reports that they timed out
+	broken    atomic.Bool  // its writes fail
 	silent    atomic.Bool  // nothing reaches it
 	traffic   atomic.Int64 // bytes in either direction
 	cutAt     atomic.Int64 // the traffic at which a connection breaks, once
@@ -100,6 +101,9 @@ func (n *server) start() {
 }
 
 func (n *server) Write(ctx context.Context, w bypath.Write) (bypath.Written, error) {
+	if n.broken.Load() {
+		return bypath.Written{}, errors.New("the disk is broken")
+	}
 	written, err := n.Tree.Write(ctx, w)
 	if n.forgetful.Load() {
 		return bypath.Written{}, volume.ErrTimeout

@@ -105,12 +105,12 @@ func read[R response](ctx context.Context, c *Client, path string, o options, as
 	if c.session != nil {
 		return readInSession(ctx, c, path, o, ask)
 	}
-	return readAnywhere(ctx, c.cluster, nil, ask)
+	return readAnywhere(ctx, c.cluster, c.cluster.preferred(), nil, ask)
 }
 
-func readAnywhere[R response](ctx context.Context, c *cluster, demands []*api.Consistency, ask request[R]) (reply R, release func(), err error) {
+func readAnywhere[R response](ctx context.Context, c *cluster, first int, demands []*api.Consistency, ask request[R]) (reply R, release func(), err error) {
 	ctx, release = context.WithCancel(ctx)
-	err = c.rounds().failover(ctx, c.preferred(), func(n *node) (err error) {
+	err = c.rounds().failover(ctx, first, func(n *node) (err error) {
 		reply, err = ask(ctx, n, demands)
 		return err
 	})

@@ -184,8 +184,8 @@ func (r *sessionRead[R]) abandon() {
 // unmet explains a read whose SLA, or whose patience, has run out.
 func (r *sessionRead[R]) unmet(cause error) error {
 	switch {
-	case r.rounds.denied != nil:
-		return r.rounds.denied
+	case r.rounds.final != nil:
+		return r.rounds.final
 	case cause != nil:
 		return fmt.Errorf("%w (%v): %w", ErrUnmet, r.sla, cause)
 	case r.rounds.last != nil:

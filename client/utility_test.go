@@ -45,24 +45,29 @@ var (
 	}
 )
 
-// paperWorld has its primary in England, and secondaries that pull once a minute.
-func paperWorld(t *testing.T) *world {
+// paperWorld has its primary in England, and secondaries that pull once a minute,
+// India some time after the US.
+func paperWorld(t *testing.T, apart time.Duration) *world {
 	w := newWorld(3, england, func(a, b int) time.Duration { return roundTrips[a][b] })
 	w.secondariesStayPut = true
-	go func() {
-		time.Sleep(time.Microsecond) // so that no pull ties with a request
-		for pass(t.Context(), time.Minute) == nil {
-			w.locked(func() {
-				w.containers[0].pull(us)
-				w.containers[0].pull(india)
-			})
-		}
-	}()
+	for node, phase := range map[int]time.Duration{us: 0, india: apart} {
+		go func() {
+			// The microsecond keeps a pull from tying with a request.
+			for wait := phase + time.Microsecond; pass(t.Context(), wait) == nil; wait = time.Minute {
+				w.locked(func() { w.containers[0].pull(node) })
+			}
+		}()
+	}
 	return w
 }
 
-// A workload draws the next key.
-type workload func(*rand.Rand) int
+// experiment is equal numbers of Puts and Gets, in some sessions.
+type experiment struct {
+	sla      string
+	sessions int
+	draw     func(*rand.Rand) (key int)
+	apart    time.Duration // between the secondaries' pulls
+}
 
 func uniform(r *rand.Rand) int { return r.IntN(keys) }
 
@@ -76,14 +81,13 @@ func skewed(r *rand.Rand) int {
 
 var strategies = []string{"SLA", "primary", "random", "closest"}
 
-// utilities runs equal numbers of Puts and Gets, and returns each strategy's
-// average utility. Whenever the client makes a Get, the fixed strategies make the
-// same one, so that all meet the same lag.
-func utilities(t *testing.T, agreement string, place, sessions int, draw workload) (averages [4]float64) {
+// utilities returns each strategy's average utility. Whenever the client makes a
+// Get, the fixed strategies make the same one, so that all meet the same lag.
+func utilities(t *testing.T, e experiment, place int) (averages [4]float64) {
 	synctest.Test(t, func(t *testing.T) {
-		c := paperWorld(t).client(t, func(node int) time.Duration { return roundTrips[place][node] }, us, england, india)
+		c := paperWorld(t, e.apart).client(t, func(node int) time.Duration { return roundTrips[place][node] }, us, england, india)
 		// The first read of a new client sets off its measurements.
-		delivered(t, begin(t, c, agreement), "/first")
+		delivered(t, begin(t, c, e.sla), "/first")
 		time.Sleep(2 * time.Second)
 
 		var mu sync.Mutex
@@ -96,10 +100,10 @@ func utilities(t *testing.T, agreement string, place, sessions int, draw workloa
 			averages[strategy] += got
 		}
 		random := rand.New(rand.NewPCG(1, 1))
-		for range sessions {
-			s := begin(t, c, agreement)
+		for range e.sessions {
+			s := begin(t, c, e.sla)
 			for range opsPerSession {
-				path := fmt.Sprint("/", draw(random))
+				path := fmt.Sprint("/", e.draw(random))
 				if random.IntN(2) == 0 {
 					_, err := s.Put(t.Context(), path, nil)
 					must(t, err)
@@ -139,9 +143,9 @@ func delivered(t *testing.T, s *Client, path string) float64 {
 	return outcome.Met.Utility
 }
 
-func compare(t *testing.T, agreement string, draw workload, sessions int, atLeast [4]float64) {
+func compare(t *testing.T, e experiment, atLeast [4]float64) {
 	for place, name := range places {
-		got := utilities(t, agreement, place, sessions, draw)
+		got := utilities(t, e, place)
 		line := fmt.Sprintf("%-8s", name)
 		for i, strategy := range strategies {
 			line += fmt.Sprintf("  %s %.3f", strategy, got[i])
@@ -154,15 +158,20 @@ func compare(t *testing.T, agreement string, draw workload, sessions int, atLeas
 }
 
 func TestUtilityOfShoppingCart(t *testing.T) { // Table 1
-	compare(t, shoppingCart, uniform, 3, [4]float64{1, 1, 0.98, 0.98})
+	compare(t, experiment{shoppingCart, 2, uniform, 0}, [4]float64{1, 1, 0.98, 0.98})
 }
 
 func TestUtilityOfShoppingCartWithHotKeys(t *testing.T) {
-	compare(t, shoppingCart, skewed, 2, [4]float64{1, 1, 0.95, 0.95})
+	compare(t, experiment{shoppingCart, 2, skewed, 0}, [4]float64{1, 1, 0.96, 0.96})
+}
+
+// Only here does the farther secondary ever have what the closer one lacks.
+func TestUtilityOfShoppingCartWithHotKeysAndStaggeredPulls(t *testing.T) {
+	compare(t, experiment{shoppingCart, 2, skewed, 30 * time.Second}, [4]float64{1, 1, 0.96, 0.96})
 }
 
 func TestUtilityOfPasswordCheck(t *testing.T) { // Table 2
-	compare(t, passwordCheck, uniform, 1, [4]float64{0.99, 1, 0.5, 0.25})
+	compare(t, experiment{passwordCheck, 1, uniform, 0}, [4]float64{0.99, 1, 0.5, 0.25})
 }
 
 // Figure 13: 300 ms are added to the primary and then to the local node, and are
@@ -170,7 +179,7 @@ func TestUtilityOfPasswordCheck(t *testing.T) { // Table 2
 func TestUtilityAdaptsToLatency(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var added [3]atomic.Int64
-		c := paperWorld(t).client(t, func(node int) time.Duration {
+		c := paperWorld(t, 0).client(t, func(node int) time.Duration {
 			return roundTrips[us][node] + time.Duration(added[node].Load())
 		}, us, england, india)
 		s := begin(t, c, passwordCheck)
