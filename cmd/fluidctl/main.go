@@ -37,6 +37,9 @@ func newRoot() *cobra.Command {
 A PATH is given as the shell sees it, inside the mount. On a node without a
 mount it starts at the top of the file system.
 
+The commands put, get, ls, rm and watch need no node here: they reach a cluster
+with an API token, and their paths start at the top of the file system.
+
 Every flag can also be set by a variable: FLUIDFS_DATA for --data.`,
 		Example: `  fluidctl status
   fluidctl invite
@@ -45,6 +48,7 @@ Every flag can also be set by a variable: FLUIDFS_DATA for --data.`,
 	t := &tool{dataDir: cli.DataFlag(root.PersistentFlags())}
 	root.PersistentFlags().BoolVar(&t.json, "json", false, "print the result as JSON")
 	root.AddCommand(t.status(), t.invite(), t.connect(), t.sync(), t.pin(), t.unpin(), t.evict(), t.conflicts(), t.container(), t.node(), t.log())
+	root.AddCommand(t.remoteCommands()...)
 	return root
 }
 
