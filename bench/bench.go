@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -71,6 +72,11 @@ func run(ctx context.Context, o options, progress io.Writer) (r report, err erro
 			return r, err
 		}
 	}
+	if b.wants("api") {
+		if r.Puts, err = b.comparePuts(ctx); err != nil {
+			return r, err
+		}
+	}
 	if b.wants("hierarchy") {
 		err = b.hierarchy(ctx, &r)
 	}
@@ -80,7 +86,7 @@ func run(ctx context.Context, o options, progress io.Writer) (r report, err erro
 // findTools fails at once for a lack that would otherwise show minutes later.
 func (b *bench) findTools() error {
 	for tool, needed := range map[string]bool{
-		"fusermount3": true,
+		"fusermount3": slices.ContainsFunc(b.groups, func(group string) bool { return group != "api" }),
 		"tar":         b.wants("tree") || b.wants("git"),
 		"git":         b.wants("git"),
 		"sqlite3":     b.wants("sqlite"),

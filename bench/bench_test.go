@@ -153,11 +153,12 @@ func TestBadArgumentsAreRefused(t *testing.T) {
 		{[]string{dir}, "is not NAME=DIR"},
 		{[]string{"a=" + dir, "a=" + dir}, "is taken"},
 		{[]string{"a=" + dir + "/missing"}, "is not a directory"},
-		{[]string{"a=" + dir, "--groups=scale"}, "FluidFS alone"},
+		{[]string{"a=" + dir, "--groups=scale"}, "no other directories"},
 		{[]string{"--groups=tre"}, "there is no group"},
 		{[]string{"--scenarios=cat"}, "there is no scenario"},
 		{[]string{"--rounds=0"}, "at least 1"},
 		{[]string{"--big-size=1.5MiB"}, "whole number of MiB"},
+		{[]string{"--clients=0"}, "--clients must be"},
 		{[]string{"--sites=0"}, "--sites must be"},
 		{[]string{"--rtt=-1s"}, "negative"},
 	} {

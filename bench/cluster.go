@@ -27,7 +27,7 @@ type cluster struct {
 func (b *bench) withCluster(ctx context.Context, results *column, use func(*cluster) error) error {
 	c := &cluster{}
 	for i, s := range b.network.sites {
-		n := &node{name: fmt.Sprint("core", i+1), binDir: b.binDir, site: s, flags: slices.Clone(b.nodeFlags)}
+		n := &node{process: process{name: fmt.Sprint("core", i+1), site: s}, binDir: b.binDir, flags: slices.Clone(b.nodeFlags)}
 		if i < b.sites {
 			c.worker = n
 		} else {
@@ -89,12 +89,9 @@ func (c *cluster) start(ctx context.Context) error {
 	return c.settle(ctx)
 }
 
-// logs returns the daemons' last words, to go with a failure.
 func (c *cluster) logs() (err error) {
 	for _, n := range c.nodes {
-		if text := tail(n.log()); text != "" {
-			err = errors.Join(err, fmt.Errorf("the log of %s ends:\n%s", n.name, text))
-		}
+		err = errors.Join(err, n.lastWords())
 	}
 	return err
 }

@@ -22,7 +22,7 @@ func command(ctx context.Context, program string, args ...string) *exec.Cmd {
 	// These would change what is measured, or lead to the user's own cluster or repository.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		prefix, _, _ := strings.Cut(variable, "_")
-		return prefix == "FLUIDFS" || prefix == "GIT" || prefix == "TAR"
+		return slices.Contains([]string{"FLUIDFS", "ETCD", "GIT", "TAR"}, prefix)
 	})
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }

@@ -88,7 +88,7 @@ func (b *bench) perform(ctx context.Context, what scenario) (f figure, err error
 	for i, name := range siteNames {
 		for j := range nodesPerSite {
 			flags := append([]string{"--site", name}, b.nodeFlags...)
-			s.nodes = append(s.nodes, &node{name: fmt.Sprint(name, j+1), binDir: b.binDir, site: s.network.sites[i], flags: flags})
+			s.nodes = append(s.nodes, &node{process: process{name: fmt.Sprint(name, j+1), site: s.network.sites[i]}, binDir: b.binDir, flags: flags})
 		}
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, scenarioLimit, fmt.Errorf("it has not ended after %v", scenarioLimit))
@@ -116,14 +116,14 @@ func (s *stage) measure(ctx context.Context) (f figure, err error) {
 	}
 	f = figure{Scenario: s.name, Title: s.title, RTTMillis: millis(s.rtt), PaceMillis: millis(s.pace)}
 	start := time.Now()
-	before, err := s.cpuTime()
+	before, err := cpuTime(s.nodes)
 	if err != nil {
 		return f, err
 	}
 	if f.Grids, err = s.play(s, ctx); err != nil {
 		return f, err
 	}
-	after, err := s.cpuTime()
+	after, err := cpuTime(s.nodes)
 	if err != nil {
 		return f, err
 	}
@@ -206,15 +206,4 @@ func (s *stage) epochs(ctx context.Context) (events []event, err error) {
 		events = append(events, event{e.Time, fmt.Sprintf("epoch %d, %s", e.Number, e.Reason)})
 	}
 	return events, err
-}
-
-func (c *cluster) cpuTime() (sum time.Duration, err error) {
-	for _, n := range c.nodes {
-		used, err := n.cpuTime()
-		if err != nil {
-			return 0, err
-		}
-		sum += used
-	}
-	return sum, nil
 }

@@ -4,6 +4,7 @@
 //	go run ./bench --sites 3 --rtt 80ms --groups tree
 //	go run ./bench --groups scale --rounds 1
 //	go run ./bench --groups hierarchy
+//	go run ./bench --groups api
 //
 // It builds the commands, runs a cluster of its own through them, checks every
 // result, and removes all that it made.
@@ -31,7 +32,7 @@ const (
 	maxSites = 16
 )
 
-var allGroups = []string{"tree", "git", "big", "sqlite", "scale", "hierarchy"}
+var allGroups = []string{"tree", "git", "big", "sqlite", "scale", "hierarchy", "api"}
 
 type options struct {
 	others []directory
@@ -53,6 +54,8 @@ type options struct {
 	scaleFiles int
 	scaleSize  cli.Size
 	scenarios  []string
+	clients    int
+	puts       int
 }
 
 func main() {
@@ -101,6 +104,8 @@ func newCommand() *cobra.Command {
 	f.IntVar(&o.scaleFiles, "scale-files", 100_000, "scale: compare this many files with ten times as many")
 	f.Var(&o.scaleSize, "scale-size", "scale: compare a file of this size, in whole MiB, with one ten times as large")
 	f.StringSliceVar(&o.scenarios, "scenarios", scenarioNames(), "hierarchy: what to run, as a `LIST`")
+	f.IntVar(&o.clients, "clients", 64, "api: how many clients to run, each with a connection of its own")
+	f.IntVar(&o.puts, "puts", 300, "api: how many Puts each client makes in a step")
 	return cmd
 }
 
@@ -140,9 +145,11 @@ func (o *options) check() error {
 	case len(o.groups) == 0:
 		return fmt.Errorf("--groups is empty: choose from %s", strings.Join(allGroups, ", "))
 	case len(o.others) > 0 && len(everydaySteps(o.groups)) == 0:
-		return errors.New("the scale and hierarchy groups run on FluidFS alone: add another group, or leave out NAME=DIR")
-	case min(o.rounds, o.reads, o.commits, o.scaleFiles) < 1:
-		return errors.New("--rounds, --reads, --commits and --scale-files must be at least 1")
+		return errors.New("the scale, hierarchy and api groups take no other directories: add another group, or leave out NAME=DIR")
+	case min(o.rounds, o.reads, o.commits, o.scaleFiles, o.puts) < 1:
+		return errors.New("--rounds, --reads, --commits, --scale-files and --puts must be at least 1")
+	case o.clients < 1 || o.clients > maxClients:
+		return fmt.Errorf("--clients must be from 1 to %d", maxClients)
 	case min(o.bigSize, o.scaleSize) < blockBytes || o.bigSize%blockBytes != 0 || o.scaleSize%blockBytes != 0:
 		return errors.New("--big-size and --scale-size must be a whole number of MiB, and at least 1MiB")
 	case o.sites < 1 || o.sites > maxSites:

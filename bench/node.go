@@ -6,72 +6,37 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // node is one fluidfs daemon, across its restarts.
 type node struct {
-	name   string
-	dir    string // holds its mount, data and log
-	binDir string
-	site   *site
-	flags  []string
+	process
+	binDir    string
+	flags     []string
+	unmounted bool
 
-	daemon    *exec.Cmd // nil before the first start
-	exited    chan struct{}
 	peakBytes int64
 }
 
-func (n *node) mount() string   { return filepath.Join(n.dir, "mount") }
-func (n *node) data() string    { return filepath.Join(n.dir, "data") }
-func (n *node) logFile() string { return filepath.Join(n.dir, "log") }
+func (n *node) mount() string { return filepath.Join(n.dir, "mount") }
 
-// start runs the daemon and waits until it is mounted. The end of ctx kills it,
+// start runs the daemon and waits until it is ready. The end of ctx kills it,
 // which frees any call that is stuck on its mount.
 func (n *node) start(ctx context.Context) error {
-	if err := os.MkdirAll(n.dir, 0o700); err != nil {
+	verb := []string{"mount", n.mount()}
+	if n.unmounted {
+		verb = []string{"serve"}
+	}
+	args := []string{"--data", n.data(), "--name", n.name, "--listen", n.site.addr.String() + ":0"}
+	if err := n.launch(ctx, filepath.Join(n.binDir, "fluidfs"), slices.Concat(verb, args, n.flags)...); err != nil {
 		return err
 	}
-	log, err := os.Create(n.logFile())
-	if err != nil {
-		return err
-	}
-	defer log.Close()
-	args := []string{"mount", n.mount(), "--data", n.data(), "--name", n.name, "--listen", n.site.addr.String() + ":0"}
-	cmd := command(ctx, filepath.Join(n.binDir, "fluidfs"), slices.Concat(args, n.flags)...)
-	cmd.Stdout, cmd.Stderr = log, log
-	cmd.SysProcAttr.Pdeathsig = syscall.SIGTERM // so that it unmounts even if this process is killed
-	if err := n.site.do(cmd.Start); err != nil {
-		return err
-	}
-	exited := make(chan struct{})
-	n.daemon, n.exited = cmd, exited
-	go func() {
-		defer close(exited)
-		_ = cmd.Wait() // ProcessState has the outcome
-	}()
-	return await(ctx, n.name+" is ready", 2*time.Millisecond, func() (bool, error) {
-		if !n.running() {
-			return false, fmt.Errorf("%s did not start: %v", n.name, cmd.ProcessState)
-		}
-		return strings.Contains(n.log(), "msg=ready"), nil
-	})
-}
-
-func (n *node) running() bool {
-	select {
-	case <-n.exited:
-		return false
-	default:
-		return n.daemon != nil
-	}
+	return n.awaitReady(ctx, "msg=ready")
 }
 
 // stop shuts the daemon down as an operator would.
@@ -94,8 +59,7 @@ func (n *node) destroy() error {
 	if n.daemon == nil {
 		return nil
 	}
-	_ = n.daemon.Process.Kill() // it may have exited
-	<-n.exited
+	n.kill()
 	// Unlike stat, statfs is never answered from the kernel's cache.
 	if err := syscall.Statfs(n.mount(), new(syscall.Statfs_t)); err == nil || errors.Is(err, syscall.ENOENT) {
 		return nil
@@ -118,21 +82,6 @@ func (n *node) notePeak() error {
 		return fmt.Errorf("reading the peak memory of %s, which may have died: %w", n.name, err)
 	}
 	return nil
-}
-
-// cpuTime is how much of the processors the running daemon has used.
-func (n *node) cpuTime() (time.Duration, error) {
-	// This is the number of another process's clock, as clock_getcpuclockid makes it.
-	var used unix.Timespec
-	if err := unix.ClockGettime(int32(^n.daemon.Process.Pid<<3|2), &used); err != nil {
-		return 0, fmt.Errorf("reading the CPU time of %s, which may have died: %w", n.name, err)
-	}
-	return time.Duration(used.Nano()), nil
-}
-
-func (n *node) log() string {
-	text, _ := os.ReadFile(n.logFile()) // there is none before the first start
-	return string(text)
 }
 
 func (n *node) ctl(ctx context.Context, args ...string) (string, error) {

@@ -30,7 +30,8 @@ type report struct {
 	// Stream is the time that one TCP stream takes to carry BigBytes between two sites.
 	Stream timing `json:"tcp_stream,omitzero"`
 
-	Figures []figure `json:"figures,omitempty"`
+	Figures []figure   `json:"figures,omitempty"`
+	Puts    *putReport `json:"puts,omitempty"`
 }
 
 // table sets columns with the same steps beside the first.
@@ -117,6 +118,9 @@ func (r *report) writeMarkdown(w io.Writer) error {
 		paragraphs = append(paragraphs, fmt.Sprintf(
 			"One plain TCP stream carries the big file in %.3f s, at %v/s.\nThe cold big read runs at %v/s, %s that.",
 			stream, rate(stream), rate(read), times(stream/read)))
+	}
+	if r.Puts != nil {
+		paragraphs = append(paragraphs, r.Puts.markdown(r))
 	}
 	for _, f := range r.Figures {
 		paragraphs = append(paragraphs, f.markdown())
