@@ -61,6 +61,7 @@ type applier struct {
 	origin    Origin
 	leases    *leases
 	chronicle chronicle
+	book      receiptBook
 	effects   Effects
 }
 
@@ -121,7 +122,7 @@ func (a *applier) applyOps() (err error) {
 		a.leases.drained(a.cmd.Origin, a.cmd.More)
 	}
 	a.store.Put(origins.key(uint64(a.cmd.Origin)), codec.Encode(a.origin.code))
-	return err
+	return errors.Join(err, a.book.save(a.store, a.index))
 }
 
 // offer applies an op that is its origin's next, unless it is to be held back.
@@ -147,7 +148,14 @@ func (a *applier) apply(op Op) error {
 	t.index, t.holders, t.stamp = a.index, a.cmd.Holders, op.Stamp.Max(a.chronicle.now.next())
 	t.naming.index = a.index
 	t.actions = a.chronicle.room()
-	err := t.run(a.store, op.Change)
+	if repeats, err := t.repeats(op); repeats || err != nil {
+		a.origin = t.origin
+		return err
+	}
+	err := a.book.vouch(a.store, op)
+	if err == nil {
+		err = t.run(a.store, op.Change)
+	}
 	refusal, refused := errors.AsType[Refusal](err)
 	if err != nil && !refused {
 		return err
@@ -156,13 +164,14 @@ func (a *applier) apply(op Op) error {
 		return nil // nobody is left to refuse it to: it is sent again after the finish
 	}
 
-	// An op that fills a gap is as foreign to its origin's view as to any other.
+	// An op that fills a gap is as foreign to its origin's view as to any other, and so
+	// is a Request. One that is Ahead cannot wait for its origin's Yield, which is behind it.
 	actor := node
-	if t.fills {
+	if t.fills || op.IsRequest() && !op.Ahead {
 		actor = 0
 	}
 	// Even a refusal rests on what the op read, which a holder may have changed.
-	switch free, err := a.leases.admit(actor, t.Dirs, op.Eventual); {
+	switch free, err := a.leases.admit(actor, t.Trial, op.Eventual); {
 	case err != nil:
 		return err
 	case !free && op.Ahead:
@@ -176,6 +185,11 @@ func (a *applier) apply(op Op) error {
 		a.origin, outcome = a.origin.past(op), Outcome{Refusal: refusal}
 	} else if err := a.commit(t, actor); err != nil {
 		return err
+	}
+	if signed, err := t.sign(a.store, op, outcome.Refusal); err != nil {
+		return err
+	} else if signed {
+		a.book.signed = append(a.book.signed, op.Request)
 	}
 	if t.fills {
 		a.effects.Unforeseen = true

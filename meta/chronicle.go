@@ -65,6 +65,7 @@ func (c *chronicle) add(store kv.Writer, actions []Action) {
 	if len(actions) == 0 {
 		return
 	}
+	keepFormerNames(store, actions)
 	c.now, c.actions = actions[0].Position.Stamp, append(c.actions, actions...)
 	if len(c.actions) >= actionsPerPage {
 		c.turn(store)

@@ -58,7 +58,7 @@ func (op Op) Eventually(name string, forte Forte) Op {
 	switch op.Change.(type) {
 	case *Yield, *Share, *Resign:
 	case *SetLock, *Seal, *Graft, *Prune, *Prepare, *Depart, *Concede, *Restore:
-		op.Change = &Yield{} // nobody was told that it had been done, or still has the lock
+		op.Change, op.Request = &Yield{}, RequestID{} // nobody was told that it had been done, or still has the lock
 	default:
 		if !op.Ahead {
 			op = op.Orphaned()
@@ -109,7 +109,7 @@ func (t Tree) Holdup(node ident.Node, op Op) error {
 	} else if _, refused := errors.AsType[Refusal](err); err != nil && !refused {
 		return err
 	}
-	held, err := l.held(node, trial.Dirs)
+	held, err := l.held(node, trial)
 	if err == nil && len(held) > 0 && l.awaits(node, held) {
 		return ErrLeased
 	}

@@ -81,7 +81,7 @@ func (op Op) Orphaned() Op {
 	case *Yield, *Share, *Resign, *SetLock, *Seal, *Depart:
 		// A Depart that had been refused would now lose its file. Concede is
 		// for one that had not.
-		op.Change = &Yield{}
+		op.Change, op.Request = &Yield{}, RequestID{}
 	case *Write:
 		write := *change
 		write.Named = write.Named || !op.Ahead

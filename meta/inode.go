@@ -51,6 +51,9 @@ type Inode struct {
 	// and the same content. It comes back if it is written to.
 	Merged bool
 
+	// ByPath says that a Request wrote its version, which no kernel has seen on its way.
+	ByPath bool
+
 	// MovedTo is the container that has it instead of this one: see ErrElsewhere.
 	MovedTo ident.Container
 	// Hops counts its moves between containers. Versions of different Hops may
@@ -121,7 +124,7 @@ func (n *Inode) code(c *codec.Codec) {
 	c.Int(&n.Size)
 	c.Int(&n.xattrNamesBytes)
 	c.Int(&n.xattrValuesBytes)
-	codeFlags(c, &n.listed, &n.disputed, &n.spent)
+	codeFlags(c, &n.listed, &n.disputed, &n.spent, &n.ByPath)
 	codec.Uint(c, &n.MovedTo)
 	codec.Uint(c, &n.Hops)
 	codec.Uint(c, &n.doubts)

@@ -32,6 +32,10 @@ const (
 	failovers table = 'y' // (generation) -> the index at which it began
 	heads     table = 'j' // () -> head
 	pages     table = 'h' // (epoch, count) -> page
+
+	formerNames  table = 'z' // (dir, epoch, count) -> the Link that it lost then
+	receipts     table = 'R' // (request id) -> Receipt
+	receiptPages table = 'P' // (number) -> receiptPage; () -> receiptBook
 )
 
 func (t table) key(numbers ...uint64) []byte { return t.named("", numbers...) }

@@ -105,6 +105,9 @@ func lay(view kv.Reader, node ident.Node, op Op) (Trial, error) {
 	if refusal, refused := errors.AsType[Refusal](err); refused && !op.outwaits(err) {
 		t.Trial, t.origin, err = Trial{Writes: kv.NewOverlay(view), Outcome: Outcome{Refusal: refusal}}, origin.past(op), nil
 	}
+	if err == nil {
+		_, err = t.sign(t.Writes, op, t.Trial.Outcome.Refusal)
+	}
 	t.Writes.Put(origins.key(uint64(node)), codec.Encode(t.origin.code))
 	return t.Trial, err
 }

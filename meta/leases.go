@@ -67,10 +67,10 @@ func (l *leases) rivalled(node ident.Node) bool {
 	return false
 }
 
-// admit reports whether a node may change some directories. If not, it recalls
+// admit reports whether a node may do what a trial did. If not, it recalls
 // the leases that are in the way.
-func (l *leases) admit(node ident.Node, dirs []Ino, eventual bool) (free bool, err error) {
-	held, err := l.held(node, dirs)
+func (l *leases) admit(node ident.Node, trial Trial, eventual bool) (free bool, err error) {
+	held, err := l.held(node, trial)
 	if err != nil || len(held) == 0 {
 		return true, err
 	}
@@ -78,28 +78,56 @@ func (l *leases) admit(node ident.Node, dirs []Ino, eventual bool) (free bool, e
 		return false, l.fenceOff(node, held)
 	}
 	for _, path := range held {
-		l.recall(node, path, Grant{NoRight, WriteRight})
+		l.recall(node, path, Grant{trial.needs(path[0]).leaves(), WriteRight})
 	}
 	return false, nil
 }
 
-// held returns those of some directories at which any node but one has a lease.
-func (l *leases) held(node ident.Node, dirs []Ino) (held []Ancestry, _ error) {
+// needs returns the right that the op needs at one of its directories.
+func (t Trial) needs(dir Ino) Right {
+	if slices.Contains(t.Dirs, dir) {
+		return WriteRight
+	}
+	return ReadRight
+}
+
+// held returns the directories at which a lease of any node but one is in a trial's way.
+func (l *leases) held(node ident.Node, trial Trial) (held []Ancestry, _ error) {
 	if !l.rivalled(node) {
 		return nil, nil
 	}
-	for _, dir := range dirs {
+	for _, dir := range trial.all() {
 		path, err := l.ancestry(dir)
 		if errors.Is(err, ErrNotFound) {
 			continue // the op is making it
 		} else if err != nil {
 			return nil, err
 		}
-		if l.all.Rival(node, path, Session.Held).Self != NoRight {
+		if trial.needs(dir).Excludes(l.all.Rival(node, path, Session.Held).Self) {
 			held = append(held, path)
 		}
 	}
 	return held, nil
+}
+
+func (t Trial) all() []Ino {
+	all := slices.Clip(t.Dirs)
+	for _, dir := range t.Passed {
+		if !slices.Contains(t.Dirs, dir) {
+			all = append(all, dir)
+		}
+	}
+	return all
+}
+
+// Recalling reports whether leases are in the way of a strong node's Request, and have
+// all been recalled, so that there is nothing to do but wait.
+func (t Tree) Recalling(all Sessions, trial Trial) (bool, error) {
+	l := leases{tree: t, all: all, paths: map[Ino]Ancestry{}}
+	held, err := l.held(nobody, trial)
+	return len(held) > 0 && !slices.ContainsFunc(held, func(p Ancestry) bool {
+		return trial.needs(p[0]).Excludes(all.Rival(nobody, p, Session.Usable).Self)
+	}), err
 }
 
 // recall asks all nodes but one to hold no more than a limit at a directory.

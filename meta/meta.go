@@ -47,6 +47,7 @@ const (
 	ErrBusy
 	ErrCrossContainer
 	ErrInDoubt
+	ErrOutdated
 )
 
 var refusals = [...]string{
@@ -72,6 +73,7 @@ var refusals = [...]string{
 	ErrBusy:           "it is a container, and is in use",
 	ErrCrossContainer: "that cannot be done between containers: copy it instead",
 	ErrInDoubt:        "a rename between containers has yet to finish",
+	ErrOutdated:       "the tree has changed since the request was made",
 }
 
 func (r Refusal) Error() string {

@@ -33,6 +33,9 @@ type Op struct {
 
 	Stamp Stamp // from the origin's Clock
 
+	// Request, unless it is zero, gets a Receipt, so that it takes effect only once.
+	Request RequestID
+
 	// Eventual says that the op is Ahead under no lease at all. Only such an op
 	// has the next three fields: see eventual.go.
 	Eventual bool
@@ -90,6 +93,7 @@ const (
 	kindAbort
 	kindFinish
 	kindForget
+	kindRequest
 )
 
 var newChange = map[kind]func() Change{
@@ -116,13 +120,17 @@ var newChange = map[kind]func() Change{
 	kindDepart:      func() Change { return new(Depart) },
 	kindConcede:     func() Change { return new(Concede) },
 	kindRestore:     func() Change { return new(Restore) },
+	kindRequest:     func() Change { return new(Request) },
 }
 
 // Code lists the op's fields.
 func (op *Op) Code(c *codec.Codec) {
 	codec.Uint(c, &op.Seq)
 	c.Time(&op.Time)
-	codeFlags(c, &op.Ahead, &op.orphan, &op.Eventual, &op.aware)
+	requested := op.Request != RequestID{}
+	if codeFlags(c, &op.Ahead, &op.orphan, &op.Eventual, &op.aware, &requested); requested {
+		c.Fixed(op.Request[:])
+	}
 	c.Require(op.Ahead || !op.Eventual)
 	codec.Uint(c, &op.Term)
 	op.Stamp.code(c)

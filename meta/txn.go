@@ -13,6 +13,7 @@ import (
 type Trial struct {
 	Writes *kv.Overlay
 	Dirs   []Ino // the homes of the inodes that it looked at
+	Passed []Ino // directories whose entries it only read
 	Moves  []Move
 	// Uncertain says that no lease is enough to foresee its outcome.
 	Uncertain bool
@@ -49,6 +50,7 @@ type txn struct {
 	info     Info
 	stamp    Stamp
 	actions  []Action
+	receipt  Receipt
 	finished bool // a transfer
 }
 

@@ -30,7 +30,8 @@ type Write struct {
 	// then brings it back if it has been removed.
 	Named bool
 
-	at Link // that name: see knownAs
+	at     Link // that name: see knownAs
+	byPath bool // it is part of a Request
 }
 
 func (*Write) kind() kind { return kindWrite }
@@ -111,5 +112,6 @@ func (op *Write) store(t *txn, n *Inode) {
 	if op.Ctime.After(n.Ctime) {
 		n.Ctime = op.Ctime
 	}
+	n.ByPath, t.receipt = op.byPath, Receipt{Edition: n.Edition(), Time: t.now, Size: n.Size}
 	t.putInode(n)
 }

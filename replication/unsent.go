@@ -26,6 +26,8 @@ type unsent struct {
 	// container from fetching it back: a mark never goes before the blob is
 	// durable on the voters of one. So they may be forgotten.
 	authors map[chunk.Hash][]author
+	// forgot says that some may have been, so that those left do not tell who needs a mark.
+	forgot bool
 }
 
 // author is a container that has written a blob, and how often, less the claims since.
@@ -79,6 +81,7 @@ func (c *Container) protect(blob chunk.Hash, why blobstore.Reason, now bool) (fo
 		defer u.mu.Unlock()
 		if len(u.authors) >= maxAuthored {
 			clear(u.authors)
+			u.forgot = true
 		}
 		if i := u.find(blob, c.id); i < 0 {
 			u.authors[blob] = append(u.authors[blob], author{c.id, 1})
@@ -120,16 +123,40 @@ func (c *Container) sent(blob chunk.Hash) error {
 	return c.s.store.Unmark(blob, blobstore.Unsent)
 }
 
+// Discard takes back one Put of each of some blobs, which no op is to have. Those that
+// nobody else has written may then be evicted. A failure only wastes space until ReleaseUnsent.
+func (c *Container) Discard(blobs []chunk.Hash) {
+	u := &c.s.unsent
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	for _, blob := range blobs {
+		if u.takeBack(blob, c.id) && !u.forgot {
+			if err := c.s.store.Unmark(blob, blobstore.Unsent); err != nil {
+				c.s.config.Log.Warn("cannot release blobs that are no longer needed", "error", err)
+				break
+			}
+			c.s.trimSoon()
+		}
+	}
+}
+
+// takeBack counts one write of a blob less, and reports whether that was the last of
+// any container. It needs u.mu held.
+func (u *unsent) takeBack(blob chunk.Hash, id ident.Container) (last bool) {
+	i := u.find(blob, id)
+	if i < 0 {
+		return false
+	}
+	u.authors[blob][i].writes--
+	return u.authors[blob][i].writes == 0 && !u.disown(blob, id)
+}
+
 // handOver notes that a claim now answers for one of a container's writes of a blob.
 // Any other is of a draft, which needs the mark to outlast that claim.
 func (u *unsent) handOver(blob chunk.Hash, id ident.Container) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if i := u.find(blob, id); i >= 0 {
-		if u.authors[blob][i].writes--; u.authors[blob][i].writes == 0 {
-			u.disown(blob, id)
-		}
-	}
+	u.takeBack(blob, id)
 }
 
 // unmarkUnauthored is sent for a blob whose claim is ending.
@@ -175,5 +202,6 @@ func (s *Service) releaseUnsent(id ident.Container) error {
 		return nil
 	}
 	defer s.trimSoon()
+	u.forgot = false
 	return s.store.UnmarkAll(blobstore.Unsent)
 }

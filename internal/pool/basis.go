@@ -38,6 +38,8 @@ func (c *carrier) founded(change meta.Change) (bool, error) {
 		file, base = change.Ino, change.Base
 	case *meta.Fork:
 		file, base = change.Of, change.Base
+	case *meta.Request:
+		file, base = change.Over.Ino, change.Over.Version
 	default:
 		return true, nil // it has no old content
 	}

@@ -64,6 +64,8 @@ func (e Entry) Need() (need replication.Need, ok bool) {
 		return replication.Need{Recipe: change.Recipe, Old: e.Old}, true
 	case *meta.Fork:
 		return replication.Need{Recipe: change.Recipe, Old: e.Old}, true
+	case *meta.Request:
+		return replication.Need{Recipe: change.Recipe, Old: e.Old}, change.HasContent()
 	case *meta.Prepare:
 		return replication.Need{Recipe: change.Image.Recipe}, change.Image.Inode.IsRegular()
 	}

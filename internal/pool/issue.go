@@ -13,9 +13,14 @@ var errNoView = errors.New("only an eventual mount answers a change before it ha
 // Issue makes a change into this node's next op, or refuses it as the view has it.
 // The op is then in the view, and survives the death of the process.
 func (p *Pool) Issue(change meta.Change, content Content) (meta.Op, error) {
+	return p.IssueFor(meta.RequestID{}, change, content)
+}
+
+// IssueFor is Issue for an op that is to have a receipt.
+func (p *Pool) IssueFor(id meta.RequestID, change meta.Change, content Content) (meta.Op, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	op, err := p.number(change)
+	op, err := p.number(id, change)
 	switch {
 	case err != nil:
 		return op, err
@@ -39,21 +44,27 @@ func (p *Pool) Issue(change meta.Change, content Content) (meta.Op, error) {
 // Enqueue is Issue for a change whose caller waits for the log, so that it is neither
 // checked nor shown. The channel gets its outcome, unless the pool is closed first.
 func (p *Pool) Enqueue(change meta.Change) (<-chan meta.Outcome, error) {
+	_, outcome, err := p.EnqueueFor(meta.RequestID{}, change, Content{})
+	return outcome, err
+}
+
+// EnqueueFor is Enqueue for an op that is to have a receipt, and may have content.
+func (p *Pool) EnqueueFor(id meta.RequestID, change meta.Change, content Content) (meta.Op, <-chan meta.Outcome, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	op, err := p.number(change)
+	op, err := p.number(id, change)
 	if err != nil {
-		return nil, err
+		return op, nil, err
 	}
 	op.Ahead, op.Eventual = true, true
-	e := &Entry{Origin: p.self, Op: op, hidden: true}
+	e := &Entry{Origin: p.self, Op: op, Content: content, hidden: true}
 	if err := p.addOwn(e); err != nil {
-		return nil, err
+		return op, nil, err
 	}
 	outcome := make(chan meta.Outcome, 1)
 	p.callers[op.Seq] = outcome
 	p.Hurry()
-	return outcome, p.layLast(e)
+	return op, outcome, p.layLast(e)
 }
 
 // Inherit takes over the ops that a strong mount has left, under the same numbers,
@@ -109,28 +120,19 @@ func (p *Pool) Last() (seq uint64, lastIno meta.Ino) {
 	return p.ledger.seq, p.ledger.ino
 }
 
-func (p *Pool) number(change meta.Change) (op meta.Op, _ error) {
+func (p *Pool) number(id meta.RequestID, change meta.Change) (op meta.Op, _ error) {
 	if p.state == nil {
 		return op, ErrGone
 	}
-	op = meta.Op{Seq: p.ledger.seq + 1, Time: p.cfg.Now(), Change: change, Name: p.set.opts.Name}
+	op = meta.Op{Seq: p.ledger.seq + 1, Time: p.cfg.Now(), Change: change, Request: id, Name: p.set.opts.Name}
 	term, err := p.term()
 	if err != nil {
 		return op, err
 	}
 	op.Term = term
 	p.place(&op)
-	create, ok := change.(*meta.Create)
-	if !ok {
-		return op, nil
-	}
-	first, last := meta.InoRangeIn(p.id, p.self)
-	if p.ledger.ino == last {
-		return op, fmt.Errorf("this node has used all its inode numbers in the container; join it again as a new node: %w", syscall.ENOSPC)
-	}
-	create = new(*create) // the change is the caller's
-	create.Ino, op.Change = max(p.ledger.ino, first)+1, create
-	return op, nil
+	op.Change, err = meta.Numbered(change, p.id, p.self, p.ledger.ino)
+	return op, err
 }
 
 // term returns that of the node's session, in the state that its next op builds on.
@@ -171,9 +173,7 @@ func (p *Pool) addOwn(e *Entry) error {
 		return err
 	}
 	ed.ledger.seq, ed.ledger.mark = max(ed.ledger.seq, e.Op.Seq), min(ed.ledger.mark, e.Op.Seq-1)
-	if create, ok := e.Op.Change.(*meta.Create); ok {
-		ed.ledger.ino = max(ed.ledger.ino, create.Ino)
-	}
+	ed.ledger.ino = max(ed.ledger.ino, meta.LastInoOf(e.Op.Change))
 	if err := ed.commit(); err != nil {
 		return err
 	}

@@ -186,6 +186,26 @@ func (p *Pool) discard(v *view) {
 // the committed state with the pool laid over it. Reading it takes Config.View.
 func (p *Pool) View() kv.Reader { return shown{p} }
 
+// Shown returns the committed state under the view, and the last op of each origin that
+// is laid over it. Both hold only while Config.View is held.
+func (p *Pool) Shown() (meta.Forte, Vector) {
+	if p.view == nil {
+		return meta.Forte{}, nil
+	}
+	return p.view.forte, p.view.laid
+}
+
+// Renew has the view moved onto the newest state soon, even if that changes nothing
+// that it shows. Config.Changed is called then.
+func (p *Pool) Renew() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.view != nil && p.view.forte != p.forte {
+		p.news++
+		p.ring(p.untidy)
+	}
+}
+
 type shown struct{ p *Pool }
 
 func (s shown) Get(key []byte) ([]byte, bool, error) {

@@ -21,6 +21,8 @@ func (idleLog) Propose([]byte)                        {}
 func (idleLog) LeaderChanged() <-chan struct{}        { return nil }
 func (idleLog) Progress() (p hc.Progress)             { return p }
 func (idleLog) Barrier(context.Context) error         { return nil }
+func (idleLog) Freshness() hc.Freshness               { return hc.Freshness{} }
+func (idleLog) Refresh()                              {}
 func (idleLog) Removed() <-chan struct{}              { return nil }
 func (idleLog) Orphans(int) ([][]byte, uint64, error) { return nil, 0, nil }
 func (idleLog) DropOrphans(uint64) error              { return nil }

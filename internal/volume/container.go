@@ -34,6 +34,7 @@ type Container struct {
 	use        use
 	orphans    orphans
 	spent      spent
+	proofs     proofs
 
 	// order is held to issue an op and to change the view, so that the view
 	// takes ops in the order in which they will commit.
@@ -45,11 +46,12 @@ type Container struct {
 	wanted  atomic.Bool // a call is waiting for the start
 	tending atomic.Bool // see Volume.tend
 
-	life     context.Context // that of Volume.Run
-	log      Log             // set before started is closed
-	firstSeq uint64          // likewise
-	started  chan struct{}   // closed once the view is whole
-	removed  chan struct{}
+	life      context.Context // that of Volume.Run
+	log       Log             // set before logOpened is closed
+	logOpened chan struct{}
+	firstSeq  uint64        // set before started is closed
+	started   chan struct{} // closed once the view is whole
+	removed   chan struct{}
 }
 
 func (v *Volume) newContainer(id ident.Container) (*Container, error) {
@@ -59,7 +61,8 @@ func (v *Volume) newContainer(id ident.Container) (*Container, error) {
 	}
 	c := &Container{
 		v: v, cfg: &v.cfg, id: id, blobs: &cachedBlobs{blobs, &v.nodes},
-		wake: newBell(), doubted: newBell(), started: make(chan struct{}), removed: make(chan struct{}),
+		wake: newBell(), doubted: newBell(),
+		logOpened: make(chan struct{}), started: make(chan struct{}), removed: make(chan struct{}),
 	}
 	if c.outbox, err = openOutbox(outboxOf(v.cfg.Disk, id), c.blobs, &v.outboxBytes, v.cfg.Log); err != nil {
 		return nil, fmt.Errorf("container %d: %w", id, err)
@@ -127,6 +130,7 @@ func (c *Container) remove() error {
 	}
 	err = errors.Join(err, c.pool.Erase(), c.cfg.Detach(c.id))
 	c.cfg.Forest.Drop(c.id)
+	c.v.moved.send()
 	c.v.roster.mu.Lock()
 	defer c.v.roster.mu.Unlock()
 	c.v.roster.revise(func(r *roll) { delete(r.containers, c.id) })

@@ -151,10 +151,15 @@ func (m eventual) tell(ctx context.Context, change meta.Change) error {
 		return err
 	}
 	outcome, err := c.pool.Enqueue(change)
-	if err == nil {
-		err = c.drain(ctx)
-	}
 	if err != nil {
+		return err
+	}
+	return c.outcomeInPool(ctx, outcome)
+}
+
+// outcomeInPool waits for an op that was enqueued there.
+func (c *Container) outcomeInPool(ctx context.Context, outcome <-chan meta.Outcome) error {
+	if err := c.drain(ctx); err != nil {
 		return err
 	}
 	if o, committed := <-outcome; !committed {

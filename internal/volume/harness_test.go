@@ -57,11 +57,12 @@ type entry struct {
 // follower is a node's side of one log. Its fields are guarded by the world.
 type follower struct {
 	*node
-	machine *Container
-	state   *kv.Overlay
-	applied int
-	cutBack bool
-	gone    chan struct{}
+	machine  *Container
+	state    *kv.Overlay
+	applied  int
+	cutBack  bool
+	gone     chan struct{}
+	provedAt time.Time // by the last barrier
 }
 
 type proposal struct {
@@ -104,6 +105,7 @@ type node struct {
 	noRoomForBlobs atomic.Bool
 	latency        atomic.Int64 // of each proposal
 	releasedAll    atomic.Int64 // how often it has given up all blobs that are unsent
+	discarded      atomic.Int64 // blobs that no op was to have
 	kernel         *kernel
 }
 
@@ -310,17 +312,32 @@ func (f *follower) Propose(command []byte)   { f.proposals <- proposal{f.machine
 func (f *follower) Removed() <-chan struct{} { return f.gone }
 
 func (f *follower) Barrier(ctx context.Context) error {
-	for {
+	for began := time.Now(); ; {
 		var away bool
 		if f.set(func() { away = f.away() || f.unanswered == f.machine.id; f.barriers++ }); isClosed(f.gone) {
 			return errors.New("the container is gone")
 		} else if !away {
+			f.set(func() { f.provedAt = began })
 			return nil
 		}
 		if err := pause(ctx, 100*time.Millisecond, nil); err != nil {
 			return err
 		}
 	}
+}
+
+func (f *follower) Freshness() hc.Freshness {
+	f.w.mu.Lock()
+	defer f.w.mu.Unlock()
+	return hc.Freshness{Known: !f.provedAt.IsZero(), Age: time.Since(f.provedAt), Leads: f.id == ident.First}
+}
+
+func (f *follower) Refresh() {
+	f.set(func() {
+		if !f.away() {
+			f.provedAt = time.Now()
+		}
+	})
 }
 
 // Orphans gives them two at a time.
@@ -462,6 +479,8 @@ func (b blobs) Reclaim(ctx context.Context, r, old chunk.Recipe) (bool, error) {
 func (b blobs) Claim(ctx context.Context, _ meta.OpID, need replication.Need) (bool, error) {
 	return b.Reclaim(ctx, need.Recipe, need.Old)
 }
+
+func (b blobs) Discard(blobs []chunk.Hash) { b.discarded.Add(int64(len(blobs))) }
 
 func (blobs) Moved(meta.Ino) {}
 

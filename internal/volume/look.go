@@ -162,7 +162,7 @@ func (l leased) answer(at target) (a Answer, overtaken *file, err error) {
 	// still here, so the newest content is in one or the other.
 	if f := l.c.v.files.find(at.ino); f != nil {
 		var overtaken bool
-		if n, overtaken = f.showing(n); overtaken && n.Version.Origin != l.c.cfg.Self && n.Links > 0 {
+		if n, overtaken = f.showing(n); overtaken && l.c.v.isForeign(n) && n.Links > 0 {
 			return Answer{Inode: n}, f, nil
 		}
 	}
@@ -170,6 +170,9 @@ func (l leased) answer(at target) (a Answer, overtaken *file, err error) {
 	a.EntryFor, a.AttrsFor = l.promise(promise{dir: at.dir, name: at.name, isDir: n.IsDir(), ino: n.Ino, home: n.Home()})
 	return a, nil, nil
 }
+
+// isForeign reports whether a file's version has come other than through this node's mount.
+func (v *Volume) isForeign(n meta.Inode) bool { return n.Version.Origin != v.cfg.Self || n.ByPath }
 
 // showing returns an inode with the content that the open file has, and whether that
 // is a draft of edits to some other version.

@@ -11,7 +11,7 @@ import (
 
 // news is what has been applied since the last Advance.
 type news struct {
-	foreign  bool // ops of another node
+	foreign  bool // ops of another node, or requests
 	sessions bool
 	moves    bool
 	prepares bool // a transfer has come into doubt
@@ -33,12 +33,12 @@ func (c *Container) Apply(tx kv.Store, index uint64, command []byte) error {
 		return err
 	}
 	effects, err := meta.Apply(recorder{tx, &c.view.news.writes}, index, cmd)
-	foreign, n := cmd.Origin != c.cfg.Self, &c.view.news
+	foreign, n := cmd.Origin != c.cfg.Self || slices.ContainsFunc(cmd.Ops, meta.Op.IsRequest), &c.view.news
 	n.foreign, n.sessions, n.moves = n.foreign || foreign && len(cmd.Ops) > 0, n.sessions || effects.Sessions, n.moves || effects.Moves
 	n.unforeseen = n.unforeseen || effects.Unforeseen
 	for _, op := range cmd.Ops {
 		_, prepares := op.Change.(*meta.Prepare)
-		n.prepares, n.unforeseen = n.prepares || prepares, n.unforeseen || !foreign && op.IsOrphan()
+		n.prepares, n.unforeseen = n.prepares || prepares, n.unforeseen || cmd.Origin == c.cfg.Self && op.IsOrphan()
 	}
 	c.contention.observe(effects, foreign, c.cfg.Uptime())
 	return err
@@ -66,7 +66,7 @@ func (c *Container) Advance(state kv.Snapshot, index uint64, restored bool) erro
 		n = news{foreign: true, sessions: true, moves: true, unforeseen: true, restored: true}
 		c.orphans.suspect(c.cfg.Uptime()) // before the outbox can see a gap
 	}
-	settled, err := c.advance(meta.Tree{Reader: state}, n)
+	settled, err := c.advance(meta.Tree{Reader: state}, index, n)
 	if err != nil {
 		state.Release()
 		return err
@@ -89,6 +89,7 @@ func (c *Container) Advance(state kv.Snapshot, index uint64, restored bool) erro
 	}
 	c.reach.advances.Add(1)
 	c.spread(n)
+	c.v.moved.send()
 	return nil
 }
 
@@ -114,7 +115,7 @@ func (c *Container) spread(n news) {
 	}
 }
 
-func (c *Container) advance(tree meta.Tree, n news) (settled []*ticket, err error) {
+func (c *Container) advance(tree meta.Tree, index uint64, n news) (settled []*ticket, err error) {
 	w, sessions := &c.view, c.view.standing.sessions
 	if n.sessions {
 		if err = tree.CheckFormat(); err == nil {
@@ -151,6 +152,10 @@ func (c *Container) advance(tree meta.Tree, n news) (settled []*ticket, err erro
 	defer w.mu.Unlock()
 	w.state.advance(tree.Reader, n.writes, n.restored)
 	w.overlay, w.opened = overlay, true
+	if w.index.Store(index); n.restored || !w.founded {
+		in, err := tree.Info()
+		w.founded, w.base = err == nil, in.Generation
+	}
 	overlay.Rebase(&w.state, origin.Seq)
 	if n.moves || !asForeseen {
 		w.standing.ancestries = nil

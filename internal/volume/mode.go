@@ -32,6 +32,9 @@ type reader interface {
 	look(ctx context.Context, at target) (Answer, error)
 	// leasedTree must be called with one of the view's locks.
 	leasedTree() leased
+	// basis returns the committed state under the view, and each origin's last op that
+	// is laid over it. It needs the view's lock.
+	basis() (meta.Forte, []meta.OpID, error)
 	// opening is told of a handle before its first use, and may refuse it.
 	opening(h *Handle, n meta.Inode) error
 }
@@ -46,6 +49,9 @@ type writer interface {
 	// outcome returns an op's result when its caller may have it. After an error
 	// that is no meta.Refusal, the op may still commit.
 	outcome(ctx context.Context, t *ticket) error
+	// request queues a meta.Request, which gives the ticket its number, and returns once
+	// the view has its outcome.
+	request(ctx context.Context, t *ticket) error
 	// tell commits an op about this node's session.
 	tell(ctx context.Context, change meta.Change) error
 	// transfer renames a file out of the container.

@@ -62,9 +62,7 @@ type stall struct {
 func (o *outbox) count(t *ticket) {
 	o.issued, o.bytes, o.used = t.op.Seq, o.bytes+t.recordBytes, true
 	o.allBytes.Add(int64(t.recordBytes))
-	if create, ok := t.op.Change.(*meta.Create); ok {
-		o.lastIno = max(o.lastIno, create.Ino)
-	}
+	o.lastIno = max(o.lastIno, meta.LastInoOf(t.op.Change))
 }
 
 // next returns the sequence number that the next op must have, and the last inode

@@ -27,34 +27,49 @@ func (v *Volume) walk(ctx context.Context, f *file, from, to int64, visit func(c
 func (h *Handle) ReadAt(ctx context.Context, p []byte, at int64) (int, error) {
 	h.used()
 	end := at + min(int64(len(p)), math.MaxInt64-at)
-	var stored []chunk.Piece
-	size, err := h.v.walk(ctx, h.f, at, end, func(piece chunk.Piece) bool {
-		switch part := p[piece.At-at:][:piece.Length]; {
-		case piece.Bytes != nil:
-			copy(part, piece.Bytes)
-		case piece.IsHole():
-			clear(part)
-		default:
-			stored = append(stored, piece)
-		}
-		return true
-	})
+	f := filling{p: p, at: at}
+	size, err := h.v.walk(ctx, h.f, at, end, f.visit)
 	if err != nil || at >= size {
 		return 0, err
 	}
 	end = min(end, size)
 
 	h.noteRead(at, end, size)
-	blobs := h.f.blobs()
-	if len(stored) > 1 && blobs.AheadBytes() > 0 {
-		prefetch(blobs, stored[1:]) // a fragmented range should cost one round trip
-	}
-	for _, piece := range stored {
-		if err := blobs.ReadAt(ctx, piece.Blob, p[piece.At-at:][:piece.Length], piece.Offset); err != nil {
-			return 0, err
-		}
+	if err := f.fetch(ctx, h.f.blobs()); err != nil {
+		return 0, err
 	}
 	return int(end - at), nil
+}
+
+// filling is a buffer for what a file has from an offset.
+type filling struct {
+	p      []byte
+	at     int64
+	stored []chunk.Piece // that are still to be fetched
+}
+
+func (f *filling) visit(piece chunk.Piece) bool {
+	switch part := f.p[piece.At-f.at:][:piece.Length]; {
+	case piece.Bytes != nil:
+		copy(part, piece.Bytes)
+	case piece.IsHole():
+		clear(part)
+	default:
+		f.stored = append(f.stored, piece)
+	}
+	return true
+}
+
+func (f *filling) fetch(ctx context.Context, blobs Blobs) error {
+	if len(f.stored) > 1 && blobs.AheadBytes() > 0 {
+		prefetch(blobs, f.stored[1:]) // a fragmented range should cost one round trip
+	}
+	for _, piece := range f.stored {
+		if err := blobs.ReadAt(ctx, piece.Blob, f.p[piece.At-f.at:][:piece.Length], piece.Offset); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Find returns the first offset, from the given one on, that lies in a hole, or

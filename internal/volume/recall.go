@@ -116,15 +116,23 @@ func (v *Volume) expire(ctx context.Context, names ...promise) error {
 	if v.cache.Load() == nil {
 		return nil
 	}
+	if err := v.forget(ctx, names...); err != nil {
+		return err
+	}
+	return pause(ctx, cacheMargin, nil) // for an answer that was still on its way
+}
+
+// forget is expire that does not wait for answers to calls that overlapped the change.
+func (v *Volume) forget(ctx context.Context, names ...promise) error {
+	if v.cache.Load() == nil {
+		return nil
+	}
 	for _, p := range names {
 		v.dropListing(p.dir)
 		names = append(names, promise{ino: p.dir})
 	}
 	names[len(names)-1].until = v.cfg.Uptime() + cacheTerm + cacheMargin
-	if err := v.retract(ctx, names); err != nil {
-		return err
-	}
-	return pause(ctx, cacheMargin, nil) // for an answer that was still on its way
+	return v.retract(ctx, names)
 }
 
 // expireAll is expire for a change that may be anywhere in the container.

@@ -77,7 +77,7 @@ func (v *Volume) rescue(ctx context.Context, f *file, recipe chunk.Recipe) error
 func (c *Container) issueOrphan(t *ticket) error {
 	c.order.Lock()
 	defer c.order.Unlock()
-	op, err := c.number(t.op.Change)
+	op, err := c.number(t.op)
 	if err != nil {
 		return err
 	}

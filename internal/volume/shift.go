@@ -27,6 +27,7 @@ func (c *Container) run(g *errgroup.Group, logs func(ident.Container) Log) error
 			return err
 		}
 	}
+	close(c.logOpened)
 	if err := c.releaseUnsent(); err != nil {
 		return err
 	}

@@ -250,6 +250,8 @@ func fileOf(change meta.Change) meta.Ino {
 		return change.Ino
 	case *meta.Fork:
 		return change.Of
+	case *meta.Request:
+		return change.Over.Ino
 	}
 	return 0
 }

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 )
 
@@ -23,6 +24,25 @@ func (b bell) wait(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
+	}
+}
+
+// broadcast wakes all who are waiting, and costs next to nothing while nobody is.
+type broadcast struct{ waiting atomic.Pointer[chan struct{}] }
+
+// next returns a channel that the next send closes.
+func (b *broadcast) next() <-chan struct{} {
+	for {
+		if c := b.waiting.Load(); c != nil {
+			return *c
+		}
+		b.waiting.CompareAndSwap(nil, new(make(chan struct{})))
+	}
+}
+
+func (b *broadcast) send() {
+	if c := b.waiting.Swap(nil); c != nil {
+		close(*c)
 	}
 }
 

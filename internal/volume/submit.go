@@ -3,18 +3,20 @@ package volume
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/fluidfs/fluidfs/meta"
 )
 
 func (m strong) submit(ctx context.Context, change meta.Change) (*ticket, error) {
+	return m.submitFor(ctx, meta.RequestID{}, change)
+}
+
+func (m strong) submitFor(ctx context.Context, id meta.RequestID, change meta.Change) (*ticket, error) {
 	c := m.c
 	for deadline := time.Now().Add(c.cfg.Timeout); !c.reach.cutOff.Load() && time.Now().Before(deadline); {
-		t := &ticket{op: meta.Op{Change: change}}
+		t := &ticket{op: meta.Op{Change: change, Request: id}}
 		_, t.blobsSynced = change.(*meta.Prepare) // by transfer
 		err := c.issue(ctx, t)
 		if err == nil {
@@ -46,6 +48,15 @@ func (c *Container) do(ctx context.Context, change meta.Change) error {
 
 func (m strong) issue(ctx context.Context, t *ticket) error {
 	c := m.c
+	if err := c.awaitRoom(ctx); err != nil {
+		return err
+	}
+	c.use.count()
+	return c.until(ctx, func() (<-chan struct{}, error) { return c.issueNow(t) })
+}
+
+// awaitRoom returns when the outbox can take an op.
+func (c *Container) awaitRoom(ctx context.Context) error {
 	if err := c.ready(ctx); err != nil {
 		return err
 	}
@@ -54,8 +65,7 @@ func (m strong) issue(ctx context.Context, t *ticket) error {
 			return err
 		}
 	}
-	c.use.count()
-	return c.until(ctx, func() (<-chan struct{}, error) { return c.issueNow(t) })
+	return nil
 }
 
 // issueNow issues an op, or returns what to wait for first.
@@ -68,7 +78,7 @@ func (c *Container) issueNow(t *ticket) (wait <-chan struct{}, err error) {
 	c.order.Lock()
 	defer c.order.Unlock()
 	l, standing := c.leasedTree(), &c.view.standing
-	op, err := c.number(t.op.Change)
+	op, err := c.number(t.op)
 	if err != nil {
 		return nil, err
 	}
@@ -121,33 +131,32 @@ func expecting(trial meta.Trial, change meta.Change) meta.Change {
 }
 
 // number makes a change into this node's next op.
-func (c *Container) number(change meta.Change) (meta.Op, error) {
+func (c *Container) number(asked meta.Op) (meta.Op, error) {
 	seq, lastIno := c.outbox.next()
-	op := meta.Op{Seq: seq, Time: c.cfg.Now(), Change: change, Term: c.view.standing.own.Term, Stamp: c.v.clock.Next()}
-	create, ok := change.(*meta.Create)
-	if !ok {
-		return op, nil
-	}
-	first, last := meta.InoRangeIn(c.id, c.cfg.Self)
-	if lastIno == last {
-		return op, fmt.Errorf("this node has used all its inode numbers in the container; join it again as a new node: %w", syscall.ENOSPC)
-	}
-	create = new(*create) // the change itself may be in use, by an earlier attempt
-	create.Ino, op.Change = max(lastIno, first)+1, create
-	return op, nil
+	change, err := meta.Numbered(asked.Change, c.id, c.cfg.Self, lastIno)
+	return meta.Op{
+		Seq: seq, Time: c.cfg.Now(), Change: change, Request: asked.Request, Term: c.view.standing.own.Term, Stamp: c.v.clock.Next(),
+	}, err
 }
 
 // enqueue issues an op about this node's session, which needs no lease and must
 // wait for nothing.
-func (c *Container) enqueue(change meta.Change) (t *ticket, err error) {
+func (c *Container) enqueue(change meta.Change) (*ticket, error) {
+	t := &ticket{op: meta.Op{Change: change}}
+	return t, c.enqueueTicket(t)
+}
+
+func (c *Container) enqueueTicket(t *ticket) (err error) {
 	c.order.Lock()
 	defer c.order.Unlock()
-	t = &ticket{}
-	if t.op, err = c.number(change); err == nil {
+	if t.op, err = c.number(t.op); err == nil {
 		err = c.outbox.add(t)
 	}
+	if err != nil {
+		t.op.Seq = 0
+	}
 	c.outbox.urgent.ring()
-	return t, err
+	return err
 }
 
 // tell is enqueue that waits for the commit.

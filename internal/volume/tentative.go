@@ -24,6 +24,7 @@ func (c *Container) shifted() {
 	c.view.shifts++
 	c.upsetAttrs()
 	c.v.files.suspectAll()
+	c.v.moved.send()
 }
 
 // upsetAttrs notes that the kernel may be keeping sizes that no longer hold.

@@ -19,6 +19,16 @@ const minTransferAttempts = 3
 // transfer renames a file out of this container. Its steps are those of a
 // meta.Transfer; if this node stops short, any other takes the rest (doubts.go).
 func (m strong) transfer(ctx context.Context, op meta.Rename) error {
+	return m.transferOn(ctx, op, terms{})
+}
+
+// terms are what a rename by path adds to a transfer.
+type terms struct {
+	request meta.RequestID
+	meta.Conditions
+}
+
+func (m strong) transferOn(ctx context.Context, op meta.Rename, terms terms) error {
 	c := m.c
 	to, err := c.v.started(ctx, op.ToDir.Container())
 	if err != nil {
@@ -30,7 +40,7 @@ func (m strong) transfer(ctx context.Context, op meta.Rename) error {
 	deadline := time.Now().Add(c.cfg.Timeout)
 	for attempt := 0; attempt < minTransferAttempts || time.Now().Before(deadline); attempt++ {
 		began := time.Now()
-		if err := c.tryTransfer(ctx, to, op); !errors.Is(err, meta.ErrMovedOn) && !errors.Is(err, meta.ErrInDoubt) {
+		if err := c.tryTransfer(ctx, to, op, terms); !errors.Is(err, meta.ErrMovedOn) && !errors.Is(err, meta.ErrInDoubt) {
 			return err
 		}
 		// Two renames that cross abort each other, for as long as they keep in step.
@@ -41,7 +51,12 @@ func (m strong) transfer(ctx context.Context, op meta.Rename) error {
 	return ErrTimeout // the file keeps changing
 }
 
-func (c *Container) tryTransfer(ctx context.Context, to *Container, op meta.Rename) error {
+func (c *Container) tryTransfer(ctx context.Context, to *Container, op meta.Rename, terms terms) error {
+	if terms.request != (meta.RequestID{}) {
+		if _, done, err := c.receipt(terms.request); done || err != nil {
+			return err
+		}
+	}
 	subject, err := c.look(ctx, target{dir: op.FromDir, name: op.FromName})
 	if err != nil {
 		return err
@@ -60,13 +75,15 @@ func (c *Container) tryTransfer(ctx context.Context, to *Container, op meta.Rena
 		return err
 	} else if prepare.Image.Inode.Ino != subject.Ino {
 		return meta.ErrMovedOn
+	} else if terms.Check(prepare.Image.Inode) != nil {
+		return errUnfit
 	}
 	// Its blobs need not all be on this node, so they cannot be checked after a crash.
 	if err := c.blobs.Sync(); err != nil {
 		return err
 	}
 
-	err = c.carryOut(ctx, to, prepare)
+	err = c.carryOut(ctx, to, prepare, terms.request)
 	if _, refused := errors.AsType[meta.Refusal](err); err != nil && !refused {
 		// It may yet happen, and the kernel is told that it has not. That has both
 		// directories locked until this call returns.
@@ -79,7 +96,7 @@ func (c *Container) tryTransfer(ctx context.Context, to *Container, op meta.Rena
 }
 
 // carryOut returns nil if the file has been renamed, and a meta.Refusal if it never will be.
-func (c *Container) carryOut(ctx context.Context, to *Container, prepare *meta.Prepare) error {
+func (c *Container) carryOut(ctx context.Context, to *Container, prepare *meta.Prepare, request meta.RequestID) error {
 	t, err := to.submit(ctx, prepare)
 	if err != nil {
 		return err
@@ -91,7 +108,7 @@ func (c *Container) carryOut(ctx context.Context, to *Container, prepare *meta.P
 	}
 	tr := open[i]
 
-	refusal := c.do(ctx, tr.Depart())
+	_, refusal := strong{c}.submitFor(ctx, request, tr.Depart())
 	if _, refused := errors.AsType[meta.Refusal](refusal); refusal != nil && !refused {
 		return refusal
 	}

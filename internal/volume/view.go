@@ -22,6 +22,9 @@ type view struct {
 	cacheTerm  time.Duration
 	opened     bool          // it has had its first Advance
 	generation atomic.Uint64 // of the last failover
+	index      atomic.Uint64 // of the state
+	founded    bool          // the state has the container's genesis
+	base       uint64        // its generation, which changes only together with its index
 
 	// An eventual mount shows the pool's view instead, which changes under mu alone.
 	tentative  kv.Reader

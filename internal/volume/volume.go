@@ -10,6 +10,7 @@
 //
 // That is a strong mount. An eventual one takes the same way, but queues its ops in a
 // pool, answers at once, and reads the pool's tentative view. The seam is mode.go.
+// Programs that do not mount come in by path (paths.go), and then take the same way.
 //
 // The Volume has what the kernel knows of: files, drafts, pages and listings. Each
 // Container has what its log knows of: an outbox, a view and leases. A call finds
@@ -27,6 +28,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/pool"
@@ -58,6 +60,7 @@ type Blobs interface {
 	AheadBytes() int64
 	Sent(ctx context.Context, needs []replication.Need)
 	Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bool, err error)
+	Discard(blobs []chunk.Hash)
 	ReleaseUnsent() error
 }
 
@@ -67,6 +70,9 @@ type Log interface {
 	pool.Log
 	// Barrier returns once all that had committed is applied on this node.
 	Barrier(ctx context.Context) error
+	// Freshness says how lately a barrier has passed; Refresh starts one, and does not wait.
+	Freshness() hc.Freshness
+	Refresh()
 	// Removed is closed once the container is gone, and has had its last Advance.
 	Removed() <-chan struct{}
 	// Orphans returns the oldest of the commands that a failover has cut from it.
@@ -111,6 +117,7 @@ type Volume struct {
 	unreported unreported
 	rescues    atomic.Uint64 // how many there have been
 	leaving    atomic.Bool
+	moved      broadcast // some replica or tentative view has
 	stopped    chan struct{}
 
 	// These are bounded for all containers together.

@@ -59,7 +59,7 @@ func (v *Volume) watchPages(ctx context.Context) error {
 			if errors.Is(err, meta.ErrElsewhere) || isClosed(c.removed) {
 				n, err = v.catchSight(f) // or else at its arrival
 			}
-			if err == nil && (n.Version.Origin != v.cfg.Self || unforeseen || v.files.tentative) {
+			if err == nil && (v.isForeign(n) || unforeseen || v.files.tentative) {
 				v.files.notice(f, n)
 			}
 		}
