@@ -53,6 +53,9 @@ func describeStatus(s control.Status) string {
 	if s.Mount != "" {
 		facts = append(facts, []string{"Mount", cli.Name(string(s.Mount))})
 	}
+	if i := slices.IndexFunc(s.Nodes, func(m control.Member) bool { return m.Name == s.Node && m.API != "" }); i >= 0 {
+		facts = append(facts, []string{"API", cli.Name(s.Nodes[i].API)})
+	}
 	facts = append(facts, describeStanding(s)...)
 	cluster := fmt.Sprintf("epoch %d, %s", s.Epoch, either(s.Settled, "settled", "not settled"))
 	if len(s.Nodes) > 1 {

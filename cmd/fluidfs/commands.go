@@ -10,6 +10,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/cli"
 	"github.com/fluidfs/fluidfs/internal/node"
+	"github.com/fluidfs/fluidfs/internal/rpc"
 )
 
 const nodeHelp = `
@@ -101,6 +102,8 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	flags.StringVar(&d.Listen, "listen", "", "listen for other nodes on `HOST:PORT` (default: loopback, or :"+node.DefaultPort+" with --join; an edge takes any port if that is in use)")
 	flags.StringVar(&d.Advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one, if not the one it listens on")
 	flags.StringVar(&d.Join, "join", "", "join the cluster that made this `TOKEN`")
+	flags.StringVar(&d.API, "api", "", "serve the API to holders of tokens on `HOST:PORT` (default: off)")
+	flags.IntVar(&d.APICallsPerSecond, "api-rate", rpc.DefaultCallsPerSecond, "how many `CALLS` a second each token may make; 0 is no limit")
 	flags.Var(&cacheSize, "cache-size", "the most to keep of content that is only cached here, such as 512MiB or 10G")
 	flags.Var(&upload, "upload-limit", "send at most this much file content a second, such as 2MiB; 0 is no limit")
 	flags.Var(&download, "download-limit", "receive at most this much file content a second; 0 is no limit")
@@ -121,6 +124,8 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 			return d, fmt.Errorf("--timeout %v is too short: give 1s or more", d.Timeout)
 		case d.DeadAfter < time.Second:
 			return d, fmt.Errorf("--dead-after %v is too short: give 1s or more", d.DeadAfter)
+		case d.APICallsPerSecond < 0:
+			return d, fmt.Errorf("--api-rate %d is negative: give a number of calls a second, or 0 for no limit", d.APICallsPerSecond)
 		case cacheSize < node.MinCacheBytes:
 			return d, fmt.Errorf("--cache-size %v is too small: give %v or more", cacheSize, cli.Size(node.MinCacheBytes))
 		case upload > 0 && upload < node.MinBytesPerSecond:

@@ -45,6 +45,8 @@ type Node interface {
 	RemoveContainer(ctx context.Context, path string) error
 	RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(Progress)) (Outcome, error)
 	KeepNode(ctx context.Context, name string) error
+
+	Tokens
 }
 
 // Status is the cluster as one node sees it.
@@ -74,6 +76,7 @@ type Member struct {
 	Name        string  `json:"name"`
 	Site        string  `json:"site"`
 	Address     string  `json:"address"`
+	API         string  `json:"api,omitempty"` // where it was last known to serve the API
 	Edge        bool    `json:"edge"`
 	Leaving     bool    `json:"leaving"`
 	Spare       bool    `json:"spare"`    // a core node that is in no subquorum

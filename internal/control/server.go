@@ -129,6 +129,7 @@ func (s *Server) routes(mount Path) http.Handler {
 		return c.node.History(ctx, c.Query)
 	})
 	s.clusterRoutes(mux)
+	s.tokenRoutes(mux)
 	return mux
 }
 

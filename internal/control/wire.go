@@ -31,6 +31,9 @@ type request struct {
 	Addr        string      `json:"addr,omitempty"`
 	AcceptLoss  bool        `json:"accept_loss,omitempty"`
 	Query       Query       `json:"query,omitzero"`
+
+	Token TokenRequest `json:"token,omitzero"`
+	ID    uint64       `json:"id,omitempty"`
 }
 
 // frame is one piece of an answer. One field is set.

@@ -26,6 +26,8 @@ type Daemon struct {
 	AllowOther bool
 	// Listen and Advertise default to what they were at the last start.
 	Listen, Advertise string
+	// API is where to listen for clients. Empty is nowhere.
+	API string
 	// Join is a token. A node that has joined needs none.
 	Join string
 }
@@ -69,6 +71,13 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 	if err := d.listen(&config, who); err != nil {
 		return errors.Join(err, socket.Close())
 	}
+	var clients net.Listener
+	if d.API != "" {
+		if clients, config.APIAddr, err = listenAPI(d.API, config.Addr); err != nil {
+			return errors.Join(err, config.Listener.Close(), socket.Close())
+		}
+		defer clients.Close()
+	}
 	n, err := Open(ctx, config)
 	if err != nil {
 		if ctx.Err() != nil {
@@ -77,7 +86,7 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 		return errors.Join(err, socket.Close())
 	}
 	socket.Attach(n)
-	err = d.serve(ctx, n)
+	err = d.serve(ctx, n, clients)
 
 	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 	defer cancel()
@@ -143,8 +152,8 @@ func (d Daemon) listen(config *Config, who identity) (err error) {
 	return nil
 }
 
-// serve keeps the node mounted until there is a reason to stop.
-func (d Daemon) serve(ctx context.Context, n *Node) (err error) {
+// serve keeps the node mounted, and open to clients, until there is a reason to stop.
+func (d Daemon) serve(ctx context.Context, n *Node, clients net.Listener) (err error) {
 	log := n.config.Log
 	var unmounted <-chan struct{}
 	if d.MountDir != "" {
@@ -152,10 +161,14 @@ func (d Daemon) serve(ctx context.Context, n *Node) (err error) {
 		if mount, err = fuse.Mount(d.MountDir, n.Volume(), fuse.Options{AllowOther: d.AllowOther, Log: log}); err != nil {
 			return err
 		}
-		defer func() { err = mount.Unmount() }()
+		defer func() { err = errors.Join(err, mount.Unmount()) }()
 		unmounted = mount.Done()
 	}
-	log.Info("ready", "node", n.config.Name, "site", n.config.Site, "addr", n.config.Addr, "data", d.DataDir, "mount", d.MountDir)
+	if clients != nil {
+		stop := n.ServeAPI(clients)
+		defer func() { err = stop() }()
+	}
+	log.Info("ready", "node", n.config.Name, "site", n.config.Site, "addr", n.config.Addr, "data", d.DataDir, "mount", d.MountDir, "api", n.config.APIAddr)
 	select {
 	case <-ctx.Done():
 		log.Info("stopping", "cause", context.Cause(ctx))

@@ -37,6 +37,8 @@ type Config struct {
 	Listener net.Listener
 	// Addr is where other nodes dial this one. It defaults to the listener's.
 	Addr string
+	// APIAddr is where clients reach ServeAPI, if that is to be called.
+	APIAddr string
 	// Dial connects to a member of the cluster. Nil means TCP.
 	Dial func(ctx context.Context, addr string) (net.Conn, error)
 	// Join makes a new node join a cluster rather than found one.
@@ -125,9 +127,12 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 
 func (n *Node) onClose(step func() error) { n.undo = append(n.undo, step) }
 
-// start runs a part until its turn comes to be stopped. An error before that
-// fails the node.
-func (n *Node) start(name string, run func(context.Context) error) {
+// start runs a part until its turn comes to be stopped.
+func (n *Node) start(name string, run func(context.Context) error) { n.onClose(n.run(name, run)) }
+
+// run runs a part until the function that it returns is called. An error before
+// that fails the node.
+func (n *Node) run(name string, run func(context.Context) error) func() error {
 	ctx, stop := context.WithCancel(context.Background())
 	stopped := make(chan error, 1)
 	go func() {
@@ -144,10 +149,10 @@ func (n *Node) start(name string, run func(context.Context) error) {
 		}
 		stopped <- err
 	}()
-	n.onClose(func() error {
+	return func() error {
 		stop()
 		return <-stopped
-	})
+	}
 }
 
 // Volume returns the node's files.

@@ -39,6 +39,8 @@ type report struct {
 	// Drained is the epoch of the last request to leave for which it has
 	// committed all that it had acknowledged.
 	Drained uint64 `json:"drained,omitempty"`
+	// API is where it serves that, if it does.
+	API string `json:"api,omitempty"`
 	// Accesses are the counters of the containers that it uses most.
 	Accesses map[ident.Container]uint64 `json:"accesses,omitempty"`
 }
@@ -57,7 +59,7 @@ func (n *Node) observe() report {
 		Settled:  n.announced(epoch) && n.declared(epoch) && !backlog.Recovered && n.host.Settled() && len(n.chores(epoch)) == 0,
 		Content:  n.blobs.Standing(),
 		Backlog:  control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
-		Eventual: n.config.eventual(), Carried: backlog.Carried, Drained: drained,
+		Eventual: n.config.eventual(), Carried: backlog.Carried, Drained: drained, API: n.config.APIAddr,
 	}
 }
 

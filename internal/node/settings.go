@@ -41,6 +41,8 @@ type Settings struct {
 	DeadAfter time.Duration
 	// These limit the file content that leaves and reaches the node. Zero is no limit.
 	UploadBytesPerSecond, DownloadBytesPerSecond int64
+	// APICallsPerSecond limits each token. Zero is no limit.
+	APICallsPerSecond int
 	// Gossip stands for gossip.DefaultSettings if it is zero.
 	Gossip gossip.Settings
 

@@ -51,16 +51,14 @@ func (n *Node) Status() (s control.Status, err error) {
 
 func (n *Node) describeNode(node hc.Node, epoch uint64) control.Member {
 	m := control.Member{Name: node.Name, Site: node.Site, Address: node.Addr, Edge: node.Edge, Leaving: node.Leaving}
-	if node.ID == n.id {
-		m.Address = n.config.Addr // which the epoch may have yet to learn
-	}
-	link := n.mesh.Link(node.ID)
-	if !link.Up {
-		return m
-	}
 	r := n.heard(node.ID)
 	if node.ID == n.id {
+		m.Address = n.config.Addr // which the epoch may have yet to learn
 		r = n.observe()
+	}
+	link := n.mesh.Link(node.ID)
+	if m.API = r.API; !link.Up {
+		return m
 	}
 	m.Up, m.RTTMillis = true, float64(link.RTT.Microseconds())/1000
 	m.Settled, m.Uncommitted = r.Epoch == epoch && r.Settled && r.Content == replication.KeepingUp, r.Backlog
