@@ -31,6 +31,9 @@ type Draft struct {
 
 // NewDraft starts a draft with the content of base.
 func NewDraft(blobs Blobs, base Recipe) *Draft {
+	if base.IsInline() {
+		return &Draft{blobs: blobs, patches: patches{base.inlinePiece()}, size: base.Size()}
+	}
 	return &Draft{blobs: blobs, recipe: base, size: base.Size()}
 }
 

@@ -34,8 +34,9 @@ func (e Extent) IsHole() bool { return e.Blob == Hash{} }
 // however long the file is: the root of a tree whose other nodes are blobs.
 // The zero value is the empty file.
 type Recipe struct {
-	depth uint8  // 0 if the parts are the file's extents, and not nodes
-	parts []part // in file order, with no gaps
+	depth  uint8  // 0 if the parts are the file's extents, and not nodes
+	parts  []part // in file order, with no gaps
+	inline string // the content itself, instead of parts: see inline.go
 }
 
 // part is an extent, or a node and the length of file that it describes.
@@ -49,7 +50,7 @@ func (r Recipe) Size() (bytes int64) {
 	for _, p := range r.parts {
 		bytes += p.Length
 	}
-	return bytes
+	return bytes + int64(len(r.inline))
 }
 
 // DataBytes returns the length of the file less its holes.
@@ -57,17 +58,23 @@ func (r Recipe) DataBytes() (bytes int64) {
 	for _, p := range r.parts {
 		bytes += p.dataBytes
 	}
-	return bytes
+	return bytes + int64(len(r.inline))
 }
 
 // Equal reports whether two recipes are the same, and so their content. The same
 // content can have different recipes, if it was made by different edits.
-func (r Recipe) Equal(o Recipe) bool { return r.depth == o.depth && slices.Equal(r.parts, o.parts) }
+func (r Recipe) Equal(o Recipe) bool {
+	if r.IsInline() != o.IsInline() {
+		r, o = r.asBlob(), o.asBlob()
+	}
+	return r.depth == o.depth && slices.Equal(r.parts, o.parts) && r.inline == o.inline
+}
 
 // Code lists the recipe's fields.
 func (r *Recipe) Code(c *codec.Codec) {
-	codec.Uint(c, &r.depth)
-	c.Require(r.depth <= maxDepth)
+	if r.codeDepth(c) {
+		return
+	}
 	var size int64
 	codec.Slice(c, &r.parts, func(p *part, c *codec.Codec) {
 		c.Int(&p.Length)
@@ -91,6 +98,7 @@ func (r *Recipe) codeNode(c *codec.Codec) {
 	codec.Uint(c, &format)
 	c.Require(format == nodeFormat)
 	r.Code(c)
+	c.Require(!r.IsInline())
 }
 
 // MayBeNode tells most other blobs from the nodes of recipes, at a glance.

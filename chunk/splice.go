@@ -120,7 +120,7 @@ func (r Recipe) split(ctx context.Context, blobs Blobs) ([]part, error) {
 	nodes := make([]part, (len(r.parts)+fanout-1)/fanout)
 	for i := range nodes {
 		var err error
-		node := Recipe{r.depth, r.parts[i*len(r.parts)/len(nodes) : (i+1)*len(r.parts)/len(nodes)]}
+		node := Recipe{depth: r.depth, parts: r.parts[i*len(r.parts)/len(nodes) : (i+1)*len(r.parts)/len(nodes)]}
 		if nodes[i], err = node.store(ctx, blobs); err != nil {
 			return nil, err
 		}

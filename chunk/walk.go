@@ -2,8 +2,8 @@ package chunk
 
 import "context"
 
-// Piece is a stretch of a file, starting At an offset: an extent or, in a
-// Draft, Bytes that are not in any blob yet.
+// Piece is a stretch of a file, starting At an offset: an extent or Bytes that
+// are in no blob, as those of a Draft may be.
 type Piece struct {
 	At int64
 	Extent
@@ -32,6 +32,9 @@ func (p Piece) clip(from, to int64) Piece {
 // Walk visits the pieces of the file between two offsets, in order, until
 // visit returns false.
 func (r Recipe) Walk(ctx context.Context, g Getter, from, to int64, visit func(Piece) bool) error {
+	if r.IsInline() {
+		return patches{r.inlinePiece()}.over(ctx, g, Recipe{}, 0, from, min(to, r.Size()), visit)
+	}
 	_, err := r.walk(ctx, g, 0, from, to, visit)
 	return err
 }

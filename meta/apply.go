@@ -61,6 +61,7 @@ type applier struct {
 	origin    Origin
 	leases    *leases
 	chronicle chronicle
+	scratch   *kv.Overlay // for the writes of one op after another
 	book      receiptBook
 	effects   Effects
 }
@@ -109,6 +110,7 @@ func (a *applier) applyOps() (err error) {
 	if a.skips() {
 		a.origin.skip(a.cmd.Ops[0].first())
 	}
+	a.scratch = kv.NewOverlay(a.store)
 	a.chronicle.actions = make([]Action, 0, min(len(a.cmd.Ops), actionsPerPage))
 	if !a.cmd.eventual() { // a carrier cannot speak for the origin
 		err = a.forgetOutcomes(a.cmd.Seen)
@@ -144,7 +146,8 @@ func (a *applier) apply(op Op) error {
 		return err
 	}
 	a.leases.settle(node, op)
-	t := newTxn(a.store, a.leases, a.info, a.origin, node, op)
+	a.scratch.Reset()
+	t := newTxnOn(a.scratch, a.leases, a.info, a.origin, node, op)
 	t.index, t.holders, t.stamp = a.index, a.cmd.Holders, op.Stamp.Max(a.chronicle.now.next())
 	t.naming.index = a.index
 	t.actions = a.chronicle.room()

@@ -70,8 +70,10 @@ func (op *Request) code(c *codec.Codec) {
 	codec.Uint(c, &op.LastIno)
 }
 
-// HasContent reports whether the request writes its Recipe.
-func (op *Request) HasContent() bool { return op.Method == Put || op.Method == Append }
+// NeedsBlobs reports whether the request's content is in any.
+func (op *Request) NeedsBlobs() bool { return op.Recipe.Size() > 0 && !op.Recipe.IsInline() }
+
+func (op *Request) hasContent() bool { return op.Method == Put || op.Method == Append }
 
 // Check returns why a file, which is zero if there is none, does not meet the conditions
 // other than Absent.
@@ -114,7 +116,7 @@ func (op *Request) apply(t *txn) error {
 	if err == nil {
 		err = op.check(t, at)
 	}
-	if _, refused := errors.AsType[Refusal](err); refused && t.orphan && op.HasContent() && !errors.Is(err, ErrInDoubt) {
+	if _, refused := errors.AsType[Refusal](err); refused && t.orphan && op.hasContent() && !errors.Is(err, ErrInDoubt) {
 		return op.keep(t, at)
 	} else if err != nil {
 		return err
@@ -143,7 +145,7 @@ func (op *Request) check(t *txn, at end) error {
 	switch {
 	case exists && op.Absent && op.Method != MoveTo, exists && op.Method == Mkdir && !n.IsDir():
 		return ErrExists
-	case exists && op.HasContent() && !n.IsRegular():
+	case exists && op.hasContent() && !n.IsRegular():
 		return ErrIsDir
 	}
 	if err := op.Check(n); err != nil {

@@ -55,7 +55,10 @@ type txn struct {
 }
 
 func newTxn(state kv.Reader, l *leases, info Info, origin Origin, node ident.Node, op Op) *txn {
-	writes := kv.NewOverlay(state)
+	return newTxnOn(kv.NewOverlay(state), l, info, origin, node, op)
+}
+
+func newTxnOn(writes *kv.Overlay, l *leases, info Info, origin Origin, node ident.Node, op Op) *txn {
 	return &txn{
 		Tree: Tree{writes}, Trial: Trial{Writes: writes},
 		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin.past(op),

@@ -95,7 +95,9 @@ func (t Tree) knownAs(n Inode) (Link, error) {
 func (op *Write) store(t *txn, n *Inode) {
 	version := Version{Parent: n.Version, Recipe: op.Recipe, Holders: t.holders, Time: t.now}
 	t.put(versions.key(uint64(n.Ino), uint64(t.id.Origin), t.id.Seq), version.code)
-	t.announce(n.Ino, t.id)
+	if !op.Recipe.IsInline() { // or there is no blob to fetch
+		t.announce(n.Ino, t.id)
+	}
 	t.tellOf(Written, n)
 
 	if !op.Appends && n.Size > 0 {

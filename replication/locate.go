@@ -44,11 +44,15 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 		p.Copies = append(p.Copies, Copy{Node: peer.id, Reachable: peer.up()})
 	}
 	var batch []want
+	var inlineBytes int64 // which every node has, with the metadata
 	err = s.walk(ctx, s.rootAt(n), func(f file) error {
 		if _, known := holders[f.in]; !known {
 			holders[f.in] = s.members(f.in)
 		}
 		p.Files, p.Bytes = p.Files+1, p.Bytes+f.recipe.DataBytes()
+		if f.recipe.IsInline() {
+			inlineBytes += f.recipe.Size()
+		}
 		err := f.recipe.Blobs(ctx, hastyGetter{s, f.in}, chunk.Recipe{}, func(blob chunk.Hash, bytes int64) error {
 			found, err := s.has(blob)
 			if found {
@@ -70,6 +74,12 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 	}
 	s.survey(ctx, batch, p.Copies)
 	p.Copies = append(p.Copies, Copy{Node: s.config.Self, Bytes: p.LocalBytes, Reachable: true})
+	p.LocalBytes += inlineBytes
+	for i := range p.Copies {
+		if p.Copies[i].Reachable {
+			p.Copies[i].Bytes += inlineBytes
+		}
+	}
 	var owing Members
 	for _, members := range holders {
 		owing.Holders = append(owing.Holders, members.Holders...)

@@ -93,9 +93,6 @@ func (o *Overlay) CopyTo(w Writer) {
 	})
 }
 
-// Empty reports whether the overlay has no changes.
-func (o *Overlay) Empty() bool { return o.changes.Len() == 0 }
-
 // Stamp labels the changes that follow, for Rebase. Stamps must not decrease.
 func (o *Overlay) Stamp(stamp uint64) { o.stamp = stamp }
 

@@ -65,7 +65,7 @@ func (e Entry) Need() (need replication.Need, ok bool) {
 	case *meta.Fork:
 		return replication.Need{Recipe: change.Recipe, Old: e.Old}, true
 	case *meta.Request:
-		return replication.Need{Recipe: change.Recipe, Old: e.Old}, change.HasContent()
+		return replication.Need{Recipe: change.Recipe, Old: e.Old}, change.NeedsBlobs()
 	case *meta.Prepare:
 		return replication.Need{Recipe: change.Image.Recipe}, change.Image.Inode.IsRegular()
 	}

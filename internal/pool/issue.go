@@ -27,8 +27,7 @@ func (p *Pool) IssueFor(id meta.RequestID, change meta.Change, content Content) 
 	case p.view == nil:
 		return op, errNoView
 	case p.runs[p.self].ops >= p.set.limits.ownOps:
-		return op, fmt.Errorf("%d changes in this container are waiting to commit, and no more can; bring the node in reach of a core node: %w",
-			p.runs[p.self].ops, syscall.ENOSPC)
+		return op, p.errFull()
 	}
 	op, trial, err := meta.Issue(p.view, p.self, op)
 	if err != nil {
@@ -39,6 +38,11 @@ func (p *Pool) IssueFor(id meta.RequestID, change meta.Change, content Content) 
 		return op, err
 	}
 	return op, p.extend(e, trial)
+}
+
+func (p *Pool) errFull() error {
+	return fmt.Errorf("%d changes in this container are waiting to commit, and no more can; bring the node in reach of a core node: %w",
+		p.runs[p.self].ops, syscall.ENOSPC)
 }
 
 // Enqueue is Issue for a change whose caller waits for the log, so that it is neither
@@ -53,6 +57,9 @@ func (p *Pool) EnqueueFor(id meta.RequestID, change meta.Change, content Content
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	op, err := p.number(id, change)
+	if err == nil && op.IsRequest() && p.runs[p.self].ops >= p.set.limits.ownOps {
+		err = p.errFull() // ops about the session go in even so
+	}
 	if err != nil {
 		return op, nil, err
 	}

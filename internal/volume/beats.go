@@ -145,7 +145,7 @@ func (c *Container) keepSessions(ctx context.Context) error {
 			leaderChanged, moved = c.log.LeaderChanged(), now
 			c.beats.reprieve(now)
 		}
-		if c.beats.lockers.Load() > 0 || c.outbox.last() != nil {
+		if c.beats.lockers.Load() > 0 || c.outbox.leansOnLeases() {
 			c.use.touch(now)
 		}
 		_, inUse := c.use.recent(now)

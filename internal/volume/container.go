@@ -32,6 +32,7 @@ type Container struct {
 	promises   promises
 	reach      reach
 	use        use
+	byPath     use // these calls have no use for leases
 	orphans    orphans
 	spent      spent
 	proofs     proofs
@@ -78,6 +79,8 @@ func (v *Volume) newContainer(id ident.Container) (*Container, error) {
 	c.beats.init()
 	if c.mode = (strong{c}); v.cfg.Eventual {
 		c.mode = eventual{c}
+	} else if len(v.cfg.SLA) > 0 {
+		c.mode = ranked{strong{c}, new(latencies)}
 	}
 	if err := c.openPool(); err != nil {
 		return nil, errors.Join(fmt.Errorf("container %d: %w", id, err), c.outbox.close())

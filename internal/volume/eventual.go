@@ -171,7 +171,9 @@ func (c *Container) outcomeInPool(ctx context.Context, outcome <-chan meta.Outco
 }
 
 // transfer would take two quorums. Programs copy instead, as between file systems.
-func (eventual) transfer(context.Context, meta.Rename) error { return meta.ErrCrossContainer }
+func (eventual) transfer(context.Context, meta.Rename, terms) error {
+	return meta.ErrCrossContainer
+}
 
 func (m eventual) persist(context.Context) error { return m.c.pool.Sync() }
 

@@ -21,6 +21,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/pool"
+	"github.com/fluidfs/fluidfs/internal/sla"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -78,6 +79,7 @@ type node struct {
 	stop func()
 
 	eventual  bool
+	sla       sla.SLA
 	skew      time.Duration // of its wall clock
 	follows   func(ident.Container) bool
 	stateDisk *disktest.Mem // for the pools
@@ -156,7 +158,7 @@ func (n *node) build() (*Volume, error) {
 		return nil, err
 	}
 	return New(Config{
-		Pools: pools, Eventual: n.eventual, Follows: n.follows, Now: func() time.Time { return time.Now().Add(n.skew) },
+		Pools: pools, Eventual: n.eventual, SLA: n.sla, Follows: n.follows, Now: func() time.Time { return time.Now().Add(n.skew) },
 		Self: n.id, Name: name, Disk: n.disk, Forest: meta.NewForest(),
 		Blobs: func(ident.Container) (Blobs, error) { return blobs{n}, nil }, Detach: func(ident.Container) error { return nil },
 		Timeout: timeout, Uptime: func() time.Duration { return time.Since(n.w.began) + time.Hour }, Log: log,

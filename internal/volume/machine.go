@@ -32,7 +32,7 @@ func (c *Container) Apply(tx kv.Store, index uint64, command []byte) error {
 	} else if err != nil {
 		return err
 	}
-	effects, err := meta.Apply(recorder{tx, &c.view.news.writes}, index, cmd)
+	effects, err := meta.Apply(recorder{tx, &c.view.news.writes, &c.view.state}, index, cmd)
 	foreign, n := cmd.Origin != c.cfg.Self || slices.ContainsFunc(cmd.Ops, meta.Op.IsRequest), &c.view.news
 	n.foreign, n.sessions, n.moves = n.foreign || foreign && len(cmd.Ops) > 0, n.sessions || effects.Sessions, n.moves || effects.Moves
 	n.unforeseen = n.unforeseen || effects.Unforeseen

@@ -55,7 +55,7 @@ type writer interface {
 	// tell commits an op about this node's session.
 	tell(ctx context.Context, change meta.Change) error
 	// transfer renames a file out of the container.
-	transfer(ctx context.Context, op meta.Rename) error
+	transfer(ctx context.Context, op meta.Rename, terms terms) error
 	// persist is fsync(2) for the ops so far.
 	persist(ctx context.Context) error
 }

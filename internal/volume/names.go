@@ -75,7 +75,7 @@ func (v *Volume) Rename(ctx context.Context, op meta.Rename) error {
 		return err
 	}
 	if op.ToDir.Container() != c.id {
-		return c.transfer(ctx, op)
+		return c.transfer(ctx, op, terms{})
 	}
 	from, fromErr := c.entry(ctx, op.FromDir, op.FromName)
 	to, toErr := c.entry(ctx, op.ToDir, op.ToName)

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/disk"
@@ -14,7 +15,7 @@ import (
 func openOutbox(fs disk.FS, blobs Blobs, allBytes *atomic.Int64, log *slog.Logger) (*outbox, error) {
 	o := &outbox{
 		blobs: blobs, log: log, allBytes: allBytes,
-		added: newBell(), urgent: newBell(), ready: newBell(), unblocked: newBell(),
+		added: newBell(), urgent: newBell(), ready: newBell(), unheld: newBell(), unblocked: newBell(),
 		stall: &stall{begun: make(chan struct{})},
 	}
 	var err error
@@ -91,6 +92,11 @@ func (o *outbox) keepSynced(ctx context.Context) error {
 		}
 		if err := pause(ctx, syncDelay, o.urgent); err != nil {
 			return err
+		}
+		for until := time.Now().Add(requestDelay); o.gathers() && time.Now().Before(until); {
+			if err := pause(ctx, time.Until(until), o.unheld); err != nil {
+				return err
+			}
 		}
 		err := o.sync()
 		if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, errSync) {

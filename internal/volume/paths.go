@@ -96,7 +96,7 @@ func (p *paths) follow(ctx context.Context, path string, q quest) (r route, err 
 // survey follows the path in the view of one container, if that is fresh enough.
 func (s *stop) survey(q quest, began time.Duration) (replica bypath.Replica, onward bool, err error) {
 	c := s.c
-	c.use.count()
+	c.byPath.count()
 	proof, primary := c.prove()
 	c.view.mu.RLock()
 	defer c.view.mu.RUnlock()

@@ -33,7 +33,7 @@ func (e *errand) commit(ctx context.Context) (meta.Receipt, error) {
 	if err = c.request(ctx, t); t.op.Seq != 0 {
 		e.handOver()
 	}
-	if _, refused := errors.AsType[meta.Refusal](err); refused && request.HasContent() && !errors.Is(err, meta.ErrAbandoned) &&
+	if _, refused := errors.AsType[meta.Refusal](err); refused && request.NeedsBlobs() && !errors.Is(err, meta.ErrAbandoned) &&
 		(e.Verb == bypath.Append || !isPassing(err)) {
 		// It was secured before it was refused, and will not be sent again.
 		c.blobs.Sent(ctx, []replication.Need{{Recipe: request.Recipe, Old: t.old}})
@@ -129,8 +129,7 @@ var errUnfit = errors.New("the file does not meet the conditions")
 // cross renames a file into another container. Its receipt is that of the Depart.
 func (e *errand) cross(ctx context.Context) (meta.Receipt, error) {
 	from, to, id := e.from, e.to, meta.RequestID(e.ID)
-	mover, can := from.c.mode.(strong)
-	if !can {
+	if e.v.cfg.Eventual { // and so need not wait for two quorums to say so
 		return meta.Receipt{}, meta.ErrCrossContainer
 	}
 	if err := cmp.Or(from.c.overtake(ctx, from.path), to.c.overtake(ctx, to.path), e.find(ctx)); err != nil {
@@ -153,7 +152,7 @@ func (e *errand) cross(ctx context.Context) (meta.Receipt, error) {
 	if e.IfAbsent {
 		rename.Mode = meta.NoReplace
 	}
-	err = mover.transferOn(ctx, rename, terms{id, e.conditions()})
+	err = from.c.transfer(ctx, rename, terms{id, e.conditions()})
 	if receipt, found, _ := from.c.receipt(id); found { // perhaps through another node, meanwhile
 		return receipt, cmp.Or(to.c.overtake(ctx, to.path), e.v.expire(ctx, e.names()...))
 	} else if errors.Is(err, errUnfit) {

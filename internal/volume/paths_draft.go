@@ -78,7 +78,10 @@ func (u *upload) ReadAt(ctx context.Context, p []byte, at int64) error {
 
 // Close implements bypath.Draft.
 func (u *upload) Close(ctx context.Context) error {
-	err := u.draft.Spill(ctx)
+	var err error
+	if _, tiny := u.draft.Inline(); !tiny {
+		err = u.draft.Spill(ctx)
+	}
 	u.closed = true
 	u.discard()
 	return err
@@ -86,6 +89,10 @@ func (u *upload) Close(ctx context.Context) error {
 
 // fill gives a ticket the content, for an op in some container.
 func (u *upload) fill(ctx context.Context, t *ticket, in *Container) (chunk.Recipe, error) {
+	if recipe, ok := u.draft.Inline(); ok {
+		t.writtenBytes = u.bytes
+		return recipe, nil
+	}
 	recipe, err := u.draft.Recipe(ctx)
 	if t.writtenBytes, t.blobsSynced = u.bytes, in != u.c; err == nil && t.blobsSynced {
 		err = in.blobs.Sync()

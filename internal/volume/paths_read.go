@@ -127,7 +127,7 @@ func (s *stored) ReadAt(ctx context.Context, p []byte, at int64) error {
 	if from, to := s.stream.advance(at, end, s.blobs.AheadBytes()); from < to && from < s.recipe.Size() {
 		var ahead []chunk.Piece
 		_ = s.recipe.Walk(ctx, s.blobs, from, to, func(piece chunk.Piece) bool { // the read itself will meet any error
-			if !piece.IsHole() {
+			if !piece.Extent.IsHole() {
 				ahead = append(ahead, piece)
 			}
 			return len(ahead) < maxReadAheadPieces

@@ -40,19 +40,29 @@ type stateCache struct {
 }
 
 func (c *stateCache) Get(key []byte) ([]byte, bool, error) {
-	c.mu.Lock()
-	r, cached := c.records[recordKey{c.shelf, string(key)}]
-	c.mu.Unlock()
-	if cached {
+	if r, cached := c.find(key); cached {
 		return r.value, r.found, nil
 	}
 	value, found, err := c.Reader.Get(key)
-	if err == nil && len(key)+len(value) <= maxCachedRecordBytes {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		putBounded(c.records, recordKey{c.shelf, string(key)}, cachedRecord{value, found}, maxCachedRecords)
+	if err == nil {
+		c.keep(key, cachedRecord{value, found})
 	}
 	return value, found, err
+}
+
+func (c *stateCache) find(key []byte) (r cachedRecord, cached bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r, cached = c.records[recordKey{c.shelf, string(key)}]
+	return r, cached
+}
+
+func (c *stateCache) keep(key []byte, r cachedRecord) {
+	if len(key)+len(r.value) <= maxCachedRecordBytes {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		putBounded(c.records, recordKey{c.shelf, string(key)}, r, maxCachedRecords)
+	}
 }
 
 // advance moves the cache to a state that differs by some writes, or in unknown
@@ -82,10 +92,31 @@ type write struct {
 	cachedRecord
 }
 
-// recorder notes the writes that pass through it.
+// recorder is the store that commands are applied to. It notes their writes.
 type recorder struct {
 	kv.Store
 	writes *[]write
+	cache  *stateCache
+}
+
+// Get takes from the cache what a batch has not changed, since a batch starts from the
+// state of the last Advance. What it finds absent, it is as a rule about to make.
+func (r recorder) Get(key []byte) ([]byte, bool, error) {
+	batch, layered := r.Store.(*kv.Overlay)
+	if !layered {
+		return r.Store.Get(key)
+	}
+	if value, found, changed := batch.Peek(key); changed {
+		return value, found, nil
+	}
+	if record, cached := r.cache.find(key); cached {
+		return record.value, record.found, nil
+	}
+	value, found, err := batch.Get(key)
+	if found {
+		r.cache.keep(key, cachedRecord{value, true})
+	}
+	return value, found, err
 }
 
 func (r recorder) Put(key, value []byte) {

@@ -54,7 +54,7 @@ func needOf(change meta.Change, old chunk.Recipe) (need replication.Need, ok boo
 	case *meta.Fork:
 		return replication.Need{Recipe: change.Recipe, Old: old}, true
 	case *meta.Request:
-		return replication.Need{Recipe: change.Recipe, Old: old}, change.HasContent()
+		return replication.Need{Recipe: change.Recipe, Old: old}, change.NeedsBlobs()
 	case *meta.Prepare:
 		return replication.Need{Recipe: change.Image.Recipe}, change.Image.Inode.IsRegular()
 	}

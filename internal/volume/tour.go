@@ -183,7 +183,7 @@ func (t *tour) fetchFiles(ctx context.Context, d *touredDir, page []meta.Entry, 
 		}
 		t.fetched[e.Ino], t.aheadBytes = true, t.aheadBytes+visitBytes(n.Inode)
 		err = n.recipe.Walk(ctx, t.c.blobs, 0, headBytes, func(p chunk.Piece) bool {
-			if !p.IsHole() {
+			if !p.Extent.IsHole() {
 				heads = append(heads, p)
 			}
 			return len(heads) < maxReadAheadPieces

@@ -16,19 +16,15 @@ import (
 // because its Depart was queued behind a long upload.
 const minTransferAttempts = 3
 
-// transfer renames a file out of this container. Its steps are those of a
-// meta.Transfer; if this node stops short, any other takes the rest (doubts.go).
-func (m strong) transfer(ctx context.Context, op meta.Rename) error {
-	return m.transferOn(ctx, op, terms{})
-}
-
 // terms are what a rename by path adds to a transfer.
 type terms struct {
 	request meta.RequestID
 	meta.Conditions
 }
 
-func (m strong) transferOn(ctx context.Context, op meta.Rename, terms terms) error {
+// transfer renames a file out of this container. Its steps are those of a
+// meta.Transfer; if this node stops short, any other takes the rest (doubts.go).
+func (m strong) transfer(ctx context.Context, op meta.Rename, terms terms) error {
 	c := m.c
 	to, err := c.v.started(ctx, op.ToDir.Container())
 	if err != nil {
@@ -57,7 +53,7 @@ func (c *Container) tryTransfer(ctx context.Context, to *Container, op meta.Rena
 			return err
 		}
 	}
-	subject, err := c.look(ctx, target{dir: op.FromDir, name: op.FromName})
+	subject, err := strong{c}.look(ctx, target{dir: op.FromDir, name: op.FromName})
 	if err != nil {
 		return err
 	}

@@ -45,8 +45,9 @@ func (u *use) recent(now time.Duration) (calls uint64, inUse bool) {
 func (v *Volume) Accesses() map[ident.Container]uint64 {
 	accesses, now := map[ident.Container]uint64{}, v.cfg.Uptime()
 	for id, c := range v.roster.all() {
-		if calls, _ := c.use.recent(now); calls > 0 {
-			accesses[id] = calls
+		mounted, _ := c.use.recent(now)
+		if byPath, _ := c.byPath.recent(now); mounted+byPath > 0 {
+			accesses[id] = c.use.calls.Load() + c.byPath.calls.Load()
 		}
 	}
 	return accesses

@@ -32,6 +32,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/pool"
+	"github.com/fluidfs/fluidfs/internal/sla"
 	"github.com/fluidfs/fluidfs/internal/uptime"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
@@ -89,6 +90,8 @@ type Config struct {
 	Pools  *pool.Set
 
 	Eventual bool // answer every call from this node alone
+	// SLA, if a mount that is not Eventual has one, lets its reads be weaker than strong.
+	SLA sla.SLA
 	// Follows reports whether a container is to be attached; all are if it is nil. It
 	// must be true of those that are Waiting.
 	Follows func(ident.Container) bool
@@ -115,6 +118,7 @@ type Volume struct {
 	listings   listingCache
 	cache      atomic.Pointer[Cache]
 	unreported unreported
+	delivered  delivered
 	rescues    atomic.Uint64 // how many there have been
 	leaving    atomic.Bool
 	moved      broadcast // some replica or tentative view has
@@ -148,6 +152,9 @@ func New(cfg Config) (*Volume, error) {
 		readAheads: make(chan readAheadJob, maxReadAheadJobs), visits: make(chan *file, maxVisits),
 	}
 	v.records.records, v.nodes.nodes = map[recordKey]cachedRecord{}, map[chunk.Hash][]byte{}
+	if len(cfg.SLA) > 0 {
+		v.delivered = make(delivered, len(cfg.SLA)+1)
+	}
 	v.absences.since = map[ident.Container]time.Time{}
 	v.files.init(cfg.Eventual)
 	v.listings.init()
