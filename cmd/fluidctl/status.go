@@ -56,6 +56,12 @@ func describeStatus(s control.Status) string {
 	if i := slices.IndexFunc(s.Nodes, func(m control.Member) bool { return m.Name == s.Node && m.API != "" }); i >= 0 {
 		facts = append(facts, []string{"API", cli.Name(s.Nodes[i].API)})
 	}
+	if s.SLA != nil {
+		facts = append(facts, []string{"SLA", fmt.Sprintf("utility %.2f over %d reads", s.SLA.Utility, s.SLA.Reads)})
+		for _, c := range s.SLA.Choices {
+			facts = append(facts, []string{"", fmt.Sprintf("%d met %s", c.Reads, c.Choice)})
+		}
+	}
 	facts = append(facts, describeStanding(s)...)
 	cluster := fmt.Sprintf("epoch %d, %s", s.Epoch, either(s.Settled, "settled", "not settled"))
 	if len(s.Nodes) > 1 {

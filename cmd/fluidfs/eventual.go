@@ -3,19 +3,22 @@ package main
 import (
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/pflag"
 
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/gossip"
 	"github.com/fluidfs/fluidfs/internal/node"
+	"github.com/fluidfs/fluidfs/internal/sla"
 )
 
 // eventualFlags adds the flags for working away from the core. The function that it
 // returns checks them, once they have been parsed.
 func eventualFlags(flags *pflag.FlagSet, s *node.Settings) func() error {
 	flags.StringVar((*string)(&s.Consistency), "consistency", "",
-		"the `MODE`: strong waits for a quorum, and eventual answers from this node (default: eventual on an edge, else strong)")
+		"the `MODE`: strong waits for a quorum, and eventual answers from this node; "+
+			"an SLA such as 'strong<150ms=1,eventual=0.5' is strong, but lets late reads be weaker (default: eventual on an edge, else strong)")
 	flags.StringSliceVar(&s.Only, "only", nil, "on an edge, follow only the container at `PATH` and those above it; may be repeated")
 	g := &s.Gossip
 	*g = gossip.DefaultSettings()
@@ -26,9 +29,15 @@ func eventualFlags(flags *pflag.FlagSet, s *node.Settings) func() error {
 	flags.Float64Var(&g.PLocal, "gossip-local", g.PLocal, "the `CHANCE` that one with an edge stays within the site")
 
 	return func() (err error) {
+		if text := string(s.Consistency); strings.ContainsAny(text, "<=,(") {
+			if s.SLA, err = sla.Parse(text); err != nil {
+				return fmt.Errorf("--consistency: %w", err)
+			}
+			s.Consistency = control.Strong
+		}
 		switch mode := s.Consistency; {
 		case flags.Changed("consistency") && mode != control.Strong && mode != control.Eventual:
-			return fmt.Errorf("--consistency %q is not a mode: give strong or eventual", mode)
+			return fmt.Errorf("--consistency %q is not a mode: give strong or eventual, or an SLA such as 'strong<150ms=1,eventual=0.5'", mode)
 		case mode == control.Eventual && s.SyncClose:
 			return errors.New("--sync-close waits for commits, which --consistency eventual never does: give one of the two")
 		case flags.Changed("only") && len(s.Only) == 0:

@@ -14,6 +14,21 @@ type Standing struct {
 	// Carried is the uncommitted work of other nodes.
 	Carried Work `json:"carried"`
 	Behind  Lag  `json:"behind"`
+	SLA     *SLA `json:"sla,omitempty"` // if the mount has one
+}
+
+// SLA is what a mount's reads have been worth since it started. Those that the kernel
+// answers by itself are strong, and are not counted.
+type SLA struct {
+	Choices []SLAChoice `json:"choices"` // best first
+	Reads   uint64      `json:"reads"`
+	Utility float64     `json:"utility"` // the mean; a read that met no choice is worth nothing
+}
+
+// SLAChoice is one of an SLA's, and how many reads met it and no better one.
+type SLAChoice struct {
+	Choice string `json:"choice"`
+	Reads  uint64 `json:"reads"`
 }
 
 // Consistency is the mode of a mount.

@@ -69,7 +69,7 @@ func (n *Node) connect() (err error) {
 	}
 	n.volume, err = volume.New(volume.Config{
 		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Forest: n.forest,
-		Blobs: n.attachBlobs, Detach: n.detachBlobs, Pools: n.pools, Eventual: c.eventual(), Follows: n.follows,
+		Blobs: n.attachBlobs, Detach: n.detachBlobs, Pools: n.pools, Eventual: c.eventual(), SLA: c.SLA, Follows: n.follows,
 		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log, Now: c.now, Uptime: c.uptime,
 	})
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/gossip"
+	"github.com/fluidfs/fluidfs/internal/sla"
 )
 
 const (
@@ -30,6 +31,8 @@ type Settings struct {
 	// Consistency defaults to eventual on an edge, unless SyncClose asks for commits,
 	// and otherwise to strong.
 	Consistency control.Consistency
+	// SLA lets the reads of a strong mount be weaker. It may be empty.
+	SLA sla.SLA
 	// Only has the paths of the containers that an edge is to follow. None means all.
 	Only       []string
 	CacheBytes int64

@@ -22,6 +22,13 @@ func (n *Node) standing(epoch hc.Epoch) control.Standing {
 		Shared:   control.Work{Ops: backlog.Ops - backlog.Unshared, Bytes: backlog.Bytes - backlog.UnsharedBytes},
 		Carried:  control.Work{Ops: backlog.Carried, Bytes: backlog.CarriedBytes},
 	}
+	if len(n.config.SLA) > 0 {
+		delivery := n.volume.Delivery()
+		s.SLA = &control.SLA{Reads: delivery.Reads, Utility: delivery.Utility}
+		for rank, choice := range n.config.SLA {
+			s.SLA.Choices = append(s.SLA.Choices, control.SLAChoice{Choice: choice.String(), Reads: delivery.Met[rank]})
+		}
+	}
 	var connected bool
 	if s.Behind, connected = n.lag(); connected {
 		s.Connection = control.ToCore
