@@ -9,6 +9,7 @@ import (
 	"time"
 
 	fluid "github.com/fluidfs/fluidfs/client"
+	"github.com/fluidfs/fluidfs/internal/control"
 )
 
 // withAPI is FluidFS as a contender: core nodes that serve the API and mount nothing.
@@ -39,7 +40,7 @@ func (b *bench) withAPI(ctx context.Context, at *site, use func(keyStore) error)
 }
 
 func (n *node) apiAddress(ctx context.Context) (string, error) {
-	status, err := ask[struct{ Nodes []struct{ Name, API string } }](ctx, n, "status")
+	status, err := ask[control.Status](ctx, n, "status")
 	for _, m := range status.Nodes {
 		if m.Name == n.name && m.API != "" {
 			return m.API, nil

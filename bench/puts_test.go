@@ -4,10 +4,25 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os/exec"
+	"strings"
 	"sync"
 	"testing"
 	"time"
 )
+
+func TestPutsAreCompared(t *testing.T) {
+	stdout, status := runTiny(t.Context(), t, t.Output(), "--groups=api", "--clients=4", "--puts=3")
+	rows := map[string]int{"| FluidFS |": len(putSteps), "| etcd |": 0}
+	if _, err := exec.LookPath("etcd"); err == nil {
+		rows["| etcd |"] = len(putSteps)
+	}
+	for row, want := range rows {
+		if status != 0 || strings.Count(stdout, row) != want {
+			t.Errorf("exit status %d, want 0 and %d rows of %q in:\n%s", status, want, row, stdout)
+		}
+	}
+}
 
 // forgetful is a store that acknowledges a second Put to a key, and drops it.
 type forgetful struct{ sync.Map }
