@@ -62,6 +62,7 @@ type applier struct {
 	leases    *leases
 	chronicle chronicle
 	scratch   *kv.Overlay // for the writes of one op after another
+	txn       txn         // likewise
 	book      receiptBook
 	effects   Effects
 }
@@ -147,7 +148,7 @@ func (a *applier) apply(op Op) error {
 	}
 	a.leases.settle(node, op)
 	a.scratch.Reset()
-	t := newTxnOn(a.scratch, a.leases, a.info, a.origin, node, op)
+	t := a.txn.begin(a.scratch, a.leases, a.info, a.origin, node, op)
 	t.index, t.holders, t.stamp = a.index, a.cmd.Holders, op.Stamp.Max(a.chronicle.now.next())
 	t.naming.index = a.index
 	t.actions = a.chronicle.room()

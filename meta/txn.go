@@ -55,16 +55,18 @@ type txn struct {
 }
 
 func newTxn(state kv.Reader, l *leases, info Info, origin Origin, node ident.Node, op Op) *txn {
-	return newTxnOn(kv.NewOverlay(state), l, info, origin, node, op)
+	return new(txn).begin(kv.NewOverlay(state), l, info, origin, node, op)
 }
 
-func newTxnOn(writes *kv.Overlay, l *leases, info Info, origin Origin, node ident.Node, op Op) *txn {
-	return &txn{
+// begin makes t that of another op.
+func (t *txn) begin(writes *kv.Overlay, l *leases, info Info, origin Origin, node ident.Node, op Op) *txn {
+	*t = txn{
 		Tree: Tree{writes}, Trial: Trial{Writes: writes},
 		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin.past(op),
 		late: op.orphan || op.Eventual || op.Ahead && op.Term != l.all[node].Term, orphan: op.orphan, fills: op.Seq <= origin.Seq,
 		info: info, eventual: op.Eventual, name: op.Name, forte: op.Forte, aware: op.aware, naming: naming{by: OpID{node, op.Seq}},
 	}
+	return t
 }
 
 // Inode reads an inode, and so makes the op need every directory that names it.

@@ -32,6 +32,9 @@ func (c *Container) Apply(tx kv.Store, index uint64, command []byte) error {
 	} else if err != nil {
 		return err
 	}
+	if c.view.news.writes == nil {
+		c.view.news.writes = *spareWrites.Get().(*[]write)
+	}
 	effects, err := meta.Apply(recorder{tx, &c.view.news.writes, &c.view.state}, index, cmd)
 	foreign, n := cmd.Origin != c.cfg.Self || slices.ContainsFunc(cmd.Ops, meta.Op.IsRequest), &c.view.news
 	n.foreign, n.sessions, n.moves = n.foreign || foreign && len(cmd.Ops) > 0, n.sessions || effects.Sessions, n.moves || effects.Moves
@@ -62,6 +65,7 @@ func (c *Container) Advance(state kv.Snapshot, index uint64, restored bool) erro
 		return nil
 	}
 	n := c.view.news
+	defer recycle(n.writes)
 	if c.view.news = (news{}); restored || n.restored || !c.view.opened {
 		n = news{foreign: true, sessions: true, moves: true, unforeseen: true, restored: true}
 		c.orphans.suspect(c.cfg.Uptime()) // before the outbox can see a gap

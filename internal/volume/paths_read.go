@@ -38,7 +38,7 @@ func labelOf(e meta.Edition, written time.Time) label {
 
 func (l *label) code(c *codec.Codec) {
 	codeTokenFormat(c)
-	l.Edition.Code(c)
+	l.Code(c)
 	c.Int(&l.nanos)
 }
 

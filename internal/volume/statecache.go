@@ -92,6 +92,15 @@ type write struct {
 	cachedRecord
 }
 
+// spareWrites has empty lists, so that no container keeps one while it is idle.
+var spareWrites = sync.Pool{New: func() any { return new([]write) }}
+
+func recycle(writes []write) {
+	if clear(writes); cap(writes) > 0 {
+		spareWrites.Put(new(writes[:0]))
+	}
+}
+
 // recorder is the store that commands are applied to. It notes their writes.
 type recorder struct {
 	kv.Store
