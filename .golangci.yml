@@ -17,12 +17,20 @@ linters:
   enable:
     - depguard
     - errorlint
+    - forbidigo
     - revive
   exclusions:
     generated: strict
     presets:
       - std-error-handling
+    rules:
+      - path: ^internal/bubble/
+        linters: [forbidigo]
   settings:
+    forbidigo:
+      forbid:
+        - pattern: ^synctest\.Test$
+          msg: use bubble.Test, or the race detector may crash
     # Imports point down this list only. Each rule forbids the whole module,
     # then allows the layer itself and those below it. Tests may reach upwards.
     depguard:

@@ -9,8 +9,9 @@ import (
 	"strconv"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/bubble"
 )
 
 const ms = time.Millisecond
@@ -25,7 +26,7 @@ func TestGuarantees(t *testing.T) {
 		t.Run(guarantee.String(), func(t *testing.T) {
 			var met, stale int
 			for seed := range uint64(8) {
-				synctest.Test(t, func(t *testing.T) {
+				bubble.Test(t, func(t *testing.T) {
 					o := newOracle(t, seed, guarantee)
 					for range 200 {
 						o.step()

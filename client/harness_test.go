@@ -10,12 +10,12 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/test/bufconn"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/bypath"
 	"github.com/fluidfs/fluidfs/internal/rpc"
 	"github.com/fluidfs/fluidfs/internal/rpc/rpctest"
@@ -35,7 +35,7 @@ type site struct {
 }
 
 func simulate(t *testing.T, test func(s *site)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		s := &site{T: t, cluster: rpctest.NewCluster(t), tree: rpctest.NewTree(), ctx: t.Context()}
 		s.a, s.b = s.newServer(), s.newServer()
 		s.Client = s.connect(s.token("/", rpc.Read|rpc.Write))

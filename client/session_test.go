@@ -7,8 +7,9 @@ import (
 	"strconv"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/bubble"
 )
 
 // nearAndFar has two near nodes, 0 and 1, and its primary far away at node 2.
@@ -32,7 +33,7 @@ func put(t *testing.T, c *Client, path string) (version string) {
 }
 
 func TestReadThatMeetsNoChoiceFailsInTime(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		_, c, _ := nearAndFar(t)
 		s := begin(t, c, "strong<20ms=1,read-my-writes<50ms=0.5")
 		put(t, s, "/x")
@@ -49,7 +50,7 @@ func TestReadThatMeetsNoChoiceFailsInTime(t *testing.T) {
 }
 
 func TestReadReportsABetterChoiceThanItAimedAt(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w, c, _ := nearAndFar(t)
 		s := begin(t, c, "read-my-writes<50ms=1,eventual<50ms=0.5")
 		put(t, s, "/x")
@@ -64,7 +65,7 @@ func TestReadReportsABetterChoiceThanItAimedAt(t *testing.T) {
 }
 
 func TestReadDoesNotWaitForASilentNode(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		_, c, trips := nearAndFar(t)
 		s := begin(t, c, "strong<150ms=1,eventual=0.5")
 		trips[2].Store(int64(time.Hour))
@@ -81,7 +82,7 @@ func TestReadDoesNotWaitForASilentNode(t *testing.T) {
 }
 
 func TestSessionIsToldOnceOfWhatAFailoverLost(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w, c, _ := nearAndFar(t)
 		s := begin(t, c, "read-my-writes")
 		kept := put(t, s, "/x")
@@ -130,7 +131,7 @@ func TestLedgerStaysBoundedAndForgetsNothing(t *testing.T) {
 }
 
 func TestCallsGiveUpWhenPatienceRunsOut(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w, c, _ := nearAndFar(t)
 		w.locked(func() { w.down = map[int]bool{0: true, 1: true, 2: true} })
 		s, began := begin(t, c, "eventual"), time.Now()

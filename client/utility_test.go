@@ -10,9 +10,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/sla"
 )
 
@@ -84,7 +84,7 @@ var strategies = []string{"SLA", "primary", "random", "closest"}
 // utilities returns each strategy's average utility. Whenever the client makes a
 // Get, the fixed strategies make the same one, so that all meet the same lag.
 func utilities(t *testing.T, e experiment, place int) (averages [4]float64) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		c := paperWorld(t, e.apart).client(t, func(node int) time.Duration { return roundTrips[place][node] }, us, england, india)
 		// The first read of a new client sets off its measurements.
 		delivered(t, begin(t, c, e.sla), "/first")
@@ -177,7 +177,7 @@ func TestUtilityOfPasswordCheck(t *testing.T) { // Table 2
 // Figure 13: 300 ms are added to the primary and then to the local node, and are
 // taken away again. The client in the US must settle on the best that is left.
 func TestUtilityAdaptsToLatency(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		var added [3]atomic.Int64
 		c := paperWorld(t, 0).client(t, func(node int) time.Duration {
 			return roundTrips[us][node] + time.Duration(added[node].Load())

@@ -8,9 +8,9 @@ import (
 	"math/rand/v2"
 	"testing"
 	"testing/cryptotest"
-	"testing/synctest"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -82,7 +82,7 @@ func (l geography) String() string { return fmt.Sprintf("%dx%d", l.sites, l.perS
 // inhabit runs a test on a planet that has settled.
 func inhabit(t *testing.T, seed uint64, l geography, test func(*testing.T, *planet)) {
 	cryptotest.SetGlobalRandom(t, seed)
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		p := &planet{t: t, rng: rand.New(rand.NewPCG(seed, 0)), flights: map[time.Duration][]flight{}}
 		defer func() {
 			for _, s := range p.nodes {

@@ -16,6 +16,7 @@ import (
 
 	"go.etcd.io/raft/v3/raftpb"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -70,7 +71,7 @@ type packet struct {
 // simulate runs a test on a cluster of one that has been founded but has not run.
 func simulate(t *testing.T, seed uint64, test func(*testing.T, *world)) {
 	cryptotest.SetGlobalRandom(t, seed)
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w := &world{
 			t: t, rng: rand.New(rand.NewPCG(seed, 0)), trace: sha256.New(), logBytes: 4 << 10, spacing: 10 * time.Millisecond,
 			cut: map[[2]ident.Node]bool{}, accounts: map[GroupID]*account{}, tickSteps: stepsPerTick, violation: t.Fatalf,

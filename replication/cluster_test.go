@@ -18,6 +18,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -117,7 +118,7 @@ func simulate(t *testing.T, voters, others int, test func(t *testing.T, c *clust
 // simulateWith is simulate with other settings for the nodes that do not vote.
 func simulateWith(t *testing.T, voters, others int, configure func(*Config), test func(t *testing.T, c *cluster, n []*node)) {
 	t.Parallel()
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		c := &cluster{t: t, forest: meta.NewForest()}
 		c.top = c.newLog(ident.Top)
 		c.top.begin(meta.Genesis(ident.First, 0, 0, time.Now()))

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 )
@@ -52,7 +52,7 @@ func TestReserveSpendsItsBallastAndRefillsIt(t *testing.T) {
 }
 
 func TestReserveWaitsForSpaceUntilClosed(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		mem := disktest.New()
 		mem.SetCapacity(0)
 		var log bytes.Buffer

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -42,7 +42,7 @@ func TestLargeContentIsFetchedOnTheSide(t *testing.T) {
 
 func TestLargeContentIsLeftToALogInReach(t *testing.T) {
 	for _, coreDown := range []bool{false, true} {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			w := newWorld(t, append(edges("a", "a"), Member{ID: 3, Core: true}, Member{ID: 4, Core: true}), DefaultSettings(), 1)
 			w.cut = func(a, b ident.Node) bool { return coreDown && (a == 4 || b == 4) }
 			w.open(top, w.nodes...)

@@ -7,10 +7,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
@@ -19,7 +19,7 @@ const top = ident.Top
 
 func simulate(t *testing.T, test func(t *testing.T)) {
 	t.Parallel()
-	synctest.Test(t, test)
+	bubble.Test(t, test)
 }
 
 func roundsOnly() Settings {
@@ -233,7 +233,7 @@ func TestASlowPeerStopsNoOtherRound(t *testing.T) {
 
 func TestNodesConvergeAfterRandomPartitions(t *testing.T) {
 	for seed := range uint64(len(strategies)) {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			random, settings := rand.New(rand.NewPCG(seed, 0)), DefaultSettings()
 			settings.Strategy, settings.Push = strategies[seed], seed%2 == 0
 			w := newWorld(t, append(edges("a", "a", "b", "b"), Member{ID: 5, Site: "c", Core: true}), settings, seed)

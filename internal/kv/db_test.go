@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 )
@@ -132,7 +132,7 @@ func TestPowerLossAtEverySync(t *testing.T) {
 
 func TestErrorAtEveryCall(t *testing.T) {
 	for n, done := 0, false; !done; n++ {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			// Compactions finish, after any back-off, and a closed database's goroutines end.
 			settle := func() { time.Sleep(time.Minute) }
 			defer settle()

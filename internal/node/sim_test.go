@@ -10,9 +10,9 @@ import (
 	"slices"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
@@ -53,7 +53,7 @@ type computer struct {
 }
 
 func simulate(t *testing.T, test func(w *world)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w := &world{t: t, net: newNetwork(), timeout: simTimeout}
 		w.setWideDelay(wideDelay)
 		defer func() {

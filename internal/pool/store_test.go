@@ -8,9 +8,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
@@ -18,7 +18,7 @@ import (
 )
 
 func simulate(t *testing.T, test func(*testing.T, *core)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		t.Cleanup(func() { time.Sleep(2 * time.Second) }) // a closed database lingers
 		test(t, newCore(t))
 	})

@@ -6,7 +6,6 @@ import (
 	"io"
 	"net"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"google.golang.org/grpc"
@@ -17,6 +16,7 @@ import (
 	"google.golang.org/grpc/test/bufconn"
 
 	"github.com/fluidfs/fluidfs/api"
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/bypath"
 	"github.com/fluidfs/fluidfs/internal/rpc"
 	"github.com/fluidfs/fluidfs/internal/rpc/rpctest"
@@ -36,7 +36,7 @@ type world struct {
 func simulate(t *testing.T, test func(w *world)) { simulateWith(t, rpctest.NewTree, 0, test) }
 
 func simulateWith[T bypath.Tree](t *testing.T, tree func() T, callsPerSecond int, test func(w *world)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w := &world{T: t, Cluster: rpctest.NewCluster(t), listener: bufconn.Listen(1 << 20)}
 		w.CallsPerSecond = callsPerSecond
 		w.stop = w.Serve(w.listener, tree())

@@ -8,8 +8,9 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/bubble"
 )
 
 const ms = time.Millisecond
@@ -19,7 +20,7 @@ var errDown = errors.New("down")
 func TestAnInjectedDelayIsFound(t *testing.T) {
 	// At the shorter interval several writes are on their way at once.
 	for _, interval := range []time.Duration{2500 * ms, 250 * ms} {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			config := usual
 			config.Interval = interval
 			r := new(world).measure(t.Context(), t, config, lagging(0), lagging(1000*ms), lagging(300*ms))
@@ -38,7 +39,7 @@ func TestAnInjectedDelayIsFound(t *testing.T) {
 }
 
 func TestASlowStrongStoreIsNotStale(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w := &world{onWrite: func(_ int, apply func()) error {
 			time.Sleep(rand.N(400 * ms))
 			apply()
@@ -64,7 +65,7 @@ func (s slowAnswers) Read(ctx context.Context, dir string) ([]byte, error) {
 }
 
 func TestTheWindowLastsToTheLastOldRead(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		// The new version shows at once, and the old one comes back for a while.
 		r := new(world).measure(t.Context(), t, usual, lagging(0), during(3600*ms, 3800*ms, lagging(time.Second)))
 		wantNear(t, "the window", r.Samples[3].Window, 800, 20)
@@ -75,7 +76,7 @@ func TestTheWindowLastsToTheLastOldRead(t *testing.T) {
 }
 
 func TestAWriterThatCannotReadItsWrites(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		r := new(world).measure(t.Context(), t, usual, during(1500*ms, 4500*ms, lagging(100*ms)))
 		if r.ReadYourWrites != 3 || r.MonotonicReads != 0 {
 			t.Errorf("want three writes that were not read back: %+v", r)
@@ -84,7 +85,7 @@ func TestAWriterThatCannotReadItsWrites(t *testing.T) {
 }
 
 func TestAStuckReplicaIsChargedForEveryWrite(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		stuck := func(at time.Duration) (time.Duration, error) { return max(0, at-6500*ms), nil }
 		r := new(world).measure(t.Context(), t, usual, lagging(0), stuck)
 		if r.OpenWindows != 3 || r.Samples[6].Open || !r.Samples[7].Open {
@@ -97,7 +98,7 @@ func TestAStuckReplicaIsChargedForEveryWrite(t *testing.T) {
 }
 
 func TestAnOutageWeighsTheSameWhetherCallsFailOrHang(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		var hung atomic.Int32
 		hang := func(at time.Duration) (time.Duration, error) {
 			hung.Add(1)
@@ -122,7 +123,7 @@ func TestAnOutageWeighsTheSameWhetherCallsFailOrHang(t *testing.T) {
 }
 
 func TestAFailedWriteMayLandLate(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w := &world{onWrite: func(n int, apply func()) error {
 			if n == 4 {
 				time.AfterFunc(1500*ms, apply)
@@ -140,7 +141,7 @@ func TestAFailedWriteMayLandLate(t *testing.T) {
 }
 
 func TestAnInterruptedRunReportsAndCleansUp(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
 		w := &world{onWrite: func(n int, apply func()) error {
 			if n == 3 {
@@ -158,7 +159,7 @@ func TestAnInterruptedRunReportsAndCleansUp(t *testing.T) {
 }
 
 func TestAWriterThatHangsIsLeftBehind(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w := &world{onWrite: func(n int, apply func()) error {
 			if apply(); n == 5 {
 				<-t.Context().Done()
@@ -183,7 +184,7 @@ func TestARunThatCannotStartLeavesNothing(t *testing.T) {
 			w.onWrite = func(int, func()) error { return fs.ErrPermission }
 		},
 	} {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			ctx, cancel := context.WithCancel(t.Context())
 			defer cancel()
 			config, w := usual, new(world)
@@ -199,7 +200,7 @@ func TestARunThatCannotStartLeavesNothing(t *testing.T) {
 func TestContentThatWasNeverWrittenIsAFailure(t *testing.T) {
 	torn := append(record(1)[:10], record(2)[10:]...)
 	for _, data := range [][]byte{nil, torn, record(-1), record(99), append(record(1), 0)} {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			w := new(world)
 			w.onWrite = func(n int, apply func()) error {
 				if apply(); n == 3 {

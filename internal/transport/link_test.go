@@ -7,7 +7,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"google.golang.org/grpc"
@@ -15,6 +14,8 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/test/bufconn"
+
+	"github.com/fluidfs/fluidfs/internal/bubble"
 )
 
 const testRTT = 40 * time.Millisecond
@@ -29,7 +30,7 @@ type network struct {
 }
 
 func simulate(t *testing.T, test func(t *testing.T, w *network)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w := &network{t: t, first: found(t)}
 		w.second = enrol(t, w.first, 2, false)
 		t.Cleanup(func() { time.Sleep(time.Second) }) // for writes under way

@@ -8,11 +8,11 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"google.golang.org/grpc/test/bufconn"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -41,7 +41,7 @@ type machine struct {
 // inTown runs a test with a core node for each c of kinds, and an edge for each e.
 // Each is listed at its own address, which prepare may change before they start.
 func inTown(t *testing.T, kinds string, prepare func(*town), test func(*testing.T, []*machine)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w := &town{t: t, authority: found(t)}
 		t.Cleanup(func() { time.Sleep(time.Second) }) // for reads under way
 		for i, kind := range kinds {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
@@ -112,7 +113,7 @@ type node struct {
 }
 
 func inWorld(t *testing.T, test func(w *world)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		w := &world{t: t, began: time.Now(), elected: make(chan struct{}), removed: map[ident.Container]bool{}}
 		w.logs = map[ident.Container][]entry{ident.Top: {{command: meta.Genesis(ident.First, 0, 0, time.Now())}}}
 		defer func() {
