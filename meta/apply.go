@@ -21,6 +21,9 @@ type Effects struct {
 	// a transfer is finished. No op that is Ahead has another outcome for that, but
 	// a view must be laid over the state afresh, and an op that waited may go on.
 	Unforeseen bool
+	// TurnedBack says that an op's receipts were older than the last collection. It has
+	// not been applied, nor have those after it.
+	TurnedBack bool
 }
 
 // Apply runs the command that committed at an index of the log. It applies only
@@ -135,6 +138,10 @@ func (a *applier) offer(op Op) error {
 	}
 	if met, err := (Tree{a.store}).met(op.After); err != nil || !met && !a.skips() {
 		return err
+	}
+	if a.turnsBack(op) {
+		a.effects.TurnedBack = true
+		return nil
 	}
 	return a.apply(op)
 }

@@ -109,6 +109,9 @@ type Info struct {
 	// The last generation that began without a tombstone, and the index of its
 	// first entry; zero if there has been none.
 	Generation, BeganAt uint64
+
+	// Collection is the number of the last that has begun here.
+	Collection uint64
 }
 
 func (in *Info) code(c *codec.Codec) {
@@ -116,6 +119,7 @@ func (in *Info) code(c *codec.Codec) {
 	c.Bool(&in.Sealed)
 	codec.Uint(c, &in.Generation)
 	codec.Uint(c, &in.BeganAt)
+	codec.Uint(c, &in.Collection)
 }
 
 // Info returns ErrNotFound until the Genesis has been applied.

@@ -67,7 +67,7 @@ func (a *applier) welcome() {
 // Orphaned turns a command that a lost generation committed into one that any node
 // may propose, any number of times. It reports false if nothing of it is left.
 func (cmd Command) Orphaned() (Command, bool) {
-	again := Command{Origin: cmd.Origin, Holders: cmd.Holders, Notice: cmd.Notice, Skips: cmd.Skips}
+	again := Command{Origin: cmd.Origin, Holders: cmd.Holders, Collection: cmd.Collection, Notice: cmd.Notice, Skips: cmd.Skips}
 	for _, op := range cmd.Ops {
 		again.Ops = append(again.Ops, op.Orphaned())
 	}

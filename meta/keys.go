@@ -1,6 +1,10 @@
 package meta
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
 
 // A key is a table's letter, then numbers of eight bytes each, big-endian so
 // that they sort, then perhaps a name.
@@ -50,6 +54,9 @@ func (t table) named(name string, numbers ...uint64) []byte {
 
 // keyNumber returns the i-th number in a key.
 func keyNumber(key []byte, i int) uint64 { return binary.BigEndian.Uint64(key[1+8*i:]) }
+
+// keyOp returns the op that is the i-th number in a key, and the next.
+func keyOp(key []byte, i int) OpID { return OpID{ident.Node(keyNumber(key, i)), keyNumber(key, i+1)} }
 
 // keyName returns the name in a key that has so many numbers.
 func keyName(key []byte, numbers int) string { return string(key[1+8*numbers:]) }

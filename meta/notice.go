@@ -6,8 +6,8 @@ import (
 	"github.com/fluidfs/fluidfs/internal/codec"
 )
 
-// Notice settles a transfer. Like a Beat it is not queued behind a node's ops,
-// which may be waiting for it. Any node may send it, and it may be lost or repeated.
+// Notice settles a transfer, or is a step of a collection. Like a Beat it is not queued
+// behind a node's ops, which may be waiting for it. It may be lost or repeated.
 type Notice interface {
 	kind() kind
 	code(*codec.Codec)
@@ -19,6 +19,8 @@ var newNotice = map[kind]func() Notice{
 	kindAbort:  func() Notice { return new(abort) },
 	kindFinish: func() Notice { return new(finish) },
 	kindForget: func() Notice { return new(forget) },
+
+	kindCollection: func() Notice { return new(collection) },
 }
 
 func codeNotice(c *codec.Codec, n *Notice) {

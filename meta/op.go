@@ -94,6 +94,7 @@ const (
 	kindFinish
 	kindForget
 	kindRequest
+	kindCollection
 )
 
 var newChange = map[kind]func() Change{
@@ -175,6 +176,8 @@ type Command struct {
 	Seen    uint64       // the origin knows the outcomes of its ops up to this one
 	Holders []ident.Node // who has the ops' new blobs on disk
 	Ops     []Op         // consecutive
+	// Collection is the lowest number on the receipts for those blobs: see collection.go.
+	Collection uint64
 	// Skips says that a failover lost ops before these, which the origin no longer
 	// has. They are still applied if they come back as orphans.
 	Skips bool
@@ -192,6 +195,7 @@ func (cmd *Command) code(c *codec.Codec) {
 	codec.Slice(c, &cmd.Expiries, (*Expiry).code)
 	codec.Uint(c, &cmd.Seen)
 	codeNodes(c, &cmd.Holders)
+	codec.Uint(c, &cmd.Collection)
 	codec.Slice(c, &cmd.Ops, (*Op).Code)
 	codeFlags(c, &cmd.Skips, &cmd.More)
 	cmd.Stamp.code(c)

@@ -9,7 +9,7 @@ import (
 // Replica shares a node's copy of the committed state among its readers.
 type Replica struct {
 	mu      sync.RWMutex
-	state   kv.Snapshot // nil before the first Advance and after Close
+	state   *kv.Shared // nil before the first Advance and after Close
 	changed chan struct{}
 }
 
@@ -24,6 +24,18 @@ func (r *Replica) Read(read func(Tree) error) error {
 		return read(Tree{kv.NewOverlay(nil)})
 	}
 	return read(Tree{r.state})
+}
+
+// Hold returns the current state for a long read, which holds up no commit. The caller
+// must release it before the store is closed.
+func (r *Replica) Hold() (_ Tree, release func()) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if r.state == nil {
+		return Tree{kv.NewOverlay(nil)}, func() {}
+	}
+	held := r.state.Hold()
+	return Tree{held}, held.Release
 }
 
 // Changed returns a channel that the next Advance closes.
@@ -41,7 +53,9 @@ func (r *Replica) Advance(state kv.Snapshot) {
 		r.state.Release()
 	}
 	close(r.changed)
-	r.state, r.changed = state, make(chan struct{})
+	if r.state, r.changed = nil, make(chan struct{}); state != nil {
+		r.state = kv.Share(state)
+	}
 }
 
 // Close releases the state.
