@@ -56,6 +56,7 @@ linters:
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/erasure
             - github.com/fluidfs/fluidfs/internal/transport
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/disk
@@ -86,6 +87,7 @@ linters:
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/erasure
             - github.com/fluidfs/fluidfs/internal/transport
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/disk
@@ -108,6 +110,7 @@ linters:
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/erasure
             - github.com/fluidfs/fluidfs/internal/transport
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/disk
@@ -128,6 +131,7 @@ linters:
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/erasure
             - github.com/fluidfs/fluidfs/internal/transport
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/disk
@@ -146,6 +150,7 @@ linters:
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/erasure
             - github.com/fluidfs/fluidfs/internal/transport
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/disk
@@ -163,6 +168,7 @@ linters:
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/erasure
             - github.com/fluidfs/fluidfs/internal/transport
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/disk
@@ -193,6 +199,7 @@ linters:
           allow:
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/erasure
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
@@ -203,11 +210,13 @@ linters:
           files:
             - "${base-path}/blobstore/**"
             - "${base-path}/chunk/**"
+            - "${base-path}/internal/erasure/**"
             - "${base-path}/internal/transport/**"
             - "!$test"
           allow:
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
+            - github.com/fluidfs/fluidfs/internal/erasure
             - github.com/fluidfs/fluidfs/internal/transport
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/disk

@@ -132,7 +132,7 @@ func decodeBlocks(buf *buffer, h chunk.Hash, blocks []byte) ([]byte, error) {
 		}
 		size, blocks = size+n, blocks[length:]
 	}
-	if chunk.Sum(buf[:size]) != h {
+	if !named(h, buf[:size]) {
 		return nil, corrupt(h, "its bytes have another hash")
 	}
 	return buf[:size], nil

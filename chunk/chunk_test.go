@@ -72,6 +72,9 @@ func (m *memory) read(t failer, d *Draft, from, to int64) (data []byte) {
 			data = append(data, make([]byte, p.Length)...)
 		default:
 			data = append(data, m.blobs[p.Blob][p.Offset:][:p.Length]...)
+			if got, want := p.BlobBytes(), int64(len(m.blobs[p.Blob])); got != want {
+				t.Fatalf("an extent says that its blob has %d bytes, and it has %d", got, want)
+			}
 		}
 		return true
 	}))
@@ -196,7 +199,7 @@ func TestEditOfALongFileCostsLittle(t *testing.T) {
 	blob, _ := m.Put(ctx, noise(3, MaxBytes))
 	d := NewDraft(m, Recipe{})
 	for at := int64(0); at < 32<<30; at += MaxBytes - 1 {
-		must(t, d.Paste(ctx, Extent{Blob: blob, Offset: at % 2, Length: MaxBytes - 1}, at))
+		must(t, d.Paste(ctx, Extent{Blob: blob, Offset: at % 2, Length: MaxBytes - 1, Rest: 1 - at%2}, at))
 	}
 	long, err := d.Recipe(ctx)
 	must(t, err)

@@ -25,7 +25,13 @@ const (
 type Extent struct {
 	Blob           Hash
 	Offset, Length int64
+	// Rest is how much of the blob follows the run. So a recipe tells the size of
+	// each blob, on which the way that it is kept depends.
+	Rest int64
 }
+
+// BlobBytes returns the size of the extent's blob.
+func (e Extent) BlobBytes() int64 { return e.Offset + e.Length + e.Rest }
 
 // IsHole reports whether the extent reads as zeros and takes no space.
 func (e Extent) IsHole() bool { return e.Blob == Hash{} }
@@ -88,6 +94,8 @@ func (r *Recipe) Code(c *codec.Codec) {
 			c.Fixed(p.Blob[:])
 			c.Int(&p.Offset)
 			c.Require(!p.IsHole() && p.dataBytes == p.Length && p.Offset >= 0 && p.Offset <= MaxBytes-p.Length)
+			c.Int(&p.Rest)
+			c.Require(p.Rest >= 0 && p.Rest <= MaxBytes-p.Length-p.Offset)
 		}
 	})
 	c.Require(len(r.parts) <= fanout && (r.depth == 0 || len(r.parts) > 0))

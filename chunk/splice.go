@@ -107,7 +107,7 @@ func (r *Recipe) extend(e Extent) {
 	}
 	if n := len(r.parts); n > 0 {
 		if last := &r.parts[n-1]; last.Blob == e.Blob && (e.IsHole() || last.Offset+last.Length == e.Offset) {
-			last.Length += p.Length
+			last.Length, last.Rest = last.Length+p.Length, e.Rest
 			last.dataBytes += p.dataBytes
 			return
 		}

@@ -23,7 +23,7 @@ func (p Piece) clip(from, to int64) Piece {
 	case p.Bytes != nil:
 		p.Bytes = p.Bytes[from-p.At : to-p.At : to-p.At]
 	case !p.IsHole():
-		p.Offset += from - p.At
+		p.Offset, p.Rest = p.Offset+from-p.At, p.Rest+p.End()-to
 	}
 	p.At, p.Length = from, to-from
 	return p
@@ -75,18 +75,23 @@ func (r Recipe) Blobs(ctx context.Context, g Getter, old Recipe, visit func(blob
 // Salvage is Blobs that goes on past a node which cannot be read, if unread
 // returns nil for its error.
 func (r Recipe) Salvage(ctx context.Context, g Getter, old Recipe, unread func(error) error, visit func(blob Hash, bytes int64) error) error {
+	return r.Parts(ctx, g, old, unread, func(e Extent) error { return visit(e.Blob, e.Length) })
+}
+
+// Parts is Salvage that visits extents. That of a node has nothing but its Blob.
+func (r Recipe) Parts(ctx context.Context, g Getter, old Recipe, unread func(error) error, visit func(Extent) error) error {
 	return r.blobs(ctx, g, 0, &finger{path: []placed{{0, old}}}, unread, visit)
 }
 
-func (r Recipe) blobs(ctx context.Context, g Getter, at int64, old *finger, unread func(error) error, visit func(Hash, int64) error) error {
+func (r Recipe) blobs(ctx context.Context, g Getter, at int64, old *finger, unread func(error) error, visit func(Extent) error) error {
 	for _, p := range r.parts {
 		var err error
 		switch {
 		case p.IsHole() || old.blobAt(ctx, g, r.depth, at) == p.Blob:
 		case r.depth == 0:
-			err = visit(p.Blob, p.Length)
+			err = visit(p.Extent)
 		default:
-			if err := visit(p.Blob, 0); err != nil {
+			if err := visit(Extent{Blob: p.Blob}); err != nil {
 				return err
 			}
 			var node Recipe

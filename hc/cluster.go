@@ -74,6 +74,7 @@ func (s cluster) after(r request) (next cluster, changed bool, err error) {
 	}
 	if s.epoch.Number != before.Number {
 		s.epoch.noteRevotes(before)
+		s.epoch.replaceKeepers()
 		s.record(r.now)
 	}
 	return s, changed, err

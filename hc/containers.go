@@ -39,6 +39,9 @@ type Container struct {
 	Key     [16]byte // by which its creator finds it again
 	Policy  Policy
 	Revised uint64 // the epoch in which Policy last changed
+	// Keepers are the sites that keep its content under Policy.Durability, in the
+	// order of the fragments.
+	Keepers []string
 
 	// Armed says that Policy.AutoFailover is in force: the voters are known to
 	// stop when they lose touch with the root.
@@ -58,6 +61,7 @@ func (c *Container) fields(d *codec.Codec) {
 	d.Fixed(c.Key[:])
 	c.Policy.fields(d)
 	codec.Uint(d, &c.Revised)
+	codec.Slice(d, &c.Keepers, func(site *string, d *codec.Codec) { d.String(site) })
 	d.Bool(&c.Armed)
 	c.Failover.fields(d)
 	codec.Uint(d, &c.revoted)
@@ -133,6 +137,9 @@ func (s *cluster) create(r request) (bool, error) {
 	if err != nil {
 		return false, err
 	}
+	if c.Keepers, err = l.keepersFor(c.Policy, nil, r.node); err != nil {
+		return false, err
+	}
 	e := s.epoch.next(fmt.Sprintf("container %d was created, %s", c.ID, p.describe()))
 	c.Subquorum, c.Founders, c.Revised = e.subquorumFor(p, voters.ids()), voters.ids(), e.Number
 	c.Armed, c.Failover = c.Policy.AutoFailover, Failover{} // no node has the container without its policy
@@ -161,6 +168,10 @@ func (s *cluster) setPolicy(r request) (bool, error) {
 	if err != nil {
 		return false, err
 	}
+	keepers, err := l.keepersFor(r.container.Policy, c.Keepers, r.node)
+	if err != nil {
+		return false, err
+	}
 	if p == q.Placement {
 		s.epoch = s.epoch.next(fmt.Sprintf("container %d has a new policy", c.ID))
 	} else {
@@ -174,7 +185,7 @@ func (s *cluster) setPolicy(r request) (bool, error) {
 		s.epoch.move(c.ID, p, voters.ids())
 	}
 	next := &s.epoch.Containers[s.epoch.containerPlace(c.ID)]
-	next.Policy, next.Revised = r.container.Policy, s.epoch.Number
+	next.Policy, next.Keepers, next.Revised = r.container.Policy, keepers, s.epoch.Number
 	next.Armed = next.Armed && next.Policy.AutoFailover
 	return true, nil
 }

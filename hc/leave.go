@@ -90,7 +90,7 @@ func (l *layout) canSpare(n Node) error {
 			return fmt.Errorf("this is the last core node at %q, where container %d is kept: move that first, with `fluidctl container move`", n.Site, l.owned[q.ID][0])
 		}
 	}
-	return nil
+	return l.canKeep(rest, n.Site)
 }
 
 func (s *cluster) expel(r request) (bool, error) {

@@ -27,6 +27,10 @@ type Policy struct {
 	// AutoFailover has the root fail the container over when its subquorum is lost.
 	// In return the subquorum stops whenever it is out of touch with the root.
 	AutoFailover bool
+
+	Durability Durability
+	// Retention says which old versions are kept. Consensus only carries it.
+	Retention string
 }
 
 func (p Policy) size() uint8 { return cmp.Or(p.Voters, subquorumVoters) }
@@ -36,6 +40,8 @@ func (p *Policy) fields(c *codec.Codec) {
 	c.Bool(&p.Follow)
 	codec.Uint(c, &p.Voters)
 	c.Bool(&p.AutoFailover)
+	p.Durability.fields(c)
+	c.String(&p.Retention)
 }
 
 // placement says where a policy puts a container that is now at present, when

@@ -358,11 +358,11 @@ func (n *node) secure(r chunk.Recipe) ([]ident.Node, error) {
 	ctx, cancel := context.WithTimeout(n.c.t.Context(), testTimeout)
 	defer cancel()
 	needs := []Need{{Recipe: r}}
-	holders, err := n.Secure(ctx, needs, nil)
+	receipt, err := n.Secure(ctx, needs, nil)
 	if err == nil {
 		n.Sent(ctx, needs)
 	}
-	return holders, err
+	return receipt.Holders, err
 }
 
 // write secures and commits a file's next version.

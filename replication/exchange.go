@@ -41,7 +41,7 @@ func (d *sender) exchange(offers, sends []*transfer) {
 	if len(offers)+len(vouched) == 0 {
 		return
 	}
-	receipt, err := d.keep(d.s.life, offered, blobs)
+	receipt, collection, err := d.request(d.s.life, offered, blobs)
 	var lacks []bool
 	if err == nil {
 		lacks, err = lacking(receipt, len(offers))
@@ -57,11 +57,20 @@ func (d *sender) exchange(offers, sends []*transfer) {
 			vouched = append(vouched, t)
 		}
 	}
+	for _, t := range vouched {
+		t.collection = collection
+	}
 	d.settle(nil, vouched...)
 }
 
-// keep is one call of the holder's Keep.
-func (d *sender) keep(ctx context.Context, offered [][]byte, blobs []packedBlob) (receipt *blobpb.Missing, err error) {
+// keep is request, for a caller to whom the number of the collection is nothing.
+func (d *sender) keep(ctx context.Context, offered [][]byte, blobs []packedBlob) (*blobpb.Missing, error) {
+	receipt, _, err := d.request(ctx, offered, blobs)
+	return receipt, err
+}
+
+// request is one call of the holder's Keep.
+func (d *sender) request(ctx context.Context, offered [][]byte, blobs []packedBlob) (receipt *blobpb.Missing, collection uint64, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	var sending sync.WaitGroup
 	defer sending.Wait()
@@ -70,7 +79,7 @@ func (d *sender) keep(ctx context.Context, offered [][]byte, blobs []packedBlob)
 	defer silence.Stop()
 	stream, err := d.to.client.Keep(ctx)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	sending.Go(func() {
 		// After io.EOF, Recv has the holder's reason.
@@ -81,23 +90,24 @@ func (d *sender) keep(ctx context.Context, offered [][]byte, blobs []packedBlob)
 	for receipt == nil {
 		reply, err := stream.Recv()
 		if err != nil {
-			return nil, err
+			return nil, 0, err
 		}
 		silence.Reset(requestTimeout)
 		d.hear(reply)
-		receipt = reply.GetReceipt()
+		receipt, collection = reply.GetReceipt(), reply.GetCollection()
 	}
-	return receipt, nil
+	return receipt, collection, nil
 }
 
 func (d *sender) send(ctx context.Context, stream blobpb.Blobs_KeepClient, offered [][]byte, blobs []packedBlob) error {
+	collection := d.s.Collection()
 	if len(offered) > 0 {
-		if err := stream.Send(&blobpb.KeepRequest{Offered: offered}); err != nil {
+		if err := stream.Send(&blobpb.KeepRequest{Offered: offered, Collection: collection}); err != nil {
 			return err
 		}
 	}
 	out := packer{ctx: ctx, to: d.to, send: func(pieces []*blobpb.Piece) error {
-		return stream.Send(&blobpb.KeepRequest{Pieces: pieces})
+		return stream.Send(&blobpb.KeepRequest{Pieces: pieces, Collection: collection})
 	}}
 	for _, b := range blobs {
 		if err := out.add(b.hash, b.packed); err != nil {

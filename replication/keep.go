@@ -48,6 +48,8 @@ type keeping struct {
 	stream   grpc.BidiStreamingServer[blobpb.KeepRequest, blobpb.KeepReply]
 	reported time.Time
 	vouched  int // blobs that the receipt will cover
+	// collection is read before any blob is held, so that it is true of them all.
+	collection uint64
 }
 
 func (v server) Keep(stream grpc.BidiStreamingServer[blobpb.KeepRequest, blobpb.KeepReply]) error {
@@ -57,6 +59,10 @@ func (v server) Keep(stream grpc.BidiStreamingServer[blobpb.KeepRequest, blobpb.
 	if err != nil {
 		return err
 	}
+	if err := v.s.Learn(request.GetCollection()); err != nil {
+		return storeStatus(err)
+	}
+	k.collection = v.s.Collection()
 	missing, err := sift(request.GetOffered(), k.claim)
 	if err != nil {
 		return err
@@ -121,6 +127,6 @@ func (k *keeping) report() error {
 func (k *keeping) reply(receipt *blobpb.Missing) error {
 	calls := k.s.writers.share(transport.Caller(k.stream.Context()).ID)
 	return k.stream.Send(&blobpb.KeepReply{
-		Receipt: receipt, MaxCalls: uint32(calls), BytesPerSecond: k.s.config.DownloadBytesPerSecond,
+		Receipt: receipt, Collection: k.collection, MaxCalls: uint32(calls), BytesPerSecond: k.s.config.DownloadBytesPerSecond,
 	})
 }

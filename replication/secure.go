@@ -19,23 +19,35 @@ const maxSupplyPause = time.Second
 // Need is a recipe to secure, less an Old one that is secure already.
 type Need struct{ Recipe, Old chunk.Recipe }
 
+// Receipt says that some blobs are durable.
+type Receipt struct {
+	// Holders are the nodes that said so, in order.
+	Holders []ident.Node
+	// Collection is the last collection that is sure to leave them all alone. Their
+	// ops must commit before the next begins, or else be secured again.
+	Collection uint64
+}
+
 // Secure returns once every blob of the needs is durable on one majority of
-// the container's voters, which it returns. Blobs that are not here it fetches from
+// the container's voters. Blobs that are not here it fetches from
 // wherever they are. It keeps trying until ctx ends, and fails sooner only with
 // ErrLost or, if full disks deny a majority, with ENOSPC.
 // As blobs move it calls progress, which may be nil, on the caller's goroutine.
-func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (holders []ident.Node, err error) {
+func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (_ Receipt, err error) {
 	if progress == nil {
 		progress = func() {}
 	}
 	c.s.lastWrite.note()
+	if _, err := c.collection(); err != nil { // which the holders are then told
+		return Receipt{}, err
+	}
 	defer func() { c.metLoss.CompareAndSwap(false, errors.Is(err, ErrLost)) }()
 	if alone := []ident.Node{c.s.config.Self}; c.members().are(alone) {
-		switch err := c.supplySelf(ctx, needs, func() {}); {
+		switch collection, err := c.supplySelf(ctx, needs, func() {}); {
 		case err == nil && slices.Equal(c.members().Voters, alone):
-			return alone, nil
+			return Receipt{alone, collection}, nil
 		case err != nil && !errors.Is(err, ErrUnreachable):
-			return nil, err
+			return Receipt{}, err
 		}
 	}
 	return c.secureOnVoters(ctx, slices.Clone(needs), progress)
@@ -43,20 +55,22 @@ func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (
 
 // outcome is the end of one attempt to supply one node.
 type outcome struct {
-	node ident.Node
-	err  error
+	node       ident.Node
+	collection uint64
+	err        error
 }
 
 // secureOnVoters supplies each holder at its own pace, until a majority of voters is
 // done. What is queued for the others by then still goes, and they fetch the rest when
-// they see the commit. A receipt is good for ever, so it outlasts a change of members.
-func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress func()) ([]ident.Node, error) {
+// they see the commit. A receipt holds through its collection, so it outlasts a change of members.
+func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress func()) (Receipt, error) {
 	s := c.s
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.life, cancel)()
 	outcomes, advanced := make(chan outcome), make(chan struct{}, 1)
 	supplies, receipted, full := map[ident.Node]context.CancelFunc{}, map[ident.Node]bool{}, map[ident.Node]bool{}
+	collections := map[ident.Node]uint64{}
 	poll, lastUp := time.NewTimer(pollInterval), time.Now()
 	defer poll.Stop()
 	for {
@@ -64,10 +78,10 @@ func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress f
 		done := members.voting(receipted)
 		if len(done) >= members.majority() {
 			progress()
-			return done, nil
+			return receiptOf(done, collections), nil
 		}
 		if full := members.voting(full); len(full) > 0 && len(members.Voters)-len(full) < members.majority() {
-			return nil, fmt.Errorf("too few voters have room for a copy; free some space on nodes %v: %w", full, syscall.ENOSPC)
+			return Receipt{}, fmt.Errorf("too few voters have room for a copy; free some space on nodes %v: %w", full, syscall.ENOSPC)
 		}
 		for node, stop := range supplies {
 			if !members.holds(node) {
@@ -84,7 +98,7 @@ func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress f
 		}
 		select {
 		case <-ctx.Done():
-			return nil, fmt.Errorf("%d of %d voters have the data: %w", len(done), len(members.Voters), ctx.Err())
+			return Receipt{}, fmt.Errorf("%d of %d voters have the data: %w", len(done), len(members.Voters), ctx.Err())
 		case <-regrouped:
 		case <-advanced:
 			progress()
@@ -99,15 +113,23 @@ func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress f
 		case o := <-outcomes:
 			switch full[o.node] = errors.Is(o.err, syscall.ENOSPC); {
 			case o.err == nil:
-				receipted[o.node] = true
+				receipted[o.node], collections[o.node] = true, o.collection
 			case !slices.Contains(members.Voters, o.node):
 			case errors.Is(o.err, ErrLost), errors.Is(o.err, codec.ErrMalformed):
-				return nil, o.err
+				return Receipt{}, o.err
 			default:
 				s.config.Log.Debug("a voter did not take blobs", "node", o.node, "error", o.err)
 			}
 		}
 	}
+}
+
+func receiptOf(holders []ident.Node, collections map[ident.Node]uint64) Receipt {
+	r := Receipt{Holders: holders, Collection: collections[holders[0]]}
+	for _, node := range holders {
+		r.Collection = min(r.Collection, collections[node])
+	}
+	return r
 }
 
 // inching reports whether blobs are on their way, however slowly, to a voter
@@ -138,12 +160,15 @@ func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs 
 	}
 	var delay backoff
 	for ctx.Err() == nil {
+		var collection uint64
 		var err error
 		switch landed = 0; {
 		case node == s.config.Self:
-			err = c.supplySelf(ctx, needs, step)
+			collection, err = c.supplySelf(ctx, needs, step)
 		case s.peer(node).up():
-			err = (&supply{c: c, to: s.peer(node).sender, landed: step}).run(ctx, needs)
+			p := supply{c: c, to: s.peer(node).sender, landed: step, collection: s.Collection()}
+			err = p.run(ctx, needs)
+			collection = p.collection
 		default:
 			for down := time.Now(); ctx.Err() == nil && !s.peer(node).up(); {
 				_ = pause(ctx, outagePause(down))
@@ -154,7 +179,7 @@ func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs 
 			continue // there may be room by now
 		}
 		select {
-		case outcomes <- outcome{node, err}:
+		case outcomes <- outcome{node, collection, err}:
 		case <-ctx.Done():
 		}
 		if err == nil {
@@ -165,7 +190,8 @@ func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs 
 }
 
 // supplySelf makes this node's own copies durable.
-func (c *Container) supplySelf(ctx context.Context, needs []Need, landed func()) error {
+func (c *Container) supplySelf(ctx context.Context, needs []Need, landed func()) (collection uint64, err error) {
+	collection = c.s.Collection()
 	g := c.s.gather(ctx, blobstore.Held, nil)
 	g.landed = func(int64) { landed() }
 	for _, need := range needs {
@@ -174,7 +200,7 @@ func (c *Container) supplySelf(ctx context.Context, needs []Need, landed func())
 		}
 	}
 	if err := g.wait(); err != nil {
-		return err
+		return 0, err
 	}
-	return c.s.store.Sync()
+	return collection, c.s.store.Sync()
 }

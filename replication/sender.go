@@ -50,6 +50,8 @@ type transfer struct {
 	packed []byte // of one that is only passed on
 	done   chan struct{}
 	err    error // nil once done is a receipt
+	// collection is the number on that receipt.
+	collection uint64
 }
 
 func (t *transfer) wait(ctx context.Context) error {
@@ -82,13 +84,13 @@ type sender struct {
 	fresh map[chunk.Hash]int64
 	// Receipts that came before Secure asked for them. Each serves once, and
 	// spares the holder reading back a whole file that it has just been sent.
-	receipts map[chunk.Hash]bool
+	receipts map[chunk.Hash]*transfer
 }
 
 func newSender(s *Service, to *peer) *sender {
 	return &sender{
 		s: s, to: to,
-		pending: map[chunk.Hash]*transfer{}, fresh: map[chunk.Hash]int64{}, receipts: map[chunk.Hash]bool{},
+		pending: map[chunk.Hash]*transfer{}, fresh: map[chunk.Hash]int64{}, receipts: map[chunk.Hash]*transfer{},
 	}
 }
 
@@ -107,8 +109,8 @@ func (d *sender) backlogBytes() int64 {
 	return d.pendingBytes
 }
 
-// push starts transfers for the blobs that have none, and returns those that
-// have to be waited for. A size is given for a head start: the blobs then count
+// push starts transfers for the blobs that have none, and returns one for
+// each blob. A size is given for a head start: the blobs then count
 // towards the backlog at once, and their receipts are kept.
 func (d *sender) push(blobs []chunk.Hash, bytesEach int64) ([]*transfer, error) {
 	d.mu.Lock()
@@ -119,8 +121,9 @@ func (d *sender) push(blobs []chunk.Hash, bytesEach int64) ([]*transfer, error) 
 	early := bytesEach > 0
 	transfers := make([]*transfer, 0, len(blobs))
 	for _, blob := range blobs {
-		receipted := d.receipts[blob]
-		if delete(d.receipts, blob); receipted && !early {
+		receipt := d.receipts[blob]
+		if delete(d.receipts, blob); receipt != nil && !early && receipt.collection >= d.s.Collection() {
+			transfers = append(transfers, receipt)
 			continue
 		}
 		t := d.pending[blob]
@@ -233,7 +236,7 @@ func (d *sender) settle(err error, transfers ...*transfer) {
 			if len(d.receipts) >= maxNoted {
 				clear(d.receipts)
 			}
-			d.receipts[t.blob] = true
+			d.receipts[t.blob] = t
 		}
 		close(t.done)
 	}

@@ -22,6 +22,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
@@ -95,27 +96,6 @@ type Nodes struct {
 
 func (n Nodes) all() []ident.Node { return slices.Concat(n.Core, n.Edges) }
 
-// Members are the nodes that owe a container something.
-type Members struct {
-	// Voters are those of whom a majority must hold a blob.
-	Voters []ident.Node
-	// Holders keep every blob: the voters, and those about to be.
-	Holders []ident.Node
-}
-
-func (m Members) majority() int { return len(m.Voters)/2 + 1 }
-
-func (m Members) are(nodes []ident.Node) bool {
-	return slices.Equal(m.Voters, nodes) && slices.Equal(m.Holders, nodes)
-}
-
-// voting returns those of some nodes that are voters, in order.
-func (m Members) voting(nodes map[ident.Node]bool) []ident.Node {
-	return slices.DeleteFunc(slices.Sorted(slices.Values(m.Voters)), func(n ident.Node) bool { return !nodes[n] })
-}
-
-func (m Members) holds(node ident.Node) bool { return slices.Contains(m.Holders, node) }
-
 // Service is one node's part in replication.
 type Service struct {
 	config Config
@@ -137,6 +117,7 @@ type Service struct {
 	containers map[ident.Container]*Container
 
 	upload, download limit
+	collection       atomic.Uint64
 
 	writers    writers
 	flights    flights

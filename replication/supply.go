@@ -20,6 +20,8 @@ type supply struct {
 	c      *Container
 	to     *sender
 	landed func()
+	// collection is the lowest number on the receipts so far.
+	collection uint64
 
 	batch []chunk.Hash
 	owed  []*transfer
@@ -54,7 +56,7 @@ func (p *supply) flush(ctx context.Context, untilOwed int) error {
 	for p.batch, p.owed = p.batch[:0], append(p.owed, started...); len(p.owed) > untilOwed; p.owed = p.owed[1:] {
 		switch err := p.owed[0].wait(ctx); {
 		case err == nil:
-			p.landed()
+			p.count(p.owed[0])
 		case !errors.Is(err, errNotHere):
 			return err
 		default:
@@ -88,7 +90,12 @@ func (p *supply) relay(ctx context.Context) error {
 		if err := t.wait(ctx); err != nil {
 			return fmt.Errorf("passing on blob %s: %w", t.blob, err)
 		}
-		p.landed()
+		p.count(t)
 	}
 	return nil
+}
+
+func (p *supply) count(receipt *transfer) {
+	p.collection = min(p.collection, receipt.collection)
+	p.landed()
 }

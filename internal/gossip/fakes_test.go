@@ -123,6 +123,6 @@ func (*fakeBlobs) Claim(context.Context, meta.OpID, replication.Need) (bool, err
 func (*fakeBlobs) Sync() error                                                      { return nil }
 func (*fakeBlobs) Moved(meta.Ino)                                                   {}
 
-func (*fakeBlobs) Secure(context.Context, []replication.Need, func()) ([]ident.Node, error) {
-	return nil, replication.ErrUnreachable
+func (*fakeBlobs) Secure(context.Context, []replication.Need, func()) (replication.Receipt, error) {
+	return replication.Receipt{}, replication.ErrUnreachable
 }

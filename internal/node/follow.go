@@ -158,8 +158,9 @@ func (n *Node) nodes() (all replication.Nodes) {
 	return all
 }
 
-// members tells replication who is to hold a container's blobs: those who vote
-// now, and those whom the epoch has chosen to.
+// members tells replication who is to hold a container's blobs: the nodes of the
+// sites that keep them or, without such a policy, those who vote now and those whom
+// the epoch has chosen to.
 func (n *Node) members(id ident.Container) replication.Members {
 	epoch := n.enacted.Load()
 	if epoch == nil {
@@ -168,7 +169,10 @@ func (n *Node) members(id ident.Container) replication.Members {
 	container, _ := epoch.Container(id)
 	subquorum, _ := epoch.Subquorum(container.Subquorum)
 	voters := n.group(id).Voters
-	holders := slices.Concat(voters, subquorum.Voters)
+	holders, layout := slices.Concat(voters, subquorum.Voters), layoutOf(epoch, container)
+	if !layout.IsZero() {
+		holders = slices.Concat(layout.Sites...)
+	}
 	slices.Sort(holders)
-	return replication.Members{Voters: voters, Holders: slices.Compact(holders)}
+	return replication.Members{Voters: voters, Holders: slices.Compact(holders), Layout: layout}
 }

@@ -46,7 +46,7 @@ var ErrGone = errors.New("the container is not open on this node")
 type Blobs interface {
 	Claim(ctx context.Context, op meta.OpID, need replication.Need) (complete bool, err error)
 	Sync() error
-	Secure(ctx context.Context, needs []replication.Need, progress func()) (holders []ident.Node, err error)
+	Secure(ctx context.Context, needs []replication.Need, progress func()) (replication.Receipt, error)
 	Moved(ino meta.Ino)
 }
 

@@ -75,7 +75,7 @@ func (b *blobs) Sync() error {
 	return nil
 }
 
-func (b *blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) (_ []ident.Node, err error) {
+func (b *blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) (_ replication.Receipt, err error) {
 	b.mu.Lock()
 	for _, need := range needs {
 		if err == nil {
@@ -88,11 +88,11 @@ func (b *blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) 
 	b.mu.Unlock()
 	if errors.Is(err, errHangs) {
 		<-ctx.Done()
-		return nil, ctx.Err()
+		return replication.Receipt{}, ctx.Err()
 	} else if err != nil {
-		return nil, err
+		return replication.Receipt{}, err
 	}
-	return []ident.Node{9}, nil
+	return replication.Receipt{Holders: []ident.Node{9}}, nil
 }
 
 func (b *blobs) Moved(ino meta.Ino) {

@@ -92,8 +92,8 @@ func (c *carrier) secure(ctx context.Context, s *shipment) {
 	ctx, a.cancel = context.WithCancel(ctx)
 	c.securing.Go(func() {
 		defer a.cancel()
-		a.holders, a.err = c.p.cfg.Blobs.Secure(ctx, needs, c.p.cfg.Progress)
-		a.at = time.Now()
+		receipt, err := c.p.cfg.Blobs.Secure(ctx, needs, c.p.cfg.Progress)
+		a.holders, a.err, a.at = receipt.Holders, err, time.Now()
 		close(a.done)
 		c.p.loadable.ring()
 	})

@@ -77,8 +77,9 @@ func (c *Container) secureOps(ctx context.Context, ops []*meta.Op) (holders []id
 	defer cancel()
 	stalled := time.AfterFunc(c.cfg.Timeout, cancel)
 	defer stalled.Stop()
-	return c.blobs.Secure(ctx, needs, func() {
+	receipt, err := c.blobs.Secure(ctx, needs, func() {
 		stalled.Reset(c.cfg.Timeout)
 		c.orphans.progressed(c.cfg.Uptime())
 	})
+	return receipt.Holders, err
 }

@@ -494,7 +494,7 @@ func (b blobs) check(ctx context.Context, need replication.Need) error {
 	})
 }
 
-func (b blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) ([]ident.Node, error) {
+func (b blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) (replication.Receipt, error) {
 	b.w.mu.Lock()
 	uploads := b.uploads
 	b.w.mu.Unlock()
@@ -502,13 +502,13 @@ func (b blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) (
 		done := make(chan struct{})
 		uploads <- done
 		if err := pause(ctx, time.Hour, done); err != nil {
-			return nil, err
+			return replication.Receipt{}, err
 		}
 	}
 	for _, need := range needs {
 		if err := b.check(ctx, need); err != nil {
-			return nil, err
+			return replication.Receipt{}, err
 		}
 	}
-	return []ident.Node{ident.First}, nil
+	return replication.Receipt{Holders: []ident.Node{ident.First}}, nil
 }

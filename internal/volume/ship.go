@@ -189,7 +189,9 @@ func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, se
 	return sift(batch, func(part []*ticket) (err error) {
 		cmd := s.command(part, settled)
 		if needs := s.needs(part); len(needs) > 0 {
-			cmd.Holders, err = s.c.blobs.Secure(ctx, needs, s.c.reach.progressed)
+			var receipt replication.Receipt
+			receipt, err = s.c.blobs.Secure(ctx, needs, s.c.reach.progressed)
+			cmd.Holders = receipt.Holders
 		}
 		if errors.Is(err, replication.ErrLost) && len(part) == 1 {
 			s.doubted.Store(fileOf(part[0].op.Change), true)

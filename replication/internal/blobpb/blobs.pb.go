@@ -87,8 +87,10 @@ func (x *Piece) GetRestBytes() uint32 {
 type KeepRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Blobs that the callee may have already. Only in the first message.
-	Offered       [][]byte `protobuf:"bytes,1,rep,name=offered,proto3" json:"offered,omitempty"`
-	Pieces        []*Piece `protobuf:"bytes,2,rep,name=pieces,proto3" json:"pieces,omitempty"`
+	Offered [][]byte `protobuf:"bytes,1,rep,name=offered,proto3" json:"offered,omitempty"`
+	Pieces  []*Piece `protobuf:"bytes,2,rep,name=pieces,proto3" json:"pieces,omitempty"`
+	// The latest collection that the caller knows of.
+	Collection    uint64 `protobuf:"varint,3,opt,name=collection,proto3" json:"collection,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -137,6 +139,13 @@ func (x *KeepRequest) GetPieces() []*Piece {
 	return nil
 }
 
+func (x *KeepRequest) GetCollection() uint64 {
+	if x != nil {
+		return x.Collection
+	}
+	return 0
+}
+
 // KeepReply without a receipt says that the request is getting through.
 type KeepReply struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -145,8 +154,10 @@ type KeepReply struct {
 	MaxCalls uint32 `protobuf:"varint,2,opt,name=max_calls,json=maxCalls,proto3" json:"max_calls,omitempty"`
 	// The callee's download limit, or zero.
 	BytesPerSecond int64 `protobuf:"varint,3,opt,name=bytes_per_second,json=bytesPerSecond,proto3" json:"bytes_per_second,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// With a receipt: the latest collection that the callee knew of as the call began.
+	Collection    uint64 `protobuf:"varint,4,opt,name=collection,proto3" json:"collection,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *KeepReply) Reset() {
@@ -200,11 +211,20 @@ func (x *KeepReply) GetBytesPerSecond() int64 {
 	return 0
 }
 
+func (x *KeepReply) GetCollection() uint64 {
+	if x != nil {
+		return x.Collection
+	}
+	return 0
+}
+
 type FetchRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Hashes [][]byte               `protobuf:"bytes,1,rep,name=hashes,proto3" json:"hashes,omitempty"`
 	// The caller's download limit, or zero.
 	BytesPerSecond int64 `protobuf:"varint,2,opt,name=bytes_per_second,json=bytesPerSecond,proto3" json:"bytes_per_second,omitempty"`
+	// The caller is asking others too: send a whole blob only for want of a fragment.
+	FragmentsFirst bool `protobuf:"varint,3,opt,name=fragments_first,json=fragmentsFirst,proto3" json:"fragments_first,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -253,9 +273,18 @@ func (x *FetchRequest) GetBytesPerSecond() int64 {
 	return 0
 }
 
+func (x *FetchRequest) GetFragmentsFirst() bool {
+	if x != nil {
+		return x.FragmentsFirst
+	}
+	return false
+}
+
 type Hashes struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Hashes        [][]byte               `protobuf:"bytes,1,rep,name=hashes,proto3" json:"hashes,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Hashes [][]byte               `protobuf:"bytes,1,rep,name=hashes,proto3" json:"hashes,omitempty"`
+	// A fragment counts as its blob.
+	AnyForm       bool `protobuf:"varint,2,opt,name=any_form,json=anyForm,proto3" json:"any_form,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -295,6 +324,13 @@ func (x *Hashes) GetHashes() [][]byte {
 		return x.Hashes
 	}
 	return nil
+}
+
+func (x *Hashes) GetAnyForm() bool {
+	if x != nil {
+		return x.AnyForm
+	}
+	return false
 }
 
 type Missing struct {
@@ -783,19 +819,27 @@ const file_replication_internal_blobpb_blobs_proto_rawDesc = "" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x16\n" +
 	"\x06packed\x18\x02 \x01(\fR\x06packed\x12\x1d\n" +
 	"\n" +
-	"rest_bytes\x18\x03 \x01(\rR\trestBytes\"X\n" +
+	"rest_bytes\x18\x03 \x01(\rR\trestBytes\"x\n" +
 	"\vKeepRequest\x12\x18\n" +
 	"\aoffered\x18\x01 \x03(\fR\aoffered\x12/\n" +
-	"\x06pieces\x18\x02 \x03(\v2\x17.fluidfs.blobs.v1.PieceR\x06pieces\"\x87\x01\n" +
+	"\x06pieces\x18\x02 \x03(\v2\x17.fluidfs.blobs.v1.PieceR\x06pieces\x12\x1e\n" +
+	"\n" +
+	"collection\x18\x03 \x01(\x04R\n" +
+	"collection\"\xa7\x01\n" +
 	"\tKeepReply\x123\n" +
 	"\areceipt\x18\x01 \x01(\v2\x19.fluidfs.blobs.v1.MissingR\areceipt\x12\x1b\n" +
 	"\tmax_calls\x18\x02 \x01(\rR\bmaxCalls\x12(\n" +
-	"\x10bytes_per_second\x18\x03 \x01(\x03R\x0ebytesPerSecond\"P\n" +
+	"\x10bytes_per_second\x18\x03 \x01(\x03R\x0ebytesPerSecond\x12\x1e\n" +
+	"\n" +
+	"collection\x18\x04 \x01(\x04R\n" +
+	"collection\"y\n" +
 	"\fFetchRequest\x12\x16\n" +
 	"\x06hashes\x18\x01 \x03(\fR\x06hashes\x12(\n" +
-	"\x10bytes_per_second\x18\x02 \x01(\x03R\x0ebytesPerSecond\" \n" +
+	"\x10bytes_per_second\x18\x02 \x01(\x03R\x0ebytesPerSecond\x12'\n" +
+	"\x0ffragments_first\x18\x03 \x01(\bR\x0efragmentsFirst\";\n" +
 	"\x06Hashes\x12\x16\n" +
-	"\x06hashes\x18\x01 \x03(\fR\x06hashes\"'\n" +
+	"\x06hashes\x18\x01 \x03(\fR\x06hashes\x12\x19\n" +
+	"\bany_form\x18\x02 \x01(\bR\aanyForm\"'\n" +
 	"\aMissing\x12\x1c\n" +
 	"\tpositions\x18\x01 \x03(\rR\tpositions\";\n" +
 	"\bDelivery\x12/\n" +

@@ -31,14 +31,14 @@ const (
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
 // Blobs moves blobs between the nodes of a cluster. A hash is 32 bytes, and a
-// request names at most 1,024 blobs.
+// request names at most 1,024 blobs. A fragment travels as a blob, under its own name.
 type BlobsClient interface {
 	// Keep asks the callee for durable copies. Its last reply is a receipt: each
-	// blob of the request that it does not list is sound and synced there, and is
-	// never evicted. A full disk is RESOURCE_EXHAUSTED.
+	// blob of the request that it does not list is sound and synced there, and stays
+	// through the collection that the reply names. A full disk is RESOURCE_EXHAUSTED.
 	Keep(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[KeepRequest, KeepReply], error)
-	// Fetch streams the blobs that the callee has. If the stream ends well, the
-	// callee has no good copy of the others.
+	// Fetch streams each blob that the callee has, or else its fragments of it. If the
+	// stream ends well, the callee has nothing good of the others.
 	Fetch(ctx context.Context, in *FetchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Delivery], error)
 	// Survey says which blobs the callee lacks, and promises nothing.
 	Survey(ctx context.Context, in *Hashes, opts ...grpc.CallOption) (*Missing, error)
@@ -124,14 +124,14 @@ func (c *blobsClient) Compare(ctx context.Context, in *CompareRequest, opts ...g
 // for forward compatibility.
 //
 // Blobs moves blobs between the nodes of a cluster. A hash is 32 bytes, and a
-// request names at most 1,024 blobs.
+// request names at most 1,024 blobs. A fragment travels as a blob, under its own name.
 type BlobsServer interface {
 	// Keep asks the callee for durable copies. Its last reply is a receipt: each
-	// blob of the request that it does not list is sound and synced there, and is
-	// never evicted. A full disk is RESOURCE_EXHAUSTED.
+	// blob of the request that it does not list is sound and synced there, and stays
+	// through the collection that the reply names. A full disk is RESOURCE_EXHAUSTED.
 	Keep(grpc.BidiStreamingServer[KeepRequest, KeepReply]) error
-	// Fetch streams the blobs that the callee has. If the stream ends well, the
-	// callee has no good copy of the others.
+	// Fetch streams each blob that the callee has, or else its fragments of it. If the
+	// stream ends well, the callee has nothing good of the others.
 	Fetch(*FetchRequest, grpc.ServerStreamingServer[Delivery]) error
 	// Survey says which blobs the callee lacks, and promises nothing.
 	Survey(context.Context, *Hashes) (*Missing, error)
