@@ -73,7 +73,7 @@ func (s *Store) Owners() (bytes map[Owner]int64) {
 // Claim keeps a blob until Release, and reports whether there is a good copy. One that
 // is damaged is claimed too, so that it is Lost. It survives a crash only after Sync.
 func (s *Store) Claim(c Claim, h chunk.Hash) (found bool, err error) {
-	err = s.update(h, func(e entry) error {
+	err = s.keep(h, func(e entry) error {
 		if found = s.usable(e); !e.exists() {
 			return nil
 		}

@@ -1,6 +1,7 @@
 package blobstore
 
 import (
+	"context"
 	"errors"
 	"maps"
 	"math/rand/v2"
@@ -33,11 +34,16 @@ func newWorkload(seed uint64) *workload {
 }
 
 func (w *workload) step(f fixture) (err error) {
-	f.heldPackBytes = 20 << 10
+	f.heldPackBytes, f.stepBytes = 20<<10, 4<<10
 	i, why := w.rng.IntN(len(w.blobs)), []Reason{0, Held, Pinned, Unsent}[w.rng.IntN(4)]
 	h := chunk.Sum(w.blobs[i])
 	gained := false
-	switch n := w.rng.IntN(24); {
+	switch n := w.rng.IntN(27); {
+	case n >= 24:
+		w.lose(i, Held|Pinned|Unsent)
+		if _, err = f.BeginCollection().Remove(h, Held|Pinned|Unsent); err == nil {
+			_, err = f.Compact(context.Background(), true)
+		}
 	case n == 23:
 		through := w.rng.IntN(len(w.blobs))
 		for i := range through + 1 {

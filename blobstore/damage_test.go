@@ -53,7 +53,7 @@ func TestDamagedBlob(t *testing.T) {
 	wantDamaged()
 
 	before := f.locate(h)
-	must(t, f.Unmark(f.put(noise(2, 30_000), Unsent), Unsent))
+	must(t, f.Unmark(f.put(noise(2, 30_000), Held), Held))
 	if must(t, f.Trim()); f.locate(h) == before {
 		t.Fatal("Trim did not move the blob")
 	}

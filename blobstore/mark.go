@@ -8,7 +8,7 @@ import (
 // Mark adds to a blob's reasons, unless it is absent or known to be damaged.
 // Like every change of reasons, it survives a crash only after Sync.
 func (s *Store) Mark(h chunk.Hash, why Reason) (found bool, err error) {
-	err = s.update(h, func(e entry) error {
+	err = s.keep(h, func(e entry) error {
 		if found = s.usable(e); found {
 			s.setReasons(h, e, e.why|why)
 		}

@@ -58,16 +58,18 @@ type Store struct {
 	log           *slog.Logger
 	cacheBytes    int64
 	heldPackBytes int64
+	stepBytes     int64 // of an eviction, if not the usual
 	background    sync.WaitGroup
 
 	// The locks, in the order in which they are taken.
-	evictMu sync.Mutex // one Trim, Drop or Release at a time
+	evictMu sync.Mutex // one Trim, Drop, Release or compaction of a pack at a time
 	syncMu  sync.Mutex // one sync at a time
-	writeMu sync.Mutex // from looking an entry up to replacing it; guards the next four
+	writeMu sync.Mutex // from looking an entry up to replacing it; guards what follows
 
-	keptHead, cachedHead *pack // where records are appended, or nil
-	lastPack             packID
-	written              []location // the last stretches that streams filled
+	heldHead, keptHead, cachedHead *pack // where records are appended, or nil
+	lastPack                       packID
+	written                        []location  // the last stretches that streams filled
+	collection                     *Collection // the one that is open, or nil
 
 	mu       sync.Mutex // guards the rest; held for no I/O but opening and closing packs
 	packs    map[packID]*pack

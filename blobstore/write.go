@@ -50,7 +50,7 @@ func (s *Store) put(h chunk.Hash, bytes int, why Reason, fill func(record []byte
 		return err
 	}
 	lengths, _ := blockLengths(record[recordHeaderBytes:])
-	return s.update(h, func(old entry) error {
+	return s.keep(h, func(old entry) error {
 		if s.usable(old) && old.location != suspect { // another Put came first
 			s.setReasons(h, old, old.why|why)
 			return nil
@@ -87,15 +87,14 @@ func (s *Store) place(h chunk.Hash, old, e entry) {
 	s.replace(h, old, e)
 }
 
-// head returns the pack that takes the next record with those reasons. Kept
-// and cached blobs go to different packs, so that eviction has little to copy.
+// head returns the pack that takes the next record with those reasons. Held blobs,
+// cached ones and those in between go to different packs, so that eviction has little to copy.
 func (s *Store) head(why Reason) (*pack, error) {
-	head, limit := &s.keptHead, s.heldPackBytes
-	if why == 0 {
+	head, limit := &s.keptHead, min(max(s.cacheBytes/packsPerCache, minPackBytes), s.heldPackBytes)
+	if why&Held != 0 {
+		head, limit = &s.heldHead, s.heldPackBytes
+	} else if why == 0 {
 		head = &s.cachedHead
-	}
-	if why&Held == 0 {
-		limit = min(max(s.cacheBytes/packsPerCache, minPackBytes), limit)
 	}
 	if p := *head; p != nil && !p.sealed {
 		if p.size < limit {
