@@ -7,13 +7,7 @@ import (
 
 // named reports whether data is what a name stands for: a blob, or a fragment of one.
 // The store treats the two alike.
-func named(h chunk.Hash, data []byte) bool {
-	if chunk.Sum(data) == h {
-		return true
-	}
-	f, err := erasure.Parse(data)
-	return err == nil && f.Name(f.Blob) == h
-}
+func named(h chunk.Hash, data []byte) bool { return erasure.Is(h, data) || chunk.Sum(data) == h }
 
 // Pack returns data as Export would, had it been stored under a name.
 func Pack(name chunk.Hash, data []byte) []byte {

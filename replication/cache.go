@@ -85,7 +85,7 @@ func (s *Service) Evict(ctx context.Context, name string) (freedBytes int64, err
 	held := map[ident.Container]bool{}
 	holds := func(in ident.Container) bool {
 		if _, known := held[in]; !known {
-			held[in] = s.members(in).holds(s.config.Self)
+			held[in] = s.members(in).keepsAll(s.config.Self)
 		}
 		return held[in]
 	}

@@ -73,7 +73,7 @@ func (c *Container) noteCommitted() (release func()) {
 
 func (c *Container) releaseCommitted(owner blobstore.Owner, origin meta.Origin) error {
 	own := owner.Origin == c.s.config.Self
-	holder, secured := c.isHolder(), own && !c.metLoss.Load()
+	holder, secured := c.members().keepsAll(c.s.config.Self), own && !c.metLoss.Load()
 	err := c.s.store.Release(blobstore.Claim{Owner: owner, Seq: origin.Seq}, func(claim blobstore.Claim, blob chunk.Hash) (_ bool, err error) {
 		if origin.Awaits(claim.Seq) {
 			return false, nil // the log went on without it after a failover, and this may be the only copy

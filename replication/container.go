@@ -64,7 +64,7 @@ func (s *Service) Attach(id ident.Container) (*Container, error) {
 	c.reconciler.covered, c.reconciler.failed = map[ident.Node]uint64{}, map[ident.Node]time.Time{}
 	c.reconciler.last.note()
 	c.held = &follower{
-		c: c, tally: &c.tally, file: fileOf(id, heldFile), active: c.isHolder, keep: c.keepHeld,
+		c: c, tally: &c.tally, file: fileOf(id, heldFile), active: c.isHolder, duty: c.duty, keep: c.keepHeld,
 		cutBack: func() error { return nil }, begin: func() func() { return func() {} },
 	}
 	c.pinned = &follower{
@@ -137,7 +137,7 @@ func (s *Service) every(is func(*Container) bool) bool {
 func (s *Service) MembersChanged() {
 	s.regrouped.raise()
 	for _, c := range s.attached() {
-		if c.isHolder() {
+		if c.isHolder() || c.held.reassigned() {
 			c.held.woken.raise()
 		}
 	}
@@ -150,6 +150,11 @@ func (s *Service) MembersChanged() {
 func (c *Container) members() Members { return c.s.members(c.id) }
 
 func (c *Container) isHolder() bool { return c.members().holds(c.s.config.Self) }
+
+func (c *Container) duty() (duty uint64, known bool) {
+	members := c.members()
+	return members.duty(c.s.config.Self), len(members.Holders) > 0
+}
 
 // Sync makes durable, on this node, every blob that was Put before the call.
 func (c *Container) Sync() error { return c.s.store.Sync() }

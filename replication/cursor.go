@@ -2,6 +2,7 @@ package replication
 
 import (
 	"errors"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -23,27 +24,55 @@ func cursorFields(at *meta.Cursor) func(*codec.Codec) {
 }
 
 // fields are those of the follower's file.
-func (f *follower) fields(p *position) func(*codec.Codec) {
+func (f *follower) fields(p *position, duty *uint64) func(*codec.Codec) {
 	return func(c *codec.Codec) {
 		codec.Uint(c, &p.generation)
 		cursorFields(&p.at)(c)
+		codec.Uint(c, duty)
 		f.losses.fields(c)
 	}
 }
 
 func (f *follower) load() error {
 	s := f.c.s
-	err := loadRecord(s.config.Disk, f.file, f.fields(&f.saved))
+	err := loadRecord(s.config.Disk, f.file, f.fields(&f.saved, &f.savedDuty))
 	if errors.Is(err, codec.ErrMalformed) {
 		s.config.Log.Warn("a cursor is damaged; checking every version again", "file", f.file)
 		f.saved, f.losses, err = position{}, losses{}, nil
 	}
-	f.done, f.seen, f.tried = f.saved, f.saved.at, f.saved.at
+	f.done, f.seen, f.tried, f.doneDuty = f.saved, f.saved.at, f.saved.at, f.savedDuty
 	return err
 }
 
+// reassigned reports whether the follower's positions are for another duty than it has.
+func (f *follower) reassigned() bool {
+	if f.duty == nil {
+		return false
+	}
+	duty, known := f.duty()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return known && duty != f.doneDuty
+}
+
+// takeUpDuty goes back to the first event, if the follower has been reassigned.
+func (f *follower) takeUpDuty() {
+	if !f.reassigned() {
+		return
+	}
+	duty, _ := f.duty()
+	f.mu.Lock()
+	f.doneDuty, f.done.at, f.seen, f.tried, f.moreToTry = duty, meta.Cursor{}, meta.Cursor{}, meta.Cursor{}, nil
+	f.mu.Unlock()
+	f.losses, f.stuck, f.delay, f.retryAt = losses{}, false, backoff{}, time.Time{}
+	f.lastPass.forget()
+	if f.saved != (position{}) {
+		f.save() // a restart must not find the old position, should the old duty be back by then
+	}
+}
+
 func (f *follower) unsaved() bool {
-	return f.done != f.saved || f.losses.unsaved || f.tally != nil && f.tally.pending()
+	return f.done != f.saved || f.done != (position{}) && f.doneDuty != f.savedDuty || f.losses.unsaved || f.tally != nil && f.tally.pending()
 }
 
 func (f *follower) saveIfDue() {
@@ -65,13 +94,13 @@ func (f *follower) save() {
 		err = f.tally.flush()
 	}
 	if err == nil {
-		err = saveRecord(s.config.Disk, f.file, f.fields(&done))
+		err = saveRecord(s.config.Disk, f.file, f.fields(&done, &f.doneDuty))
 	}
 	if err != nil {
 		s.config.Log.Debug("cannot save a cursor", "file", f.file, "error", err)
 		return
 	}
-	f.saved, f.losses.unsaved = done, false
+	f.saved, f.savedDuty, f.losses.unsaved = done, f.doneDuty, false
 }
 
 // rewind goes back to where the follower's history and the replica's part.

@@ -23,7 +23,8 @@ func (d *sender) exchange(offers, sends []*transfer) {
 	request := d.requests.Add(1)
 	var offered [][]byte
 	for _, t := range offers {
-		offered = append(offered, t.blob[:])
+		name := t.name()
+		offered = append(offered, name[:])
 	}
 	var blobs []packedBlob
 	var vouched []*transfer
@@ -31,12 +32,12 @@ func (d *sender) exchange(offers, sends []*transfer) {
 		packed := t.packed
 		if packed == nil {
 			var err error
-			if packed, err = d.s.store.Export(t.blob); err != nil {
+			if packed, err = d.s.export(t.part); err != nil {
 				d.settle(fmt.Errorf("%w: %w", errNotHere, err), t)
 				continue
 			}
 		}
-		blobs, vouched = append(blobs, packedBlob{t.blob, packed}), append(vouched, t)
+		blobs, vouched = append(blobs, packedBlob{t.name(), packed}), append(vouched, t)
 	}
 	if len(offers)+len(vouched) == 0 {
 		return
@@ -124,6 +125,7 @@ func (d *sender) hear(reply *blobpb.KeepReply) {
 	d.to.download.set(reply.GetBytesPerSecond())
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.waited.note()
 	if d.heard.note(); reply.GetReceipt() == nil {
 		d.inching.note()
 	}

@@ -8,8 +8,12 @@ import (
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/erasure"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
+
+// errPassing is why a blob that was fetched only to make a fragment is not in the store.
+var errPassing = errors.New("the blob was not to be stored")
 
 // flight is the one fetch of a blob, however many wait for it. It asks each
 // node once; whether to try again is for each waiter to decide.
@@ -20,6 +24,7 @@ type flight struct {
 	// Once done, either err or a verified copy.
 	packed []byte
 	err    error
+	data   []byte // packed's own bytes, if they were at hand
 	// storeErr is why the copy is not in the store. It still serves a read.
 	storeErr error
 }
@@ -42,6 +47,14 @@ func (f *flight) waitInsteadOf(ctx context.Context, localErr error) error {
 	return err
 }
 
+// bytes returns the blob of a flight that has ended well.
+func (f *flight) bytes(blob chunk.Hash) ([]byte, error) {
+	if f.data != nil {
+		return f.data, nil
+	}
+	return blobstore.Unpack(blob, f.packed)
+}
+
 type flights struct {
 	mu     sync.Mutex
 	byBlob map[chunk.Hash]*flight
@@ -50,13 +63,12 @@ type flights struct {
 // fetch returns a flight for each of up to maxRequestHashes blobs. Those that
 // it has to start travel together, and are stored for the given reason.
 func (s *Service) fetch(in ident.Container, why blobstore.Reason, blobs ...chunk.Hash) []*flight {
-	return s.fetchFrom(0, in, why, blobs...)
+	return (&hunt{s: s, in: in, why: why}).start(blobs)
 }
 
-// fetchFrom is fetch that asks a certain node first.
-func (s *Service) fetchFrom(from ident.Node, in ident.Container, why blobstore.Reason, blobs ...chunk.Hash) []*flight {
-	all := make([]*flight, len(blobs))
-	h := &hunt{s: s, from: from, in: in, why: why, wanted: map[chunk.Hash]*flight{}}
+func (h *hunt) start(blobs []chunk.Hash) []*flight {
+	s, all := h.s, make([]*flight, len(blobs))
+	h.wanted = map[chunk.Hash]*flight{}
 	s.flights.mu.Lock()
 	defer s.flights.mu.Unlock()
 	for i, blob := range blobs {
@@ -79,12 +91,14 @@ func (s *Service) flying(blob chunk.Hash) *flight {
 	return s.flights.byBlob[blob]
 }
 
-// hunt looks for a batch of blobs, at one node after another.
+// hunt looks for a batch of blobs, in whichever forms they exist.
 type hunt struct {
 	s        *Service
 	from     ident.Node      // asked first, if set
 	in       ident.Container // whose holders are asked next
 	why      blobstore.Reason
+	passing  bool // the blobs are not to be stored, nor to push others out of the cache
+	decoders map[chunk.Hash]*erasure.Decoder
 	order    []chunk.Hash
 	wanted   map[chunk.Hash]*flight
 	moved    moment
@@ -96,9 +110,17 @@ func (h *hunt) run() {
 	h.findable = slices.DeleteFunc(slices.Clone(nodes.Core), members.holds)
 	// A flight may have landed between the caller's miss and this one's start.
 	h.searchStore()
+	if !members.Layout.IsZero() {
+		h.searchFragments()
+	}
+	if members.Layout.coded() && h.from == 0 {
+		h.searchSites(members.Layout)
+	}
+	// What is not where the layout says may be with a stand-in, or as an earlier policy left it.
 	heard := h.searchPeers(h.s.sources(h.from, h.in, members, nodes))
 	// A push may have come since.
 	h.searchStore()
+	h.searchFragments()
 	// Any core node may once have held this container, or one that the blob came from.
 	verdict := ErrLost
 	for _, p := range h.s.remote(slices.Concat(members.Holders, nodes.Core)) {
@@ -127,25 +149,40 @@ func (h *hunt) searchStore() {
 	}
 }
 
-// accept stores a blob, if it is good and wanted.
-func (h *hunt) accept(a answer) {
-	f := h.wanted[a.hash]
-	if f == nil {
-		return
+// accept takes a blob or a fragment, if it is good and wanted. It returns the blob
+// that it was of.
+func (h *hunt) accept(a answer) (blob chunk.Hash) {
+	var err error
+	if f := h.wanted[a.hash]; f != nil {
+		blob, err = a.hash, h.acceptWhole(f, a.packedBlob)
+	} else if fragment, unsound := blobstore.Unpack(a.hash, a.packed); unsound != nil {
+		err = unsound
+	} else if blob, err = h.acceptFragment(fragment); errors.Is(err, erasure.ErrMalformed) {
+		return a.hash // it is a whole one that another node sent first
 	}
-	storeErr := h.s.store.Import(a.hash, a.packed, h.why)
-	if storeErr != nil {
-		if _, err := blobstore.Unpack(a.hash, a.packed); err != nil {
-			h.s.config.Log.Warn("a node sent a bad copy", "node", a.from.id, "blob", a.hash, "error", err)
-			return
-		}
-	}
-	f.packed, f.storeErr = a.packed, storeErr
-	if slices.Contains(h.findable, a.from.id) {
+	if err != nil {
+		h.s.config.Log.Warn("a node sent a bad copy", "node", a.from.id, "blob", a.hash, "error", err)
+	} else if slices.Contains(h.findable, a.from.id) {
 		h.s.noteFind(h.in, a.from.id)
 	}
-	h.land(a.hash)
-	h.s.trimSoon()
+	return blob
+}
+
+func (h *hunt) acceptWhole(f *flight, b packedBlob) (err error) {
+	storeErr := errPassing
+	if !h.passing {
+		storeErr = h.s.store.Import(b.hash, b.packed, h.why)
+		h.s.trimSoon()
+	}
+	if storeErr != nil {
+		if f.data, err = blobstore.Unpack(b.hash, b.packed); err != nil {
+			f.data = nil
+			return err
+		}
+	}
+	f.packed, f.storeErr = b.packed, storeErr
+	h.land(b.hash)
+	return nil
 }
 
 func (h *hunt) land(blob chunk.Hash) {
@@ -154,4 +191,5 @@ func (h *hunt) land(blob chunk.Hash) {
 	h.s.flights.mu.Unlock()
 	close(h.wanted[blob].done)
 	delete(h.wanted, blob)
+	delete(h.decoders, blob)
 }

@@ -24,6 +24,9 @@ type follower struct {
 	c      *Container
 	file   string
 	active func() bool
+	// duty sums up what keep is to bring. When that changes, the follower starts again:
+	// what it has passed may call for other parts now, or have been let go meanwhile.
+	duty func() (duty uint64, known bool)
 	// keep is told whether the events are news, whose writer may still be pushing.
 	keep func(ctx context.Context, events []meta.Event, news bool) error
 	// cutBack is called before the follower goes back for a failover.
@@ -34,17 +37,19 @@ type follower struct {
 	tally *tally
 	woken signal
 
-	losses   losses
-	saved    position // on disk
-	lastSave moment
-	lastPass moment // when it was last at the end of the events
-	delay    backoff
-	retryAt  time.Time // when to go back to a gap, or on after a failure
-	stuck    bool
+	losses    losses
+	saved     position // on disk
+	savedDuty uint64
+	lastSave  moment
+	lastPass  moment // when it was last at the end of the events
+	delay     backoff
+	retryAt   time.Time // when to go back to a gap, or on after a failure
+	stuck     bool
 
-	mu   sync.Mutex  // for readers: only run writes these
-	done position    // nothing up to here is owed
-	seen meta.Cursor // ahead of done if there is a gap
+	mu       sync.Mutex  // for readers: only run writes these
+	doneDuty uint64      // that the positions are for
+	done     position    // nothing up to here is owed
+	seen     meta.Cursor // ahead of done if there is a gap
 	// tried is the furthest that seen has been. It stays while a gap is gone over again.
 	tried meta.Cursor
 	// moreToTry is open for as long as the replica has no events after tried. It may be nil.
@@ -56,6 +61,7 @@ func (f *follower) run() {
 	defer f.save()
 	for pause(ctx, pollInterval) == nil { // commits come in bursts
 		changed, woken := f.c.replica.Changed(), f.woken.next()
+		f.takeUpDuty()
 		active, atEnd := f.active(), false
 		if active {
 			ended := f.begin()
@@ -124,7 +130,7 @@ func (f *follower) rest(active bool) time.Duration {
 
 // pass handles the events that it has not seen.
 func (f *follower) pass(ctx context.Context) (atEnd bool, err error) {
-	for ctx.Err() == nil && f.active() {
+	for ctx.Err() == nil && f.active() && !f.reassigned() {
 		info, events, err := f.c.events(f.seen, eventsPerPage)
 		switch {
 		case errors.Is(err, errBehind), err == nil && info.Generation < f.done.generation:
@@ -184,6 +190,9 @@ func (f *follower) position() (done position, seen meta.Cursor) {
 
 // reach says how far the follower has come, and whether that is known to be the end.
 func (f *follower) reach() (done position, tried meta.Cursor, atEnd bool) {
+	if f.reassigned() {
+		return position{}, meta.Cursor{}, false
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	select {

@@ -12,6 +12,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/erasure"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -36,6 +37,8 @@ type gatherer struct {
 	why blobstore.Reason
 	// mark keeps a blob here, if it is. Unless it is replaced, it does so by why.
 	mark func(want) (found bool, err error)
+	// owes, if set, chooses among the blobs, and says in which form each is to be kept.
+	owes owing
 	// from, if set, is asked before the holders.
 	from ident.Node
 	// landed, if set, is told of each blob that is here, one call at a time.
@@ -62,12 +65,29 @@ type want struct {
 	in    ident.Container
 	blob  chunk.Hash
 	bytes int64
-	op    meta.OpID // that it is carried for, if any
+	size  int64        // of the blob, if it is to be kept as it is owed
+	form  erasure.Form // which the gatherer fills in
+	op    meta.OpID    // that it is carried for, if any
 }
 
 func (s *Service) gather(ctx context.Context, why blobstore.Reason, shared chan struct{}) *gatherer {
 	mark := func(w want) (bool, error) { return s.store.Mark(w.blob, why) }
 	return &gatherer{s: s, ctx: ctx, why: why, mark: mark, shared: shared, streams: make(chan struct{}, gatherStreams)}
+}
+
+// gatherOwed returns a gatherer of what this node owes the container. It makes its
+// fragments from whichever forms of the blobs can be had.
+func (c *Container) gatherOwed(ctx context.Context, shared chan struct{}) *gatherer {
+	members := c.members()
+	return c.s.gatherParts(ctx, func(blob chunk.Hash, blobBytes int64) (erasure.Form, bool) {
+		return members.Owed(c.s.config.Self, blob, blobBytes)
+	}, shared)
+}
+
+func (s *Service) gatherParts(ctx context.Context, owes owing, shared chan struct{}) *gatherer {
+	g := s.gather(ctx, blobstore.Held, shared)
+	g.owes, g.mark = owes, func(w want) (bool, error) { return s.holdPart(part{w.blob, w.form}) }
+	return g
 }
 
 // recipe adds the blobs of r less old. An error means that the gatherer has
@@ -76,15 +96,19 @@ func (g *gatherer) recipe(in ident.Container, r, old chunk.Recipe) error {
 	if len(g.batch) > 0 && g.batch[0].in != in {
 		g.flush()
 	}
-	return g.note(r.Salvage(g.ctx, hastyGetter{g.s, in}, old, g.note, func(blob chunk.Hash, bytes int64) error {
-		return g.add(want{in: in, blob: blob, bytes: bytes})
+	return g.note(r.Parts(g.ctx, hastyGetter{g.s, in}, old, g.note, func(e chunk.Extent) error {
+		return g.add(want{in: in, blob: e.Blob, bytes: e.Length, size: e.BlobBytes()})
 	}))
 }
 
 // add adds one blob, and fails as recipe does.
 func (g *gatherer) add(w want) error {
-	if !g.take(w) {
-		g.batch, g.batchBytes = append(g.batch, w), g.batchBytes+w.bytes
+	owed := true
+	if g.owes != nil {
+		w.form, owed = g.owes(w.blob, w.size)
+	}
+	if owed && !g.take(w) {
+		g.batch, g.batchBytes = append(g.batch, w), g.batchBytes+max(w.bytes, w.size)
 	}
 	if len(g.batch) >= gatherBatchBlobs || g.batchBytes >= gatherBatchBytes {
 		g.flush()
@@ -180,14 +204,15 @@ func (g *gatherer) fetch(batch []want) error {
 			return g.ctx.Err()
 		}
 	}
-	flights := g.s.fetchFrom(g.from, batch[0].in, g.why, blobs...)
+	coded := slices.ContainsFunc(batch, func(w want) bool { return !w.form.IsWhole() })
+	flights := (&hunt{s: g.s, from: g.from, in: batch[0].in, why: g.why, passing: coded}).start(blobs)
 	for i, f := range flights {
 		flights[i] = nil // and its bytes with it
 		err := f.wait(g.ctx)
 		kept := err == nil && g.take(batch[i])
 		if err == nil && !kept {
-			// It did not fit, or it came for a reader and has been evicted.
-			err = g.s.store.Import(blobs[i], f.packed, g.why)
+			// It was passing, or did not fit, or came for a reader and has been evicted.
+			err = g.store(batch[i], f)
 			kept = err == nil && g.take(batch[i])
 		}
 		if kept {
@@ -200,4 +225,16 @@ func (g *gatherer) fetch(batch []want) error {
 		}
 	}
 	return nil
+}
+
+// store keeps what a flight has brought, in the form that is wanted.
+func (g *gatherer) store(w want, f *flight) error {
+	if w.form.IsWhole() {
+		return g.s.store.Import(w.blob, f.packed, g.why)
+	}
+	data, err := f.bytes(w.blob)
+	if err != nil {
+		return err
+	}
+	return g.s.store.PutForm(w.blob, data, w.form, g.why)
 }

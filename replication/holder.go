@@ -8,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
@@ -16,12 +15,14 @@ import (
 
 const maxScouts = 32
 
-// keepHeld brings this node the blobs of every new version. It has been
-// through each version's parent before, so only the difference is looked at.
+// keepHeld brings this node what it owes of every new version. A parent that still
+// exists has an earlier event, and so has been seen to: only the difference is looked at.
 func (c *Container) keepHeld(ctx context.Context, events []meta.Event, news bool) error {
 	s := c.s
-	g := s.gather(ctx, blobstore.Held, s.background)
-	g.mark = c.tally.hold
+	g := c.gatherOwed(ctx, s.background)
+	if c.members().Layout.IsZero() {
+		g.mark = c.tally.hold
+	}
 	if news {
 		g.lastPush.note()
 	}
@@ -43,15 +44,18 @@ func (c *Container) keepHeld(ctx context.Context, events []meta.Event, news bool
 
 // needsOf returns the versions among some events, as far as they can be read.
 func (c *Container) needsOf(events []meta.Event) (needs []Need, err error) {
+	self := []ident.Node{c.s.config.Self}
+	alone := c.members().are(self)
 	for _, e := range events {
 		if !isVersion(e) {
 			continue
 		}
 		version, parent, err := versionOf(c.s.config.Forest, c.id, e)
-		if err != nil {
+		switch {
+		case errors.Is(err, meta.ErrNotFound): // it has expired
+		case err != nil:
 			return needs, err
-		}
-		if !slices.Equal(version.Holders, []ident.Node{c.s.config.Self}) { // or else this node was the whole majority
+		case !alone || !slices.Equal(version.Holders, self): // or else securing it has done all
 			needs = append(needs, Need{Recipe: version.Recipe, Old: parent.Recipe})
 		}
 	}

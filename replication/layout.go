@@ -115,4 +115,29 @@ func (m Members) voting(nodes map[ident.Node]bool) []ident.Node {
 	return slices.DeleteFunc(slices.Sorted(slices.Values(m.Voters)), func(n ident.Node) bool { return !nodes[n] })
 }
 
+// keepsAll reports whether a node owes every blob, whole.
+func (m Members) keepsAll(node ident.Node) bool { return m.Layout.IsZero() && m.holds(node) }
+
+// duty sums up what a node owes: while it stays the same, so does Owed for that node.
+// It is zero if that is nothing.
+func (m Members) duty(node ident.Node) uint64 {
+	if !m.holds(node) {
+		return 0
+	}
+	l := m.Layout
+	terms := []byte{l.Code.Data, l.Code.Parity}
+	if site := l.siteOf(node); site >= 0 {
+		if l.coded() {
+			terms = append(terms, byte(site))
+		}
+		for _, neighbour := range l.Sites[site] {
+			if neighbour != node {
+				terms = binary.LittleEndian.AppendUint64(terms, uint64(neighbour))
+			}
+		}
+	}
+	sum := chunk.Sum(terms)
+	return binary.LittleEndian.Uint64(sum[:]) | 1
+}
+
 func (m Members) holds(node ident.Node) bool { return slices.Contains(m.Holders, node) }

@@ -8,12 +8,17 @@ import (
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/erasure"
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 const (
 	// maxUnaskedBytes is the size up to which a round trip saved is worth the
 	// risk of sending a blob that its holder has.
 	maxUnaskedBytes = 128 << 10
+	// Under a layout a write waits for its farthest site, so new blobs of any size go
+	// unasked until so much is on its way that an offer's round trip is hidden.
+	maxUnaskedBacklogBytes = 8 << 20
 	// A writer may run so far ahead of a majority, and under a limit so long:
 	// whoever recalls its lease waits for all of that.
 	maxBacklogBytes   = 64 << 20
@@ -30,6 +35,9 @@ func (c *Container) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
 	why, err := c.writerReason(members, true)
 	if err != nil {
 		return chunk.Hash{}, err
+	}
+	if !members.Layout.IsZero() {
+		return c.putSpread(ctx, data, members.Layout)
 	}
 	holders := slices.DeleteFunc(s.remote(members.Holders), func(p *peer) bool { return !p.up() })
 	fresh := false
@@ -52,24 +60,67 @@ func (c *Container) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
 		}
 		if early && (!s.config.Eventual || p.abreast()) {
 			// This is only a head start: Secure sees to whatever it misses.
-			_, _ = p.sender.push([]chunk.Hash{blob}, int64(len(data)))
+			_, _ = p.sender.push([]part{{blob: blob}}, int64(len(data)))
 		}
 	}
 	if early && !s.config.Eventual {
-		err = s.throttle(ctx, members)
+		err = s.throttle(ctx, members.Voters, func() bool { return s.majorityLags(members) })
 	}
 	return blob, err
 }
 
-// throttle waits for a majority to catch up. It is not for Put to report one
-// that never does, so after Timeout without progress the write goes on.
-func (s *Service) throttle(ctx context.Context, members Members) error {
+// putSpread is Put under a layout. Every node that owes a part gets its head start,
+// and has to keep up, since Secure will wait for them all.
+func (c *Container) putSpread(ctx context.Context, data []byte, layout Layout) (chunk.Hash, error) {
+	s, blob, size := c.s, chunk.Sum(data), int64(len(data))
+	known, err := s.hasAnyForm(blob)
+	if err == nil {
+		err = s.store.PutForm(blob, data, erasure.Form{}, blobstore.Unsent)
+	}
+	if err == nil {
+		_, err = c.protect(blob, blobstore.Unsent, true)
+	}
+	plan, possible := layout.among(s.responsive)
+	if err != nil || !possible {
+		return blob, err
+	}
+	var started []ident.Node
+	var own erasure.Form
+	for _, debt := range plan.members().Debts(blob, size) {
+		if debt.Node == s.config.Self {
+			own = debt.Form
+			continue
+		}
+		p, theirs, bytes := s.peer(debt.Node), part{blob, debt.Form}, debt.Form.Bytes(size)
+		limited := p.bytesPerSecond() < unlimited
+		if !known && (bytes <= maxUnaskedBytes || !limited && p.sender.backlogBytes() < maxUnaskedBacklogBytes) {
+			p.sender.noteFresh(theirs.name(), bytes)
+		}
+		if (size >= minCodedBytes || limited) && (!s.config.Eventual || p.abreast()) {
+			_, _ = p.sender.push([]part{theirs}, bytes)
+			started = append(started, p.id)
+		}
+	}
+	if !own.IsWhole() {
+		_ = s.store.PutForm(blob, data, own, blobstore.Held) // a head start too
+	}
+	if s.config.Eventual {
+		return blob, nil
+	}
+	return blob, s.throttle(ctx, started, func() bool {
+		return !every(started, func(n ident.Node) bool { return s.peer(n).abreast() || !s.responsive(n) })
+	})
+}
+
+// throttle waits for some nodes to catch up. It is not for Put to report that
+// they never do, so after Timeout without progress the write goes on.
+func (s *Service) throttle(ctx context.Context, nodes []ident.Node, lag func() bool) error {
 	for start := time.Now(); time.Since(start) < s.config.Timeout; {
 		drained := s.drained.next()
-		if !s.majorityLags(members) {
+		if !lag() {
 			break
 		}
-		if s.inching(members, nil) {
+		if s.inching(nodes, nil) {
 			start = time.Now()
 		}
 		select {

@@ -82,7 +82,7 @@ func (s *Service) getRemote(ctx context.Context, in ident.Container, blob chunk.
 	if err := f.waitInsteadOf(ctx, localErr); err != nil {
 		return nil, err
 	}
-	data, err := blobstore.Unpack(blob, f.packed)
+	data, err := f.bytes(blob)
 	if err == nil && f.storeErr != nil {
 		s.unstored.add(blob, data)
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"slices"
 	"sync"
 	"time"
 
@@ -46,9 +45,9 @@ func (h *hunt) searchPeers(sources, rest []*peer) map[*peer]bool {
 		switch {
 		case latest != nil:
 		case len(sources) > 0:
-			p, hashes := sources[0], h.request()
+			p, request := sources[0], &blobpb.FetchRequest{Hashes: h.request()}
 			latest, sources, open = p, sources[1:], open+1
-			asking.Go(func() { _ = tell(answer{from: p, err: h.ask(ctx, p, hashes, tell)}) })
+			asking.Go(func() { _ = tell(answer{from: p, err: h.ask(ctx, p, request, &h.moved, tell)}) })
 		case len(rest) > 0:
 			hashes := h.request()
 			for _, p := range rest {
@@ -98,20 +97,22 @@ func (h *hunt) request() (hashes [][]byte) {
 	return hashes
 }
 
-// ask tells of each blob that a node delivers, and returns how its stream ended.
-func (h *hunt) ask(ctx context.Context, p *peer, hashes [][]byte, tell func(answer) error) error {
+// ask tells of each blob or fragment that a node delivers, and returns how its stream ended.
+func (h *hunt) ask(ctx context.Context, p *peer, request *blobpb.FetchRequest, moved *moment, tell func(answer) error) error {
 	ctx, cancel := h.s.whileUp(ctx, p)
 	defer cancel()
 	blobs := unpacker{ctx: ctx, download: h.s.download, whole: func(blob chunk.Hash, packed []byte) error {
 		return tell(answer{from: p, packedBlob: packedBlob{blob, packed}})
 	}}
 	start := time.Now()
-	stream, err := p.client.Fetch(ctx, &blobpb.FetchRequest{Hashes: hashes, BytesPerSecond: h.s.config.DownloadBytesPerSecond})
+	request.BytesPerSecond = h.s.config.DownloadBytesPerSecond
+	stream, err := p.client.Fetch(ctx, request)
 	for err == nil {
 		var delivery *blobpb.Delivery
 		if delivery, err = stream.Recv(); err == nil {
 			p.delivered(time.Since(start))
 			h.moved.note()
+			moved.note()
 			start, err = time.Now(), blobs.add(delivery.GetPieces())
 		}
 	}
@@ -124,10 +125,11 @@ func (h *hunt) canvass(ctx context.Context, p *peer, hashes [][]byte) error {
 		ctx, cancel = context.WithTimeout(ctx, offlinePatience+p.patience())
 		defer cancel()
 	}
-	switch lacks, err := p.lacks(ctx, hashes); {
+	missing, err := p.client.Survey(ctx, &blobpb.Hashes{Hashes: hashes, AnyForm: true})
+	switch {
 	case err != nil:
 		return err
-	case slices.Contains(lacks, false):
+	case len(missing.GetPositions()) < len(hashes):
 		return errHasSome
 	}
 	return io.EOF

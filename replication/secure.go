@@ -8,7 +8,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -28,10 +27,10 @@ type Receipt struct {
 	Collection uint64
 }
 
-// Secure returns once every blob of the needs is durable on one majority of
-// the container's voters. Blobs that are not here it fetches from
+// Secure returns once every blob of the needs is durable: as the container's Layout
+// says or, without one, on one majority of its voters. Blobs that are not here it fetches from
 // wherever they are. It keeps trying until ctx ends, and fails sooner only with
-// ErrLost or, if full disks deny a majority, with ENOSPC.
+// ErrLost or, if full disks deny that, with ENOSPC.
 // As blobs move it calls progress, which may be nil, on the caller's goroutine.
 func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (_ Receipt, err error) {
 	if progress == nil {
@@ -43,14 +42,32 @@ func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (
 	}
 	defer func() { c.metLoss.CompareAndSwap(false, errors.Is(err, ErrLost)) }()
 	if alone := []ident.Node{c.s.config.Self}; c.members().are(alone) {
-		switch collection, err := c.supplySelf(ctx, needs, func() {}); {
+		switch collection, err := c.supplySelf(ctx, delivery{needs: needs, owes: everyBlob}, func() {}); {
 		case err == nil && slices.Equal(c.members().Voters, alone):
 			return Receipt{alone, collection}, nil
 		case err != nil && !errors.Is(err, ErrUnreachable):
 			return Receipt{}, err
 		}
 	}
-	return c.secureOnVoters(ctx, slices.Clone(needs), progress)
+	sp := spreading{c: c, needs: slices.Clone(needs), progress: progress, refused: map[ident.Node]time.Time{}, full: map[ident.Node]bool{}}
+	for {
+		var receipt Receipt
+		if layout := c.members().Layout; layout.IsZero() {
+			receipt, err = c.secureOnVoters(ctx, sp.needs, progress)
+		} else {
+			receipt, err = sp.attempt(ctx, layout)
+		}
+		if !errors.Is(err, errReplan) {
+			return receipt, err
+		}
+	}
+}
+
+// delivery is what one node is to have of some needs.
+type delivery struct {
+	to    ident.Node
+	needs []Need
+	owes  owing
 }
 
 // outcome is the end of one attempt to supply one node.
@@ -75,6 +92,9 @@ func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress f
 	defer poll.Stop()
 	for {
 		regrouped, members := s.regrouped.next(), c.members()
+		if !members.Layout.IsZero() {
+			return Receipt{}, errReplan
+		}
 		done := members.voting(receipted)
 		if len(done) >= members.majority() {
 			progress()
@@ -93,7 +113,7 @@ func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress f
 			if supplies[node] == nil && !receipted[node] {
 				ctx, stop := context.WithCancel(ctx)
 				supplies[node] = stop
-				s.spawn(func() { c.supplyUntilDone(ctx, node, needs, advanced, outcomes) })
+				s.spawn(func() { c.supplyUntilDone(ctx, delivery{node, needs, everyBlob}, advanced, outcomes) })
 			}
 		}
 		select {
@@ -103,7 +123,7 @@ func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress f
 		case <-advanced:
 			progress()
 		case <-poll.C:
-			if s.inching(members, done) {
+			if s.inching(members.Voters, done) {
 				progress()
 			}
 			if slices.ContainsFunc(s.remote(members.Voters), func(p *peer) bool { return p.up() && !receipted[p.id] }) {
@@ -132,17 +152,17 @@ func receiptOf(holders []ident.Node, collections map[ident.Node]uint64) Receipt 
 	return r
 }
 
-// inching reports whether blobs are on their way, however slowly, to a voter
-// that is not done.
-func (s *Service) inching(members Members, done []ident.Node) bool {
-	return slices.ContainsFunc(s.remote(members.Voters), func(p *peer) bool {
+// inching reports whether blobs are on their way, however slowly, to one of some
+// nodes that is not done.
+func (s *Service) inching(nodes, done []ident.Node) bool {
+	return slices.ContainsFunc(s.remote(nodes), func(p *peer) bool {
 		return !slices.Contains(done, p.id) && p.sender.inching.age() < 2*pollInterval
 	})
 }
 
 // supplyUntilDone reports each attempt's outcome, until one succeeds.
-func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs []Need, advanced chan<- struct{}, outcomes chan<- outcome) {
-	s := c.s
+func (c *Container) supplyUntilDone(ctx context.Context, d delivery, advanced chan<- struct{}, outcomes chan<- outcome) {
+	s, node := c.s, d.to
 	var landed, furthest int
 	step := func() {
 		// Going over old ground after a failure is not progress.
@@ -164,10 +184,10 @@ func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs 
 		var err error
 		switch landed = 0; {
 		case node == s.config.Self:
-			collection, err = c.supplySelf(ctx, needs, step)
+			collection, err = c.supplySelf(ctx, d, step)
 		case s.peer(node).up():
-			p := supply{c: c, to: s.peer(node).sender, landed: step, collection: s.Collection()}
-			err = p.run(ctx, needs)
+			p := supply{c: c, to: s.peer(node).sender, owes: d.owes, landed: step, collection: s.Collection()}
+			err = p.run(ctx, d.needs)
 			collection = p.collection
 		default:
 			for down := time.Now(); ctx.Err() == nil && !s.peer(node).up(); {
@@ -190,11 +210,11 @@ func (c *Container) supplyUntilDone(ctx context.Context, node ident.Node, needs 
 }
 
 // supplySelf makes this node's own copies durable.
-func (c *Container) supplySelf(ctx context.Context, needs []Need, landed func()) (collection uint64, err error) {
+func (c *Container) supplySelf(ctx context.Context, d delivery, landed func()) (collection uint64, err error) {
 	collection = c.s.Collection()
-	g := c.s.gather(ctx, blobstore.Held, nil)
+	g := c.s.gatherParts(ctx, d.owes, nil)
 	g.landed = func(int64) { landed() }
-	for _, need := range needs {
+	for _, need := range d.needs {
 		if g.recipe(c.id, need.Recipe, need.Old) != nil {
 			break
 		}

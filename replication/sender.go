@@ -24,6 +24,9 @@ const (
 	firstRequests    = 4
 	forgetShareAfter = 5 * time.Second
 
+	// hungAfter is the silence after which a write turns to a stand-in, if there is one.
+	hungAfter = 5 * time.Second
+
 	maxPending = 32 << 10
 	maxNoted   = 32 << 10
 	// The mesh ends calls to a silent node. This is for one whose disk hangs,
@@ -42,9 +45,9 @@ type fullError struct{ request uint64 }
 func (fullError) Error() string { return syscall.ENOSPC.Error() }
 func (fullError) Unwrap() error { return syscall.ENOSPC }
 
-// transfer is one blob on its way to one holder.
+// transfer is one part on its way to one holder.
 type transfer struct {
-	blob   chunk.Hash
+	part
 	bytes  int64  // zero until it matters
 	early  bool   // no Secure has asked for it yet
 	packed []byte // of one that is only passed on
@@ -72,6 +75,7 @@ type sender struct {
 	to *peer
 	// When the holder last replied, and last did so in the middle of a request.
 	heard, inching moment
+	waited         moment        // since when a reply has been due
 	requests       atomic.Uint64 // how many it has begun
 
 	mu              sync.Mutex
@@ -112,15 +116,16 @@ func (d *sender) backlogBytes() int64 {
 // push starts transfers for the blobs that have none, and returns one for
 // each blob. A size is given for a head start: the blobs then count
 // towards the backlog at once, and their receipts are kept.
-func (d *sender) push(blobs []chunk.Hash, bytesEach int64) ([]*transfer, error) {
+func (d *sender) push(parts []part, bytesEach int64) ([]*transfer, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if len(d.pending)+len(blobs) > maxPending {
+	if len(d.pending)+len(parts) > maxPending {
 		return nil, errBacklog
 	}
 	early := bytesEach > 0
-	transfers := make([]*transfer, 0, len(blobs))
-	for _, blob := range blobs {
+	transfers := make([]*transfer, 0, len(parts))
+	for _, p := range parts {
+		blob := p.name()
 		receipt := d.receipts[blob]
 		if delete(d.receipts, blob); receipt != nil && !early && receipt.collection >= d.s.Collection() {
 			transfers = append(transfers, receipt)
@@ -128,7 +133,7 @@ func (d *sender) push(blobs []chunk.Hash, bytesEach int64) ([]*transfer, error) 
 		}
 		t := d.pending[blob]
 		if t == nil {
-			t = &transfer{blob: blob, bytes: bytesEach, early: early, done: make(chan struct{})}
+			t = &transfer{part: p, bytes: bytesEach, early: early, done: make(chan struct{})}
 			if bytes, fresh := d.fresh[blob]; fresh {
 				delete(d.fresh, blob)
 				t.bytes, d.toSend = bytes, append(d.toSend, t)
@@ -146,13 +151,20 @@ func (d *sender) push(blobs []chunk.Hash, bytesEach int64) ([]*transfer, error) 
 
 // forward sends a blob that the holder is known to lack, and the store need not have.
 // It joins no transfer that is under way, which would look for it there.
-func (d *sender) forward(blob chunk.Hash, packed []byte) *transfer {
-	t := &transfer{blob: blob, bytes: int64(len(packed)), packed: packed, done: make(chan struct{})}
+func (d *sender) forward(p part, packed []byte) *transfer {
+	t := &transfer{part: p, bytes: int64(len(packed)), packed: packed, done: make(chan struct{})}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.toSend, d.pendingBytes = append(d.toSend, t), d.pendingBytes+t.bytes
 	d.hire()
 	return t
+}
+
+// hung reports whether the holder has left requests without a word for long.
+func (d *sender) hung() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.workers > 0 && d.waited.age() > hungAfter
 }
 
 // room returns how many requests may be under way. The caller holds d.mu.
@@ -166,7 +178,9 @@ func (d *sender) room() int {
 // hire starts one more worker if there is work and room. The caller holds d.mu.
 func (d *sender) hire() {
 	if d.workers < d.room() && len(d.toOffer)+len(d.toSend) > 0 {
-		d.workers++
+		if d.workers++; d.workers == 1 {
+			d.waited.note()
+		}
 		d.s.spawn(d.work)
 	}
 }
@@ -205,7 +219,7 @@ func (d *sender) take() (offers, sends []*transfer) {
 
 func (d *sender) queueToSend(t *transfer) {
 	info, _, _ := d.s.store.Stat(t.blob) // reading it will tell what is wrong
-	bytes := info.Bytes
+	bytes := t.form.Bytes(info.Bytes)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.pendingBytes += bytes - t.bytes
@@ -228,15 +242,15 @@ func (d *sender) settle(err error, transfers ...*transfer) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, t := range transfers {
-		if d.pending[t.blob] == t {
-			delete(d.pending, t.blob)
+		if d.pending[t.name()] == t {
+			delete(d.pending, t.name())
 		}
 		d.pendingBytes -= t.bytes
 		if t.err = err; err == nil && t.early {
 			if len(d.receipts) >= maxNoted {
 				clear(d.receipts)
 			}
-			d.receipts[t.blob] = t
+			d.receipts[t.name()] = t
 		}
 		close(t.done)
 	}

@@ -35,22 +35,49 @@ func (v server) Fetch(request *blobpb.FetchRequest, stream grpc.ServerStreamingS
 		return stream.Send(&blobpb.Delivery{Pieces: pieces})
 	}}
 	var doubt error // a copy that could not be read may yet be good
-	for _, h := range hashes {
-		switch packed, err := v.s.store.Export(h); {
-		case err == nil:
-			if err := out.add(h, packed); err != nil {
-				return err
+	send := func(names ...chunk.Hash) (sent bool, err error) {
+		for _, name := range names {
+			switch packed, err := v.s.store.Export(name); {
+			case err == nil:
+				if sent, err = true, out.add(name, packed); err != nil {
+					return true, err
+				}
+			case errors.Is(err, blobstore.ErrCorrupt):
+				v.s.repair(name)
+			case !errors.Is(err, blobstore.ErrNotFound):
+				doubt = storeStatus(err)
 			}
-		case errors.Is(err, blobstore.ErrCorrupt):
-			v.s.repair(h)
-		case !errors.Is(err, blobstore.ErrNotFound):
+		}
+		return sent, nil
+	}
+	whole := func(blob chunk.Hash) (bool, error) { return send(blob) }
+	fragments := func(blob chunk.Hash) (bool, error) {
+		names, err := v.s.store.Forms(blob)
+		if err != nil {
 			doubt = storeStatus(err)
+		}
+		return send(names...)
+	}
+	best, otherwise := whole, fragments
+	if request.GetFragmentsFirst() {
+		best, otherwise = fragments, whole
+	}
+	for _, blob := range hashes {
+		sent, err := best(blob)
+		if !sent {
+			_, err = otherwise(blob)
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return cmp.Or(out.flush(), doubt)
 }
 
 func (v server) Survey(_ context.Context, request *blobpb.Hashes) (*blobpb.Missing, error) {
+	if request.GetAnyForm() {
+		return sift(request.GetHashes(), v.s.hasAnyForm)
+	}
 	return sift(request.GetHashes(), v.s.has)
 }
 

@@ -15,15 +15,16 @@ const maxUnreceipted = 8 * maxRequestHashes
 // until it has come.
 const maxRelayed = 32
 
-// supply is one attempt to get a holder's receipt for every blob of some needs.
+// supply is one attempt to get a holder's receipt for all that it owes of some needs.
 type supply struct {
 	c      *Container
 	to     *sender
+	owes   owing
 	landed func()
 	// collection is the lowest number on the receipts so far.
 	collection uint64
 
-	batch []chunk.Hash
+	batch []part
 	owed  []*transfer
 	// elsewhere are those that the holder lacks, and this node too: a file that
 	// was renamed or copied from another container need never have been here.
@@ -32,8 +33,11 @@ type supply struct {
 
 func (p *supply) run(ctx context.Context, needs []Need) error {
 	for _, need := range needs {
-		err := need.Recipe.Blobs(ctx, hastyGetter{p.c.s, p.c.id}, need.Old, func(blob chunk.Hash, _ int64) error {
-			if p.batch = append(p.batch, blob); len(p.batch) < maxRequestHashes {
+		err := need.Recipe.Parts(ctx, hastyGetter{p.c.s, p.c.id}, need.Old, func(err error) error { return err }, func(e chunk.Extent) error {
+			if form, owed := p.owes(e.Blob, e.BlobBytes()); owed {
+				p.batch = append(p.batch, part{e.Blob, form})
+			}
+			if len(p.batch) < maxRequestHashes {
 				return nil
 			}
 			return p.flush(ctx, maxUnreceipted-maxRequestHashes)
@@ -84,7 +88,17 @@ func (p *supply) relay(ctx context.Context) error {
 		if err := f.waitInsteadOf(ctx, missed[i].err); err != nil {
 			return err
 		}
-		sent = append(sent, p.to.forward(blobs[i], f.packed))
+		packed := f.packed
+		if !missed[i].form.IsWhole() {
+			data, err := f.bytes(blobs[i])
+			if err == nil {
+				packed, err = missed[i].pack(data)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		sent = append(sent, p.to.forward(missed[i].part, packed))
 	}
 	for _, t := range sent {
 		if err := t.wait(ctx); err != nil {

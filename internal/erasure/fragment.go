@@ -59,6 +59,16 @@ func Parse(data []byte) (Fragment, error) {
 	return f, nil
 }
 
+// Is reports whether data is a sound fragment with a certain name. It tells most
+// other bytes at a glance.
+func Is(name chunk.Hash, data []byte) bool {
+	if len(data) <= headerBytes || Stem(chunk.Hash(data[blobAt:])) != Stem(name) {
+		return false
+	}
+	f, err := Parse(data)
+	return err == nil && f.Name(f.Blob) == name
+}
+
 // seal fills in the header of a fragment whose shard is in place.
 func (f Form) seal(fragment []byte, blob chunk.Hash, blobBytes int) {
 	copy(fragment[formatAt:], []byte{fragmentFormat, f.Data, f.Parity, f.Index})
