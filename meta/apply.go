@@ -32,7 +32,8 @@ type Effects struct {
 // error means that the store failed.
 func Apply(store kv.Store, index uint64, cmd Command) (Effects, error) {
 	watched := &watchedStore{Store: store}
-	a := applier{store: watched, index: index, cmd: cmd}
+	a := applier{index: index, cmd: cmd}
+	a.store = saver{watched, &a.info.shelf}
 	err := a.run()
 	return a.effects, cmp.Or(watched.failure, err)
 }

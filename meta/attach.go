@@ -10,15 +10,17 @@ func (t *txn) attach(dir, n *Inode, name string, offset uint64) {
 		dir.LastOffset++
 		offset = dir.LastOffset
 	}
-	e := Entry{Name: name, Ino: n.Ino, Type: n.Mode & TypeMask, Offset: offset}
+	e := Entry{Name: name, Ino: n.Ino, Type: n.Mode & TypeMask, Offset: offset, since: t.now.UnixNano()}
 	value := codec.Encode(e.code)
 	t.Writes.Put(entries.named(name, uint64(dir.Ino)), value)
 	t.Writes.Put(listings.key(uint64(dir.Ino), offset), value)
 	t.Writes.Put(linkOf(n.Ino, dir.Ino, name).backlinkKey(), codec.Append(make([]byte, 0, 16), t.naming.code))
+	t.succeed(linkOf(n.Ino, dir.Ino, name))
 	t.disown(*n)
 	dir.entries++
 	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now
 	n.neverNamed, n.Merged, n.into, n.name = false, false, 0, name
+	n.Linked = n.Linked || n.Links > 0 && !n.IsDir()
 	t.tellNamed(n, linkOf(n.Ino, dir.Ino, name))
 
 	if n.Parent = dir.Ino; n.IsDir() {
@@ -39,6 +41,7 @@ func (t *txn) detach(dir, n *Inode, e Entry) error {
 	if n.listed {
 		t.Writes.Delete(at.conflictKey())
 	}
+	t.endTenure(dir, e)
 	t.tell(Action{Verb: Removed, At: at, Type: e.Type})
 	dir.entries--
 	dir.Mtime, dir.Ctime, n.Ctime = t.now, t.now, t.now

@@ -105,6 +105,7 @@ func (g *genesis) apply(t *txn) error {
 type Info struct {
 	Charter
 	Sealed bool
+	shelf  shelf
 
 	// The last generation that began without a tombstone, and the index of its
 	// first entry; zero if there has been none.
@@ -117,6 +118,7 @@ type Info struct {
 func (in *Info) code(c *codec.Codec) {
 	in.Charter.code(c)
 	c.Bool(&in.Sealed)
+	in.shelf.code(c)
 	codec.Uint(c, &in.Generation)
 	codec.Uint(c, &in.BeganAt)
 	codec.Uint(c, &in.Collection)

@@ -54,6 +54,9 @@ type Inode struct {
 	// ByPath says that a Request wrote its version, which no kernel has seen on its way.
 	ByPath bool
 
+	// Linked says that it has, or had, several names at once.
+	Linked bool
+
 	// MovedTo is the container that has it instead of this one: see ErrElsewhere.
 	MovedTo ident.Container
 	// Hops counts its moves between containers. Versions of different Hops may
@@ -124,7 +127,7 @@ func (n *Inode) code(c *codec.Codec) {
 	c.Int(&n.Size)
 	c.Int(&n.xattrNamesBytes)
 	c.Int(&n.xattrValuesBytes)
-	codeFlags(c, &n.listed, &n.disputed, &n.spent, &n.ByPath)
+	codeFlags(c, &n.listed, &n.disputed, &n.spent, &n.ByPath, &n.Linked)
 	codec.Uint(c, &n.MovedTo)
 	codec.Uint(c, &n.Hops)
 	codec.Uint(c, &n.doubts)

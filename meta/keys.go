@@ -40,6 +40,10 @@ const (
 	formerNames  table = 'z' // (dir, epoch, count) -> the Link that it lost then
 	receipts     table = 'R' // (request id) -> Receipt
 	receiptPages table = 'P' // (number) -> receiptPage; () -> receiptBook
+
+	snapshots table = 'N' // (id) -> Snapshot; () -> the saved key at which tidying goes on
+	saved     table = 'S' // a key, a zero, (id) -> its value in that snapshot
+	tenures   table = 'F' // (dir, name), a zero, (time, origin, seq, ino) -> Tenure; (dir) -> a time
 )
 
 func (t table) key(numbers ...uint64) []byte { return t.named("", numbers...) }

@@ -48,6 +48,8 @@ const (
 	ErrCrossContainer
 	ErrInDoubt
 	ErrOutdated
+	ErrTooManySnapshots
+	ErrHasSnapshots
 )
 
 var refusals = [...]string{
@@ -74,6 +76,9 @@ var refusals = [...]string{
 	ErrCrossContainer: "that cannot be done between containers: copy it instead",
 	ErrInDoubt:        "a rename between containers has yet to finish",
 	ErrOutdated:       "the tree has changed since the request was made",
+
+	ErrTooManySnapshots: "the container has as many snapshots as it can: remove one first",
+	ErrHasSnapshots:     "the container has snapshots: remove them first (see fluidctl snapshot list)",
 }
 
 func (r Refusal) Error() string {

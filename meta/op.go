@@ -95,6 +95,10 @@ const (
 	kindForget
 	kindRequest
 	kindCollection
+	kindMuster
+	kindTakeSnapshot
+	kindDropSnapshot
+	kindTidySnapshots
 )
 
 var newChange = map[kind]func() Change{
@@ -122,6 +126,11 @@ var newChange = map[kind]func() Change{
 	kindConcede:     func() Change { return new(Concede) },
 	kindRestore:     func() Change { return new(Restore) },
 	kindRequest:     func() Change { return new(Request) },
+
+	kindMuster:        func() Change { return new(Muster) },
+	kindTakeSnapshot:  func() Change { return new(TakeSnapshot) },
+	kindDropSnapshot:  func() Change { return new(DropSnapshot) },
+	kindTidySnapshots: func() Change { return new(TidySnapshots) },
 }
 
 // Code lists the op's fields.

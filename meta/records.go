@@ -29,6 +29,8 @@ type Entry struct {
 	Ino    Ino
 	Type   uint32
 	Offset uint64
+
+	since int64 // when the inode got the name, in nanoseconds: see Tenure
 }
 
 // IsDir reports whether the entry names a directory.
@@ -46,6 +48,7 @@ func (e *Entry) code(c *codec.Codec) {
 	codec.Uint(c, &e.Ino)
 	codec.Uint(c, &e.Type)
 	codec.Uint(c, &e.Offset)
+	c.Int(&e.since)
 }
 
 // Version is the content that a file had from one write to the next.

@@ -31,6 +31,8 @@ func (op *Seal) apply(t *txn) error {
 		return ErrNotPermitted
 	case top.entries > 0:
 		return ErrNotEmpty
+	case t.info.HasSnapshots():
+		return ErrHasSnapshots
 	case top.doubts > 0, len(departures) > 0:
 		return ErrInDoubt
 	}

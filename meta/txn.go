@@ -50,6 +50,7 @@ type txn struct {
 	info     Info
 	stamp    Stamp
 	actions  []Action
+	ended    []Tenure
 	receipt  Receipt
 	finished bool // a transfer
 }
