@@ -27,7 +27,7 @@ func (t *tool) container() *cobra.Command {
 		// FLUIDFS_SITE is the node's own site, and must not place a container.
 		cli.Scope(cmd.Flags(), "container")
 	}
-	return cli.Group("container", "Create, move, list and remove containers",
+	return cli.Group("container", "Create, move, change, list and remove containers",
 		`A container is a directory with a log and voters of its own, so that changes in
 it commit near the people who make them. The top of the file system is one.
 
@@ -37,22 +37,26 @@ The variables for these commands' own flags are like FLUIDFS_CONTAINER_SITE.`, m
 func (t *tool) createContainer() *cobra.Command {
 	var p control.Policy
 	cmd := &cobra.Command{
-		Use:   "create PATH [--site SITE | --follow]",
+		Use:   "create PATH [--site SITE | --follow] [--erasure K+M | --copies N]",
 		Short: "Make a new, empty directory that is a container",
 		Long: `Make a new, empty directory that is a container. It is yours, with mode 0755.
 
 By default its voters are spread over the sites, so it outlives a site, and a
 commit crosses the wide area. With --site or --follow a commit stays inside one
-site, and the container is out of reach whenever that site is.`,
-		Example: `  fluidctl container create ~/fluid/tokyo-team --site tokyo`,
-		Args:    cli.Args(1, 1),
+site, and the container is out of reach whenever that site is.
+
+` + durabilityHelp,
+		Example: `  fluidctl container create ~/fluid/tokyo-team --site tokyo
+  fluidctl container create ~/fluid/archive --erasure 2+1`,
+		Args: cli.Args(1, 1),
 	}
 	cmd.Flags().StringVar(&p.Site, "site", "", siteUsage)
 	cmd.Flags().BoolVar(&p.Follow, "follow", false, followUsage)
-	cmd.Flags().IntVar(&p.Voters, "voters", defaultVoters, "how many nodes vote and keep its content: `3` or 5")
+	cmd.Flags().IntVar(&p.Voters, "voters", defaultVoters, "how many nodes vote: `3` or 5")
 	cmd.Flags().BoolVar(&p.AutoFailover, "auto-failover", false, autoFailoverUsage)
+	contentFlags(cmd, &p)
 	cmd.RunE = t.withoutResult(func(cmd *cobra.Command, node *control.Client, args []string) error {
-		if err := checkPlacement(cmd, p.Site, p.Voters); err != nil {
+		if err := cmp.Or(checkPlacement(cmd, p.Site, p.Voters), checkDurability(cmd, p.Durability)); err != nil {
 			return err
 		}
 		return node.CreateContainer(cmd.Context(), args[0], p)
@@ -99,24 +103,6 @@ func checkPlacement(cmd *cobra.Command, site string, voters int) error {
 	return nil
 }
 
-func (t *tool) setContainer() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "set PATH --auto-failover[=false]",
-		Short: "Switch a container's automatic failover on or off",
-		Example: `  fluidctl container set ~/fluid/project --auto-failover
-  fluidctl container set ~/fluid/project --auto-failover=false`,
-		Args: cli.Args(1, 1),
-	}
-	on := cmd.Flags().Bool("auto-failover", false, autoFailoverUsage)
-	cmd.RunE = t.withoutResult(func(cmd *cobra.Command, node *control.Client, args []string) error {
-		if !cmd.Flags().Changed("auto-failover") {
-			return errors.New("say what to set: --auto-failover or --auto-failover=false")
-		}
-		return node.SetAutoFailover(cmd.Context(), args[0], *on)
-	})
-	return cmd
-}
-
 func (t *tool) removeContainer() *cobra.Command {
 	return &cobra.Command{
 		Use:     "remove PATH",
@@ -152,7 +138,7 @@ func describeContainers(mount control.Path, list []control.Container) string {
 	rows := [][]string{{"CONTAINER", "PATH", "POLICY", "STATE", "SUBQUORUM", "LEADER", "VOTERS"}}
 	for _, c := range list {
 		rows = append(rows, []string{
-			fmt.Sprint(c.ID), inMount(mount, c.Path), describePolicy(c.Policy), describeState(c),
+			fmt.Sprint(c.ID), inMount(mount, c.Path), describePolicy(c.Policy) + describeContent(c), describeState(c),
 			fmt.Sprint(c.Subquorum), cmp.Or(cli.Name(c.Leader), "-"), names(c.Voters),
 		})
 	}

@@ -17,9 +17,9 @@ func (c *Client) MoveContainer(ctx context.Context, path string, to Destination)
 	return c.postAt(ctx, "move-container", path, request{Destination: to})
 }
 
-// SetAutoFailover changes that part of a container's policy.
-func (c *Client) SetAutoFailover(ctx context.Context, path string, on bool) error {
-	return c.postAt(ctx, "set-auto-failover", path, request{Policy: Policy{AutoFailover: on}})
+// AmendPolicy changes parts of a container's policy. Its content follows in the background.
+func (c *Client) AmendPolicy(ctx context.Context, path string, a Amendment) error {
+	return c.postAt(ctx, "amend-policy", path, request{Amendment: a})
 }
 
 // FailOver starts a container anew without its voters, at a site unless that is empty.

@@ -14,6 +14,8 @@ type Container struct {
 	Subquorum uint64   `json:"subquorum"`
 	State     State    `json:"state"`
 	Policy    Policy   `json:"policy"`
+	// Sites keep its content, in the order of the fragments. It is empty if the voters do.
+	Sites []string `json:"sites,omitempty"`
 	// Failover is the last one, if there has been any.
 	Failover *Failover `json:"failover,omitempty"`
 }
@@ -49,6 +51,25 @@ type Policy struct {
 	Follow       bool   `json:"follow"`
 	Voters       int    `json:"voters"`
 	AutoFailover bool   `json:"auto_failover"`
+	Durability
+	// Retention says which old versions are kept. It is empty for the default.
+	Retention string `json:"retention,omitempty"`
+}
+
+// Durability is how content is kept: as Copies or by an Erasure code such as "2+1",
+// each part at a site of its own. With neither, the voters keep it.
+type Durability struct {
+	Copies  int    `json:"copies,omitempty"`
+	Erasure string `json:"erasure,omitempty"`
+	// At names the sites, with commas between. If it is empty, the cluster chooses.
+	At string `json:"at,omitempty"`
+}
+
+// Amendment changes the parts of a policy that it has.
+type Amendment struct {
+	AutoFailover *bool       `json:"auto_failover,omitempty"`
+	Durability   *Durability `json:"durability,omitempty"`
+	Retention    *string     `json:"retention,omitempty"`
 }
 
 // Destination is the part of a policy that a move changes. Zero Voters keeps

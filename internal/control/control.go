@@ -39,7 +39,7 @@ type Node interface {
 	Containers() ([]Container, error)
 	CreateContainer(ctx context.Context, path string, p Policy, owner Owner) error
 	MoveContainer(ctx context.Context, path string, to Destination) error
-	SetAutoFailover(ctx context.Context, path string, on bool) error
+	AmendPolicy(ctx context.Context, path string, a Amendment) error
 	FailOver(ctx context.Context, path, site string, progress func(Progress)) (Outcome, error)
 	DeclareLost(ctx context.Context, path string) error
 	RemoveContainer(ctx context.Context, path string) error

@@ -147,8 +147,8 @@ func (s *Server) clusterRoutes(mux *http.ServeMux) {
 	route(s, mux, "move-container", func(ctx context.Context, c call) (none, error) {
 		return none{}, c.node.MoveContainer(ctx, string(c.Path), c.Destination)
 	})
-	route(s, mux, "set-auto-failover", func(ctx context.Context, c call) (none, error) {
-		return none{}, c.node.SetAutoFailover(ctx, string(c.Path), c.Policy.AutoFailover)
+	route(s, mux, "amend-policy", func(ctx context.Context, c call) (none, error) {
+		return none{}, c.node.AmendPolicy(ctx, string(c.Path), c.Amendment)
 	})
 	route(s, mux, "fail-over", func(ctx context.Context, c call) (Outcome, error) {
 		return c.node.FailOver(ctx, string(c.Path), c.Destination.Site, c.progress)

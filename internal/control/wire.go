@@ -27,6 +27,7 @@ type request struct {
 
 	Policy      Policy      `json:"policy,omitzero"`
 	Destination Destination `json:"destination,omitzero"`
+	Amendment   Amendment   `json:"amendment,omitzero"`
 	Name        string      `json:"name,omitempty"`
 	Addr        string      `json:"addr,omitempty"`
 	AcceptLoss  bool        `json:"accept_loss,omitempty"`

@@ -30,7 +30,10 @@ func (n *Node) CreateContainer(ctx context.Context, name string, p control.Polic
 	if n.credentials.Edge() {
 		return errEdge
 	}
-	policy, err := placed(hc.Policy{AutoFailover: p.AutoFailover}, control.Destination{Site: p.Site, Follow: p.Follow, Voters: p.Voters})
+	policy, err := amended(hc.Policy{}, control.Amendment{AutoFailover: &p.AutoFailover, Durability: &p.Durability, Retention: &p.Retention})
+	if err == nil {
+		policy, err = placed(policy, control.Destination{Site: p.Site, Follow: p.Follow, Voters: p.Voters})
+	}
 	if err != nil {
 		return err
 	}
@@ -190,14 +193,20 @@ func (n *Node) MoveContainer(ctx context.Context, name string, to control.Destin
 	return n.volume.CatchUp(ctx, c.ID) // the new voters have a leader
 }
 
-// SetAutoFailover changes that part of a container's policy.
-func (n *Node) SetAutoFailover(ctx context.Context, name string, on bool) error {
+// AmendPolicy changes parts of a container's policy. Its content follows in the background.
+func (n *Node) AmendPolicy(ctx context.Context, name string, a control.Amendment) error {
 	c, err := n.containerAt(ctx, name)
 	if err != nil {
 		return err
 	}
-	c.Policy.AutoFailover = on
-	return n.setPolicy(ctx, c.ID, c.Policy)
+	policy, err := amended(c.Policy, a)
+	if err != nil {
+		return err
+	}
+	if err := n.setPolicy(ctx, c.ID, policy); err != nil {
+		return err
+	}
+	return n.enact(ctx) // the next write here, and the next status, go by it
 }
 
 func (n *Node) setPolicy(ctx context.Context, id ident.Container, p hc.Policy) error {

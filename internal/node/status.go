@@ -78,7 +78,9 @@ func (n *Node) describeContainers(epoch hc.Epoch) (list []control.Container) {
 			Leader: nameOf(epoch, group.Leader), Voters: namesOf(epoch, group.Voters), State: n.state(epoch, c, group),
 			Policy: control.Policy{
 				Site: c.Policy.Site, Follow: c.Policy.Follow, Voters: wantedVoters(c.Policy), AutoFailover: c.Policy.AutoFailover,
+				Durability: describeDurability(c.Policy.Durability), Retention: c.Policy.Retention,
 			},
+			Sites:    c.Keepers,
 			Failover: describeFailover(epoch, c.Failover),
 		})
 	}
