@@ -77,6 +77,11 @@ func run(ctx context.Context, o options, progress io.Writer) (r report, err erro
 			return r, err
 		}
 	}
+	if b.wants("erasure") {
+		if r.Erasure, err = b.erasure(ctx); err != nil {
+			return r, err
+		}
+	}
 	if b.wants("hierarchy") {
 		err = b.hierarchy(ctx, &r)
 	}

@@ -5,6 +5,7 @@
 //	go run ./bench --groups scale --rounds 1
 //	go run ./bench --groups hierarchy
 //	go run ./bench --groups api
+//	go run ./bench --groups erasure
 //
 // It builds the commands, runs a cluster of its own through them, checks every
 // result, and removes all that it made.
@@ -32,7 +33,7 @@ const (
 	maxSites = 16
 )
 
-var allGroups = []string{"tree", "git", "big", "sqlite", "scale", "hierarchy", "api"}
+var allGroups = []string{"tree", "git", "big", "sqlite", "scale", "hierarchy", "api", "erasure"}
 
 type options struct {
 	others []directory
@@ -145,7 +146,7 @@ func (o *options) check() error {
 	case len(o.groups) == 0:
 		return fmt.Errorf("--groups is empty: choose from %s", strings.Join(allGroups, ", "))
 	case len(o.others) > 0 && len(everydaySteps(o.groups)) == 0:
-		return errors.New("the scale, hierarchy and api groups take no other directories: add another group, or leave out NAME=DIR")
+		return errors.New("the scale, hierarchy, api and erasure groups take no other directories: add another group, or leave out NAME=DIR")
 	case min(o.rounds, o.reads, o.commits, o.scaleFiles, o.puts) < 1:
 		return errors.New("--rounds, --reads, --commits, --scale-files and --puts must be at least 1")
 	case o.clients < 1 || o.clients > maxClients:
@@ -158,8 +159,8 @@ func (o *options) check() error {
 		return errors.New("--rtt may not be negative")
 	case o.rtt > 0 && os.Geteuid() != 0:
 		return errors.New("--rtt needs root, to make network namespaces: run as root, or leave it out")
-	case o.wants("hierarchy") && os.Geteuid() != 0:
-		return errors.New("the hierarchy group needs root, to make network namespaces: run as root, or leave it out")
+	case (o.wants("hierarchy") || o.wants("erasure")) && os.Geteuid() != 0:
+		return errors.New("the hierarchy and erasure groups need root, to make network namespaces: run as root, or leave them out")
 	}
 	return nil
 }

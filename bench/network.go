@@ -28,7 +28,7 @@ const (
 // which holds each packet for half a round trip and sets no limit on bandwidth.
 type network struct {
 	sites            []*site
-	lines            map[netip.Addr]chan frame // by destination
+	lines            []chan frame
 	severed          atomic.Pointer[site]
 	readers, writers sync.WaitGroup
 }
@@ -38,13 +38,27 @@ type frame struct {
 	due  time.Time
 }
 
+// way leads from one site to another.
+type way struct {
+	delay time.Duration
+	line  chan frame
+}
+
 // newNetwork makes sites that are rtt apart. If that is 0 they share loopback.
 func newNetwork(sites int, rtt time.Duration) (*network, error) {
-	n := &network{lines: map[netip.Addr]chan frame{}}
+	if rtt == 0 {
+		return newWorld(sites, nil)
+	}
+	return newWorld(sites, func(int, int) time.Duration { return rtt })
+}
+
+// newWorld makes sites with a round trip for each pair, or on loopback without any.
+func newWorld(sites int, rtt func(from, to int) time.Duration) (*network, error) {
+	n := new(network)
 	for range sites {
 		n.sites = append(n.sites, newSite())
 	}
-	if rtt == 0 {
+	if rtt == nil {
 		return n, nil
 	}
 	for i, s := range n.sites {
@@ -52,17 +66,31 @@ func newNetwork(sites int, rtt time.Duration) (*network, error) {
 			n.close()
 			return nil, fmt.Errorf("--rtt needs root, with CAP_SYS_ADMIN, CAP_NET_ADMIN and TUN devices: %w", err)
 		}
-		n.lines[s.addr] = make(chan frame, maxFramesInFlight)
 	}
-	for _, s := range n.sites {
-		n.readers.Go(func() { n.route(s, rtt/2) })
-		n.writers.Go(func() { deliver(n.lines[s.addr], s.device) })
+	ways := make([]map[netip.Addr]way, sites) // by source and destination
+	for from := range ways {
+		ways[from] = map[netip.Addr]way{}
+	}
+	for to, s := range n.sites {
+		lines := map[time.Duration]chan frame{}
+		for from := range n.sites {
+			delay := rtt(from, to) / 2
+			if lines[delay] == nil {
+				line := make(chan frame, maxFramesInFlight)
+				lines[delay], n.lines = line, append(n.lines, line)
+				n.writers.Go(func() { deliver(line, s.device) })
+			}
+			ways[from][s.addr] = way{delay, lines[delay]}
+		}
+	}
+	for from, s := range n.sites {
+		n.readers.Go(func() { n.route(s, ways[from]) })
 	}
 	return n, nil
 }
 
 // route puts what a site sends on the line to its destination, until the device is closed.
-func (n *network) route(from *site, delay time.Duration) {
+func (n *network) route(from *site, ways map[netip.Addr]way) {
 	buffer := make([]byte, maxFrameBytes)
 	for {
 		size, err := from.device.Read(buffer)
@@ -78,7 +106,7 @@ func (n *network) route(from *site, delay time.Duration) {
 			continue
 		}
 		select {
-		case n.lines[to] <- frame{bytes.Clone(buffer[:size]), time.Now().Add(delay)}:
+		case ways[to].line <- frame{bytes.Clone(buffer[:size]), time.Now().Add(ways[to].delay)}:
 		default: // no such site, or a full line
 		}
 	}
@@ -89,7 +117,7 @@ func (n *network) cut(s *site) { n.severed.Store(s) }
 
 func (n *network) heal() { n.severed.Store(nil) }
 
-// deliver needs no sorting: every frame waits equally long.
+// deliver needs no sorting: every frame on a line waits equally long.
 func deliver(line <-chan frame, device *os.File) {
 	for f := range line {
 		time.Sleep(time.Until(f.due))

@@ -32,6 +32,7 @@ type report struct {
 
 	Figures []figure   `json:"figures,omitempty"`
 	Puts    *putReport `json:"puts,omitempty"`
+	Erasure *grid      `json:"erasure,omitempty"`
 }
 
 // table sets columns with the same steps beside the first.
@@ -121,6 +122,9 @@ func (r *report) writeMarkdown(w io.Writer) error {
 	}
 	if r.Puts != nil {
 		paragraphs = append(paragraphs, r.Puts.markdown(r))
+	}
+	if r.Erasure != nil {
+		paragraphs = append(paragraphs, erasureCaption, r.Erasure.markdown())
 	}
 	for _, f := range r.Figures {
 		paragraphs = append(paragraphs, f.markdown())
