@@ -38,6 +38,9 @@ type Container struct {
 	// own waiting. So one may commit as abandoned, with its other blobs only here.
 	metLoss atomic.Bool
 
+	// coded says that its layout is, for those who ask too often to call members.
+	coded atomic.Bool
+
 	tally      tally
 	reconciler reconciler
 
@@ -74,6 +77,7 @@ func (s *Service) Attach(id ident.Container) (*Container, error) {
 	if err := errors.Join(c.held.load(), c.pinned.load()); err != nil {
 		return nil, err
 	}
+	c.coded.Store(c.members().Layout.coded())
 	c.life, c.end = context.WithCancel(s.life)
 	s.containers[id] = c
 	if s.running {
@@ -137,7 +141,8 @@ func (s *Service) every(is func(*Container) bool) bool {
 func (s *Service) MembersChanged() {
 	s.regrouped.raise()
 	for _, c := range s.attached() {
-		if c.isHolder() || c.held.reassigned() {
+		members := c.members()
+		if c.coded.Store(members.Layout.coded()); members.holds(s.config.Self) || c.held.reassigned() {
 			c.held.woken.raise()
 		}
 	}

@@ -20,7 +20,7 @@ const maxScouts = 32
 func (c *Container) keepHeld(ctx context.Context, events []meta.Event, news bool) error {
 	s := c.s
 	g := c.gatherOwed(ctx, s.background)
-	if c.members().Layout.IsZero() {
+	if c.members().keepsAll(s.config.Self) {
 		g.mark = c.tally.hold
 	}
 	if news {

@@ -116,7 +116,10 @@ func (m Members) voting(nodes map[ident.Node]bool) []ident.Node {
 }
 
 // keepsAll reports whether a node owes every blob, whole.
-func (m Members) keepsAll(node ident.Node) bool { return m.Layout.IsZero() && m.holds(node) }
+func (m Members) keepsAll(node ident.Node) bool {
+	l := m.Layout
+	return m.holds(node) && (l.IsZero() || !l.coded() && len(l.Sites[l.siteOf(node)]) == 1)
+}
 
 // duty sums up what a node owes: while it stays the same, so does Owed for that node.
 // It is zero if that is nothing.

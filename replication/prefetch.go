@@ -13,6 +13,8 @@ const (
 	maxAheadBytes = 64 << 20
 	// maxAheadSeconds bounds, under a limit, what a read has to share the link with.
 	maxAheadSeconds = 4
+	// maxOpenBytes is the largest file that is fetched whole as it is opened.
+	maxOpenBytes = 8 << 20
 	// coldFor is how long after a blob was missing the next ones may be too.
 	coldFor = 10 * time.Second
 
@@ -45,6 +47,16 @@ func (c *Container) AheadBytes() int64 {
 		return 0
 	}
 	return min(maxAheadBytes, s.config.CacheBytes/4, maxAheadSeconds*s.download.bytesPerSecond())
+}
+
+// OpenBytes returns the size up to which a file is worth fetching as soon as it is opened
+// for reading. That is zero unless the container is coded: then no node has the file, and
+// to wait and see how it is read would cost each reader several trips to other sites.
+func (c *Container) OpenBytes() int64 {
+	if !c.coded.Load() {
+		return 0
+	}
+	return min(maxOpenBytes, c.s.config.CacheBytes/4, maxAheadSeconds*c.s.download.bytesPerSecond())
 }
 
 // Prefetch starts to fetch the blobs of extents into the cache, in order. It drops

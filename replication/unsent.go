@@ -56,7 +56,7 @@ func (s *Service) loadUnsent() error {
 // writerReason returns why a blob written on this node must stay. If that may be
 // its only copy, the container is first recorded durably as a writer.
 func (c *Container) writerReason(members Members, onlyCopy bool) (blobstore.Reason, error) {
-	if members.keepsAll(c.s.config.Self) {
+	if members.Layout.IsZero() && members.holds(c.s.config.Self) {
 		return blobstore.Held, nil
 	}
 	u := &c.s.unsent

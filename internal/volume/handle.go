@@ -38,6 +38,9 @@ type Handle struct {
 
 // Open opens a regular file. The handle sees every close that returned before.
 func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle, error) {
+	if access == (Access{}) {
+		v.find(ino.Container()).expect(ino)
+	}
 	batches := v.files.batches.Load()
 	c, n, err := v.stat(ctx, ino)
 	if errors.Is(err, meta.ErrNotFound) && v.files.tentative {

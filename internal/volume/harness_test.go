@@ -456,6 +456,8 @@ func (b blobs) Prefetch(extents []chunk.Extent) {
 }
 func (b blobs) AheadBytes() int64 { return 4 << 20 }
 
+func (b blobs) OpenBytes() int64 { return 0 }
+
 func (b blobs) Sync() error {
 	if during := b.duringSync.Swap(nil); during != nil {
 		(*during)()

@@ -88,6 +88,9 @@ func (p *paths) Stat(ctx context.Context, path string, demands []bypath.Demand) 
 
 // Open implements bypath.Tree. It reads any version that the file now at the path has had.
 func (p *paths) Open(ctx context.Context, path, version string, demands []bypath.Demand) (info bypath.Info, _ bypath.Content, _ bypath.Served, _ error) {
+	if version == "" {
+		p.v.expectAt(path)
+	}
 	var opened stored
 	served, err := p.read(ctx, path, demands, func(tree meta.Tree, at stop) error {
 		n, err := at.inode(tree)

@@ -59,6 +59,7 @@ type Blobs interface {
 	ReadAt(ctx context.Context, blob chunk.Hash, p []byte, off int64) error
 	Prefetch(extents []chunk.Extent)
 	AheadBytes() int64
+	OpenBytes() int64
 	Sent(ctx context.Context, needs []replication.Need)
 	Reclaim(ctx context.Context, r, old chunk.Recipe) (complete bool, err error)
 	Discard(blobs []chunk.Hash)
