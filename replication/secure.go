@@ -37,6 +37,7 @@ func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (
 		progress = func() {}
 	}
 	c.s.lastWrite.note()
+	defer c.s.collections.beginSecuring()()
 	if _, err := c.collection(); err != nil { // which the holders are then told
 		return Receipt{}, err
 	}

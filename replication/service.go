@@ -22,7 +22,6 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
@@ -61,6 +60,8 @@ type Config struct {
 	Forest *meta.Forest
 	// Disk is a directory of the service's own, on the same device as Store.
 	Disk disk.FS
+	// Reserve, if not nil, is the same directory for what has to be written on a full disk.
+	Reserve disk.FS
 	// These are called often, and return the zero value until they know. See
 	// also MembersChanged.
 	Nodes   func() Nodes
@@ -117,7 +118,7 @@ type Service struct {
 	containers map[ident.Container]*Container
 
 	upload, download limit
-	collection       atomic.Uint64
+	collections      collections
 
 	writers    writers
 	flights    flights
@@ -161,7 +162,7 @@ func New(config Config) (*Service, error) {
 	if err := config.Disk.MkdirAll("."); err != nil {
 		return nil, err
 	}
-	if err := errors.Join(s.loadUnsent(), s.loadPins()); err != nil {
+	if err := errors.Join(s.loadUnsent(), s.loadPins(), s.loadCollection()); err != nil {
 		return nil, err
 	}
 	blobpb.RegisterBlobsServer(config.Mesh, server{s: s})

@@ -52,7 +52,7 @@ func (n *Node) connect() (err error) {
 		view = func(id ident.Container, read func(meta.Tree) error) error { return n.volume.ReadView(id, read) }
 	}
 	n.blobs, err = replication.New(replication.Config{
-		Self: n.id, Store: n.store, Mesh: n.mesh, Forest: n.forest, Disk: disk.Sub(c.Disk, replicationDir),
+		Self: n.id, Store: n.store, Mesh: n.mesh, Forest: n.forest, Disk: disk.Sub(c.Disk, replicationDir), Reserve: disk.Sub(n.reserve, replicationDir),
 		Nodes: n.nodes, Members: n.members, CacheBytes: c.CacheBytes, Timeout: c.Timeout, Log: c.Log,
 		UploadBytesPerSecond: c.UploadBytesPerSecond, DownloadBytesPerSecond: c.DownloadBytesPerSecond,
 		Eventual: c.eventual(), View: view, Follows: n.follows,

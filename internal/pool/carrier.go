@@ -39,9 +39,10 @@ type carrier struct {
 	abandoned map[meta.OpID]bool
 
 	// As of the last look.
-	now   time.Time
-	state *kv.Shared
-	forte meta.Forte
+	now        time.Time
+	state      *kv.Shared
+	forte      meta.Forte
+	collection uint64
 }
 
 func (p *Pool) carry(ctx context.Context, log Log) error {
@@ -95,6 +96,11 @@ func (c *carrier) step(ctx context.Context) error {
 		return nil
 	}
 	defer c.state.Release()
+	info, err := meta.Tree{Reader: c.state}.Info()
+	if err != nil && !errors.Is(err, meta.ErrNotFound) {
+		return err
+	}
+	c.collection = info.Collection
 	lanes := slices.SortedFunc(maps.Values(c.lanes), func(a, b *lane) int { return int(a.origin) - int(b.origin) })
 	if err := c.load(lanes); err != nil {
 		return err
@@ -167,6 +173,8 @@ func (c *carrier) review(ctx context.Context, l *lane) error {
 		c.retract(l)
 	case err != nil && !errors.Is(err, meta.ErrNotDue): // propose sees to that
 		return err
+	case l.inFlight() && l.queue[0].proposedIn < c.collection:
+		c.retract(l)
 	case l.overdue(c.now):
 		l.delay = min(2*l.delay, maxResendDelay)
 		c.retract(l)

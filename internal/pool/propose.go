@@ -27,9 +27,9 @@ func (c *carrier) propose(ctx context.Context, lanes []*lane) error {
 		switch secured := isClosed(s.attempt.done); {
 		case err != nil:
 			return err
-		case due && s.expired(c.now):
+		case due && s.expired(c.now, c.collection):
 			for _, s := range l.queue[l.next():] {
-				if s.attempt != nil && s.expired(c.now) {
+				if s.attempt != nil && s.expired(c.now, c.collection) {
 					c.secure(ctx, s)
 				}
 			}
@@ -103,8 +103,10 @@ func (c *carrier) send(ctx context.Context, l *lane, s *shipment, skips bool) er
 	}
 	cmd := s.command(l.run.applied)
 	cmd.Seen, cmd.Skips, cmd.More = l.run.applied, skips, s.through() < l.run.last
+	// Its receipts may be good for longer, but not those of the uncommitted ops that it builds on.
+	cmd.Collection = c.collection
 	c.log.Propose(cmd.Encode())
-	s.proposedAt, l.sent = c.now, max(l.sent, s.through())
+	s.proposedAt, s.proposedIn, l.sent = c.now, c.collection, max(l.sent, s.through())
 	return nil
 }
 

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -25,6 +24,7 @@ type shipment struct {
 	bytes      int
 	attempt    *attempt  // nil until it is first secured
 	proposedAt time.Time // zero unless it is on its way to the log
+	proposedIn uint64    // the collection, after which the log turns it back
 }
 
 // attempt is a call of Secure.
@@ -33,7 +33,7 @@ type attempt struct {
 	done   chan struct{}
 
 	// These are set once it is done.
-	holders []ident.Node
+	receipt replication.Receipt
 	err     error
 	at      time.Time
 }
@@ -48,10 +48,10 @@ func (s *shipment) takes(e *Entry) bool {
 	return s.attempt == nil && e.Op.Seq == s.through()+1 && len(s.entries) < maxShipmentOps && s.bytes+e.size <= maxShipmentBytes
 }
 
-// expired reports whether the blobs were secured too long ago.
-func (s *shipment) expired(now time.Time) bool {
+// expired reports whether the blobs were secured too long ago, or before a collection.
+func (s *shipment) expired(now time.Time, collection uint64) bool {
 	a := s.attempt
-	return isClosed(a.done) && len(a.holders) > 0 && now.Sub(a.at) > receiptLife
+	return isClosed(a.done) && len(a.receipt.Holders) > 0 && (now.Sub(a.at) > receiptLife || a.receipt.Collection < collection)
 }
 
 // expire has blobs that are secured by now secured again.
@@ -92,8 +92,8 @@ func (c *carrier) secure(ctx context.Context, s *shipment) {
 	ctx, a.cancel = context.WithCancel(ctx)
 	c.securing.Go(func() {
 		defer a.cancel()
-		receipt, err := c.p.cfg.Blobs.Secure(ctx, needs, c.p.cfg.Progress)
-		a.holders, a.err, a.at = receipt.Holders, err, time.Now()
+		a.receipt, a.err = c.p.cfg.Blobs.Secure(ctx, needs, c.p.cfg.Progress)
+		a.at = time.Now()
 		close(a.done)
 		c.p.loadable.ring()
 	})
@@ -101,7 +101,7 @@ func (c *carrier) secure(ctx context.Context, s *shipment) {
 
 // command returns a shipment that is secured, less the ops up to one.
 func (s *shipment) command(after uint64) meta.Command {
-	cmd := meta.Command{Origin: s.first().Origin, Holders: s.attempt.holders}
+	cmd := meta.Command{Origin: s.first().Origin, Holders: s.attempt.receipt.Holders}
 	for _, e := range s.entries[slices.IndexFunc(s.entries, func(e Entry) bool { return e.Op.Seq > after }):] {
 		cmd.Ops = append(cmd.Ops, e.Op)
 	}

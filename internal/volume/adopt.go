@@ -38,8 +38,7 @@ func (c *Container) adopt(ctx context.Context, page [][]byte) error {
 		return err
 	}
 	if err := c.secureOrphans(ctx, cmds); err != nil {
-		// What is out of reach stays with its recorded holders, which may come back.
-		c.cfg.Log.Warn("changes from before a failover return without new copies of their content", "container", c.id, "err", err)
+		return err
 	}
 	for {
 		if err := c.proposeOrphans(ctx, cmds); err != nil {
@@ -92,6 +91,9 @@ func awaits(origin meta.Origin, cmd meta.Command) bool {
 func (c *Container) proposeOrphans(ctx context.Context, cmds []meta.Command) error {
 	for rest, resendAt := cmds, time.Now(); len(rest) > 0 && ctx.Err() == nil; {
 		if !time.Now().Before(resendAt) {
+			if err := c.resecureOrphans(ctx, rest); err != nil {
+				return err
+			}
 			for _, cmd := range rest {
 				c.log.Propose(cmd.Encode())
 			}

@@ -15,8 +15,30 @@ import (
 // secureOrphans puts their content on the container's present holders, all at once:
 // there may be thousands, and their origin's next op waits for them. Only an op whose
 // content no node has is abandoned.
+//
+// They are good for the present collection whatever comes of it. They have committed once,
+// and what is out of reach stays with its recorded holders, which may come back.
 func (c *Container) secureOrphans(ctx context.Context, cmds []meta.Command) error {
-	return sift(cmds, func(part []meta.Command) error { return c.secureCommands(ctx, part) })
+	collection, err := committed(c, collectionOf)
+	if err != nil {
+		return err
+	}
+	if err := sift(cmds, func(part []meta.Command) error { return c.secureCommands(ctx, part) }); err != nil {
+		c.cfg.Log.Warn("changes from before a failover return without new copies of their content", "container", c.id, "err", err)
+	}
+	for i := range cmds {
+		cmds[i].Collection = collection
+	}
+	return nil
+}
+
+// resecureOrphans is secureOrphans if a collection has begun since, which turns them back.
+func (c *Container) resecureOrphans(ctx context.Context, cmds []meta.Command) error {
+	collection, err := committed(c, collectionOf)
+	if err != nil || !slices.ContainsFunc(cmds, func(cmd meta.Command) bool { return cmd.Collection < collection }) {
+		return err
+	}
+	return c.secureOrphans(ctx, cmds)
 }
 
 func (c *Container) secureCommands(ctx context.Context, cmds []meta.Command) error {

@@ -17,6 +17,8 @@ type news struct {
 	prepares bool // a transfer has come into doubt
 	// unforeseen says that records have changed under this node's leases.
 	unforeseen bool
+	// turnedBack says that ops of this node have to be secured again.
+	turnedBack bool
 	// restored says that anything may have changed, and may even have gone back.
 	restored bool
 	writes   []write
@@ -38,7 +40,7 @@ func (c *Container) Apply(tx kv.Store, index uint64, command []byte) error {
 	effects, err := meta.Apply(recorder{tx, &c.view.news.writes, &c.view.state}, index, cmd)
 	foreign, n := cmd.Origin != c.cfg.Self || slices.ContainsFunc(cmd.Ops, meta.Op.IsRequest), &c.view.news
 	n.foreign, n.sessions, n.moves = n.foreign || foreign && len(cmd.Ops) > 0, n.sessions || effects.Sessions, n.moves || effects.Moves
-	n.unforeseen = n.unforeseen || effects.Unforeseen
+	n.unforeseen, n.turnedBack = n.unforeseen || effects.Unforeseen, n.turnedBack || effects.TurnedBack && cmd.Origin == c.cfg.Self
 	for _, op := range cmd.Ops {
 		_, prepares := op.Change.(*meta.Prepare)
 		n.prepares, n.unforeseen = n.prepares || prepares, n.unforeseen || cmd.Origin == c.cfg.Self && op.IsOrphan()
@@ -105,8 +107,10 @@ func (c *Container) spread(n news) {
 			c.v.files.forgetClosed()
 		}
 	}
-	if n.unforeseen {
+	if n.unforeseen || n.turnedBack {
 		c.outbox.unblocked.ring()
+	}
+	if n.unforeseen {
 		c.v.files.suspectAll()
 	} else if n.foreign {
 		c.v.files.suspectWritten(n.writes)

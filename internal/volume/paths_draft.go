@@ -18,6 +18,7 @@ type upload struct {
 	draft  *chunk.Draft
 	stored []chunk.Hash // and not yet answered for by an op
 	bytes  int64        // that it has added
+	hoard  hoard
 	closed bool
 }
 
@@ -43,7 +44,7 @@ func (u *upload) Get(ctx context.Context, blob chunk.Hash) ([]byte, error) {
 }
 
 func (u *upload) Put(ctx context.Context, data []byte) (chunk.Hash, error) {
-	blob, err := u.c.blobs.Put(ctx, data)
+	blob, err := u.hoard.put(ctx, u.c, data)
 	if err == nil {
 		u.stored = append(u.stored, blob)
 	}
@@ -105,6 +106,7 @@ func (u *upload) handOver() { u.stored = nil }
 
 // discard lets the cache evict what no op has.
 func (u *upload) discard() {
+	u.hoard.release(u.c.v)
 	if len(u.stored) > 0 {
 		u.c.blobs.Discard(u.stored)
 		u.stored = nil

@@ -7,7 +7,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -186,12 +185,13 @@ func (s *shipper) unload() {
 
 // prepare makes a batch's blobs durable on a majority, and adds its commands to a shipment.
 func (s *shipper) prepare(ctx context.Context, to *shipment, batch []*ticket, settled uint64) error {
-	return sift(batch, func(part []*ticket) (err error) {
+	return sift(batch, func(part []*ticket) error {
 		cmd := s.command(part, settled)
-		if needs := s.needs(part); len(needs) > 0 {
+		needs, collection, err := s.needsOf(part)
+		if err == nil && len(needs) > 0 {
 			var receipt replication.Receipt
 			receipt, err = s.c.blobs.Secure(ctx, needs, s.c.reach.progressed)
-			cmd.Holders = receipt.Holders
+			cmd.Holders, cmd.Collection = receipt.Holders, min(receipt.Collection, collection)
 		}
 		if errors.Is(err, replication.ErrLost) && len(part) == 1 {
 			s.doubted.Store(fileOf(part[0].op.Change), true)
@@ -229,31 +229,4 @@ func (s *shipper) command(batch []*ticket, settled uint64) meta.Command {
 	cmd.Ops = meta.Fold(cmd.Ops)
 	cmd.Skips = s.c.outbox.followsHole(batch[0]) && !s.c.orphans.goFirst(s.c.cfg.Uptime())
 	return cmd
-}
-
-func (s *shipper) needs(batch []*ticket) (needs []replication.Need) {
-	for _, t := range batch {
-		need, ok := t.need()
-		if !ok {
-			continue
-		}
-		if _, doubted := s.doubted.Load(fileOf(t.op.Change)); doubted {
-			need.Old = chunk.Recipe{}
-		}
-		needs = append(needs, need)
-	}
-	return needs
-}
-
-// fileOf returns the file whose content a change with a need builds on.
-func fileOf(change meta.Change) meta.Ino {
-	switch change := change.(type) {
-	case *meta.Write:
-		return change.Ino
-	case *meta.Fork:
-		return change.Of
-	case *meta.Request:
-		return change.Over.Ino
-	}
-	return 0
 }

@@ -22,6 +22,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -116,6 +117,7 @@ type Volume struct {
 	absences   absences
 	clock      meta.Clock
 	files      fileTable
+	hoards     sync.Map // of *hoard
 	listings   listingCache
 	cache      atomic.Pointer[Cache]
 	unreported unreported
