@@ -31,13 +31,14 @@ func (n *node) mkdir(dir meta.Ino, name string) meta.Ino {
 // recipeOf stands for content by its length alone.
 func recipeOf(length int64) (r chunk.Recipe) {
 	data := codec.Encode(func(c *codec.Codec) {
-		var depth, parts, offset = uint8(0), uint8(1), int64(0)
+		var depth, parts, offset, rest = uint8(0), uint8(1), int64(0), int64(0)
 		codec.Uint(c, &depth)
 		codec.Uint(c, &parts)
 		c.Int(&length)
 		c.Int(&length)
 		c.Fixed((&chunk.Hash{1})[:])
 		c.Int(&offset)
+		c.Int(&rest)
 	})
 	if err := codec.Decode(data, r.Code); err != nil {
 		panic(err)
