@@ -79,26 +79,25 @@ func skewed(r *rand.Rand) int {
 	return int(int64(math.Pow(low+r.Float64()*(high-low), 1/(1-theta))+0.44) % keys)
 }
 
-var strategies = []string{"SLA", "primary", "random", "closest"}
+var strategies = []string{"SLA", "primary", "random", "closest", "hindsight"}
 
 // utilities returns each strategy's average utility. Whenever the client makes a
-// Get, the fixed strategies make the same one, so that all meet the same lag.
-func utilities(t *testing.T, e experiment, place int) (averages [4]float64) {
+// Get, the same one is made at every node, so that all strategies meet the same lag.
+// Hindsight takes the best of those, which no choice of a node could beat.
+func utilities(t *testing.T, e experiment, place int) (averages [5]float64) {
 	bubble.Test(t, func(t *testing.T) {
 		c := paperWorld(t, e.apart).client(t, func(node int) time.Duration { return roundTrips[place][node] }, us, england, india)
 		// The first read of a new client sets off its measurements.
 		delivered(t, begin(t, c, e.sla), "/first")
 		time.Sleep(2 * time.Second)
 
-		var mu sync.Mutex
-		var rivals sync.WaitGroup
-		gets := 0
-		score := func(strategy int, s *Client, path string) {
-			got := delivered(t, s, path)
-			mu.Lock()
-			defer mu.Unlock()
-			averages[strategy] += got
+		type get struct {
+			chosen float64
+			at     [3]float64
+			random int
 		}
+		var gets []*get
+		var rivals sync.WaitGroup
 		random := rand.New(rand.NewPCG(1, 1))
 		for range e.sessions {
 			s := begin(t, c, e.sla)
@@ -109,16 +108,21 @@ func utilities(t *testing.T, e experiment, place int) (averages [4]float64) {
 					must(t, err)
 					continue
 				}
-				for i, node := range []int{england, random.IntN(3), closest[place]} {
-					rivals.Go(func() { score(1+i, pinned(s, node), path) })
+				g := &get{random: random.IntN(3)}
+				for node := range g.at {
+					rivals.Go(func() { g.at[node] = delivered(t, pinned(s, node), path) })
 				}
-				score(0, s, path)
-				gets++
+				g.chosen, gets = delivered(t, s, path), append(gets, g)
 			}
 		}
 		rivals.Wait()
+		for _, g := range gets {
+			for i, utility := range [...]float64{g.chosen, g.at[england], g.at[g.random], g.at[closest[place]], slices.Max(g.at[:])} {
+				averages[i] += utility
+			}
+		}
 		for i := range averages {
-			averages[i] /= float64(gets)
+			averages[i] /= float64(len(gets))
 		}
 	})
 	return averages
@@ -151,8 +155,8 @@ func compare(t *testing.T, e experiment, atLeast [4]float64) {
 			line += fmt.Sprintf("  %s %.3f", strategy, got[i])
 		}
 		t.Log(line)
-		if got[0] < atLeast[place] || got[0] < slices.Max(got[:]) {
-			t.Errorf("%s: want %.2f or more under the SLA, and no less than by any fixed strategy", name, atLeast[place])
+		if got[0] < atLeast[place] || got[0] < slices.Max(got[:4]) || got[0] < got[4]-0.005 {
+			t.Errorf("%s: want %.2f or more under the SLA, no less than by any fixed strategy, and about as much as with hindsight", name, atLeast[place])
 		}
 	}
 }
