@@ -42,6 +42,10 @@ const (
 	// answer that, or a new connection, within silence is taken for dead.
 	pingAfter = 10 * time.Second
 	silence   = 5 * time.Second
+
+	// Windows of a fixed size spare both ends the ping with which gRPC would follow each reply.
+	streamWindowBytes     = 8 << 20
+	connectionWindowBytes = 16 << 20
 )
 
 // Config says how to reach a cluster.
@@ -54,6 +58,9 @@ type Config struct {
 	// Patience is how long a call goes on trying the nodes while none of them
 	// gets it any further. Use a context for a deadline.
 	Patience time.Duration
+	// Dial, if set, connects to a node in place of TCP, as through a tunnel. The
+	// client adds TLS.
+	Dial func(ctx context.Context, addr string) (net.Conn, error)
 }
 
 // Client is a connection to a cluster. It is safe for concurrent use.
@@ -81,9 +88,7 @@ type node struct {
 
 // New returns a client. It connects when it is first used, so it does not need
 // the cluster to be in reach.
-func New(config Config) (*Client, error) { return connect(config, grpc.EmptyDialOption{}) }
-
-func connect(config Config, dialer grpc.DialOption) (*Client, error) {
+func New(config Config) (*Client, error) {
 	token, err := api.ParseToken(config.Token)
 	if err != nil {
 		return nil, err
@@ -96,6 +101,10 @@ func connect(config Config, dialer grpc.DialOption) (*Client, error) {
 		return nil, errors.New("the token names no node: give the address of one that runs with --api")
 	case config.Patience < 0:
 		return nil, errors.New("the patience is negative: give zero for the default")
+	}
+	var dialer grpc.DialOption = grpc.EmptyDialOption{}
+	if config.Dial != nil {
+		dialer = grpc.WithContextDialer(config.Dial)
 	}
 	var nodes []*node
 	for _, addr := range config.Addrs {
@@ -122,6 +131,8 @@ func dial(addr string, token api.Token, dialer grpc.DialOption) (*node, error) {
 		grpc.WithTransportCredentials(credentials.NewTLS(token.TLS())),
 		grpc.WithPerRPCCredentials(bearer{"authorization": "Bearer " + token.Text()}),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingAfter, Timeout: silence}),
+		grpc.WithStaticStreamWindowSize(streamWindowBytes),
+		grpc.WithStaticConnWindowSize(connectionWindowBytes),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			MinConnectTimeout: silence,
 			Backoff:           backoff.Config{BaseDelay: shortestPause, MaxDelay: longestPause, Multiplier: 2, Jitter: 0.2},

@@ -21,19 +21,24 @@ const (
 
 // retryable reports whether another attempt, or another node, may do better.
 func retryable(err error) bool {
+	return passing(err) || ownFault(err)
+}
+
+// passing reports whether the same node may do better later.
+func passing(err error) bool {
 	switch statusOf(err).Code() {
 	case codes.Unavailable, codes.DeadlineExceeded, codes.Canceled:
 		return true
 	}
 	reason := refusalOf(err).GetReason()
-	return ownFault(err) || reason == api.Reason_REASON_BUSY || reason == api.Reason_REASON_CHUNK_MISSING
+	return reason == api.Reason_REASON_BUSY || reason == api.Reason_REASON_CHUNK_MISSING
 }
 
-// ownFault reports whether another node may do better, though waiting will not
-// help: a node may be broken, or not yet know a new token.
+// ownFault reports whether another node may do better, though waiting will not help: a
+// node may be broken or full, or have a clock by which the token has expired.
 func ownFault(err error) bool {
 	code := statusOf(err).Code()
-	return code == codes.Internal || code == codes.Unauthenticated
+	return code == codes.Internal || code == codes.Unauthenticated || code == codes.ResourceExhausted && !passing(err)
 }
 
 // rounds paces a call that tries every node, and then every node again.
@@ -44,7 +49,8 @@ type rounds struct {
 	further  bool      // the attempt under way has got further
 	pause    time.Duration
 	last     error // of the latest attempt, with its node's address
-	final    error // an ownFault, which makes this round the last
+	final    error // an ownFault that makes this round the last
+	hopeful  bool  // some failure was no ownFault, so a write may even have taken effect
 }
 
 func (c *cluster) rounds() *rounds {
@@ -52,8 +58,13 @@ func (c *cluster) rounds() *rounds {
 }
 
 func (r *rounds) failed(n *node, err error) {
-	if ownFault(err) {
+	r.hopeful = r.hopeful || !ownFault(err)
+	switch {
+	case statusOf(r.final).Code() == codes.Unauthenticated: // as a rule every node will say so
+	case statusOf(err).Code() == codes.Unauthenticated, !r.hopeful:
 		r.final = err
+	default:
+		r.final = nil
 	}
 	r.last = fmt.Errorf("%s: %s", n.addr, explain(err).Error())
 }

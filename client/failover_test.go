@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"io/fs"
 	"slices"
 	"testing"
 	"time"
@@ -35,6 +36,39 @@ func TestBrokenNodesAreTriedOnce(t *testing.T) {
 		s.b.broken.Store(true)
 		began := time.Now()
 		if _, err := s.Put(s.ctx, "/x", nil); err == nil || time.Since(began) > 0 {
+			s.Errorf("got %v after %v", err, time.Since(began))
+		}
+	})
+}
+
+func TestFullNodeIsLeft(t *testing.T) {
+	simulate(t, func(s *site) {
+		s.a.full.Store(true)
+		s.put("/x", "1")
+	})
+}
+
+func TestBrokenNodeDoesNotSpeakForOneThatIsInDoubt(t *testing.T) {
+	simulate(t, func(s *site) {
+		s.a.forgetful.Store(true)
+		s.b.broken.Store(true)
+		if _, err := s.Append(s.ctx, "/log", []byte("one ")); !errors.Is(err, ErrUnavailable) {
+			s.Errorf("a write that took effect gave %v", err)
+		}
+		time.AfterFunc(time.Second, func() { s.a.forgetful.Store(false) })
+		must(s, errOf(s.Append(s.ctx, "/log", []byte("two"))))
+		s.holds("/log", []byte("one two"))
+	})
+}
+
+func TestRevokedTokenIsReportedAtOnceWhileANodeIsDown(t *testing.T) {
+	simulate(t, func(s *site) {
+		token := s.cluster.Token("/", rpc.Read, time.Hour, "a:1", "b:1")
+		s.cluster.Revoke(token)
+		s.b.stop()
+		time.Sleep(time.Second)
+		began := time.Now()
+		if _, err := s.connect(token.Text()).Stat(s.ctx, "/"); !errors.Is(err, fs.ErrPermission) || time.Since(began) > 0 {
 			s.Errorf("got %v after %v", err, time.Since(began))
 		}
 	})

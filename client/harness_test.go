@@ -9,10 +9,10 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/test/bufconn"
 
 	"github.com/fluidfs/fluidfs/internal/bubble"
@@ -48,9 +48,9 @@ func (s *site) token(prefix string, rights rpc.Rights) string {
 }
 
 func (s *site) connect(token string) *Client {
-	c, err := connect(Config{Token: token}, grpc.WithContextDialer(func(ctx context.Context, addr string) (net.Conn, error) {
+	c, err := New(Config{Token: token, Dial: func(ctx context.Context, addr string) (net.Conn, error) {
 		return map[string]*server{"a:1": s.a, "b:1": s.b}[addr].dial(ctx)
-	}))
+	}})
 	must(s, err)
 	s.Cleanup(func() { must(s, c.Close()) })
 	return c
@@ -78,6 +78,7 @@ type server struct {
 
 	forgetful atomic.Bool  // it makes writes, and reports that they timed out
 	broken    atomic.Bool  // its writes fail
+	full      atomic.Bool  // likewise, for lack of room
 	silent    atomic.Bool  // nothing reaches it
 	traffic   atomic.Int64 // bytes in either direction
 	cutAt     atomic.Int64 // the traffic at which a connection breaks, once
@@ -103,6 +104,9 @@ func (n *server) start() {
 func (n *server) Write(ctx context.Context, w bypath.Write) (bypath.Written, error) {
 	if n.broken.Load() {
 		return bypath.Written{}, errors.New("the disk is broken")
+	}
+	if n.full.Load() {
+		return bypath.Written{}, syscall.ENOSPC
 	}
 	written, err := n.Tree.Write(ctx, w)
 	if n.forgetful.Load() {
