@@ -22,6 +22,6 @@ const (
 	MaxPageSize = 1000
 	// MaxConsistencies is how many a read may list.
 	MaxConsistencies = 8
-	// MaxPositions bounds Consistency.AtLeast and WriteOptions.After.
+	// MaxPositions bounds Consistency.AtLeast.
 	MaxPositions = 1024
 )

@@ -349,11 +349,8 @@ type WriteOptions struct {
 	// remembers it. Empty: each one takes effect.
 	RequestId string `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	// Makes an eventual node answer only once the write is committed, as a strong
-	// node always does. A write with a condition always waits.
+	// node always does. A Rename, and a write with a condition, always wait.
 	WaitForCommit bool `protobuf:"varint,2,opt,name=wait_for_commit,json=waitForCommit,proto3" json:"wait_for_commit,omitempty"`
-	// What the write must be ordered after. It matters only where a write may be
-	// accepted without a commit; a node that lacks these refuses with BEHIND.
-	After         []*Position `protobuf:"bytes,3,rep,name=after,proto3" json:"after,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -400,13 +397,6 @@ func (x *WriteOptions) GetWaitForCommit() bool {
 		return x.WaitForCommit
 	}
 	return false
-}
-
-func (x *WriteOptions) GetAfter() []*Position {
-	if x != nil {
-		return x.After
-	}
-	return nil
 }
 
 // WriteResponse answers every write.
@@ -1724,7 +1714,7 @@ func (x *ProbeRequest) GetStrong() bool {
 // ProbeResponse has the node's high timestamps.
 type ProbeResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The containers on the way to the path, and then those below it, up to 256.
+	// The containers on the way to the path, from the top.
 	Replicas      []*Replica `protobuf:"bytes,1,rep,name=replicas,proto3" json:"replicas,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2123,12 +2113,11 @@ const file_api_fluidfs_proto_rawDesc = "" +
 	"\aversion\x18\x04 \x01(\tR\aversion\x12.\n" +
 	"\x13modified_unix_nanos\x18\x05 \x01(\x03R\x11modifiedUnixNanos\x12\x12\n" +
 	"\x04mode\x18\x06 \x01(\rR\x04mode\x12\x16\n" +
-	"\x06target\x18\a \x01(\tR\x06target\"\x81\x01\n" +
+	"\x06target\x18\a \x01(\tR\x06target\"U\n" +
 	"\fWriteOptions\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12&\n" +
-	"\x0fwait_for_commit\x18\x02 \x01(\bR\rwaitForCommit\x12*\n" +
-	"\x05after\x18\x03 \x03(\v2\x14.fluidfs.v1.PositionR\x05after\"\x8c\x01\n" +
+	"\x0fwait_for_commit\x18\x02 \x01(\bR\rwaitForCommit\"\x8c\x01\n" +
 	"\rWriteResponse\x12\x1c\n" +
 	"\tcommitted\x18\x01 \x01(\bR\tcommitted\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x12\n" +
@@ -2334,63 +2323,62 @@ var file_api_fluidfs_proto_goTypes = []any{
 }
 var file_api_fluidfs_proto_depIdxs = []int32{
 	0,  // 0: fluidfs.v1.Info.type:type_name -> fluidfs.v1.Type
-	27, // 1: fluidfs.v1.WriteOptions.after:type_name -> fluidfs.v1.Position
-	28, // 2: fluidfs.v1.WriteResponse.replicas:type_name -> fluidfs.v1.Replica
-	4,  // 3: fluidfs.v1.PutRequest.options:type_name -> fluidfs.v1.WriteOptions
-	6,  // 4: fluidfs.v1.UploadRequest.start:type_name -> fluidfs.v1.PutRequest
-	8,  // 5: fluidfs.v1.UploadRequest.chunk:type_name -> fluidfs.v1.Chunk
-	8,  // 6: fluidfs.v1.MissingRequest.chunks:type_name -> fluidfs.v1.Chunk
-	4,  // 7: fluidfs.v1.AppendRequest.options:type_name -> fluidfs.v1.WriteOptions
-	4,  // 8: fluidfs.v1.MkdirRequest.options:type_name -> fluidfs.v1.WriteOptions
-	4,  // 9: fluidfs.v1.RenameRequest.options:type_name -> fluidfs.v1.WriteOptions
-	4,  // 10: fluidfs.v1.DeleteRequest.options:type_name -> fluidfs.v1.WriteOptions
-	26, // 11: fluidfs.v1.GetRequest.consistency:type_name -> fluidfs.v1.Consistency
-	3,  // 12: fluidfs.v1.GetResponse.info:type_name -> fluidfs.v1.Info
-	29, // 13: fluidfs.v1.GetResponse.served:type_name -> fluidfs.v1.Served
-	26, // 14: fluidfs.v1.StatRequest.consistency:type_name -> fluidfs.v1.Consistency
-	3,  // 15: fluidfs.v1.StatResponse.info:type_name -> fluidfs.v1.Info
-	29, // 16: fluidfs.v1.StatResponse.served:type_name -> fluidfs.v1.Served
-	26, // 17: fluidfs.v1.ListRequest.consistency:type_name -> fluidfs.v1.Consistency
-	3,  // 18: fluidfs.v1.ListResponse.entries:type_name -> fluidfs.v1.Info
-	29, // 19: fluidfs.v1.ListResponse.served:type_name -> fluidfs.v1.Served
-	23, // 20: fluidfs.v1.WatchResponse.events:type_name -> fluidfs.v1.Event
-	1,  // 21: fluidfs.v1.Event.change:type_name -> fluidfs.v1.Change
-	28, // 22: fluidfs.v1.ProbeResponse.replicas:type_name -> fluidfs.v1.Replica
-	27, // 23: fluidfs.v1.Consistency.at_least:type_name -> fluidfs.v1.Position
-	27, // 24: fluidfs.v1.Replica.positions:type_name -> fluidfs.v1.Position
-	28, // 25: fluidfs.v1.Served.replicas:type_name -> fluidfs.v1.Replica
-	2,  // 26: fluidfs.v1.Refusal.reason:type_name -> fluidfs.v1.Reason
-	29, // 27: fluidfs.v1.Refusal.served:type_name -> fluidfs.v1.Served
-	27, // 28: fluidfs.v1.Refusal.lost:type_name -> fluidfs.v1.Position
-	6,  // 29: fluidfs.v1.Files.Put:input_type -> fluidfs.v1.PutRequest
-	7,  // 30: fluidfs.v1.Files.Upload:input_type -> fluidfs.v1.UploadRequest
-	9,  // 31: fluidfs.v1.Files.Missing:input_type -> fluidfs.v1.MissingRequest
-	11, // 32: fluidfs.v1.Files.Append:input_type -> fluidfs.v1.AppendRequest
-	12, // 33: fluidfs.v1.Files.Mkdir:input_type -> fluidfs.v1.MkdirRequest
-	13, // 34: fluidfs.v1.Files.Rename:input_type -> fluidfs.v1.RenameRequest
-	14, // 35: fluidfs.v1.Files.Delete:input_type -> fluidfs.v1.DeleteRequest
-	15, // 36: fluidfs.v1.Files.Get:input_type -> fluidfs.v1.GetRequest
-	17, // 37: fluidfs.v1.Files.Stat:input_type -> fluidfs.v1.StatRequest
-	19, // 38: fluidfs.v1.Files.List:input_type -> fluidfs.v1.ListRequest
-	21, // 39: fluidfs.v1.Files.Watch:input_type -> fluidfs.v1.WatchRequest
-	24, // 40: fluidfs.v1.Files.Probe:input_type -> fluidfs.v1.ProbeRequest
-	5,  // 41: fluidfs.v1.Files.Put:output_type -> fluidfs.v1.WriteResponse
-	5,  // 42: fluidfs.v1.Files.Upload:output_type -> fluidfs.v1.WriteResponse
-	10, // 43: fluidfs.v1.Files.Missing:output_type -> fluidfs.v1.MissingResponse
-	5,  // 44: fluidfs.v1.Files.Append:output_type -> fluidfs.v1.WriteResponse
-	5,  // 45: fluidfs.v1.Files.Mkdir:output_type -> fluidfs.v1.WriteResponse
-	5,  // 46: fluidfs.v1.Files.Rename:output_type -> fluidfs.v1.WriteResponse
-	5,  // 47: fluidfs.v1.Files.Delete:output_type -> fluidfs.v1.WriteResponse
-	16, // 48: fluidfs.v1.Files.Get:output_type -> fluidfs.v1.GetResponse
-	18, // 49: fluidfs.v1.Files.Stat:output_type -> fluidfs.v1.StatResponse
-	20, // 50: fluidfs.v1.Files.List:output_type -> fluidfs.v1.ListResponse
-	22, // 51: fluidfs.v1.Files.Watch:output_type -> fluidfs.v1.WatchResponse
-	25, // 52: fluidfs.v1.Files.Probe:output_type -> fluidfs.v1.ProbeResponse
-	41, // [41:53] is the sub-list for method output_type
-	29, // [29:41] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	28, // 1: fluidfs.v1.WriteResponse.replicas:type_name -> fluidfs.v1.Replica
+	4,  // 2: fluidfs.v1.PutRequest.options:type_name -> fluidfs.v1.WriteOptions
+	6,  // 3: fluidfs.v1.UploadRequest.start:type_name -> fluidfs.v1.PutRequest
+	8,  // 4: fluidfs.v1.UploadRequest.chunk:type_name -> fluidfs.v1.Chunk
+	8,  // 5: fluidfs.v1.MissingRequest.chunks:type_name -> fluidfs.v1.Chunk
+	4,  // 6: fluidfs.v1.AppendRequest.options:type_name -> fluidfs.v1.WriteOptions
+	4,  // 7: fluidfs.v1.MkdirRequest.options:type_name -> fluidfs.v1.WriteOptions
+	4,  // 8: fluidfs.v1.RenameRequest.options:type_name -> fluidfs.v1.WriteOptions
+	4,  // 9: fluidfs.v1.DeleteRequest.options:type_name -> fluidfs.v1.WriteOptions
+	26, // 10: fluidfs.v1.GetRequest.consistency:type_name -> fluidfs.v1.Consistency
+	3,  // 11: fluidfs.v1.GetResponse.info:type_name -> fluidfs.v1.Info
+	29, // 12: fluidfs.v1.GetResponse.served:type_name -> fluidfs.v1.Served
+	26, // 13: fluidfs.v1.StatRequest.consistency:type_name -> fluidfs.v1.Consistency
+	3,  // 14: fluidfs.v1.StatResponse.info:type_name -> fluidfs.v1.Info
+	29, // 15: fluidfs.v1.StatResponse.served:type_name -> fluidfs.v1.Served
+	26, // 16: fluidfs.v1.ListRequest.consistency:type_name -> fluidfs.v1.Consistency
+	3,  // 17: fluidfs.v1.ListResponse.entries:type_name -> fluidfs.v1.Info
+	29, // 18: fluidfs.v1.ListResponse.served:type_name -> fluidfs.v1.Served
+	23, // 19: fluidfs.v1.WatchResponse.events:type_name -> fluidfs.v1.Event
+	1,  // 20: fluidfs.v1.Event.change:type_name -> fluidfs.v1.Change
+	28, // 21: fluidfs.v1.ProbeResponse.replicas:type_name -> fluidfs.v1.Replica
+	27, // 22: fluidfs.v1.Consistency.at_least:type_name -> fluidfs.v1.Position
+	27, // 23: fluidfs.v1.Replica.positions:type_name -> fluidfs.v1.Position
+	28, // 24: fluidfs.v1.Served.replicas:type_name -> fluidfs.v1.Replica
+	2,  // 25: fluidfs.v1.Refusal.reason:type_name -> fluidfs.v1.Reason
+	29, // 26: fluidfs.v1.Refusal.served:type_name -> fluidfs.v1.Served
+	27, // 27: fluidfs.v1.Refusal.lost:type_name -> fluidfs.v1.Position
+	6,  // 28: fluidfs.v1.Files.Put:input_type -> fluidfs.v1.PutRequest
+	7,  // 29: fluidfs.v1.Files.Upload:input_type -> fluidfs.v1.UploadRequest
+	9,  // 30: fluidfs.v1.Files.Missing:input_type -> fluidfs.v1.MissingRequest
+	11, // 31: fluidfs.v1.Files.Append:input_type -> fluidfs.v1.AppendRequest
+	12, // 32: fluidfs.v1.Files.Mkdir:input_type -> fluidfs.v1.MkdirRequest
+	13, // 33: fluidfs.v1.Files.Rename:input_type -> fluidfs.v1.RenameRequest
+	14, // 34: fluidfs.v1.Files.Delete:input_type -> fluidfs.v1.DeleteRequest
+	15, // 35: fluidfs.v1.Files.Get:input_type -> fluidfs.v1.GetRequest
+	17, // 36: fluidfs.v1.Files.Stat:input_type -> fluidfs.v1.StatRequest
+	19, // 37: fluidfs.v1.Files.List:input_type -> fluidfs.v1.ListRequest
+	21, // 38: fluidfs.v1.Files.Watch:input_type -> fluidfs.v1.WatchRequest
+	24, // 39: fluidfs.v1.Files.Probe:input_type -> fluidfs.v1.ProbeRequest
+	5,  // 40: fluidfs.v1.Files.Put:output_type -> fluidfs.v1.WriteResponse
+	5,  // 41: fluidfs.v1.Files.Upload:output_type -> fluidfs.v1.WriteResponse
+	10, // 42: fluidfs.v1.Files.Missing:output_type -> fluidfs.v1.MissingResponse
+	5,  // 43: fluidfs.v1.Files.Append:output_type -> fluidfs.v1.WriteResponse
+	5,  // 44: fluidfs.v1.Files.Mkdir:output_type -> fluidfs.v1.WriteResponse
+	5,  // 45: fluidfs.v1.Files.Rename:output_type -> fluidfs.v1.WriteResponse
+	5,  // 46: fluidfs.v1.Files.Delete:output_type -> fluidfs.v1.WriteResponse
+	16, // 47: fluidfs.v1.Files.Get:output_type -> fluidfs.v1.GetResponse
+	18, // 48: fluidfs.v1.Files.Stat:output_type -> fluidfs.v1.StatResponse
+	20, // 49: fluidfs.v1.Files.List:output_type -> fluidfs.v1.ListResponse
+	22, // 50: fluidfs.v1.Files.Watch:output_type -> fluidfs.v1.WatchResponse
+	25, // 51: fluidfs.v1.Files.Probe:output_type -> fluidfs.v1.ProbeResponse
+	40, // [40:52] is the sub-list for method output_type
+	28, // [28:40] is the sub-list for method input_type
+	28, // [28:28] is the sub-list for extension type_name
+	28, // [28:28] is the sub-list for extension extendee
+	0,  // [0:28] is the sub-list for field type_name
 }
 
 func init() { file_api_fluidfs_proto_init() }

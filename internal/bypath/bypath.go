@@ -42,10 +42,9 @@ type Tree interface {
 	// until there are some or the cursor has moved. Given no cursor, it returns at
 	// once with that of the present.
 	Watch(ctx context.Context, path string, cursor []byte) (events []Event, next []byte, err error)
-	// Probe returns up to limit containers: those on the way to the path, as far as
-	// it exists, and then those below it. Only a strong one waits, to catch up with
-	// the former.
-	Probe(ctx context.Context, path string, strong bool, limit int) ([]Replica, error)
+	// Probe returns the containers on the way to the path, as far as it exists. Only a
+	// strong one waits, to catch up with them.
+	Probe(ctx context.Context, path string, strong bool) ([]Replica, error)
 }
 
 // Info describes a file of any type.

@@ -35,10 +35,8 @@ type Write struct {
 
 	// ID makes a repeat, through any node, change nothing and get the first answer.
 	ID RequestID
-	// Commit forbids an answer before the commit. It is set if there is a condition.
+	// Commit forbids an answer before the commit. So does a condition, or a Rename.
 	Commit bool
-	// After is what a write that is only accepted must be ordered after.
-	After []Position
 }
 
 // Written is the outcome of a Write. If it is not committed, it is on this node's disk.

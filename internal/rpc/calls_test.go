@@ -164,7 +164,7 @@ func TestRefusedReadsSayWhatTheNodeHas(t *testing.T) {
 	})
 }
 
-// scripted answers a Stat with the next error, and a Probe with three containers.
+// scripted answers a Stat with the next error, and a Probe with two containers.
 type scripted struct {
 	bypath.Tree
 	errs chan error
@@ -174,8 +174,8 @@ func (s scripted) Stat(context.Context, string, []bypath.Demand) (bypath.Info, b
 	return bypath.Info{}, bypath.Served{}, <-s.errs
 }
 
-func (scripted) Probe(context.Context, string, bool, int) ([]bypath.Replica, error) {
-	return []bypath.Replica{{Path: "/", Age: bypath.Unbounded}, {Path: "/in", Age: time.Nanosecond}, {Path: "/in/below"}}, nil
+func (scripted) Probe(context.Context, string, bool) ([]bypath.Replica, error) {
+	return []bypath.Replica{{Path: "/", Age: bypath.Unbounded}, {Path: "/in", Age: time.Nanosecond}}, nil
 }
 
 func TestErrorsTellOnlyTheirCause(t *testing.T) {
@@ -195,15 +195,13 @@ func TestErrorsTellOnlyTheirCause(t *testing.T) {
 	})
 }
 
-func TestProbesListContainersOnlyToReaders(t *testing.T) {
+func TestAnAgeIsRoundedUpOrLeftOut(t *testing.T) {
 	simulateWith(t, func() scripted { return scripted{} }, 0, func(w *world) {
-		for rights, want := range map[rpc.Rights]int{rpc.Read: 3, rpc.Append: 2} {
-			u := w.user("/in", rights)
-			response, err := u.Probe(u.ctx, &api.ProbeRequest{})
-			w.must(err)
-			if got := response.GetReplicas(); len(got) != want || got[0].AgeMicros != nil || got[1].GetAgeMicros() != 1 {
-				w.Errorf("%v: got %v", rights.Names(), got)
-			}
+		u := w.user("/in", rpc.Append)
+		response, err := u.Probe(u.ctx, &api.ProbeRequest{})
+		w.must(err)
+		if got := response.GetReplicas(); len(got) != 2 || got[0].AgeMicros != nil || got[1].GetAgeMicros() != 1 {
+			w.Errorf("got %v", got)
 		}
 	})
 }

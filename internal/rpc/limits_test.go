@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	reflection "google.golang.org/grpc/reflection/grpc_reflection_v1"
+	"google.golang.org/grpc/status"
 
 	"github.com/fluidfs/fluidfs/api"
 	"github.com/fluidfs/fluidfs/internal/rpc"
@@ -23,10 +24,10 @@ import (
 
 func TestSizeLimits(t *testing.T) {
 	simulate(t, func(w *world) {
-		u, position := w.owner, &api.Position{Container: 1 << 13, Origin: 1 << 14, Generation: 1 << 32, Index: 1 << 62}
+		u := w.owner
 		largest := func() *api.PutRequest {
 			return &api.PutRequest{Path: strings.Repeat("/x", api.MaxPathBytes/2), Data: make([]byte, api.MaxDataBytes), Options: &api.WriteOptions{
-				RequestId: strings.Repeat("x", api.MaxRequestIDBytes), After: slices.Repeat([]*api.Position{position}, api.MaxPositions),
+				RequestId: strings.Repeat("x", api.MaxRequestIDBytes),
 			}}
 		}
 		w.must(errOf(u.Put(u.ctx, largest())))
@@ -34,7 +35,6 @@ func TestSizeLimits(t *testing.T) {
 			func(r *api.PutRequest) { r.Path += "x" },
 			func(r *api.PutRequest) { r.Data = append(r.Data, 0) },
 			func(r *api.PutRequest) { r.Options.RequestId += "x" },
-			func(r *api.PutRequest) { r.Options.After = append(r.Options.After, position) },
 		} {
 			r := largest()
 			grow(r)
@@ -42,6 +42,11 @@ func TestSizeLimits(t *testing.T) {
 		}
 		w.want(errOf(u.Put(u.ctx, &api.PutRequest{Path: "/f", Data: make([]byte, api.MaxMessageBytes)})), codes.ResourceExhausted)
 		w.want(errOf(u.Stat(u.ctx, &api.StatRequest{Path: "/", Consistency: make([]*api.Consistency, api.MaxConsistencies+1)})), codes.InvalidArgument)
+		for count, code := range map[int]codes.Code{api.MaxPositions: codes.OK, api.MaxPositions + 1: codes.InvalidArgument} {
+			position := &api.Position{Container: 1 << 13, Origin: 1 << 14, Generation: 1 << 32, Index: 1 << 62}
+			demand := &api.Consistency{AtLeast: slices.Repeat([]*api.Position{position}, count)}
+			w.want(errOf(u.Stat(u.ctx, &api.StatRequest{Path: "/", Consistency: slices.Repeat([]*api.Consistency{demand}, api.MaxConsistencies)})), code)
+		}
 		w.want(errOf(u.Missing(u.ctx, &api.MissingRequest{Path: "/f", Chunks: slices.Repeat(chunksOf("x"), api.MaxChunks+1)})), codes.InvalidArgument)
 	})
 }
@@ -74,6 +79,59 @@ func TestUploadsAreLimitedAndCrowdOutNothing(t *testing.T) {
 		w.Revoke(u.token)
 		synctest.Wait()
 		w.must(w.owner.upload(startAt("/f")))
+	})
+}
+
+// A call counts from its start, so these send no request.
+func TestCallsAtOnceAreLimited(t *testing.T) {
+	for method, limit := range map[string]struct{ perToken, perNode int }{
+		api.Files_Stat_FullMethodName:              {256, 1024},
+		api.Files_Watch_FullMethodName:             {perToken: 256}, // to fill a node would take long
+		grpc_health_v1.Health_Check_FullMethodName: {256, 256},
+	} {
+		simulate(t, func(w *world) {
+			open := func(u user) grpc.ClientStream {
+				stream, err := u.conn.NewStream(u.ctx, &grpc.StreamDesc{ClientStreams: true}, method)
+				w.must(err)
+				return stream
+			}
+			refused := func(u user) {
+				synctest.Wait()
+				w.wantReason(open(u).RecvMsg(new(api.StatResponse)), codes.ResourceExhausted, api.Reason_REASON_BUSY)
+			}
+			var last grpc.ClientStream
+			for range max(limit.perNode/limit.perToken, 1) {
+				u := w.user("/", all)
+				for range limit.perToken {
+					last = open(u)
+				}
+				refused(u)
+			}
+			if limit.perNode > 0 {
+				refused(w.owner)
+			}
+			w.must(last.CloseSend())
+			if err := last.RecvMsg(new(api.StatResponse)); status.Code(err) == codes.ResourceExhausted {
+				w.Errorf("%s within the limits: %v", method, err)
+			}
+			w.must(w.owner.upload(startAt("/f")))
+		})
+	}
+}
+
+func TestLookUpsOfUnknownTokensAreLimited(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.must(w.owner.stat("/")) // so that its token is known
+		time.Sleep(time.Second)
+		u := w.owner
+		u.ctx = bearing(w.Context(), api.Token{}.Text())
+		for range 256 {
+			w.want(u.stat("/"), codes.Unauthenticated)
+		}
+		w.wantReason(u.stat("/"), codes.ResourceExhausted, api.Reason_REASON_BUSY)
+		w.must(w.owner.stat("/"))
+		time.Sleep(time.Second / 100)
+		w.want(u.stat("/"), codes.Unauthenticated)
 	})
 }
 

@@ -3,7 +3,6 @@ package rpc
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -14,7 +13,6 @@ import (
 
 const (
 	getMessageBytes = 256 << 10
-	maxProbed       = 256
 
 	// quietInterval spaces the responses of a watch that only move its cursor.
 	quietInterval = 30 * time.Second
@@ -140,12 +138,9 @@ func (h *holder) Probe(ctx context.Context, r *api.ProbeRequest) (*api.ProbeResp
 	if err != nil {
 		return nil, err
 	}
-	replicas, err := h.Tree.Probe(ctx, path, r.GetStrong(), maxProbed)
+	replicas, err := h.Tree.Probe(ctx, path, r.GetStrong())
 	if err != nil {
 		return nil, found{error: err}
-	}
-	if !h.may(Read) { // the paths of those below would be a listing
-		replicas = slices.DeleteFunc(replicas, func(r bypath.Replica) bool { return !bypath.Within(path, r.Path) })
 	}
 	return &api.ProbeResponse{Replicas: encodeReplicas(replicas)}, nil
 }

@@ -83,9 +83,8 @@ func (h *holder) prepare(w bypath.Write, r writeRequest, oneOf Rights) (_ bypath
 	case id != "":
 		w.ID = h.requestID(w, id)
 	}
-	w.Commit = options.GetWaitForCommit() || w.IfVersion != "" || w.IfSize != nil || w.IfAbsent
-	w.After, err = decodePositions(options.GetAfter())
-	return w, err
+	w.Commit = options.GetWaitForCommit()
+	return w, nil
 }
 
 var errTooMuchData = invalid("a message may have %d bytes of data at most: use Upload, with more messages", api.MaxDataBytes)

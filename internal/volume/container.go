@@ -36,6 +36,7 @@ type Container struct {
 	orphans    orphans
 	spent      spent
 	proofs     proofs
+	contenders contenders
 
 	// order is held to issue an op and to change the view, so that the view
 	// takes ops in the order in which they will commit.

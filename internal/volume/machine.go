@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -45,8 +46,9 @@ func (c *Container) Apply(tx kv.Store, index uint64, command []byte) error {
 		_, prepares := op.Change.(*meta.Prepare)
 		n.prepares, n.unforeseen = n.prepares || prepares, n.unforeseen || cmd.Origin == c.cfg.Self && op.IsOrphan()
 	}
-	c.contention.observe(effects, foreign, c.cfg.Uptime())
-	return err
+	now := c.cfg.Uptime()
+	c.contention.observe(effects, foreign, now)
+	return cmp.Or(err, c.contenders.observe(meta.Tree{Reader: tx}, cmd, now))
 }
 
 // Failover runs the first entry of a generation that began without a tombstone.

@@ -16,18 +16,13 @@ import (
 // and a write is a meta.Request (paths_write.go) unless an eventual node accepts it
 // (paths_accept.go).
 type paths struct {
-	v *Volume
-	// appends keeps this node's appends to one file from outdating each other.
-	appends [64]turn
+	v       *Volume
+	appends pathTurns
 }
 
 // Paths returns the volume by path. It needs no mount.
 func (v *Volume) Paths() bypath.Tree {
-	p := &paths{v: v}
-	for i := range p.appends {
-		p.appends[i] = newTurn()
-	}
-	return p
+	return &paths{v: v, appends: pathTurns{byPath: map[string]*pathTurn{}}}
 }
 
 // stop is where a path has led in one container's view.
@@ -144,39 +139,15 @@ func (p *paths) outOfReach(ctx context.Context, path string) bool {
 }
 
 // Probe implements bypath.Tree.
-func (p *paths) Probe(ctx context.Context, path string, strong bool, limit int) ([]bypath.Replica, error) {
+func (p *paths) Probe(ctx context.Context, path string, strong bool) ([]bypath.Replica, error) {
 	r, err := p.follow(ctx, path, quest{Demand: bypath.Demand{Strong: strong, MaxAge: bypath.Unbounded}})
 	if err != nil && !errors.Is(err, bypath.ErrBehind) {
 		return nil, err
 	}
-	if r.Err() == nil && r.Entry.IsDir() {
-		for _, below := range p.containersBelow(path, limit-len(r.replicas)) {
-			if there, err := p.follow(ctx, below, quest{Demand: anyState}); err == nil {
-				r.replicas = append(r.replicas, there.replicas[len(there.replicas)-1])
-			}
-		}
-	}
-	r.replicas = r.replicas[:min(len(r.replicas), limit)]
 	for _, replica := range r.replicas {
-		if c := p.v.find(replica.Positions[0].Container); c != nil && (!strong || replica.Age > 0) {
+		if c := p.v.find(replica.Positions[0].Container); c != nil && !strong {
 			c.refresh()
 		}
 	}
 	return r.replicas, nil
-}
-
-// containersBelow returns the paths of some that this node has.
-func (p *paths) containersBelow(dir string, limit int) (found []string) {
-	forest := p.v.View()
-	for _, id := range forest.Containers() {
-		if len(found) >= limit {
-			break
-		}
-		if path, err := forest.PathOf(meta.Located{Inode: meta.Inode{Ino: meta.TopOf(id)}, In: id}); err == nil && path != dir && bypath.Within(path, dir) {
-			if n, err := forest.Resolve(path); err == nil && n.Ino == meta.TopOf(id) { // it may have been pruned
-				found = append(found, path)
-			}
-		}
-	}
-	return found
 }

@@ -13,7 +13,7 @@ import (
 
 // accept answers from an eventual node's view. It issues the ops that a mount would, so
 // they are merged by the same rules. Only the last of them shows a file, and has the
-// request's id.
+// request's id. It is not for a Rename.
 func (e *errand) accept(ctx context.Context) (receipt meta.Receipt, committed bool, err error) {
 	c, id := e.from.c, meta.RequestID(e.ID)
 	if receipt, found, err := c.receipt(id); found || err != nil {
@@ -54,8 +54,6 @@ func (e *errand) issue(t *ticket, write *meta.Write) (receipt meta.Receipt, err 
 	case err != nil:
 	case e.Verb == bypath.Append && e.over.Edition() != saw:
 		err = meta.ErrOutdated
-	case e.Verb == bypath.Rename:
-		err = e.issueLast(&meta.Rename{FromDir: dir.Ino, FromName: e.from.Name, ToDir: e.to.Dir(), ToName: e.to.Name}, t)
 	case e.Verb == bypath.Delete:
 		err = e.issueLast(&meta.Remove{Dir: dir.Ino, Name: e.from.Name, IsDir: e.over.IsDir()}, t)
 	case e.over.Ino == 0:
@@ -72,19 +70,14 @@ func (e *errand) issue(t *ticket, write *meta.Write) (receipt meta.Receipt, err 
 // findAgain is find within the container. It returns the last directory on the way,
 // or why the errand does not fit.
 func (e *errand) findAgain(tree meta.Tree) (dir meta.Inode, err error) {
-	for _, at := range [...]*stop{&e.from.stop, &e.to.stop} {
-		if at.c == nil {
-			continue
-		}
-		if at.Trail, err = meta.Follow(at.c.id, at.path, tree.LookupSettled); err != nil {
-			return dir, err
-		}
-		// Only the last name of a new path may be missing.
-		if err := at.Err(); err != nil && (at.Entry.Ino != 0 || e.Verb > bypath.Mkdir && (at == &e.from.stop || at.Rest != "")) {
-			return dir, err
-		}
+	at := &e.from.stop
+	if at.Trail, err = meta.Follow(at.c.id, at.path, tree.LookupSettled); err != nil {
+		return dir, err
 	}
-	switch e.over, err = e.from.occupant(tree); {
+	if err := at.Err(); err != nil && (at.Entry.Ino != 0 || e.Verb == bypath.Delete) {
+		return dir, err
+	}
+	switch e.over, err = at.occupant(tree); {
 	case err != nil:
 		return dir, err
 	case e.over.Ino == 0:
@@ -93,7 +86,7 @@ func (e *errand) findAgain(tree meta.Tree) (dir meta.Inode, err error) {
 	case e.Verb < bypath.Mkdir && !e.over.IsRegular():
 		return dir, meta.ErrIsDir
 	}
-	return tree.Inode(e.from.Dir())
+	return tree.Inode(at.Dir())
 }
 
 func (e *errand) make(dir meta.Inode, write *meta.Write, t *ticket) error {

@@ -49,25 +49,9 @@ func TestAReadByPathServesTheFirstDemandThatItCan(t *testing.T) {
 
 		n.comeHome()
 		n.wantAt("/f", "new", fresh)
-		_, err = n.Paths().Probe(ctx, "/f", false, 1)
+		_, err = n.Paths().Probe(ctx, "/f", false)
 		w.check(err)
 		n.wantAt("/f", "new", bypath.Demand{MaxAge: time.Second})
-	})
-}
-
-func TestAnAcceptedWriteWaitsForNoneButIsOrderedAfterItsPositions(t *testing.T) {
-	withEdge(t, func(w *world, _, edge *node) {
-		other := w.add(beEventual)
-		leaveTogether(edge, other)
-		next := add("/f", "2")
-		next.After = after(edge.writes(put("/f", "1")).Replicas)[0].AtLeast
-		w.wantErr(other.try(next), bypath.ErrBehind)
-		edge.pass(other)
-		done := other.writes(next)
-		other.wantAt("/f", "12", after(done.Replicas)...)
-		if positions := done.Replicas[0].Positions; done.Committed || len(positions) != 3 {
-			t.Errorf("got %+v", done)
-		}
 	})
 }
 

@@ -270,9 +270,9 @@ func TestPathsLeadThroughContainers(t *testing.T) {
 			t.Errorf("replicas %+v", r)
 		}
 		b.wantAt("/x/d/f", "f", after(done.Replicas)...)
-		all, err := b.Paths().Probe(ctx, "/", false, 10)
+		all, err := b.Paths().Probe(ctx, "/y/absent", false)
 		page, _, listErr := b.Paths().List(ctx, "/", nil, 10, nil)
-		if len(all) != 3 || len(page.Entries) != 3 || err != nil || listErr != nil {
+		if len(all) != 2 || len(page.Entries) != 3 || err != nil || listErr != nil {
 			t.Errorf("probed %+v, %v; listed %+v, %v", all, err, page, listErr)
 		}
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"hash/crc32"
 	"math/rand/v2"
 	"strings"
 	"time"
@@ -38,15 +37,19 @@ func (p *paths) Write(ctx context.Context, w bypath.Write) (done bypath.Written,
 	if err := e.prepare(); err != nil {
 		return done, err
 	}
-	if w.Verb == bypath.Append {
-		turn := p.appends[crc32.ChecksumIEEE([]byte(w.Path))%uint32(len(p.appends))]
-		if err := turn.wait(ctx); err != nil {
-			return done, err
-		}
-		defer turn.pass()
-	}
 	defer e.dropContent()
-	for deadline := time.Now().Add(p.v.cfg.Timeout); ; {
+	if w.Verb != bypath.Append {
+		return e.run(ctx)
+	}
+	err = p.appends.do(ctx, w.Path, func() error {
+		done, err = e.run(ctx)
+		return err
+	})
+	return done, err
+}
+
+func (e *errand) run(ctx context.Context) (done bypath.Written, err error) {
+	for deadline := time.Now().Add(e.v.cfg.Timeout); ; {
 		if done, err = e.attempt(ctx); !isPassing(err) {
 			done.Replicas = append(e.from.replicas, e.to.replicas...)
 			return done, err
@@ -82,6 +85,9 @@ func (e *errand) prepare() error {
 	}
 	cfg := &e.v.cfg
 	e.Commit = e.Commit || !cfg.Eventual || cfg.SyncClose || e.v.leaving.Load() || e.conditions() != meta.Conditions{}
+	// A rename that was only accepted would go by inode. It could bring back a file that a
+	// mount has since moved out of the caller's reach, with all that was written there.
+	e.Commit = e.Commit || e.Verb == bypath.Rename
 	return nil
 }
 
@@ -99,6 +105,11 @@ func (e *errand) conditions() meta.Conditions {
 func (e *errand) attempt(ctx context.Context) (done bypath.Written, err error) {
 	if err := e.find(ctx); err != nil {
 		return done, err
+	}
+	if e.Verb == bypath.Append && e.Commit {
+		if err := e.giveWay(ctx); err != nil {
+			return done, err
+		}
 	}
 	var receipt meta.Receipt
 	switch done.Committed = e.Commit; {
@@ -120,11 +131,12 @@ func (e *errand) attempt(ctx context.Context) (done bypath.Written, err error) {
 	if receipt.Edition.Ino != 0 {
 		done.Version, done.Size = labelOf(receipt.Edition, receipt.Time).String(), receipt.Size
 	}
-	return done, cmp.Or(err, e.from.update(), e.to.update())
+	return done, cmp.Or(err, e.from.update(done.Committed), e.to.update(done.Committed))
 }
 
-// update brings the last of the replicas up to the present.
-func (r *route) update() error {
+// update brings the last of the replicas up to the present. To see a write that has
+// committed takes none of the ops that the view has beside the log.
+func (r *route) update(committed bool) error {
 	if r.c == nil {
 		return nil
 	}
@@ -133,16 +145,15 @@ func (r *route) update() error {
 	r.c.view.mu.RLock()
 	defer r.c.view.mu.RUnlock()
 	replica, err := r.c.describe(proof, now)
-	last.Positions, last.Age = replica.Positions, replica.Age
+	if last.Positions, last.Age = replica.Positions, replica.Age; committed {
+		last.Positions = last.Positions[:1]
+	}
 	return err
 }
 
 // find follows the errand's paths, as far as the view has them.
 func (e *errand) find(ctx context.Context) (err error) {
 	q := quest{Demand: bypath.Demand{Strong: e.Commit, MaxAge: bypath.Unbounded}, toWrite: true, visit: e.note}
-	if !e.Commit {
-		q.AtLeast = e.After
-	}
 	if e.from, err = e.follow(ctx, e.Path, q); err == nil && e.Verb == bypath.Rename {
 		q.visit = func(tree meta.Tree, at stop) error {
 			n, err := at.occupant(tree)

@@ -138,7 +138,7 @@ func (t *Tree) Watch(ctx context.Context, _ string, cursor []byte) ([]bypath.Eve
 }
 
 // Probe implements bypath.Tree.
-func (t *Tree) Probe(context.Context, string, bool, int) ([]bypath.Replica, error) {
+func (t *Tree) Probe(context.Context, string, bool) ([]bypath.Replica, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.replicas(), nil
