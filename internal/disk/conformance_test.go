@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/disk/crypt"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 )
 
@@ -38,8 +39,11 @@ func wantFile(t *testing.T, d disk.FS, name, want string) {
 
 func TestConformance(t *testing.T) {
 	for name, open := range map[string]func(*testing.T) disk.FS{
-		"OS":  func(t *testing.T) disk.FS { return disk.OS(t.TempDir()) },
-		"Mem": func(*testing.T) disk.FS { return disktest.New() },
+		"OS":            func(t *testing.T) disk.FS { return disk.OS(t.TempDir()) },
+		"Mem":           func(*testing.T) disk.FS { return disktest.New() },
+		"Encrypted OS":  func(t *testing.T) disk.FS { return crypt.New(disk.OS(t.TempDir()), crypt.Key{1}) },
+		"Encrypted Mem": func(*testing.T) disk.FS { return crypt.New(disktest.New(), crypt.Key{1}) },
+		"PastDamage":    func(*testing.T) disk.FS { return disk.PastDamage(disktest.New()) },
 		"Sub": func(t *testing.T) disk.FS {
 			d := disk.Sub(disk.OS(t.TempDir()), "x/y")
 			must(t, d.MkdirAll("."))

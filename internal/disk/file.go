@@ -23,15 +23,26 @@ func ReadFile(fs FS, name string) (data []byte, err error) {
 	return data, nil
 }
 
-// WriteFile replaces a file, atomically and durably, by way of name+".tmp".
+// TempSuffix ends the name of a file that is to replace the one without it.
+const TempSuffix = ".tmp"
+
+// WriteFile replaces a file, atomically and durably, by way of name+TempSuffix.
 // Calls for one name must not overlap.
 func WriteFile(fs FS, name string, data []byte) error {
-	temporary := name + ".tmp"
+	return Replace(fs, name, func(f File) error {
+		_, err := f.WriteAt(data, 0)
+		return err
+	})
+}
+
+// Replace is WriteFile for content that fill writes.
+func Replace(fs FS, name string, fill func(File) error) error {
+	temporary := name + TempSuffix
 	f, err := fs.Create(temporary)
 	if err != nil {
 		return err
 	}
-	if _, err = f.WriteAt(data, 0); err == nil {
+	if err = fill(f); err == nil {
 		err = f.Sync()
 	}
 	if err = errors.Join(err, f.Close()); err == nil {

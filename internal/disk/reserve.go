@@ -12,8 +12,10 @@ import (
 	"time"
 )
 
+// BallastName is the file in which a Reserve holds space. Its bytes mean nothing.
+const BallastName = "ballast"
+
 const (
-	ballastName  = "ballast"
 	ballastBytes = 32 << 20
 	sliceBytes   = 1 << 20
 
@@ -38,7 +40,7 @@ type Reserve struct {
 // the ballast is no error: it is filled in when there is.
 func NewReserve(base FS, log *slog.Logger) (*Reserve, error) {
 	r := &Reserve{FS: base, log: cmp.Or(log, slog.Default()), closed: make(chan struct{})}
-	f, err := base.Open(ballastName)
+	f, err := base.Open(BallastName)
 	if err == nil {
 		r.heldBytes, err = f.Size()
 		err = errors.Join(err, f.Close())
@@ -139,7 +141,7 @@ func (r *Reserve) release() bool {
 	if r.heldBytes == 0 {
 		return false
 	}
-	f, err := r.FS.Open(ballastName)
+	f, err := r.FS.Open(BallastName)
 	if err != nil {
 		return false
 	}
@@ -160,10 +162,10 @@ func (r *Reserve) refill() {
 	if !short() {
 		return
 	}
-	f, err := r.FS.Open(ballastName)
+	f, err := r.FS.Open(BallastName)
 	if errors.Is(err, fs.ErrNotExist) {
 		r.heldBytes = 0
-		f, err = r.FS.Create(ballastName)
+		f, err = r.FS.Create(BallastName)
 	}
 	if err != nil {
 		return
