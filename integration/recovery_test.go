@@ -10,12 +10,7 @@ import (
 // recover runs fluidfs recover on the node's data directory, and returns what it says.
 func (n *node) recover(wantStatus int, args ...string) string {
 	n.t.Helper()
-	cmd := n.command(n.t.Context(), "fluidfs", append([]string{"recover"}, args...))
-	out, err := cmd.CombinedOutput()
-	if cmd.ProcessState.ExitCode() != wantStatus {
-		n.t.Fatalf("recover %q gives %v, want the status %d:\n%s", args, err, wantStatus, out)
-	}
-	return string(out)
+	return n.offline(wantStatus, append([]string{"recover"}, args...)...)
 }
 
 func TestSurvivorsPoolWhatTheyHave(t *testing.T) {

@@ -31,7 +31,7 @@ func newRoot() *cobra.Command {
 		Example: `  fluidfs mount ~/fluid
   fluidfs mount ~/fluid --site tokyo --join TOKEN`,
 	}
-	root.AddCommand(newMount(), newServe(), newRecover())
+	root.AddCommand(newMount(), newServe(), newRecover(), newEncrypt(), newRekey())
 	return root
 }
 
@@ -97,6 +97,7 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	dataDir := cli.DataFlag(flags)
+	key := keyFlags(cmd, "keep the data directory encrypted, with the key or passphrase in this `FILE`; every start needs it")
 	flags.StringVar(&d.Name, "name", "", "the name of this `NODE`, fixed at its first start (default: the host's name)")
 	flags.StringVar(&d.Site, "site", "", "the `SITE` that it shares with nodes nearby, fixed at its first start (default: its name)")
 	flags.StringVar(&d.Listen, "listen", "", "listen for other nodes on `HOST:PORT` (default: loopback, or :"+node.DefaultPort+" with --join; an edge takes any port if that is in use)")
@@ -139,6 +140,9 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 		}
 		d.CacheBytes, d.UploadBytesPerSecond, d.DownloadBytesPerSecond = int64(cacheSize), int64(upload), int64(download)
 		d.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+		if d.Secret, err = key.optional(); err != nil {
+			return d, err
+		}
 		d.DataDir, err = dataDir()
 		return d, err
 	}

@@ -31,8 +31,12 @@ naming the others. Start them all as usual. Edges stay members.`,
 	cmd.Flags().BoolVar(&r.Confirmed, "yes", false, "do it, and accept what may be missing")
 	cli.Scope(cmd.Flags(), "recover")
 	dataDir := cli.DataFlag(cmd.Flags())
+	key := keyFlags(cmd, "the `FILE` with the key or passphrase of an encrypted node")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if r.DataDir, err = dataDir(); err != nil {
+			return err
+		}
+		if r.Secret, err = key.optional(); err != nil {
 			return err
 		}
 		done, err := r.Run(cmd.Context())

@@ -72,10 +72,10 @@ func (c *chaos) populate() {
 	c.timeout, c.logBytes = 2*time.Second, pick[int64](c.rng, 0, 4<<10)
 	c.join("strong", false, nil)
 	if c.rng.IntN(3) > 0 {
-		c.join("eventual", false, []func(*computer){withMode(control.Eventual)})
+		c.join("eventual", false, []func(*computer){withMode(control.Eventual), encrypted})
 		c.join("third", false, []func(*computer){withMode(pick(c.rng, control.Strong, control.Eventual))})
 	}
-	c.join("ash", true, nil)
+	c.join("ash", true, []func(*computer){encrypted})
 	c.join("birch", true, []func(*computer){firewalled})
 	c.join("cedar", true, []func(*computer){func(m *computer) { m.CacheBytes = MinCacheBytes }})
 	c.settle()

@@ -13,6 +13,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/disk/crypt"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/node"
 	"github.com/fluidfs/fluidfs/internal/volume"
@@ -42,6 +43,13 @@ type survivor struct {
 // of fault would leave it. Every one of those must start, hold the result of a
 // prefix of the ops that has all that was promised, and take new work.
 func TestCrashAtEverySync(t *testing.T) {
+	t.Run("plain", func(t *testing.T) { crashAtEverySync(t, 48, func(d disk.FS) disk.FS { return d }) })
+	t.Run("encrypted", func(t *testing.T) {
+		crashAtEverySync(t, 16, func(d disk.FS) disk.FS { return crypt.New(d, crypt.Key{1}) })
+	})
+}
+
+func crashAtEverySync(t *testing.T, ops int, through func(disk.FS) disk.FS) {
 	var survivors []survivor
 	h, mem, rng := &history{states: []tree{{}}}, disktest.New(), rand.New(rand.NewPCG(1, 2))
 	mem.OnSync(func() {
@@ -53,8 +61,8 @@ func TestCrashAtEverySync(t *testing.T) {
 			survivor{"some unsynced writes", mem.Crash(rng), h.synced, last},
 			survivor{"kill -9", mem.Clone(), h.closed, last})
 	})
-	n := openOn(t, mem)
-	h.work(t, n.Volume())
+	n := openOn(t, through(noBallast{mem}))
+	h.work(t, n.Volume(), ops)
 	noError(t, n.Close(t.Context()))
 	mem.OnSync(nil)
 
@@ -62,7 +70,7 @@ func TestCrashAtEverySync(t *testing.T) {
 	for i, s := range survivors {
 		t.Run(fmt.Sprintf("sync %d, %s", i/3, s.fault), func(t *testing.T) {
 			t.Parallel() // closing a database waits a while
-			n := openOn(t, s.disk)
+			n := openOn(t, through(noBallast{s.disk}))
 			got := readTree(t, n.Volume())
 			if !slices.ContainsFunc(h.states[s.from:s.to+1], func(want tree) bool { return maps.Equal(got, want) }) {
 				t.Errorf("the tree is not one of states %d to %d: %v", s.from, s.to, slices.Sorted(maps.Keys(got)))
@@ -79,7 +87,7 @@ func TestCrashAtEverySync(t *testing.T) {
 	}
 }
 
-func (h *history) work(t *testing.T, v *volume.Volume) {
+func (h *history) work(t *testing.T, v *volume.Volume, ops int) {
 	ctx, rng, files := t.Context(), rand.NewChaCha8([32]byte{3}), map[string][]byte{}
 	random := rand.New(rng)
 	// step runs one op, which is to leave the files as they are now.
@@ -92,7 +100,7 @@ func (h *history) work(t *testing.T, v *volume.Volume) {
 		noError(t, op())
 		h.note(func() { h.closed = len(h.states) - 1 })
 	}
-	for i := range 48 {
+	for i := range ops {
 		name, other := fmt.Sprint("f", random.IntN(5)), fmt.Sprint("f", random.IntN(5))
 		old, exists := files[name]
 		switch kind := random.IntN(8); {
@@ -164,11 +172,11 @@ func readTree(t *testing.T, v *volume.Volume) tree {
 	return got
 }
 
-func openOn(t *testing.T, mem *disktest.Mem) *node.Node {
+func openOn(t *testing.T, d disk.FS) *node.Node {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	noError(t, err)
-	n, err := node.Open(t.Context(), node.Config{Settings: node.Settings{Name: "n"}, Disk: noBallast{mem}, Listener: listener})
+	n, err := node.Open(t.Context(), node.Config{Settings: node.Settings{Name: "n"}, Disk: d, Listener: listener})
 	noError(t, err)
 	return n
 }

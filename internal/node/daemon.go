@@ -10,7 +10,6 @@ import (
 
 	"github.com/fluidfs/fluidfs/fuse"
 	"github.com/fluidfs/fluidfs/internal/control"
-	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/transport"
 )
 
@@ -30,6 +29,8 @@ type Daemon struct {
 	API string
 	// Join is a token. A node that has joined needs none.
 	Join string
+	// Secret opens an encrypted data directory, and makes a new one encrypted.
+	Secret Secret
 }
 
 // Run runs the node until ctx ends or somebody unmounts it, neither of which
@@ -53,14 +54,17 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 	}
 	defer dir.Close()
 
-	config.Disk = disk.OS(d.DataDir)
-	who, err := readIdentity(config.Disk)
+	files, who, encrypted, err := openDisk(ctx, d.DataDir, d.Secret)
 	if err == nil {
 		_, err = who.applying(d.Settings, config.Join)
+	}
+	if err == nil && !encrypted && d.Secret.Get != nil {
+		files, err = encrypt(ctx, d.DataDir, d.Secret)
 	}
 	if err != nil {
 		return fmt.Errorf("%q: %w", d.DataDir, err)
 	}
+	config.Disk = files
 	if err := dir.Chmod(0o700); err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/disk/crypt"
 )
 
 const (
@@ -80,7 +81,7 @@ func readIdentity(d disk.FS) (identity, error) {
 // before its identity was in place.
 func checkEmpty(names []string) error {
 	for _, name := range names {
-		if name != "lost+found" && name != control.SocketName && name != identityFile+".tmp" {
+		if name != "lost+found" && name != control.SocketName && name != identityFile+disk.TempSuffix && name != crypt.HeaderName+disk.TempSuffix {
 			return fmt.Errorf("the data directory holds %q but no %s, so it is not FluidFS's: give --data an empty or new directory", name, identityFile)
 		}
 	}
@@ -97,7 +98,7 @@ func parseIdentity(data []byte) (who identity, err error) {
 	}
 	known := []stage{founding, joining, member, removed}
 	if json.Unmarshal(data, &who) != nil || who.Format != format || !slices.Contains(known, who.Stage) {
-		return who, fmt.Errorf("the data directory's %s is damaged, or is not FluidFS's: restore it, or give --data another directory", identityFile)
+		return who, fmt.Errorf("the data directory's %s is damaged, or is not FluidFS's: restore it (or, if the node was encrypted, the file %q), or give --data another directory", identityFile, crypt.HeaderName)
 	}
 	return who, nil
 }

@@ -22,6 +22,7 @@ import (
 // majority of the core nodes is gone for good.
 type Recovery struct {
 	DataDir string
+	Secret  Secret
 	// Survivors name the other core nodes that are left. Edges stay in any case.
 	Survivors []string
 	// Confirmed makes the change. Otherwise Run only says what it would be.
@@ -52,9 +53,9 @@ func (r Recovery) Run(ctx context.Context) (done Recovered, err error) {
 	defer dir.Close()
 
 	// Nothing is evicted: a cached copy may now be the last.
-	n := &Node{config: Config{Disk: disk.OS(r.DataDir), Settings: Settings{CacheBytes: math.MaxInt64, Log: slog.New(slog.DiscardHandler)}}}
+	n := &Node{config: Config{Settings: Settings{CacheBytes: math.MaxInt64, Log: slog.New(slog.DiscardHandler)}}}
 	defer func() { err = errors.Join(err, n.tearDown()) }()
-	if err := n.openOffline(); err != nil {
+	if err := n.openOffline(ctx, r.DataDir, r.Secret); err != nil {
 		return done, fmt.Errorf("%q: %w", r.DataDir, err)
 	}
 	plan, err := n.planRecovery(r.Survivors)
@@ -73,8 +74,8 @@ func (r Recovery) Run(ctx context.Context) (done Recovered, err error) {
 }
 
 // openOffline opens a member's storage, and nothing that would use the network.
-func (n *Node) openOffline() (err error) {
-	if n.who, err = readIdentity(n.config.Disk); err != nil {
+func (n *Node) openOffline(ctx context.Context, dataDir string, secret Secret) (err error) {
+	if n.config.Disk, n.who, _, err = openDisk(ctx, dataDir, secret); err != nil {
 		return err
 	}
 	if n.who.Stage != member {

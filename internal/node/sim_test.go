@@ -15,6 +15,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/disk/crypt"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/volume"
 )
@@ -50,6 +51,7 @@ type computer struct {
 	disk *disktest.Mem
 	skew time.Duration // of its wall clock
 	edge bool
+	key  *crypt.Key // nil for a plain disk
 }
 
 func simulate(t *testing.T, test func(w *world)) {
@@ -88,6 +90,8 @@ func (w *world) edge(name string, options ...func(*computer)) *computer {
 
 func atSite(site string) func(*computer) { return func(c *computer) { c.Site = site } }
 
+func encrypted(c *computer) { c.key = &crypt.Key{1} }
+
 func (w *world) add(name string, edge bool, options []func(*computer)) *computer {
 	w.t.Helper()
 	c := w.join(name, edge, options)
@@ -121,6 +125,9 @@ func (c *computer) configure() Config {
 		uptime: func() time.Duration { return time.Since(began) + time.Hour },
 	}
 	config.Timeout = c.w.timeout
+	if c.key != nil {
+		config.Disk = crypt.New(config.Disk, *c.key)
+	}
 	if *showLogs {
 		config.Log = slog.New(slog.NewTextHandler(c.w.t.Output(), &slog.HandlerOptions{Level: slog.LevelDebug})).With("on", c.Name)
 	}

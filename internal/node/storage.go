@@ -40,7 +40,8 @@ func (n *Node) openStorage() (err error) {
 		return err
 	}
 	options := blobstore.Options{CacheBytes: n.config.CacheBytes, Log: n.config.Log}
-	if n.store, err = blobstore.Open(disk.Sub(n.config.Disk, packsDir), n.indexDB, options); err != nil {
+	packs := disk.PastDamage(disk.Sub(n.config.Disk, packsDir))
+	if n.store, err = blobstore.Open(packs, n.indexDB, options); err != nil {
 		return err
 	}
 	n.onClose(n.store.Close)
