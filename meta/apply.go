@@ -24,6 +24,7 @@ type Effects struct {
 	// TurnedBack says that an op's receipts were older than the last collection. It has
 	// not been applied, nor have those after it.
 	TurnedBack bool
+	RollCall   bool // every node is asked for its Foothold
 }
 
 // Apply runs the command that committed at an index of the log. It applies only

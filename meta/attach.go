@@ -1,6 +1,10 @@
 package meta
 
-import "github.com/fluidfs/fluidfs/internal/codec"
+import (
+	"cmp"
+
+	"github.com/fluidfs/fluidfs/internal/codec"
+)
 
 // attach names n in dir, at the given offset or else at a new one. It and
 // detach are the only code that changes names, link counts and their indexes.
@@ -34,7 +38,7 @@ func (t *txn) detach(dir, n *Inode, e Entry) error {
 	t.Writes.Delete(listings.key(uint64(dir.Ino), e.Offset))
 	at := linkOf(n.Ino, dir.Ino, e.Name)
 	wanted, err := t.wanted(*n, at)
-	if err != nil {
+	if err := cmp.Or(err, t.noteBirth(n, at)); err != nil {
 		return err
 	}
 	t.Writes.Delete(at.backlinkKey())

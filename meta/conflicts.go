@@ -61,7 +61,9 @@ func (t Tree) conflicts(prefix []byte, limit int, match func(Conflict) bool) (li
 // list opens a conflict.
 func (t *txn) list(k Conflict) error {
 	k.Node, k.Time, t.Trial.Outcome.Copy = t.nodeName(), t.now, k.At.Ino
-	t.put(k.At.conflictKey(), k.code)
+	if t.put(k.At.conflictKey(), k.code); k.Undone {
+		t.dig(inodeGraves.key(uint64(k.Wanted.Dir), uint64(k.At.Ino)), 0) // so that it keeps its path
+	}
 	if last := len(t.actions) - 1; last >= 0 && t.actions[last].At == k.At && t.actions[last].Verb == Created {
 		t.actions[last].Verb = Forked
 	}

@@ -28,6 +28,9 @@ type federation struct {
 	verbs  []string
 	oracle
 	trace []string
+	// expires has the log forget all that it may, now and then.
+	expires   bool
+	lateSince uint64 // the index of the late mount's state
 }
 
 const (
@@ -70,13 +73,18 @@ func (f *federation) begin(r *rand.Rand) {
 	f.c.commit(Command{Origin: strongNode, Beat: Beat{Nonce: 1, Name: "E"}}.Encode())
 	f.strong = f.join(&away{Tree: f.c.Tree, c: f.c, node: strongNode, try: f.commit})
 	f.strong.run("mkdir a; put a/a 1; put b 2")
-	f.late = f.join(f.c.leave(lateNode))
+	f.leave()
 	for node := range ident.Node(2 + r.IntN(3)) {
 		e := f.c.edge(node + 1)
 		e.skew = time.Duration(r.IntN(3)-1) * 30 * 24 * time.Hour
 		f.join(&e.away)
 		f.edges = append(f.edges, e)
 	}
+}
+
+func (f *federation) leave() {
+	f.late = f.join(f.c.leave(lateNode))
+	f.lateSince = f.c.index
 }
 
 // workloads each make other conflicts likely.
@@ -153,7 +161,7 @@ func (f *federation) step(r *rand.Rand) {
 	case kind < 68:
 		f.note("F sends up to %d ops", count)
 		if f.late.send(min(count, len(f.late.ops))); len(f.late.ops) == 0 {
-			f.late = f.join(f.c.leave(lateNode))
+			f.leave()
 		}
 	case kind < 86:
 		e.hear(other, count*count)
@@ -241,36 +249,55 @@ func (f *federation) keeps(t Tree) {
 	}
 }
 
-// federate plays a history, each step of which has a seed of its own.
-func federate(seed uint64, steps []uint64) (why failure, trace []string) {
-	var f federation
+// federate plays a history with and without expiry, which must make no difference.
+func federate(seed uint64, steps []uint64) (why failure, trace []string, expired uint64) {
+	keeping, expiring := new(federation), &federation{expires: true}
+	for _, f := range []*federation{keeping, expiring} {
+		if why := f.play(seed, steps); why != "" {
+			return why, f.trace, 0
+		}
+	}
+	for i, line := range expiring.trace {
+		if line != keeping.trace[i] {
+			return failure("without expiry the last line is " + keeping.trace[i]), expiring.trace[:i+1], 0
+		}
+	}
+	r := must(expiring.c.Register())
+	return "", nil, r.Versions + r.Inodes
+}
+
+// play gives each step of a history a seed of its own.
+func (f *federation) play(seed uint64, steps []uint64) (why failure) {
 	defer func() {
 		switch p := recover().(type) {
 		case nil:
 		case failure:
-			why, trace = p, f.trace
+			why = p
 		default:
 			panic(fmt.Sprint("seed ", seed, ": ", p))
 		}
 	}()
 	f.begin(rand.New(rand.NewPCG(seed, 0)))
 	for _, step := range steps {
-		f.step(rand.New(rand.NewPCG(seed, 2+step)))
+		r := rand.New(rand.NewPCG(seed, 2+step))
+		if f.step(r); r.IntN(6) == 0 {
+			f.collect(r, seed%2 == 0)
+		}
 	}
 	f.end(rand.New(rand.NewPCG(seed, 1)))
-	return "", nil
+	return ""
 }
 
 func TestFederation(t *testing.T) {
 	const maxFailures = 8
-	failures := 0
+	failures, allExpired := 0, uint64(0)
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		var steps []uint64
 		for step := range 20 + seed%80 {
 			steps = append(steps, step)
 		}
-		why, trace := federate(seed, steps)
-		if why == "" {
+		why, trace, expired := federate(seed, steps)
+		if allExpired += expired; why == "" {
 			continue
 		}
 		failures++
@@ -278,7 +305,7 @@ func TestFederation(t *testing.T) {
 			before = len(steps)
 			for i := len(steps) - 1; i >= 0; i-- {
 				fewer := slices.Delete(slices.Clone(steps), i, i+1)
-				if still, shorter := federate(seed, fewer); still != "" {
+				if still, shorter, _ := federate(seed, fewer); still != "" {
 					steps, why, trace = fewer, still, shorter
 				}
 			}
@@ -286,5 +313,8 @@ func TestFederation(t *testing.T) {
 		if t.Errorf("-first-seed %d: %s\n%s", seed, why, strings.Join(trace, "\n")); failures == maxFailures {
 			return
 		}
+	}
+	if *seeds >= 16 && allExpired < *seeds {
+		t.Errorf("only %d records expired", allExpired)
 	}
 }

@@ -90,11 +90,14 @@ func (t *txn) arrive(tr Transfer, p parcel, dir Inode) error {
 		}
 	}
 	ino := tr.To.Ino
-	_, err := t.Tree.Inode(ino)
+	earlier, err := t.Tree.Inode(ino)
 	if err == nil { // only after a failover can it arrive twice
 		ino, err = t.copyIno(t.info.Container)
+	} else if errors.Is(err, ErrElsewhere) {
+		t.buryVersion(ino, earlier.Version)
+		err = nil
 	}
-	if err != nil && !errors.Is(err, ErrNotFound) && !errors.Is(err, ErrElsewhere) {
+	if err != nil && !errors.Is(err, ErrNotFound) {
 		return err
 	}
 	n, err := t.unpack(&p.image, ino)

@@ -44,6 +44,11 @@ const (
 	snapshots table = 'N' // (id) -> Snapshot; () -> the saved key at which tidying goes on
 	saved     table = 'S' // a key, a zero, (id) -> its value in that snapshot
 	tenures   table = 'F' // (dir, name), a zero, (time, origin, seq, ino) -> Tenure; (dir) -> a time
+
+	versionGraves table = 'D' // (ino, origin, seq) -> grave
+	inodeGraves   table = 'G' // (the inode that it leans on, ino) -> grave
+	footholds     table = 'H' // (node) -> Foothold; () -> Register
+	calendars     table = 'T' // () -> calendar
 )
 
 func (t table) key(numbers ...uint64) []byte { return t.named("", numbers...) }

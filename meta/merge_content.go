@@ -79,7 +79,9 @@ func (op *Write) mergeDeparted(t *txn, n Inode) error {
 		return err
 	} else if took.Recipe.Equal(op.Recipe) {
 		// The origin's next write may be based on this one.
-		t.put(versions.key(uint64(n.Ino), uint64(t.id.Origin), t.id.Seq), took.code)
+		took.Born = t.index
+		t.put(t.id.of(versions, n.Ino), took.code)
+		t.buryVersion(n.Ino, t.id)
 		t.bear(op.Ino, n.Ino)
 		return nil
 	}
@@ -165,14 +167,16 @@ func (t *txn) copyOf(n Inode, version OpID) (Inode, error) {
 		}
 	}
 
-	// Holders have been through that version already. With it as the parent of
-	// the copy's first, they look only at what is new.
+	// With that version as the parent of the copy's first, later ops can build on either.
+	// It needs an event of its own, since the original may expire before it.
 	base, err := t.Version(n.Ino, version)
 	if errors.Is(err, ErrNotFound) || version == (OpID{}) {
 		return c, nil
 	}
-	base.Parent, c.Version = OpID{}, version
-	t.put(versions.key(uint64(c.Ino), uint64(version.Origin), version.Seq), base.code)
+	base.Parent, base.Born, c.Version = OpID{}, t.index, version
+	if t.put(version.of(versions, c.Ino), base.code); !base.Recipe.IsInline() {
+		t.announce(c.Ino, version)
+	}
 	return c, err
 }
 

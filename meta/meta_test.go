@@ -180,6 +180,7 @@ func (c *container) check() {
 			c.t.Fatalf("conflict %+v has outlived its name", k)
 		}
 	}
+	c.checkRemains()
 	if got := must(c.Usage()); got != usage {
 		c.t.Fatalf("usage %+v, want %+v", got, usage)
 	}
@@ -213,6 +214,12 @@ func TestAnyOpsLeaveATree(t *testing.T) {
 			}
 			if create, ok := change.(*Create); ok && err == nil {
 				known = append(known, create.Ino)
+			}
+			if rapid.IntRange(0, 30).Draw(t, "expires") == 30 {
+				was := c.String()
+				if c.expireAll(); c.String() != was {
+					t.Fatalf("expiry made %q of %q", c, was)
+				}
 			}
 		}
 		c.check()

@@ -21,6 +21,8 @@ var newNotice = map[kind]func() Notice{
 	kindForget: func() Notice { return new(forget) },
 
 	kindCollection: func() Notice { return new(collection) },
+	kindChore:      func() Notice { return new(Chore) },
+	kindFoothold:   func() Notice { return new(Foothold) },
 }
 
 func codeNotice(c *codec.Codec, n *Notice) {
@@ -57,6 +59,6 @@ func (a *applier) heed(n Notice) error {
 	}
 	t.put(origins.key(0), t.origin.code)
 	t.Writes.CopyTo(a.store)
-	a.chronicle.now, a.effects.Unforeseen = t.stamp, t.finished
+	a.chronicle.now, a.effects.Unforeseen, a.effects.RollCall = t.stamp, t.finished, t.called
 	return nil
 }

@@ -99,6 +99,8 @@ const (
 	kindTakeSnapshot
 	kindDropSnapshot
 	kindTidySnapshots
+	kindChore
+	kindFoothold
 )
 
 var newChange = map[kind]func() Change{

@@ -57,6 +57,7 @@ type Version struct {
 	Recipe  chunk.Recipe
 	Holders []ident.Node // who had its new blobs on disk when it committed
 	Time    time.Time
+	Born    uint64 // the index at which it committed, if it has
 }
 
 func (v *Version) code(c *codec.Codec) {
@@ -64,6 +65,7 @@ func (v *Version) code(c *codec.Codec) {
 	v.Recipe.Code(c)
 	codeNodes(c, &v.Holders)
 	c.Time(&v.Time)
+	codec.Uint(c, &v.Born)
 }
 
 func codeNodes(c *codec.Codec, nodes *[]ident.Node) {

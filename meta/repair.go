@@ -99,10 +99,13 @@ func (f *Forest) pursue(ino Ino, c ident.Container) (Located, error) {
 func (there traveller) repair(failed Tree) (Change, error) {
 	in, infoErr := failed.Info()
 	_, inDoubt, doubtErr := failed.Get(there.transfer.Op.key(transfers))
-	if err := errors.Join(infoErr, doubtErr); err != nil {
+	r, err := failed.Register()
+	if err := errors.Join(infoErr, doubtErr, err); err != nil {
 		return nil, err
 	}
 	switch n, err := failed.Inode(there.Ino); {
+	case errors.Is(err, ErrNotFound) && there.MovedTo != 0 && there.stamp.Compare(r.arrivals) <= 0 && r.arrivals != Stamp{}:
+		return nil, nil // it did arrive, and has expired
 	case err != nil && !errors.Is(err, ErrNotFound) && !errors.Is(err, ErrElsewhere):
 		return nil, err
 	case n.Hops >= there.Hops:

@@ -28,6 +28,7 @@ type Tenure struct {
 	Ending       Ending
 
 	dirMtime time.Time // just before
+	index    uint64    // of its end in the log
 }
 
 // tenuresOf is the prefix of the tenures of a name. They follow in the order of their ends.
@@ -55,6 +56,7 @@ func (r *Tenure) code(c *codec.Codec) {
 	codec.Uint(c, &r.Ending)
 	c.Time(&r.Since)
 	c.Time(&r.dirMtime)
+	codec.Uint(c, &r.index)
 }
 
 func decodeTenure(key, value []byte) (r Tenure, err error) {
@@ -74,7 +76,7 @@ func (t *txn) endTenure(dir *Inode, e Entry) {
 	}
 	r := Tenure{
 		Link: linkOf(e.Ino, dir.Ino, e.Name), Type: e.Type,
-		Since: time.Unix(0, e.since), Until: t.now, By: t.id, dirMtime: dir.Mtime,
+		Since: time.Unix(0, e.since), Until: t.now, By: t.id, dirMtime: dir.Mtime, index: t.index,
 	}
 	for _, other := range t.ended {
 		if other.Dir == r.Dir {

@@ -15,42 +15,55 @@ func (t Tree) forgottenUntil(dir Ino) (until time.Time, err error) {
 	return until, err
 }
 
-// expireTenures looks at so many records from a key, and returns the next, or nil after
-// the last. It drops the tenures whose inode has expired, or that ended before a time.
-func (t *txn) expireTenures(from []byte, before time.Time, limit int) (next []byte, err error) {
-	page, err := collect(t.Tree, tenures.key(), from, limit+1, func(key, value []byte) (Tenure, error) {
-		if keyName(key, 1) == "" {
-			return Tenure{Link: Link{Dir: Ino(keyNumber(key, 0))}}, nil
-		}
-		return decodeTenure(key, value)
-	})
-	if len(page) > limit {
-		page, next = page[:limit], page[limit].expiryKey()
+// tenure lets go of one whose directory or inode has expired, and of an old one of an
+// inode that lives on under another name.
+func (s *sifting) tenure(key, value []byte) (bool, error) {
+	_, hasDir, err := s.Get(inodes.key(keyNumber(key, 0)))
+	if err != nil || !hasDir || keyName(key, 1) == "" {
+		return !hasDir, err
 	}
-	for _, r := range page {
-		if err := t.expireTenure(r, before); err != nil {
-			return nil, err
-		}
+	r, err := decodeTenure(key, value)
+	if err != nil {
+		return false, err
 	}
-	return next, err
+	n, err := s.record(r.Ino)
+	if errors.Is(err, ErrNotFound) {
+		return true, nil
+	}
+	return n.Links > 0 && r.index <= s.longest, err
 }
 
-func (r *Tenure) expiryKey() []byte {
-	if r.Name == "" {
-		return tenures.key(uint64(r.Dir))
-	}
-	return r.key()
-}
+// tenure frees any, since no op reads one.
+func (*bonds) tenure(_, _ []byte) (bool, error) { return true, nil }
 
-func (t *txn) expireTenure(r Tenure, before time.Time) error {
-	_, hasDir, dirErr := t.Get(inodes.key(uint64(r.Dir)))
-	_, hasInode, inodeErr := t.Get(inodes.key(uint64(r.Ino)))
-	until, err := t.forgottenUntil(r.Dir)
-	if err := errors.Join(dirErr, inodeErr, err); err != nil || hasDir && (r.Name == "" || hasInode && !r.Until.Before(before)) {
+func (t *txn) removeTenure(_ *Register, key, value []byte) error {
+	_, hasDir, err := t.Get(inodes.key(keyNumber(key, 0)))
+	if err != nil || !hasDir || keyName(key, 1) == "" {
 		return err
 	}
-	if t.Writes.Delete(r.expiryKey()); hasDir && r.Until.After(until) {
+	r, decodeErr := decodeTenure(key, value)
+	until, err := t.forgottenUntil(r.Dir)
+	if r.Until.After(until) {
 		t.put(tenures.key(uint64(r.Dir)), func(c *codec.Codec) { c.Time(&r.Until) })
 	}
-	return nil
+	return errors.Join(decodeErr, err)
+}
+
+// succeeded reports whether another inode has had the last name of a dead one since. That
+// is then only an old version of the name, as a database's journals are.
+func (t Tree) succeeded(n Inode, g grave) (succeeded bool, err error) {
+	if _, taken, err := t.Get(entries.named(n.name, uint64(n.Parent))); taken || err != nil {
+		return taken, err
+	}
+	// Tenures are in the order of clocks, which the log must bear out.
+	const maxLooks = 64
+	own, looks := false, 0
+	scanErr := t.Scan(tenuresOf(n.Parent, n.name), appendTime(tenuresOf(n.Parent, n.name), n.Ctime), func(key, value []byte) bool {
+		var r Tenure
+		r, err = decodeTenure(key, value)
+		succeeded, own = own && r.Ino != n.Ino && r.index >= g.died, own || r.Ino == n.Ino
+		looks++
+		return err == nil && !succeeded && looks < maxLooks
+	})
+	return succeeded, errors.Join(scanErr, err)
 }

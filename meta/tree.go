@@ -176,7 +176,7 @@ func (t Tree) Path(dir Ino, name string) (string, error) {
 // Version returns a version of a file. The zero id names the empty file.
 func (t Tree) Version(ino Ino, id OpID) (v Version, err error) {
 	if id != (OpID{}) {
-		err = t.read(versions.key(uint64(ino), uint64(id.Origin), id.Seq), v.code)
+		err = t.read(id.of(versions, ino), v.code)
 	}
 	return v, err
 }

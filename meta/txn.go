@@ -52,7 +52,9 @@ type txn struct {
 	actions  []Action
 	ended    []Tenure
 	receipt  Receipt
+	unnamed  unnamed
 	finished bool // a transfer
+	called   bool // the roll
 }
 
 func newTxn(state kv.Reader, l *leases, info Info, origin Origin, node ident.Node, op Op) *txn {
@@ -101,7 +103,11 @@ func (t *txn) decline(refusal Refusal) error {
 
 func (t *txn) put(key []byte, fields func(*codec.Codec)) { t.Writes.Put(key, codec.Encode(fields)) }
 
-func (t *txn) putInode(n *Inode) { t.put(inodes.key(uint64(n.Ino)), n.code) }
+func (t *txn) putInode(n *Inode) {
+	if t.put(inodes.key(uint64(n.Ino)), n.code); n.Links == 0 {
+		t.bury(n)
+	}
+}
 
 // alter changes the attributes of an inode. A merge goes on to a file that has
 // left as to one that was removed: only its conflict copies will show it.

@@ -99,6 +99,9 @@ func (u *upheaval) adopt() {
 	}
 }
 
+// expire does not wait for orphans or repairs, as nodes do. The trees must hold even so.
+func (u *upheaval) expire() { u.all[u.container()].expireAll() }
+
 // mend reports whether there was anything to do.
 func (u *upheaval) mend() (mended bool) {
 	for in := ident.Container(1); in <= 3; in++ {
@@ -130,7 +133,7 @@ func TestAnyFailoversLeaveTreesAndOneFileToANumber(t *testing.T) {
 		for in, c := range u.all {
 			u.known[in], u.settled[in] = []Ino{TopOf(in)}, len(c.log)
 		}
-		steps := slices.Concat(slices.Repeat([]func(){u.transfer, u.change, u.transfer}, 6), []func(){u.fail, u.adopt})
+		steps := slices.Concat(slices.Repeat([]func(){u.transfer, u.change, u.transfer}, 6), []func(){u.fail, u.adopt, u.expire})
 		for range 80 {
 			rapid.SampledFrom(steps).Draw(t, "step")()
 		}

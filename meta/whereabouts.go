@@ -60,14 +60,15 @@ func (t Tree) Mark() (Mark, error) {
 
 // ActionsAfter returns the next actions, at least limit of them if there are so many.
 // Those of one op are never parted. It returns ErrNotFound if a failover has cut the
-// mark from the history.
+// mark from the history, or what follows it has expired.
 func (t Tree) ActionsAfter(m Mark, limit int) ([]Action, error) {
 	in, infoErr := t.info()
-	h, err := t.head()
-	if err := errors.Join(infoErr, err); err != nil {
-		return nil, err
+	h, headErr := t.head()
+	r, err := t.Register()
+	if err := errors.Join(infoErr, headErr, err); err != nil || m.Stamp.Compare(r.cut.lastPage) < 0 {
+		return nil, orRefusal(err, ErrNotFound)
 	}
-	if in.Generation > m.Generation && m.Stamp != (Stamp{}) {
+	if in.Generation > m.Generation && m.Stamp != r.cut.lastPage {
 		last, err := t.actions(in.Container, Position{Stamp: m.Stamp}, m.Stamp, 1)
 		if len(last) == 0 {
 			return nil, orRefusal(err, ErrNotFound)

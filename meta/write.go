@@ -93,8 +93,9 @@ func (t Tree) knownAs(n Inode) (Link, error) {
 
 // store makes the new version of n.
 func (op *Write) store(t *txn, n *Inode) {
-	version := Version{Parent: n.Version, Recipe: op.Recipe, Holders: t.holders, Time: t.now}
-	t.put(versions.key(uint64(n.Ino), uint64(t.id.Origin), t.id.Seq), version.code)
+	version := Version{Parent: n.Version, Recipe: op.Recipe, Holders: t.holders, Time: t.now, Born: t.index}
+	t.put(t.id.of(versions, n.Ino), version.code)
+	t.buryVersion(n.Ino, n.Version)
 	if !op.Recipe.IsInline() { // or there is no blob to fetch
 		t.announce(n.Ino, t.id)
 	}

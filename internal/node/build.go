@@ -69,7 +69,8 @@ func (n *Node) connect() (err error) {
 	}
 	n.volume, err = volume.New(volume.Config{
 		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Forest: n.forest,
-		Blobs: n.attachBlobs, Detach: n.detachBlobs, Pools: n.pools, Eventual: c.eventual(), SLA: c.SLA, Follows: n.follows,
+		Blobs: n.attachBlobs, Detach: n.detachBlobs, Pools: n.pools, Eventual: c.eventual(), SLA: c.SLA,
+		Follows: n.follows, FollowsSome: len(c.Only) > 0,
 		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log, Now: c.now, Uptime: c.uptime,
 	})
 	if err != nil {

@@ -37,6 +37,9 @@ type Container struct {
 	spent      spent
 	proofs     proofs
 	contenders contenders
+	witness    witness
+	footing    footing
+	expirer    expirer
 
 	// order is held to issue an op and to change the view, so that the view
 	// takes ops in the order in which they will commit.
@@ -77,6 +80,7 @@ func (v *Volume) newContainer(id ident.Container) (*Container, error) {
 	c.promises.broken, c.promises.wake, c.promises.total = newBell(), c.wake, &v.promised
 	c.view.standing.changed, c.view.state.recordCache = make(chan struct{}), &v.records
 	c.view.empty()
+	c.witness.uptime, c.footing.called, c.expirer.turn = v.cfg.Uptime, newBell(), newTurn()
 	c.beats.init()
 	if c.mode = (strong{c}); v.cfg.Eventual {
 		c.mode = eventual{c}

@@ -16,6 +16,7 @@ type news struct {
 	sessions bool
 	moves    bool
 	prepares bool // a transfer has come into doubt
+	rollCall bool
 	// unforeseen says that records have changed under this node's leases.
 	unforeseen bool
 	// turnedBack says that ops of this node have to be secured again.
@@ -42,6 +43,7 @@ func (c *Container) Apply(tx kv.Store, index uint64, command []byte) error {
 	foreign, n := cmd.Origin != c.cfg.Self || slices.ContainsFunc(cmd.Ops, meta.Op.IsRequest), &c.view.news
 	n.foreign, n.sessions, n.moves = n.foreign || foreign && len(cmd.Ops) > 0, n.sessions || effects.Sessions, n.moves || effects.Moves
 	n.unforeseen, n.turnedBack = n.unforeseen || effects.Unforeseen, n.turnedBack || effects.TurnedBack && cmd.Origin == c.cfg.Self
+	n.rollCall = n.rollCall || effects.RollCall
 	for _, op := range cmd.Ops {
 		_, prepares := op.Change.(*meta.Prepare)
 		n.prepares, n.unforeseen = n.prepares || prepares, n.unforeseen || cmd.Origin == c.cfg.Self && op.IsOrphan()
@@ -96,6 +98,7 @@ func (c *Container) Advance(state kv.Snapshot, index uint64, restored bool) erro
 		c.spent.add(settled)
 	}
 	c.reach.advances.Add(1)
+	c.witness.saw(c.view.base, index)
 	c.spread(n)
 	c.v.moved.send()
 	return nil
@@ -119,6 +122,9 @@ func (c *Container) spread(n news) {
 	}
 	if n.prepares || n.restored {
 		c.doubted.ring()
+	}
+	if n.rollCall || n.restored {
+		c.hearRollCall()
 	}
 	if n.sessions || n.prepares {
 		c.wake.ring()

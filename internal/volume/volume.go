@@ -97,6 +97,8 @@ type Config struct {
 	// Follows reports whether a container is to be attached; all are if it is nil. It
 	// must be true of those that are Waiting.
 	Follows func(ident.Container) bool
+	// FollowsSome says that Follows may be false of some.
+	FollowsSome bool
 
 	// Blobs is asked once for each container. Detach is told of each that has been
 	// removed, before it leaves the forest.
@@ -125,6 +127,7 @@ type Volume struct {
 	rescues    atomic.Uint64 // how many there have been
 	leaving    atomic.Bool
 	moved      broadcast // some replica or tentative view has
+	rollCalls  bell      // some container has one to answer
 	stopped    chan struct{}
 
 	// These are bounded for all containers together.
@@ -151,7 +154,7 @@ func New(cfg Config) (*Volume, error) {
 		cfg.Follows = func(ident.Container) bool { return true }
 	}
 	v := &Volume{
-		cfg: cfg, stopped: make(chan struct{}), cuts: make(chan *file, maxCuts),
+		cfg: cfg, stopped: make(chan struct{}), rollCalls: newBell(), cuts: make(chan *file, maxCuts),
 		readAheads: make(chan readAheadJob, maxReadAheadJobs), visits: make(chan *file, maxVisits),
 	}
 	v.records.records, v.nodes.nodes = map[recordKey]cachedRecord{}, map[chunk.Hash][]byte{}
@@ -170,7 +173,7 @@ func (v *Volume) Run(ctx context.Context, logs func(ident.Container) Log) error 
 	defer close(v.stopped)
 	g, running := errgroup.WithContext(ctx)
 	g.Go(func() error { return v.runContainers(running, g, logs) })
-	for _, work := range []func(context.Context) error{v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead} {
+	for _, work := range []func(context.Context) error{v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead, v.answerRollCalls} {
 		g.Go(func() error { return work(running) })
 	}
 	if err := g.Wait(); ctx.Err() == nil {

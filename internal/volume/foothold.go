@@ -1,0 +1,184 @@
+package volume
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/meta"
+)
+
+const (
+	// reviewEvery is how often a node that keeps something back sees if it still must.
+	reviewEvery = time.Minute
+	// viewPatience is how long an answer waits for a tentative view to catch up.
+	viewPatience = 2 * time.Second
+	viewPoll     = 50 * time.Millisecond
+)
+
+var errOrphans = errors.New("changes from before a failover have yet to come back")
+
+// footing is how a container answers roll calls, with a meta.Foothold.
+type footing struct {
+	called    bell
+	answering atomic.Bool
+
+	mu       sync.Mutex
+	retained map[*meta.Kept]bool
+}
+
+// hearRollCall is for a state that may have a new one.
+func (c *Container) hearRollCall() {
+	c.footing.called.ring()
+	c.v.rollCalls.ring()
+}
+
+// answerRollCalls gives a container a goroutine only while it has something to say.
+func (v *Volume) answerRollCalls(ctx context.Context) error {
+	var answering sync.WaitGroup
+	defer answering.Wait()
+	for v.rollCalls.wait(ctx) == nil {
+		for _, c := range v.roster.all() {
+			if len(c.footing.called) > 0 && !c.footing.answering.Swap(true) {
+				answering.Go(func() {
+					c.answer(ctx)
+					c.footing.answering.Store(false)
+					v.rollCalls.ring() // for a call that came as it was ending
+				})
+			}
+		}
+	}
+	return ctx.Err()
+}
+
+// answer returns when the node's foothold keeps nothing back.
+func (c *Container) answer(ctx context.Context) {
+	<-c.footing.called
+	for delay := retryDelay; ctx.Err() == nil && !isClosed(c.removed); delay = min(2*delay, reviewEvery) {
+		settled, err := c.renewFoothold(ctx)
+		if err != nil {
+			c.cfg.Log.Debug("cannot say yet what this node needs of the past", "container", c.id, "err", err)
+		} else if settled {
+			return
+		}
+		_ = pause(ctx, delay, c.footing.called)
+	}
+}
+
+// renewFoothold logs one if it has been asked for, or if the last keeps more than it must.
+func (c *Container) renewFoothold(ctx context.Context) (settled bool, _ error) {
+	var r meta.Register
+	logged, err := committed(c, func(t meta.Tree) (_ meta.Foothold, err error) {
+		if r, err = t.Register(); err != nil {
+			return meta.Foothold{}, err
+		}
+		return t.Foothold(c.cfg.Self)
+	})
+	settles := func(f meta.Foothold) bool { return min(f.Answers, f.Forte.Index) >= r.Called && len(f.Kept) == 0 }
+	if err != nil || settles(logged) {
+		return err == nil, err
+	}
+	f, err := c.foothold(ctx, r.Called)
+	if err != nil {
+		return false, err
+	}
+	freed := slices.ContainsFunc(logged.Kept, func(k meta.Kept) bool {
+		_, still := slices.BinarySearchFunc(f.Kept, k, compareKept)
+		return !still
+	})
+	if logged.Answers >= r.Called && !freed && (logged.Forte.Index >= r.Called || f.Forte == logged.Forte) {
+		return false, nil
+	}
+	return settles(f), c.notify(ctx, &f, f.Forte.Generation, func(t meta.Tree) (bool, error) {
+		now, err := t.Foothold(c.cfg.Self)
+		return now.Answers == f.Answers && now.Forte == f.Forte && slices.Equal(now.Kept, f.Kept), err
+	})
+}
+
+// foothold finds out what the node needs. An op that is issued after it has looked builds
+// on what it saw then, or on an open file. It waits for earlier ones to commit.
+func (c *Container) foothold(ctx context.Context, called uint64) (f meta.Foothold, err error) {
+	if err := c.outlast(ctx); err != nil { // so that what they have deleted can go
+		return f, err
+	}
+	f = meta.Foothold{Node: c.cfg.Self, Answers: called, Only: c.only()}
+	shown := c.shownSince(ctx, called)
+	state, at, release := c.holdState()
+	f.Kept, err = c.kept(state)
+	release()
+	if err = cmp.Or(err, c.outlast(ctx)); err != nil {
+		return f, err
+	}
+	if orphans, _, err := c.log.Orphans(1); err != nil || len(orphans) > 0 || c.orphans.due.Load() {
+		return f, cmp.Or(err, errOrphans)
+	}
+	f.Forte, err = c.pool.Foothold(slices.MinFunc([]meta.Forte{shown, at}, meta.Forte.Compare))
+	if err == nil && f.Forte.Generation != at.Generation {
+		f.Forte = meta.Forte{Generation: at.Generation}
+	}
+	return f, err
+}
+
+// holdState returns the committed state and its position.
+func (c *Container) holdState() (_ meta.Tree, _ meta.Forte, release func()) {
+	c.order.Lock()
+	defer c.order.Unlock()
+	state, release := c.replica.Hold()
+	return state, meta.Forte{Generation: c.view.base, Index: c.view.index.Load()}, release
+}
+
+// shownSince returns the position of the state under the view, which has as a rule
+// reached an index.
+func (c *Container) shownSince(ctx context.Context, index uint64) (shown meta.Forte) {
+	for waited := time.Duration(0); ; waited += viewPoll {
+		c.view.mu.RLock()
+		if shown = (meta.Forte{Generation: c.view.base, Index: c.view.index.Load()}); c.view.tentative != nil {
+			shown, _ = c.pool.Shown()
+		}
+		c.view.mu.RUnlock()
+		if shown.Index >= index || waited >= viewPatience || ctx.Err() != nil {
+			return shown
+		}
+		c.pool.Renew()
+		_ = pause(ctx, viewPoll, nil)
+	}
+}
+
+// outlast is drain for the background: it has no timeout, and cuts nobody off.
+func (c *Container) outlast(ctx context.Context) error {
+	c.order.Lock()
+	last := c.outbox.last()
+	c.order.Unlock()
+	awaited := []<-chan struct{}{c.logOpened}
+	if last != nil {
+		awaited = append(awaited, last.done)
+	}
+	for _, done := range awaited {
+		select {
+		case <-done:
+		case <-c.removed:
+			return meta.ErrNotFound
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	seq, _ := c.pool.Last()
+	if !c.pool.Holds(seq) {
+		return nil
+	}
+	return c.pool.Wait(ctx, seq)
+}
+
+// only returns meta.Foothold.Only.
+func (c *Container) only() []ident.Container {
+	if c.id != ident.Top || !c.cfg.FollowsSome {
+		return nil
+	}
+	return slices.Concat(slices.Sorted(maps.Keys(c.v.roster.all())), c.v.Waiting())
+}
