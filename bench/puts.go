@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os/exec"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -23,6 +25,16 @@ type keyStore struct {
 	version string
 	dial    func(member int) (keyClient, error)
 	cpuTime func() (time.Duration, error)
+}
+
+// usage is the CPU time so far. The clients' counts too, since they share the processors.
+type usage struct{ members, clients time.Duration }
+
+func (s keyStore) usage() (usage, error) {
+	var own unix.Timespec
+	ownErr := unix.ClockGettime(unix.CLOCK_PROCESS_CPUTIME_ID, &own)
+	members, err := s.cpuTime()
+	return usage{members, time.Duration(own.Nano())}, errors.Join(ownErr, err)
 }
 
 // keyClient has one connection, to one member.
@@ -123,7 +135,7 @@ func (b *bench) timePuts(ctx context.Context, store keyStore, step putStep) (put
 	}
 
 	latencies := make([]time.Duration, b.clients*b.puts)
-	before, err := store.cpuTime()
+	before, err := store.usage()
 	if err != nil {
 		return putRound{}, err
 	}
@@ -138,12 +150,12 @@ func (b *bench) timePuts(ctx context.Context, store keyStore, step putStep) (put
 	if err != nil {
 		return putRound{}, err
 	}
-	after, err := store.cpuTime()
+	after, err := store.usage()
 	if err != nil {
 		return putRound{}, err
 	}
 
-	return newPutRound(latencies, taken, after-before), b.inParallel(ctx, b.puts, func(ctx context.Context, client, n int) error {
+	return newPutRound(latencies, taken, before, after), b.inParallel(ctx, b.puts, func(ctx context.Context, client, n int) error {
 		got, err := clients[client+1].get(ctx, step.key(client, n))
 		if err == nil && !bytes.Equal(got, value(client, n)) {
 			err = wrong("%s holds %q, not what was put", step.key(client, n), got)
@@ -166,11 +178,12 @@ func (b *bench) inParallel(ctx context.Context, calls int, call func(ctx context
 	return group.Wait()
 }
 
-func newPutRound(latencies []time.Duration, taken, cpu time.Duration) putRound {
+func newPutRound(latencies []time.Duration, taken time.Duration, before, after usage) putRound {
 	slices.Sort(latencies)
 	puts := len(latencies)
+	each := func(cpu time.Duration) float64 { return 1000 * millis(cpu) / float64(puts) }
 	return putRound{
-		Rate: float64(puts) / taken.Seconds(), CPUMicros: 1000 * millis(cpu) / float64(puts),
+		Rate: float64(puts) / taken.Seconds(), CPUMicros: each(after.members - before.members), ClientMicros: each(after.clients - before.clients),
 		MedianMillis: millis(latencies[puts/2]), P99Millis: millis(latencies[puts*99/100]),
 	}
 }

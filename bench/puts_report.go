@@ -28,6 +28,7 @@ type putRound struct {
 	MedianMillis float64 `json:"median_ms"`
 	P99Millis    float64 `json:"p99_ms"`
 	CPUMicros    float64 `json:"cpu_us_per_put"` // of all members together
+	ClientMicros float64 `json:"client_cpu_us_per_put"`
 }
 
 func (p putRounds) median(of func(putRound) float64) float64 {
@@ -52,13 +53,14 @@ func (r *putReport) markdown(run *report) string {
 		text += fmt.Sprintf("\n%s is %s, with its defaults, so without the TLS and the tokens that %s pays for.", other.Name, other.Version, own.Name)
 	}
 	for i, step := range own.Steps {
-		g := grid{Title: step.Name, Columns: []string{"Puts a second", "median, ms", "99th percentile, ms", "members' CPU, µs a Put"}}
+		g := grid{Title: step.Name, Columns: []string{"Puts a second", "median, ms", "99th percentile, ms", "members' CPU, µs a Put", "clients' CPU, µs a Put"}}
 		for _, store := range r.Stores {
 			p := store.Steps[i]
 			g.add(store.Name, p.rate(),
 				p.median(func(r putRound) float64 { return r.MedianMillis }),
 				p.median(func(r putRound) float64 { return r.P99Millis }),
-				p.median(func(r putRound) float64 { return r.CPUMicros }))
+				p.median(func(r putRound) float64 { return r.CPUMicros }),
+				p.median(func(r putRound) float64 { return r.ClientMicros }))
 		}
 		text += "\n\n" + g.markdown()
 		for _, other := range others {
