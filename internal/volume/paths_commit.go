@@ -129,9 +129,6 @@ var errUnfit = errors.New("the file does not meet the conditions")
 // cross renames a file into another container. Its receipt is that of the Depart.
 func (e *errand) cross(ctx context.Context) (meta.Receipt, error) {
 	from, to, id := e.from, e.to, meta.RequestID(e.ID)
-	if e.v.cfg.Eventual { // and so need not wait for two quorums to say so
-		return meta.Receipt{}, meta.ErrCrossContainer
-	}
 	if err := cmp.Or(from.c.overtake(ctx, from.path), to.c.overtake(ctx, to.path), e.find(ctx)); err != nil {
 		return meta.Receipt{}, err
 	} else if e.from.c != from.c || e.to.c != to.c {
