@@ -8,7 +8,6 @@ import (
 	"errors"
 	"log/slog"
 	"net"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc"
@@ -41,13 +40,13 @@ type server struct {
 	keyring keyring
 	uploads uploads
 	load    load
-	running sync.WaitGroup // calls, which may outlive their handlers
+	running *crew // calls, which may outlive their handlers
 }
 
 // Serve answers on a listener until ctx ends. Then it closes the listener, and
 // returns when no call is using the tree.
 func Serve(ctx context.Context, listener net.Listener, config Config) error {
-	s := &server{Config: config}
+	s := &server{Config: config, running: newCrew()}
 	changed := s.keyring.init(s)
 	defer s.keyring.close()
 
@@ -61,6 +60,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 		grpc.StaticConnWindowSize(connectionWindowBytes),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveInterval, MaxConnectionIdle: maxIdle}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: minPingInterval, PermitWithoutStream: true}),
+		grpc.NumStreamWorkers(warmGoroutines),
 		grpc.WaitForHandlers(true),
 	)
 	g.RegisterService(asStreams(&api.Files_ServiceDesc, s.forHolders), nil)
@@ -71,7 +71,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 
 	served := make(chan error, 1)
 	go func() { served <- g.Serve(&limitedListener{Listener: listener}) }()
-	defer s.running.Wait()
+	defer s.running.dismiss()
 	for {
 		select {
 		case <-changed:
