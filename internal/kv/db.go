@@ -28,6 +28,9 @@ const (
 type Options struct {
 	CacheBytes       int
 	WriteBufferBytes int // two buffers are in use while one is being flushed
+	// FilterBytes speeds up reads of absent keys, while there are at most three keys for
+	// each two bytes. Zero is no filter.
+	FilterBytes int
 }
 
 // DB is an ordered store on disk, safe for concurrent use. After any crash it
@@ -64,7 +67,12 @@ func Open(fs disk.FS, dir string, opts Options) (*DB, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open database %q: %w", dir, err)
 	}
-	return &DB{reader{level}, level, files, sections{renewalBytes: bufferBytes, current: map[string][]*section{}}}, nil
+	return &DB{reader{source: level, census: newCensus(level, opts.FilterBytes)}, level, files, sections{renewalBytes: bufferBytes, current: map[string][]*section{}}}, nil
+}
+
+// Get implements Reader.
+func (db *DB) Get(key []byte) ([]byte, bool, error) {
+	return reader{db.level, db.census, db.census.current()}.Get(key)
 }
 
 // Write applies a batch atomically. It then survives the death of the process,
@@ -72,7 +80,7 @@ func Open(fs disk.FS, dir string, opts Options) (*DB, error) {
 func (db *DB) Write(b *Batch) error {
 	db.sections.begin(b)
 	defer db.sections.end(b, db.level)
-	return db.level.Write(&b.changes, nil)
+	return db.census.write(&b.changes)
 }
 
 // Sync makes every batch written so far durable. It holds up no Write, and
@@ -100,11 +108,12 @@ func (db *DB) DeleteSome(prefix, from []byte) (next []byte, err error) {
 
 // Snapshot returns the present contents. Until it is released no space is freed.
 func (db *DB) Snapshot() (Snapshot, error) {
+	filter := db.census.current()
 	s, err := db.level.GetSnapshot()
 	if err != nil {
 		return nil, err
 	}
-	return snapshot{reader{s}, s}, nil
+	return snapshot{reader{s, db.census, filter}, s}, nil
 }
 
 // Close syncs the database and closes it.
@@ -123,11 +132,17 @@ type reader struct {
 		Get(key []byte, _ *opt.ReadOptions) ([]byte, error)
 		NewIterator(*util.Range, *opt.ReadOptions) iterator.Iterator
 	}
+	census *census
+	filter uint64 // the one that serves for the source
 }
 
 func (r reader) Get(key []byte) ([]byte, bool, error) {
+	if r.census.lacks(r.filter, key) {
+		return nil, false, nil
+	}
 	value, err := r.source.Get(key, nil)
 	if errors.Is(err, leveldb.ErrNotFound) {
+		r.census.misses.Add(1)
 		return nil, false, nil
 	}
 	return value, err == nil, err

@@ -20,6 +20,7 @@ func (db *DB) SnapshotOf(prefix []byte) (Snapshot, error) {
 	all := &db.sections
 	all.mu.Lock()
 	defer all.mu.Unlock()
+	filter := db.census.current()
 	level, err := db.level.GetSnapshot()
 	if err != nil {
 		return nil, err
@@ -29,7 +30,7 @@ func (db *DB) SnapshotOf(prefix []byte) (Snapshot, error) {
 	if !slices.Contains(all.lengths, len(prefix)) {
 		all.lengths = append(all.lengths, len(prefix))
 	}
-	return sectionSnapshot{Prefixed(reader{s}, prefix), s}, nil
+	return sectionSnapshot{Prefixed(reader{s, db.census, filter}, prefix), s}, nil
 }
 
 type sectionSnapshot struct {

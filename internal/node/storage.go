@@ -22,8 +22,8 @@ const (
 // recover from a failed write, so they go on the reserve. The rest hold users'
 // data, and are to fail with ENOSPC instead.
 //
-// The caches and buffers here, with two write buffers in use at a time, add up
-// to 66 MiB: most of what a node keeps in memory.
+// The caches, filters and buffers here, with two write buffers in use at a time,
+// add up to 66 MiB: most of what a node keeps in memory.
 func (n *Node) openStorage() (err error) {
 	for _, dir := range []string{outboxDir, replicationDir} {
 		if err := n.reserve.MkdirAll(dir); err != nil {
@@ -36,7 +36,7 @@ func (n *Node) openStorage() (err error) {
 	if n.logDB, err = n.openDB(logDir, kv.Options{CacheBytes: 2 << 20, WriteBufferBytes: 4 << 20}); err != nil {
 		return err
 	}
-	if n.stateDB, err = n.openDB(stateDir, kv.Options{CacheBytes: 28 << 20, WriteBufferBytes: 8 << 20}); err != nil {
+	if n.stateDB, err = n.openDB(stateDir, kv.Options{CacheBytes: 24 << 20, WriteBufferBytes: 8 << 20, FilterBytes: 4 << 20}); err != nil {
 		return err
 	}
 	options := blobstore.Options{CacheBytes: n.config.CacheBytes, Log: n.config.Log}
