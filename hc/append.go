@@ -60,7 +60,8 @@ func (h *Host) takeAppends() []appendJob {
 }
 
 func (h *Host) storeAppends(jobs []appendJob) error {
-	var b kv.Batch
+	b := kv.NewBatch()
+	defer b.Recycle()
 	for _, job := range jobs {
 		if !job.sync {
 			continue
@@ -78,7 +79,7 @@ func (h *Host) storeAppends(jobs []appendJob) error {
 	if b.Len() == 0 {
 		return nil
 	}
-	if err := writeSynced(h.log, &b); err != nil {
+	if err := writeSynced(h.log, b); err != nil {
 		return fmt.Errorf("write the consensus log: %w", err)
 	}
 	return nil

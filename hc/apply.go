@@ -78,6 +78,7 @@ func (h *Host) takeUnapplied() (g *Group, entries []*raftpb.Entry, to head) {
 func (g *Group) apply(entries []*raftpb.Entry, to head) error {
 	prefix := dataPrefix(g.id, to.edition)
 	tx := kv.NewOverlay(kv.Prefixed(g.host.state, prefix))
+	defer tx.Reset()
 	for _, e := range entries {
 		if isCommand(e) {
 			if err := g.machine.Apply(tx, e.GetIndex(), e.GetData()); err != nil {
@@ -85,10 +86,11 @@ func (g *Group) apply(entries []*raftpb.Entry, to head) error {
 			}
 		}
 	}
-	var b kv.Batch
-	tx.CopyTo(kv.PrefixedWriter(&b, prefix))
+	b := kv.NewBatch()
+	defer b.Recycle()
+	tx.CopyTo(kv.PrefixedWriter(b, prefix))
 	b.Put(key(tagHead, uint64(g.id)), codec.Encode(to.fields))
-	if err := g.host.state.Write(&b); err != nil {
+	if err := g.host.state.Write(b); err != nil {
 		return err
 	}
 	return g.advance(to, false)

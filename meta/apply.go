@@ -117,7 +117,8 @@ func (a *applier) applyOps() (err error) {
 		a.origin.skip(a.cmd.Ops[0].first())
 	}
 	a.scratch = kv.NewOverlay(a.store)
-	a.chronicle.actions = make([]Action, 0, min(len(a.cmd.Ops), actionsPerPage))
+	defer a.scratch.Reset()
+	a.chronicle.actions = make([]Action, 0, min(2*len(a.cmd.Ops), actionsPerPage)) // a file by path is named and written
 	if !a.cmd.eventual() { // a carrier cannot speak for the origin
 		err = a.forgetOutcomes(a.cmd.Seen)
 	}

@@ -130,7 +130,7 @@ func (r *Rights) code(c *codec.Codec) {
 		codec.Uint(c, &rec.Below)
 	})
 	if c.Decoding() {
-		*r = Rights{}
+		*r = make(Rights, len(records))
 		for _, rec := range records {
 			(*r)[rec.dir] = rec.Grant
 		}

@@ -20,15 +20,18 @@ type change struct {
 	stamp      uint64
 }
 
+// spareNodes is the memory of overlays that were reset, about 256 KiB at most.
+var spareNodes = btree.NewFreeListG[change](128)
+
 // NewOverlay returns an overlay with no changes. A nil base is an empty one.
 func NewOverlay(base Reader) *Overlay {
 	if base == nil {
 		base = empty{}
 	}
 	const degree = 16
-	return &Overlay{base: base, changes: btree.NewG(degree, func(a, b change) bool {
+	return &Overlay{base: base, changes: btree.NewWithFreeListG(degree, func(a, b change) bool {
 		return bytes.Compare(a.key, b.key) < 0
-	})}
+	}, spareNodes)}
 }
 
 // Put implements Writer.

@@ -9,5 +9,5 @@ func (o *Overlay) Peek(key []byte) (value []byte, found, changed bool) {
 	return c.value, changed && !c.deleted, changed
 }
 
-// Reset drops all changes, and keeps their memory for the next.
+// Reset drops all changes, and keeps their memory for the next, in any overlay.
 func (o *Overlay) Reset() { o.changes.Clear(true) }
