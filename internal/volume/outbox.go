@@ -23,9 +23,6 @@ const (
 	// syncDelay gathers ops that nobody waits for into one sync and one
 	// command, well within the second that a power loss may take.
 	syncDelay = 100 * time.Millisecond
-	// requestDelay is the longest that requests gather behind others which are on their
-	// way. Each batch costs every node some syncs and messages, however small it is.
-	requestDelay = 4 * time.Millisecond
 	// retryDelay paces work that failed for a reason that may pass.
 	retryDelay = time.Second
 )
@@ -39,7 +36,6 @@ type outbox struct {
 	added     bell          // there is something to sync
 	urgent    bell          // and somebody is waiting
 	ready     bell          // there is something to ship
-	unheld    bell          // requests may have no more reason to gather
 	unblocked bell          // a lease that held up what was shipped may have ended
 
 	mu      sync.Mutex
@@ -54,6 +50,8 @@ type outbox struct {
 	stall   *stall
 	used    bool // it has had ops since it was opened
 	closed  bool
+
+	gathering gathering
 }
 
 // stall tells those who wait that the outbox cannot move for the present.
@@ -115,18 +113,8 @@ func (o *outbox) add(t *ticket) (err error) {
 	o.tickets = append(o.tickets, t)
 	o.count(t)
 	o.added.ring()
-	if !t.op.IsRequest() {
-		o.unheld.ring()
-	}
+	o.gathering.joined(t, len(o.tickets))
 	return nil
-}
-
-// gathers reports whether all that there is to sync is requests, and others are on their way.
-func (o *outbox) gathers() bool {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	fresh := o.after(o.synced)
-	return fresh > 0 && !slices.ContainsFunc(o.tickets[fresh:], func(t *ticket) bool { return !t.op.IsRequest() })
 }
 
 // leansOnLeases reports whether the op that is next to commit may have been made under one.
@@ -195,7 +183,7 @@ func (o *outbox) settle(applied meta.Origin) []*ticket {
 	o.issued, o.synced, o.settled = max(o.issued, applied.Seq), max(o.synced, applied.Seq), applied.Seq
 	o.lastIno = max(o.lastIno, applied.LastIno)
 	if o.after(applied.Seq) > 0 {
-		o.unheld.ring()
+		o.gathering.committed(len(o.tickets))
 	}
 	return o.take(o.after(applied.Seq))
 }

@@ -15,8 +15,8 @@ import (
 func openOutbox(fs disk.FS, blobs Blobs, allBytes *atomic.Int64, log *slog.Logger) (*outbox, error) {
 	o := &outbox{
 		blobs: blobs, log: log, allBytes: allBytes,
-		added: newBell(), urgent: newBell(), ready: newBell(), unheld: newBell(), unblocked: newBell(),
-		stall: &stall{begun: make(chan struct{})},
+		added: newBell(), urgent: newBell(), ready: newBell(), unblocked: newBell(),
+		stall: &stall{begun: make(chan struct{})}, gathering: gathering{over: newBell()},
 	}
 	var err error
 	o.journal, err = openJournal(fs, func(at place, data []byte) error {
@@ -93,10 +93,8 @@ func (o *outbox) keepSynced(ctx context.Context) error {
 		if err := pause(ctx, syncDelay, o.urgent); err != nil {
 			return err
 		}
-		for until := time.Now().Add(requestDelay); o.gathers() && time.Now().Before(until); {
-			if err := pause(ctx, time.Until(until), o.unheld); err != nil {
-				return err
-			}
+		if err := o.gather(ctx); err != nil {
+			return err
 		}
 		err := o.sync()
 		if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, errSync) {
@@ -114,7 +112,9 @@ func (o *outbox) keepSynced(ctx context.Context) error {
 func (o *outbox) sync() error {
 	o.mu.Lock()
 	through, done := o.issued, o.issued == o.synced
-	o.syncing = through
+	if o.syncing = through; !done {
+		o.gathering.sentAt = time.Now()
+	}
 	o.mu.Unlock()
 	if done {
 		return nil

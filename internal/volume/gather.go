@@ -1,0 +1,65 @@
+package volume
+
+import (
+	"context"
+	"slices"
+	"time"
+)
+
+// maxGathering is the longest that requests wait for others to share their batch.
+const maxGathering = 10 * time.Millisecond
+
+// gathering decides when requests are synced and sent. A batch costs every node some
+// syncs and messages however small it is, so they wait while another is on its way.
+// Callers that it answers tend to come straight back, so then they wait for those too,
+// but no longer than it took. A caller that is alone never waits.
+//
+// The outbox's lock guards it.
+type gathering struct {
+	over   bell      // there may be no more reason to wait
+	sentAt time.Time // when the last sync began
+
+	crowd int       // how many ops the outbox had when some last committed
+	until time.Time // when it gives up on seeing so many again
+}
+
+// committed takes note that some ops of a crowd are leaving.
+func (g *gathering) committed(crowd int) {
+	now := time.Now()
+	g.crowd, g.until = crowd, now.Add(now.Sub(g.sentAt))
+	g.over.ring()
+}
+
+// joined takes note of an op that makes so many in the outbox.
+func (g *gathering) joined(t *ticket, count int) {
+	if !t.op.IsRequest() || count == g.crowd {
+		g.over.ring()
+	}
+}
+
+// gather returns when the ops that are not synced have no more reason to wait.
+func (o *outbox) gather(ctx context.Context) error {
+	for limit := time.Now().Add(maxGathering); ; {
+		wait := min(o.patience(), time.Until(limit))
+		if wait <= 0 {
+			return nil
+		}
+		if err := pause(ctx, wait, o.gathering.over); err != nil {
+			return err
+		}
+	}
+}
+
+func (o *outbox) patience() time.Duration {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	switch sent := o.after(o.synced); {
+	case sent == len(o.tickets), slices.ContainsFunc(o.tickets[sent:], func(t *ticket) bool { return !t.op.IsRequest() }):
+		return 0
+	case sent > 0:
+		return maxGathering
+	case len(o.tickets) < o.gathering.crowd:
+		return time.Until(o.gathering.until)
+	}
+	return 0
+}
