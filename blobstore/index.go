@@ -19,6 +19,7 @@ const (
 	claimPrefix  = "c" // container, origin, sequence number, name -> the blob's size
 	ownerPrefix  = "o" // container, origin -> account
 	damagePrefix = "d" // name -> nothing; lists the entries that are damaged
+	freshKey     = "n" // -> nothing; from when the index is made until Confirm
 	setPrefix    = "s" // container, and then the keys of a merkle.Set
 )
 

@@ -4,6 +4,9 @@ import "github.com/fluidfs/fluidfs/chunk"
 
 func damageKey(h chunk.Hash) string { return damagePrefix + string(h[:]) }
 
+// Damaged returns a channel, for one receiver, which says that Lost may have more to tell.
+func (s *Store) Damaged() <-chan struct{} { return s.damaged }
+
 // Lost visits the blobs that have a reason to be here, and are known to be damaged or
 // in a pack that is missing. It costs next to nothing if there are none.
 func (s *Store) Lost(visit func(h chunk.Hash, bytes int64) error) error {

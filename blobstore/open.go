@@ -30,6 +30,7 @@ func Open(fs disk.FS, index *kv.DB, opts Options) (*Store, error) {
 		open:          map[packID]*pack{},
 		owners:        map[Owner]*account{},
 		waiting:       newChanges(),
+		damaged:       make(chan struct{}, 1),
 	}
 	err := s.load()
 	if err == nil {
@@ -89,6 +90,7 @@ func (s *Store) load() error {
 	}
 	var b kv.Batch
 	b.Put([]byte(versionKey), []byte{formatVersion})
+	b.Put([]byte(freshKey), []byte{})
 	return s.index.Write(&b)
 }
 

@@ -60,6 +60,7 @@ type Store struct {
 	heldPackBytes int64
 	stepBytes     int64 // of an eviction, if not the usual
 	background    sync.WaitGroup
+	damaged       chan struct{} // see Damaged
 
 	// The locks, in the order in which they are taken.
 	evictMu sync.Mutex // one Trim, Drop, Release or compaction of a pack at a time

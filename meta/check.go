@@ -233,3 +233,19 @@ func (k *checker) checkVersion(key, value []byte) {
 		k.fault(ino, "it is missing, and has a version")
 	}
 }
+
+// EachVersion visits the versions of a file or, for zero, those of all files, a file
+// at a time. It passes over those that are malformed, of which Check tells.
+func (t Tree) EachVersion(of Ino, visit func(Ino, OpID, Version) error) error {
+	prefix := versions.key()
+	if of != 0 {
+		prefix = versions.key(uint64(of))
+	}
+	return t.each(prefix, nil, func(key, value []byte) error {
+		var v Version
+		if codec.Decode(value, v.code) == nil {
+			return visit(Ino(keyNumber(key, 0)), keyOp(key, 1), v)
+		}
+		return nil
+	})
+}

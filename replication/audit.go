@@ -3,163 +3,146 @@ package replication
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
+	"strings"
 
-	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-const maxExamples = 10
+// Verdict is what an audit finds of some content.
+type Verdict uint8
 
-// Shortfall is content of which no copy was found. If Versions is zero there is none.
-type Shortfall struct {
-	// Versions counts those, current or not, that brought such content into a
-	// file. Later ones that still have it are not counted again.
-	Versions int64
-	// Bytes is how much they brought. Of a recipe that cannot be read to its end,
-	// it counts all that was not seen.
-	Bytes int64
-	// Examples are the paths, present or last, of a few of the files.
-	Examples []string
-	// Unheard are the nodes that were asked and did not answer.
-	Unheard []ident.Node
+// The verdicts, from the best.
+const (
+	Sound       Verdict = iota
+	BelowPolicy         // it can be read, but a node lacks what it owes
+	Unchecked           // it cannot be read without nodes that did not answer
+	Lost
+)
+
+// Harm is the worst that was found of some content.
+type Harm struct {
+	Verdict Verdict
+	Bytes   int64 // that have that verdict
+	// Absent are the nodes that have no record of what they owe of those, and Rotten
+	// are those that have a bad one.
+	Absent, Rotten []ident.Node
 }
 
-// Missing counts what a store lacks of all the versions in a forest. It uses no
-// network, and goes by the store's index, so it does not find undiscovered damage.
-func Missing(ctx context.Context, store *blobstore.Store, forest *meta.Forest) (Shortfall, error) {
-	a := audit{
-		forest: forest,
-		getter: func(ident.Container) chunk.Getter { return localGetter{store} },
-		lacking: func(_ ident.Container, batch []audited) (_ []audited, err error) {
-			return slices.DeleteFunc(batch, func(b audited) bool {
-				_, found, failure := store.Stat(b.blob)
-				if failure != nil {
-					err = failure
-				}
-				return found
-			}), err
-		},
+func (h *Harm) add(more Harm) {
+	if more.Verdict > h.Verdict {
+		*h = Harm{Verdict: more.Verdict}
 	}
-	err := a.run(ctx)
-	if errors.Is(err, errBehind) { // of a container that never got here, no version is known
-		err = nil
+	if more.Verdict == h.Verdict {
+		h.Bytes, h.Absent, h.Rotten = h.Bytes+more.Bytes, with(h.Absent, more.Absent...), with(h.Rotten, more.Rotten...)
 	}
-	return a.Shortfall, err
 }
 
-// audit goes through the blobs of every version in a forest.
+// subject is a version under audit.
+type subject struct {
+	meta.Content
+	Harm
+	current bool
+}
+
+func (b *sought) deem(v Verdict) { b.of.add(Harm{v, b.bytes, b.absent, b.rotten}) }
+
+// audit goes through the blobs of some of a container's versions, a batch at a time.
 type audit struct {
-	forest *meta.Forest
-	getter func(ident.Container) chunk.Getter
-	// lacking returns those of a batch that fall short, in order.
-	lacking func(in ident.Container, batch []audited) ([]audited, error)
+	in     ident.Container
+	getter chunk.Getter
+	// judge deems those of a batch that are not sound.
+	judge func(ctx context.Context, blobs []*sought) error
+	// conclude is given, in order, the subjects whose blobs have all been judged.
+	conclude func(ctx context.Context, done []*subject) error
+	// hidden gives the verdict on what lies below a node of a recipe that cannot be read.
+	hidden func(error) Verdict
 
-	Shortfall
-	batch []audited
+	batch batch
+	done  []*subject
 }
 
-// audited is a blob, and the version that brought it.
-type audited struct {
-	want
-	of *auditedVersion
-}
-
-type auditedVersion struct {
-	ino   meta.Ino
-	short bool
-}
-
-// run ends with errBehind if it had to pass over a container.
-func (a *audit) run(ctx context.Context) error {
-	var passedOver error
-	defer func() { slices.Sort(a.Examples) }()
-	for _, id := range a.forest.Containers() {
-		if err := a.container(ctx, id); errors.Is(err, errBehind) {
-			passedOver = err
-		} else if err != nil {
+// add audits what a version has and its Like has not.
+func (a *audit) add(ctx context.Context, v *subject) error {
+	unseen := Harm{Bytes: v.Recipe.DataBytes()}
+	unread := func(err error) error {
+		if !outOfReach(err) && !absent(err) && !errors.Is(err, codec.ErrMalformed) {
 			return err
 		}
+		unseen.Verdict = max(unseen.Verdict, a.hidden(err))
+		return nil
 	}
-	return passedOver
-}
-
-func (a *audit) container(ctx context.Context, id ident.Container) error {
-	for at := (position{}); ctx.Err() == nil; {
-		info, page, err := events(a.forest, id, at.at, eventsPerPage)
-		switch {
-		case err != nil:
-			return err
-		case at != position{} && info.Generation != at.generation:
-			return fmt.Errorf("container %d failed over while it was being checked: try again", id)
-		case len(page) == 0:
-			return a.flush(id)
+	err := v.Recipe.Parts(ctx, a.getter, v.Like, unread, func(e chunk.Extent) error {
+		unseen.Bytes -= e.Length
+		if a.batch.add(&sought{want: want{in: a.in, blob: e.Blob, bytes: e.Length, size: e.BlobBytes()}, of: v}) {
+			return a.flush(ctx)
 		}
-		for _, e := range page {
-			if isVersion(e) {
-				if err := a.version(ctx, id, e); err != nil {
-					return err
-				}
-			}
-		}
-		at = position{info.Generation, page[len(page)-1].At}
+		return ctx.Err()
+	})
+	if err != nil {
+		return err
+	}
+	if unseen.Verdict != Sound {
+		v.add(unseen)
+	}
+	if a.done = append(a.done, v); len(a.done) == maxRequestHashes {
+		return a.flush(ctx)
 	}
 	return ctx.Err()
 }
 
-func (a *audit) version(ctx context.Context, id ident.Container, e meta.Event) error {
-	version, parent, err := versionOf(a.forest, id, e)
-	if err != nil {
+func (a *audit) flush(ctx context.Context) error {
+	done := a.done
+	a.done = nil
+	if err := errors.Join(a.judge(ctx, a.batch.take()), ctx.Err()); err != nil {
 		return err
 	}
-	of, unseenBytes, partial := &auditedVersion{ino: e.Ino}, version.Recipe.DataBytes(), false
-	unread := func(err error) error {
-		switch {
-		case errors.Is(err, ErrLost), errors.Is(err, codec.ErrMalformed): // nobody can use what is below it
-		case errors.Is(err, ErrUnreachable), absent(err):
-			partial = true
-		default:
-			return err
+	return a.conclude(ctx, done)
+}
+
+// expired reports whether a version has left the state since it was read, so that a
+// collection was free to take its blobs.
+func expired(forest *meta.Forest, in ident.Container, v *subject) bool {
+	err := forest.Read(in, func(t meta.Tree) error {
+		_, err := t.Version(v.Ino, v.Version)
+		return err
+	})
+	return errors.Is(err, meta.ErrNotFound)
+}
+
+// maxDepth ends the search for a path in a namespace whose parents form a cycle.
+const maxDepth = 1 << 14
+
+// pathOf returns a file's first path or, if it has none, its last. That is empty if it cannot be found.
+func pathOf(forest *meta.Forest, in ident.Container, ino meta.Ino) string {
+	var names []string
+	err := forest.Read(in, func(t meta.Tree) error {
+		for !ino.IsTop() && len(names) < maxDepth {
+			at, err := t.Place(ino)
+			if err != nil {
+				return err
+			}
+			names, ino = append(names, at.Name), at.Dir
 		}
 		return nil
-	}
-	err = version.Recipe.Salvage(ctx, a.getter(id), parent.Recipe, unread, func(blob chunk.Hash, bytes int64) error {
-		unseenBytes -= bytes
-		if a.batch = append(a.batch, audited{want{in: id, blob: blob, bytes: bytes}, of}); len(a.batch) < maxRequestHashes {
-			return ctx.Err()
-		}
-		return a.flush(id)
 	})
-	if partial {
-		a.count(of, max(unseenBytes, 0))
+	if err != nil || !ino.IsTop() {
+		return ""
 	}
-	return err
-}
-
-func (a *audit) flush(in ident.Container) error {
-	short, err := a.lacking(in, a.batch)
-	for _, b := range short {
-		a.count(b.of, b.bytes)
-	}
-	a.batch = a.batch[:0]
-	return err
-}
-
-func (a *audit) count(v *auditedVersion, bytes int64) {
-	if a.Bytes += bytes; v.short {
-		return
-	}
-	v.short, a.Versions = true, a.Versions+1
-	if len(a.Examples) == maxExamples {
-		return
-	}
-	if n, err := a.forest.Locate(v.ino); err == nil { // the count matters, and an example does not
-		if name, err := a.forest.PathOf(n); err == nil && !slices.Contains(a.Examples, name) {
-			a.Examples = append(a.Examples, name)
+	if id := ino.Container(); id != ident.Top {
+		at, err := forest.GraftOf(id)
+		if err != nil || at.Dir.Container() >= id { // a container is younger than its parent
+			return ""
 		}
+		above := pathOf(forest, at.Dir.Container(), at.Dir)
+		if above == "" {
+			return ""
+		}
+		names = append(names, at.Name, above)
 	}
+	slices.Reverse(names)
+	return clean(strings.Join(names, "/"))
 }

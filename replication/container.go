@@ -43,6 +43,7 @@ type Container struct {
 
 	tally      tally
 	reconciler reconciler
+	repair     repairState
 
 	life      context.Context // ends with Detach, or with the service
 	end       context.CancelFunc
@@ -67,8 +68,8 @@ func (s *Service) Attach(id ident.Container) (*Container, error) {
 	c.reconciler.covered, c.reconciler.failed = map[ident.Node]uint64{}, map[ident.Node]time.Time{}
 	c.reconciler.last.note()
 	c.held = &follower{
-		c: c, tally: &c.tally, file: fileOf(id, heldFile), active: c.isHolder, duty: c.duty, keep: c.keepHeld,
-		cutBack: func() error { return nil }, begin: func() func() { return func() {} },
+		c: c, tally: &c.tally, file: fileOf(id, heldFile), active: c.isHolder, duty: c.duty, catchUp: c.catchUp, keep: c.keepHeld,
+		cutBack: func() error { return nil }, begin: func() func() { return c.pruneIfDue },
 	}
 	c.pinned = &follower{
 		c: c, file: fileOf(id, pinnedFile), active: func() bool { return true }, keep: c.keepPinned,

@@ -64,12 +64,6 @@ func (d *sender) exchange(offers, sends []*transfer) {
 	d.settle(nil, vouched...)
 }
 
-// keep is request, for a caller to whom the number of the collection is nothing.
-func (d *sender) keep(ctx context.Context, offered [][]byte, blobs []packedBlob) (*blobpb.Missing, error) {
-	receipt, _, err := d.request(ctx, offered, blobs)
-	return receipt, err
-}
-
 // request is one call of the holder's Keep.
 func (d *sender) request(ctx context.Context, offered [][]byte, blobs []packedBlob) (receipt *blobpb.Missing, collection uint64, err error) {
 	ctx, cancel := context.WithCancel(ctx)

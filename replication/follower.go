@@ -29,6 +29,8 @@ type follower struct {
 	duty func() (duty uint64, known bool)
 	// keep is told whether the events are news, whose writer may still be pushing.
 	keep func(ctx context.Context, events []meta.Event, news bool) error
+	// catchUp, if set, is called before a pass goes through events that are not news.
+	catchUp func(ctx context.Context, after meta.Cursor) error
 	// cutBack is called before the follower goes back for a failover.
 	cutBack func() error
 	// begin is called before each pass, and what it returns if that reaches the end.
@@ -130,7 +132,7 @@ func (f *follower) rest(active bool) time.Duration {
 
 // pass handles the events that it has not seen.
 func (f *follower) pass(ctx context.Context) (atEnd bool, err error) {
-	for ctx.Err() == nil && f.active() && !f.reassigned() {
+	for caughtUp := f.catchUp == nil; ctx.Err() == nil && f.active() && !f.reassigned(); {
 		info, events, err := f.c.events(f.seen, eventsPerPage)
 		switch {
 		case errors.Is(err, errBehind), err == nil && info.Generation < f.done.generation:
@@ -142,6 +144,8 @@ func (f *follower) pass(ctx context.Context) (atEnd bool, err error) {
 		case len(events) == 0:
 			f.lastPass.note()
 			return true, nil
+		case !caughtUp && !f.areNews(events):
+			caughtUp, err = true, f.catchUp(ctx, f.seen)
 		default:
 			err = f.handle(ctx, events)
 		}
@@ -153,9 +157,12 @@ func (f *follower) pass(ctx context.Context) (atEnd bool, err error) {
 	return false, ctx.Err()
 }
 
+func (f *follower) areNews(events []meta.Event) bool {
+	return len(events) < eventsPerPage && f.lastPass.age() < maxLag
+}
+
 func (f *follower) handle(ctx context.Context, events []meta.Event) error {
-	news := len(events) < eventsPerPage && f.lastPass.age() < maxLag
-	err := f.keep(ctx, events, news)
+	err := f.keep(ctx, events, f.areNews(events))
 	end := events[len(events)-1].At
 	if errors.Is(err, ErrLost) {
 		f.losses.add(span{f.seen, end})

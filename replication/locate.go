@@ -3,14 +3,10 @@ package replication
 import (
 	"context"
 	"slices"
-	"sync"
-	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
-
-const surveyTimeout = 5 * time.Second
 
 // Placement says where the content of a file or a tree is. Holes do not count
 // as bytes, and a file counts once for each of its names.
@@ -40,10 +36,12 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 		return Placement{}, err
 	}
 	p, holders := Placement{Pinned: over != ""}, map[ident.Container]Members{n.In: s.members(n.In)}
-	for _, peer := range s.remote(s.config.Nodes().all()) {
-		p.Copies = append(p.Copies, Copy{Node: peer.id, Reachable: peer.up()})
+	nodes := with(s.config.Nodes().all(), s.config.Self)
+	for _, node := range nodes {
+		p.Copies = append(p.Copies, Copy{Node: node, Reachable: node == s.config.Self || s.peer(node).up()})
 	}
-	var batch []want
+	q := s.inquire(indexed, nodes)
+	var blobs batch
 	var inlineBytes int64 // which every node has, with the metadata
 	err = s.walk(ctx, s.rootAt(n), func(f file) error {
 		if _, known := holders[f.in]; !known {
@@ -58,9 +56,8 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 			if found {
 				p.LocalBytes += bytes
 			}
-			if batch = append(batch, want{in: f.in, blob: blob, bytes: bytes}); len(batch) == maxRequestHashes {
-				s.survey(ctx, batch, p.Copies)
-				batch = batch[:0]
+			if blobs.add(&sought{want: want{in: f.in, blob: blob, bytes: bytes}}) {
+				survey(ctx, q, blobs.take(), p.Copies)
 			}
 			return err
 		})
@@ -72,8 +69,7 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 	if err != nil {
 		return Placement{}, err
 	}
-	s.survey(ctx, batch, p.Copies)
-	p.Copies = append(p.Copies, Copy{Node: s.config.Self, Bytes: p.LocalBytes, Reachable: true})
+	survey(ctx, q, blobs.take(), p.Copies)
 	p.LocalBytes += inlineBytes
 	for i := range p.Copies {
 		if p.Copies[i].Reachable {
@@ -89,31 +85,22 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 	return p, ctx.Err()
 }
 
-// survey adds to each copy what its node has of a batch.
-func (s *Service) survey(ctx context.Context, batch []want, copies []Copy) {
-	ctx, cancel := context.WithTimeout(ctx, surveyTimeout)
-	defer cancel()
-	var hashes [][]byte
-	for _, w := range batch {
-		hashes = append(hashes, w.blob[:])
-	}
-	var asking sync.WaitGroup
+// survey adds to each copy what its node has of some blobs. A fragment counts for its part of one.
+func survey(ctx context.Context, q *inquiry, blobs []*sought, copies []Copy) {
+	q.canvass(ctx, blobs)
 	for i := range copies {
 		c := &copies[i]
-		if !c.Reachable {
-			continue
-		}
-		asking.Go(func() {
-			lacks, err := s.peer(c.Node).lacks(ctx, hashes)
-			if err != nil {
-				*c = Copy{Node: c.Node}
-			}
-			for j, lacked := range lacks {
-				if !lacked {
-					c.Bytes += batch[j].bytes
+		for _, b := range blobs {
+			var bytes int64
+			for _, d := range b.found {
+				if d.Node == c.Node {
+					bytes += b.bytes / max(int64(d.Form.Data), 1)
 				}
 			}
-		})
+			c.Bytes += min(bytes, b.bytes)
+		}
+		if q.unheard[c.Node] != nil {
+			*c = Copy{Node: c.Node}
+		}
 	}
-	asking.Wait()
 }

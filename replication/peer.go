@@ -22,10 +22,11 @@ const (
 
 // peer is another node, as a source and a destination of blobs.
 type peer struct {
-	id     ident.Node
-	mesh   *transport.Mesh
-	client blobpb.BlobsClient
-	sender *sender
+	id      ident.Node
+	mesh    *transport.Mesh
+	client  blobpb.BlobsClient
+	auditor blobpb.AuditClient
+	sender  *sender
 	// What goes to the peer keeps to its limit, as it last told it, and to ours.
 	download, ourUpload limit
 
@@ -42,7 +43,7 @@ func (s *Service) peer(id ident.Node) *peer {
 	if p == nil {
 		mesh := s.config.Mesh
 		p = &peer{id: id, mesh: mesh, client: blobpb.NewBlobsClient(mesh.Conn(id, transport.Bulk)), download: newLimit(0), ourUpload: s.upload}
-		p.sender = newSender(s, p)
+		p.auditor, p.sender = blobpb.NewAuditClient(mesh.Conn(id, transport.Bulk)), newSender(s, p)
 		s.peers[id] = p
 	}
 	return p

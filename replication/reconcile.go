@@ -1,7 +1,6 @@
 package replication
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,16 +18,20 @@ import (
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
-// Followers bring a node what the log calls for, and never look back. Reconciling finds
-// what they have passed and the node is without. It only pulls, and sets only grow, so
-// no blob crosses a link twice and the holders' sets meet at their union.
+// Followers bring a node what the log calls for, and never look back. Reconciling finds,
+// at a cost in proportion to that, what they have passed and the node is without. It is for
+// holders that owe every blob whole. It only pulls, and within an era sets only grow (prune.go),
+// so no blob crosses a link twice and the holders' sets meet at their union.
 
 const (
 	// One call stops comparing after so many round trips, or blobs found.
 	maxCompareSteps = 16
 	maxLacking      = 256
 
-	lossCheckInterval = 5 * time.Second
+	// eraBits of a digest are the last of its set's era.
+	eraBits = 16
+	eraMask = 1<<eraBits - 1
+
 	// reconcilePause is how long to leave what could not be had, or what a busy
 	// follower is probably about to bring.
 	reconcilePause = time.Minute
@@ -49,58 +52,24 @@ type reconciler struct {
 	covered map[ident.Node]uint64
 }
 
-// mender is the service's state between searches for lost copies.
-type mender struct {
-	mu  sync.Mutex // one at a time
-	due time.Time
-}
-
 // Digest sums up the blobs that this node holds for the container, as of a few seconds
-// ago. It is zero if that is none, or the node is not a holder.
+// ago. It is zero if there are none, or they are not to be compared.
 func (c *Container) Digest() uint64 {
-	if !c.isHolder() {
+	digest := c.tally.set.Digest()
+	if digest == 0 || !c.members().keepsAll(c.s.config.Self) {
 		return 0
 	}
-	return c.tally.set.Digest()
+	return digest<<eraBits | c.tally.era.Load()&eraMask
 }
 
-// Reconcile fetches, from a peer with a certain Digest, blobs that this node should have:
-// copies that it has lost and, between holders, whatever else the peer holds. It may be
-// called for any peer, and often. It does a bounded amount, and mostly nothing.
+// Reconcile fetches, from a holder with a certain Digest, blobs that it has and this one lacks.
+// It may be called for any peer, and often. It does a bounded amount, and mostly nothing.
 func (c *Container) Reconcile(ctx context.Context, peer ident.Node, theirs uint64) (fetchedBlobs int, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(c.life, cancel)()
-	mended, err := c.mend(ctx, peer)
-	pulled, failure := c.pull(ctx, peer, theirs)
-	return mended + pulled, errors.Join(err, failure)
-}
-
-// mend replaces the copies that the store knows it has lost, whatever they are kept for.
-func (c *Container) mend(ctx context.Context, peer ident.Node) (fetchedBlobs int, err error) {
-	s, m := c.s, &c.s.mender
-	if !m.mu.TryLock() {
-		return 0, nil
-	}
-	defer m.mu.Unlock()
-	if time.Now().Before(m.due) {
-		return 0, nil
-	}
-	g := s.gather(ctx, 0, s.background)
-	g.from = peer
-	_ = g.note(s.store.Lost(func(blob chunk.Hash, bytes int64) error { return g.add(want{in: c.id, blob: blob, bytes: bytes}) }))
-	if err = g.wait(); g.fetched > 0 {
-		err = cmp.Or(s.store.Sync(), err)
-	}
-	if m.due = time.Now().Add(lossCheckInterval); err != nil && g.fetched == 0 {
-		m.due = time.Now().Add(reconcilePause)
-	}
-	return g.fetched, err
-}
-
-func (c *Container) pull(ctx context.Context, peer ident.Node, theirs uint64) (fetchedBlobs int, err error) {
 	r := &c.reconciler
-	if theirs == 0 || theirs == c.tally.set.Digest() || !r.mu.TryLock() {
+	if theirs == 0 || theirs == c.Digest() || !r.mu.TryLock() {
 		return 0, nil
 	}
 	defer r.mu.Unlock()
@@ -134,7 +103,13 @@ func (c *Container) pull(ctx context.Context, peer ident.Node, theirs uint64) (f
 // worthComparing needs the reconciler's lock held.
 func (c *Container) worthComparing(peer ident.Node, theirs uint64) bool {
 	r, members := &c.reconciler, c.members()
-	if !members.holds(c.s.config.Self) || !members.holds(peer) || r.covered[peer] == theirs || time.Since(r.failed[peer]) < reconcilePause {
+	if !members.keepsAll(c.s.config.Self) || !members.keepsAll(peer) || r.covered[peer] == theirs || time.Since(r.failed[peer]) < reconcilePause {
+		return false
+	}
+	if fence := c.fence(); c.tally.era.Load() != fence || theirs&eraMask != fence&eraMask {
+		return false
+	}
+	if c.repair.owedBytes.Load() > 0 { // a rebuild is bringing them, in a better order
 		return false
 	}
 	_, _, atEnd := c.held.reach()

@@ -7,6 +7,7 @@ import (
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/meta"
 )
 
 // rest lets the followers list what they have.
@@ -123,24 +124,34 @@ func TestAHolderThatHasMoreComparesOnce(t *testing.T) {
 	})
 }
 
-func TestLostCopiesAreMendedOnAnyNode(t *testing.T) {
-	withEdges(t, func(t *testing.T, _ *cluster, core, a, b *node) {
-		pinned := noise("a", 3, kib)
-		core.write("/f", pinned...)
-		a.pin("/f")
-		b.pin("/f")
+func TestReconcilingFetchesNothingThatNoRecipeNeeds(t *testing.T) {
+	simulate(t, 2, 0, func(t *testing.T, c *cluster, n []*node) {
+		kept, garbage := mixed("kept"), noise("garbage", 3, kib)
+		n[0].write("/kept", kept...)
 		rest()
-		core.halt()
-		a.lose("packs")
-		a.wantReconciled(b, len(pinned))
-		a.wantDurable(blobstore.Pinned, pinned...)
-
-		core.start()
-		core.rot(pinned[0])
-		_, err := core.store.Get(chunk.Sum(pinned[0]))
-		wantError(t, err, blobstore.ErrCorrupt)
-		settle()
-		core.wantReconciled(a, 1)
-		core.wantDurable(blobstore.Held, pinned...)
+		agreed := n[0].Digest()
+		n[0].put(garbage...)
+		for _, piece := range garbage { // as if the version had expired, and only the other had swept
+			_, err := n[0].tally.hold(want{blob: chunk.Sum(piece)})
+			must(t, err)
+		}
+		must(t, n[0].tally.flush())
+		stale := n[0].Digest()
+		n[0].halt()
+		c.top.apply(meta.Command{Notice: meta.BeginCollection(1)})
+		rest()
+		if got, err := n[1].Reconcile(t.Context(), 1, stale); got != 0 || err != nil || stale == agreed {
+			t.Fatalf("it fetched %d blobs by the digest of an earlier era (error %v)", got, err)
+		}
+		for range 2 {
+			n[0].restart(nil)
+			if a, b := n[0].Digest(), n[1].Digest(); a != b || a != agreed+1 {
+				t.Fatalf("the digests are %x and %x, and were %x", a, b, agreed)
+			}
+		}
+		n[1].lose("packs", "index")
+		n[1].wantReconciled(n[0], int(n[0].store.Usage().Blobs)-len(garbage)-int(n[1].store.Usage().Blobs))
+		n[1].want(blobstore.Held, kept...)
+		n[1].wantAbsent(garbage...)
 	})
 }

@@ -8,7 +8,7 @@
 // Blobs travel by two ways. A writer pushes them through a sender, one for each
 // holder, which asks before it sends. Everything else pulls, through flights:
 // reads, read-ahead, and the followers that trail the committed log, carrying
-// for other nodes' uncommitted ops, and reconciling with a peer.
+// for other nodes' uncommitted ops, rebuilding, and reconciling with a peer.
 //
 // It is a part of FluidFS's implementation and is not offered to other
 // programs: it may change in any release.
@@ -128,6 +128,8 @@ type Service struct {
 	moves      moves
 	unsent     unsent
 	mender     mender
+	triage     triage
+	scrubber   scrubber
 	// background has a place for each fetch that followers, all together, may have under way.
 	background chan struct{}
 
@@ -162,10 +164,11 @@ func New(config Config) (*Service, error) {
 	if err := config.Disk.MkdirAll("."); err != nil {
 		return nil, err
 	}
-	if err := errors.Join(s.loadUnsent(), s.loadPins(), s.loadCollection()); err != nil {
+	if err := errors.Join(s.loadUnsent(), s.loadPins(), s.loadCollection(), s.scrubber.load(s)); err != nil {
 		return nil, err
 	}
 	blobpb.RegisterBlobsServer(config.Mesh, server{s: s})
+	blobpb.RegisterAuditServer(config.Mesh, auditServer{s: s})
 	return s, nil
 }
 
@@ -181,6 +184,8 @@ func (s *Service) Run(ctx context.Context) error {
 	s.attaching.Unlock()
 	s.spawn(s.tendPins)
 	s.spawn(s.trim)
+	s.spawn(s.keepMended)
+	s.spawn(s.scrubber.run)
 	<-ctx.Done()
 	s.mu.Lock()
 	s.end()

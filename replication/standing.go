@@ -1,8 +1,12 @@
 package replication
 
 import (
+	"cmp"
+	"errors"
 	"slices"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 // maxLag is how far a holder may trail busy writers and still be keeping up.
@@ -19,30 +23,54 @@ const (
 	KeepingUp                 // it has all but, while writers are busy, those of the last moments
 )
 
-// Standing returns the worst of the attached containers'. It reads nothing of one that is idle.
-func (s *Service) Standing() Standing { return s.standing(maxLag) }
+// Arrears is how a node falls short of what it owes one container.
+type Arrears struct {
+	Container ident.Container `json:"container"`
+	Standing  Standing        `json:"standing"`
+	// Bytes is the content of which it has yet to fetch its share, as far as it has counted.
+	Bytes int64 `json:"bytes,omitempty"`
+	// Lost says that no node can supply some of what it lacks.
+	Lost bool `json:"lost,omitempty"`
+}
 
-func (s *Service) standing(lag time.Duration) Standing {
+// Standing returns the worst of the attached containers'.
+func (s *Service) Standing() Standing { return Worst(s.Arrears()) }
+
+// Worst returns the standing of a node that has some arrears.
+func Worst(arrears []Arrears) Standing {
 	worst := KeepingUp
-	for _, c := range s.attached() {
-		if worst = min(worst, c.standing(lag)); worst == Behind {
-			break
-		}
+	for _, a := range arrears {
+		worst = min(worst, a.Standing)
 	}
 	return worst
 }
 
+// Arrears lists the attached containers that have any, in order. It reads nothing of one that is idle.
+func (s *Service) Arrears() []Arrears { return s.arrears(maxLag) }
+
+func (s *Service) arrears(lag time.Duration) (list []Arrears) {
+	for _, c := range s.attached() {
+		a := Arrears{Container: c.id, Standing: c.standing(lag), Bytes: c.repair.owedBytes.Load()}
+		if a.Lost = errors.Is(c.repair.err(), ErrLost) && c.isHolder(); a.Lost || a.Standing != KeepingUp {
+			list = append(list, a)
+		}
+	}
+	slices.SortFunc(list, func(a, b Arrears) int { return cmp.Compare(a.Container, b.Container) })
+	return list
+}
+
 func (c *Container) standing(lag time.Duration) Standing {
 	switch members := c.members(); {
-	case len(members.Holders) == 0:
+	case len(members.Holders) == 0, !c.s.mender.looked.Load():
 		return Behind
 	case !members.holds(c.s.config.Self):
 		return KeepingUp
 	}
+	mending := c.repair.err()
 	switch done, tried, atEnd := c.held.reach(); {
-	case !atEnd && !c.nearEnd(position{done.generation, tried}, lag):
+	case mending != nil && !outOfReach(mending), !atEnd && !c.nearEnd(position{done.generation, tried}, lag):
 		return Behind
-	case done.at != tried:
+	case done.at != tried, errors.Is(mending, ErrUnreachable):
 		return Stalled
 	}
 	return KeepingUp

@@ -6,7 +6,7 @@ import (
 )
 
 // These allow for no lag, unlike Standing.
-func (s *Service) CaughtUp() bool   { return s.standing(0) == KeepingUp }
+func (s *Service) CaughtUp() bool   { return Worst(s.arrears(0)) == KeepingUp }
 func (c *Container) CaughtUp() bool { return c.standing(0) == KeepingUp }
 
 func TestAHolderStallsOnWhatIsOutOfReach(t *testing.T) {

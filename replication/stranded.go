@@ -1,126 +1,179 @@
 package replication
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"slices"
 
+	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/erasure"
 	"github.com/fluidfs/fluidfs/internal/ident"
-	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
+	"github.com/fluidfs/fluidfs/meta"
 )
 
-// Stranded counts what would be lost with a node: blobs, of any version in this
-// node's replicas, that it has or may have, and for which no core node that is staying
-// gives a receipt. A receipt is for a copy that has been read back, is synced, and is
-// never evicted, so this reads once all that the node has, or everything if it is down.
+const maxExamples = 10
+
+// Shortfall is content that could not be read from the records that were found. If
+// Versions is zero there is none.
+type Shortfall struct {
+	// Versions counts those, current or not, that have such content. Of several that
+	// share it, mostly one is counted.
+	Versions int64
+	// Bytes is how much they have. Of a recipe that cannot be read to its end, it
+	// counts all that was not seen.
+	Bytes int64
+	// FragmentedBytes is the part of that of which there are fragments, but too few.
+	FragmentedBytes int64
+	// Examples are the paths, present or last, of a few of the files.
+	Examples []string
+	// Unheard are the nodes that were asked and did not answer.
+	Unheard []ident.Node
+
+	// Unsafe counts other versions, which could be read, but of which the Owing
+	// nodes lack their share.
+	Unsafe int64
+	Owing  []ident.Node
+}
+
+// Missing counts what a store alone cannot supply of all the versions in a forest. It uses
+// no network, and goes by the store's index, so it does not find undiscovered damage.
+func Missing(ctx context.Context, store *blobstore.Store, forest *meta.Forest) (short Shortfall, err error) {
+	judge := func(_ context.Context, blobs []*sought) error {
+		for _, b := range blobs {
+			if _, found, err := store.Stat(b.blob); err != nil {
+				return err
+			} else if found {
+				continue
+			}
+			names, err := store.Forms(b.blob)
+			if err != nil {
+				return err
+			}
+			for _, name := range names {
+				form, _ := erasure.FormOf(b.blob, name)
+				b.found = append(b.found, Debt{Form: form})
+			}
+			if !b.readable() {
+				short.strand(b)
+			}
+		}
+		return nil
+	}
+	err = short.count(ctx, forest, func(ident.Container) chunk.Getter { return localGetter{store} }, judge)
+	if errors.Is(err, errBehind) { // of a container that never got here, no version is known
+		err = nil
+	}
+	return short, err
+}
+
+// Stranded counts what would be lost with a node: blobs, of any version in this node's
+// replicas, of which it has or may have a record, and which the core nodes that are
+// staying cannot supply. Those give receipts, for records that have been read back, are
+// synced and are never evicted. So this reads all that the node had a share of, or
+// everything if it is down.
 //
 // If there is nothing, the node may go, provided that it had ceased to be a holder
 // and the replicas had then caught up with their logs.
-func (s *Service) Stranded(ctx context.Context, leaving ident.Node) (Shortfall, error) {
-	r := rescue{s: s, leaving: leaving, unheard: map[ident.Node]bool{}}
-	if len(s.config.Nodes().Core) == 0 {
-		return Shortfall{}, errors.New("this node has yet to learn who is in the cluster: try again in a moment")
+func (s *Service) Stranded(ctx context.Context, leaving ident.Node) (short Shortfall, err error) {
+	nodes := s.config.Nodes()
+	if len(nodes.Core) == 0 {
+		return short, errors.New("this node has yet to learn who is in the cluster: try again in a moment")
 	}
-	if s.config.Follows != nil && !slices.Contains(s.config.Nodes().Core, s.config.Self) {
-		return Shortfall{}, errors.New("this node follows only some containers, so it cannot tell what would be lost: run the command on a core node")
+	if s.config.Follows != nil && !slices.Contains(nodes.Core, s.config.Self) {
+		return short, errors.New("this node follows only some containers, so it cannot tell what would be lost: run the command on a core node")
 	}
-	a := audit{
-		forest: s.config.Forest,
-		getter: func(in ident.Container) chunk.Getter { return hastyGetter{s, in} },
-		lacking: func(in ident.Container, batch []audited) ([]audited, error) {
-			return r.stranded(ctx, in, batch), ctx.Err()
-		},
-	}
-	err := a.run(ctx)
-	a.Unheard = slices.Sorted(maps.Keys(r.unheard))
-	return a.Shortfall, err
-}
-
-// rescue looks for copies that will outlast a node. Whoever fails to answer is
-// taken to have everything if it is that node, and otherwise nothing.
-type rescue struct {
-	s       *Service
-	leaving ident.Node
-	unheard map[ident.Node]bool
-}
-
-func (r *rescue) stranded(ctx context.Context, in ident.Container, batch []audited) []audited {
-	s := r.s
-	batch = r.filter(batch, r.leaving, false, func(hashes [][]byte) ([]bool, error) { return s.lacks(ctx, r.leaving, hashes) })
-	members, nodes := s.members(in), s.config.Nodes()
 	// Two nodes that are both leaving must not each go on the strength of the other's copy.
-	stayers := slices.DeleteFunc(slices.Clone(nodes.Core), func(n ident.Node) bool { return n == r.leaving || slices.Contains(nodes.Leaving, n) })
-	slices.SortFunc(stayers, func(a, b ident.Node) int {
-		return cmp.Or(first(members.holds(a), members.holds(b)), cmp.Compare(s.config.Mesh.Link(a).RTT, s.config.Mesh.Link(b).RTT))
-	})
-	for _, node := range stayers {
-		batch = r.filter(batch, node, true, func(hashes [][]byte) ([]bool, error) { return s.withoutReceipt(ctx, node, hashes) })
+	leavers := s.inquire(indexed, with(slices.Clone(nodes.Leaving), leaving))
+	stayers := s.inquire(receipted, slices.DeleteFunc(slices.Clone(nodes.Core), func(n ident.Node) bool { return slices.Contains(leavers.among, n) }))
+	judge := func(ctx context.Context, blobs []*sought) error {
+		leavers.canvass(ctx, blobs)
+		blobs = those(blobs, func(b *sought) bool {
+			return leavers.unheard[leaving] != nil || slices.ContainsFunc(b.found, func(d Debt) bool { return d.Node == leaving })
+		})
+		going := make([][]Debt, len(blobs))
+		for i, b := range blobs {
+			going[i], b.found = b.found, nil
+		}
+		stayers.find(ctx, blobs)
+		for i, b := range blobs {
+			switch {
+			case b.readable() && b.short():
+				b.deem(BelowPolicy)
+			case b.readable():
+			case spare(slices.Concat(b.found, going[i])) >= 0 || len(leavers.unheard)+len(stayers.unheard) > 0:
+				short.strand(b)
+			} // or else it is lost already, and keeps no node
+		}
+		return nil
 	}
-	return batch
+	err = short.count(ctx, s.config.Forest, func(in ident.Container) chunk.Getter { return hastyGetter{s, in} }, judge)
+	short.Unheard = slices.Concat(leavers.silent(), stayers.silent())
+	return short, err
 }
 
-// first orders true before false.
-func first(a, b bool) int {
-	switch {
-	case a == b:
-		return 0
-	case a:
-		return -1
+func (s *Shortfall) strand(b *sought) {
+	if b.deem(Lost); len(b.found) > 0 {
+		s.FragmentedBytes += b.bytes
 	}
-	return 1
 }
 
-// filter keeps the blobs that a node lacks, or those that it has, or all if it does not say.
-func (r *rescue) filter(batch []audited, node ident.Node, keepLacking bool, ask func([][]byte) ([]bool, error)) []audited {
-	if len(batch) == 0 || r.unheard[node] {
-		return batch
-	}
-	hashes := make([][]byte, len(batch))
-	for i, b := range batch {
-		hashes[i] = b.blob[:]
-	}
-	lacks, err := ask(hashes)
-	if err != nil {
-		r.unheard[node] = true
-		return batch
-	}
-	var kept []audited
-	for i, b := range batch {
-		if lacks[i] == keepLacking {
-			kept = append(kept, b)
+// count audits all the versions in a forest. It ends with errBehind if it had to pass over a container.
+func (s *Shortfall) count(ctx context.Context, forest *meta.Forest, getter func(ident.Container) chunk.Getter, judge func(context.Context, []*sought) error) (passedOver error) {
+	defer func() { slices.Sort(s.Examples) }()
+	for _, id := range forest.Containers() {
+		a := audit{in: id, getter: getter(id), judge: judge, hidden: hiddenUnlessLost}
+		a.conclude = func(_ context.Context, done []*subject) error {
+			for _, v := range done {
+				s.note(forest, id, v)
+			}
+			return nil
+		}
+		err := contents(forest, id, func(c meta.Content) error { return a.add(ctx, &subject{Content: c}) })
+		if err == nil {
+			err = a.flush(ctx)
+		}
+		if errors.Is(err, errBehind) {
+			passedOver = err
+		} else if err != nil {
+			return err
 		}
 	}
-	return kept
+	return passedOver
 }
 
-// lacks says which blobs a node, perhaps this one, does not have.
-func (s *Service) lacks(ctx context.Context, node ident.Node, hashes [][]byte) ([]bool, error) {
-	if node != s.config.Self {
-		ctx, cancel := context.WithTimeout(ctx, surveyTimeout)
-		defer cancel()
-		return s.peer(node).lacks(ctx, hashes)
+// hiddenUnlessLost does not count what nobody can use any more.
+func hiddenUnlessLost(err error) Verdict {
+	if errors.Is(err, ErrUnreachable) || absent(err) {
+		return Lost
 	}
-	missing, err := sift(hashes, s.has)
-	if err != nil {
-		return nil, err
-	}
-	return lacking(missing, len(hashes))
+	return Sound
 }
 
-// withoutReceipt has a node, perhaps this one, hold on to the blobs that it has,
-// and says which it has not.
-func (s *Service) withoutReceipt(ctx context.Context, node ident.Node, hashes [][]byte) (_ []bool, err error) {
-	var missing *blobpb.Missing
-	if node != s.config.Self {
-		missing, err = s.peer(node).sender.keep(ctx, hashes, nil)
-	} else if missing, err = sift(hashes, s.hold); err == nil {
-		err = s.store.Sync()
+func (s *Shortfall) note(forest *meta.Forest, in ident.Container, v *subject) {
+	switch v.Verdict {
+	case Sound:
+	case BelowPolicy:
+		s.Unsafe, s.Owing = s.Unsafe+1, with(s.Owing, v.Absent...)
+	default:
+		if s.Versions, s.Bytes = s.Versions+1, s.Bytes+v.Bytes; len(s.Examples) < maxExamples {
+			if name := pathOf(forest, in, v.Ino); name != "" { // the count matters, and an example does not
+				s.Examples = with(s.Examples, name)
+			}
+		}
 	}
-	if err != nil {
-		return nil, err
+}
+
+// contents visits the recipes of one state of a container.
+func contents(forest *meta.Forest, id ident.Container, visit func(meta.Content) error) error {
+	replica := forest.Find(id)
+	if replica == nil { // it has been removed
+		return nil
 	}
-	return lacking(missing, len(hashes))
+	tree, release := replica.Hold()
+	defer release()
+	if _, err := tree.Info(); errors.Is(err, meta.ErrNotFound) {
+		return behind(id)
+	}
+	return tree.Contents(visit)
 }

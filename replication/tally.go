@@ -2,6 +2,7 @@ package replication
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
@@ -15,6 +16,9 @@ const maxUnlisted = 8192
 type tally struct {
 	store *blobstore.Store
 	set   blobstore.Set
+	// era is the collection for which the set is known to have been pruned: see prune.go.
+	era     atomic.Uint64
+	pruning atomic.Bool
 
 	mu       sync.Mutex
 	unlisted []chunk.Hash

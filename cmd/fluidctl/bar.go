@@ -14,8 +14,18 @@ import (
 // withBar runs work and, if out is a terminal, draws its progress there until
 // it ends. Work that never reports any draws nothing.
 func withBar(out io.Writer, label string, work func(progress func(control.Progress)) error) error {
-	if file, ok := out.(*os.File); !ok || !term.IsTerminal(int(file.Fd())) {
-		return work(nil)
+	return withBarAnd(out, label, func(progress func(control.Progress), _ io.Writer) error { return work(progress) })
+}
+
+func isTerminal(out io.Writer) bool {
+	file, ok := out.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
+}
+
+// withBarAnd is withBar for work that has lines to print above the bar, if there is one.
+func withBarAnd(out io.Writer, label string, work func(progress func(control.Progress), above io.Writer) error) error {
+	if !isTerminal(out) {
+		return work(nil, nil)
 	}
 	display := mpb.New(mpb.WithOutput(out), mpb.WithWidth(40))
 	var bar *mpb.Bar
@@ -27,7 +37,7 @@ func withBar(out io.Writer, label string, work func(progress func(control.Progre
 		}
 		bar.SetTotal(p.TotalBytes, false)
 		bar.SetCurrent(p.DoneBytes)
-	})
+	}, display)
 	if bar != nil {
 		bar.Abort(true)
 	}

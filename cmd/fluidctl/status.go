@@ -22,8 +22,8 @@ func (t *tool) status() *cobra.Command {
 		Short: "Show the cluster, or where a path's content is",
 		Long: `Show whether this node is connected, what of its work has yet to leave it or to
 commit, and how far behind it is. Then show the cluster as it sees it: the nodes
-and the round trips to them, space, subquorums, containers and the latest epochs.
-It answers at once, with or without a network.
+and the round trips to them, space, subquorums, containers, the latest epochs, and
+what is below its policy. It answers at once, with or without a network.
 
 With a PATH, show how much of the content at or under it is on this node, and
 which nodes have copies.`,
@@ -93,6 +93,9 @@ func describeStatus(s control.Status) string {
 	}
 	if s.Epoch > 1 {
 		parts = append(parts, describeEpochs(s.Epochs))
+	}
+	if len(s.BelowPolicy) > 0 {
+		parts = append(parts, describeDeficits(s.Mount, s.BelowPolicy))
 	}
 	if len(s.Warnings) > 0 {
 		parts = append(parts, describeWarnings(s.Warnings))

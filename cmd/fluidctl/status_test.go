@@ -148,6 +148,7 @@ func TestJSONKeepsItsShape(t *testing.T) {
 	first := status
 	first.Nodes, first.Warnings = status.Nodes[:1], []string{}
 	first.Behind.UpToDateAt = time.Unix(0, 0).UTC()
+	first.BelowPolicy = []control.Deficit{{Container: "/", Cause: control.Rebuilding, Node: "ash", Bytes: 9}}
 	first.Epochs = []control.Epoch{{Number: 5, Reason: "r"}}
 	data, err := json.Marshal([]any{
 		first, placement, control.Invitation{Warnings: []string{}}, control.Eviction{}, control.Outcome{Warnings: []string{}},
@@ -163,6 +164,7 @@ func TestJSONKeepsItsShape(t *testing.T) {
 			"settled": true, "rtt_ms": 0, "uncommitted": {"ops": 3, "bytes": 5242880, "dirty_files": 1}}],
 		 "containers": [{"path": "/", "leader": "birch", "voters": ["ash", "birch", "cedar"], "id": 1, "subquorum": 1,
 			"state": "ready", "policy": {"follow": false, "voters": 3, "auto_failover": false}}],
+		 "below_policy": [{"container": "/", "cause": "rebuilding", "node": "ash", "bytes": 9}],
 		 "space": {"file_bytes": 12884901888, "stored_bytes": 9663676416, "saved_bytes": 3221225472,
 			"cached_bytes": 0, "pinned_bytes": 1536},
 		 "pins": ["/photos", {"base64": "L27/"}], "warnings": [], "root_leader": "ash",

@@ -33,6 +33,8 @@ type Node interface {
 	Conflicts(ctx context.Context) ([]Conflict, error)
 	// Resolve takes a path whose last name may be a symbolic link.
 	Resolve(ctx context.Context, path string, keep Side) error
+	// Check hands each finding to found, which may wait for the caller.
+	Check(ctx context.Context, path string, progress func(Progress), found func(Finding)) (Checked, error)
 	History(ctx context.Context, q Query) (Page, error)
 
 	// Containers answers at once, as Status does.
@@ -60,9 +62,11 @@ type Status struct {
 	Settled    bool        `json:"settled"`
 	Nodes      []Member    `json:"nodes"`
 	Containers []Container `json:"containers"`
-	Space      Space       `json:"space"`
-	Pins       []Path      `json:"pins"`
-	Warnings   []string    `json:"warnings"`
+	// BelowPolicy says which containers have less than their policies ask for, and why.
+	BelowPolicy []Deficit `json:"below_policy"`
+	Space       Space     `json:"space"`
+	Pins        []Path    `json:"pins"`
+	Warnings    []string  `json:"warnings"`
 	// RootLeader leads the root quorum. It is empty while none is known.
 	RootLeader string      `json:"root_leader"`
 	Subquorums []Subquorum `json:"subquorums"`
@@ -170,4 +174,6 @@ type Progress struct {
 	TotalBytes int64 `json:"total_bytes"`
 	// Step says what a call that has several is waiting for.
 	Step string `json:"step,omitempty"`
+	// Finding, if set, is all that it has to say.
+	Finding *Finding `json:"finding,omitempty"`
 }

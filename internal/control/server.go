@@ -82,6 +82,8 @@ type call struct {
 	request
 	node     Node
 	progress func(Progress)
+	// tell is progress that is never skipped, and so waits for the caller to read.
+	tell func(Progress)
 }
 
 func (s *Server) routes(mount Path) http.Handler {
@@ -127,6 +129,9 @@ func (s *Server) routes(mount Path) http.Handler {
 	})
 	route(s, mux, "history", func(ctx context.Context, c call) (Page, error) {
 		return c.node.History(ctx, c.Query)
+	})
+	route(s, mux, "check", func(ctx context.Context, c call) (Checked, error) {
+		return c.node.Check(ctx, string(c.Path), c.progress, func(f Finding) { c.tell(Progress{Finding: &f}) })
 	})
 	s.clusterRoutes(mux)
 	s.tokenRoutes(mux)
@@ -191,7 +196,8 @@ func route[Result any](s *Server, mux *http.ServeMux, name string, handle func(c
 		// reading holds up nothing in the node.
 		var latest atomic.Pointer[Progress]
 		c.node, c.progress = *node, func(p Progress) { latest.Store(&p) }
-		last := make(chan frame[Result], 1)
+		told, last := make(chan Progress), make(chan frame[Result], 1)
+		c.tell = func(p Progress) { told <- p }
 		go func() {
 			if result, err := handle(r.Context(), c); err != nil {
 				last <- frame[Result]{Error: err.Error()}
@@ -204,6 +210,8 @@ func route[Result any](s *Server, mux *http.ServeMux, name string, handle func(c
 			case f := <-last:
 				send(f)
 				return
+			case p := <-told:
+				send(frame[Result]{Progress: &p})
 			case <-tick:
 				if p := latest.Swap(nil); p != nil {
 					send(frame[Result]{Progress: p})

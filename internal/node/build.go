@@ -92,5 +92,8 @@ func (n *Node) connect() (err error) {
 	if n.gossip, err = n.newGossip(); err != nil {
 		return err
 	}
-	return n.enact(context.Background()) // before the mesh answers a node that was removed
+	if err := n.enact(context.Background()); err != nil { // before the mesh answers a node that was removed
+		return err
+	}
+	return n.regainMarks()
 }

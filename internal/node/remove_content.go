@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -17,7 +18,7 @@ const recountPause = 2 * time.Second
 
 // copyOut waits until the holders have fetched what they now owe, and then makes sure.
 func (r *removal) copyOut(ctx context.Context) error {
-	for before := int64(math.MaxInt64); ; before = r.lost.Versions {
+	for before := int64(math.MaxInt64); ; before = r.lost.Versions + r.lost.Unsafe {
 		if err := r.reachAll(ctx); err != nil {
 			return err
 		}
@@ -29,8 +30,9 @@ func (r *removal) copyOut(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if r.lost.Versions == 0 || r.lost.Versions >= before || !r.n.isUp(r.node.ID) {
-			return r.judgeLoss()
+		mendable := r.lost.Unsafe > 0 || r.lost.Versions > 0 && r.n.isUp(r.node.ID)
+		if !mendable || r.lost.Versions+r.lost.Unsafe >= before {
+			return cmp.Or(r.judgeLoss(), r.judgePolicy())
 		}
 		if err := pause(ctx, recountPause); err != nil {
 			return err
@@ -57,7 +59,7 @@ func (r *removal) laggards(epoch hc.Epoch, since uint64) string {
 	return listed(names) + " to fetch content"
 }
 
-// audit finds the content that has no copy on a core node that stays.
+// audit finds the content that the core nodes that stay cannot supply, or do not keep as they should.
 func (r *removal) audit(ctx context.Context) (err error) {
 	// Nothing commits on the strength of an edge's copy.
 	if r.node.Edge && !r.n.isUp(r.node.ID) {
@@ -84,6 +86,15 @@ func (r *removal) judgeLoss() error {
 		remedy = fmt.Sprintf("%s did not answer, and may have copies: start or remove them first; otherwise %s", listed(silent), remedy)
 	}
 	return fmt.Errorf("%s may have the last copy of %s: %s", r.node.Name, describeShortfall(r.lost), remedy)
+}
+
+// judgePolicy holds the removal up for a node that is in reach, and cannot take on its share.
+func (r *removal) judgePolicy() error {
+	if r.lost.Unsafe == 0 {
+		return nil
+	}
+	return fmt.Errorf("%d versions of files would be below their policy, since their shares are missing on %s: see in the log there why they cannot be fetched",
+		r.lost.Unsafe, listed(namesOf(r.n.host.Epoch(), r.lost.Owing)))
 }
 
 func describeShortfall(s replication.Shortfall) string {

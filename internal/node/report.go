@@ -20,6 +20,7 @@ const (
 
 	// maxReportedAccesses keeps a ping within a packet or two.
 	maxReportedAccesses = 64
+	maxReportedArrears  = 16
 )
 
 // report is what a node says of itself in every ping, so that status need ask
@@ -31,7 +32,9 @@ type report struct {
 	Settled bool `json:"settled"`
 	// Content says whether it has the blobs that it should.
 	Content replication.Standing `json:"content"`
-	Backlog control.Work         `json:"backlog"`
+	// Arrears say for which containers it has not, up to a few.
+	Arrears []replication.Arrears `json:"arrears,omitempty"`
+	Backlog control.Work          `json:"backlog"`
 	// Eventual says that it acknowledges work without a lease, and shows that of others early.
 	Eventual bool `json:"eventual,omitempty"`
 	// Carried counts the uncommitted ops that it has of other nodes.
@@ -54,13 +57,15 @@ func (n *Node) observe() report {
 	epoch.Containers = n.followed(epoch)
 	// Each answer is taken after the one that it builds on: the logs are measured
 	// against the epoch, and the blobs against the log.
-	return report{
+	r := report{
 		Epoch:    epoch.Number,
 		Settled:  n.announced(epoch) && n.declared(epoch) && !backlog.Recovered && n.host.Settled() && len(n.chores(epoch)) == 0,
-		Content:  n.blobs.Standing(),
 		Backlog:  control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles},
 		Eventual: n.config.eventual(), Carried: backlog.Carried, Drained: drained, API: n.config.APIAddr,
 	}
+	arrears := n.blobs.Arrears()
+	r.Content, r.Arrears = replication.Worst(arrears), arrears[:min(len(arrears), maxReportedArrears)]
+	return r
 }
 
 // keepReporting makes the report on a timer, so that its cost does not grow with

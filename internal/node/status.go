@@ -41,7 +41,7 @@ func (n *Node) Status() (s control.Status, err error) {
 	for _, pin := range n.blobs.Pins() {
 		s.Pins = append(s.Pins, control.Path(pin))
 	}
-	s.Containers = n.describeContainers(epoch)
+	s.Containers, s.BelowPolicy = n.describeContainers(epoch), n.deficits(epoch)
 	if s.Warnings, err = n.warnings(epoch); err != nil {
 		return s, err
 	}
