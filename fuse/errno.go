@@ -38,6 +38,8 @@ var errnos = []struct {
 	{meta.ErrLocked, syscall.EAGAIN},
 	{meta.ErrDeadlock, syscall.EDEADLK},
 	{meta.ErrTooManyLocks, syscall.ENOLCK},
+	{meta.ErrSnapshotGone, syscall.ESTALE},
+	{volume.ErrReadOnly, syscall.EROFS},
 	{volume.ErrInterrupted, syscall.EINTR},
 	{volume.ErrTooBig, syscall.EFBIG},
 	{volume.ErrPastEnd, syscall.ENXIO},

@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"errors"
 	"math"
 	"slices"
 	"time"
@@ -15,6 +16,9 @@ const (
 	// MaxSnapshots is for each container.
 	MaxSnapshots = 256
 )
+
+// ErrSnapshotGone ends the reading of a snapshot that has been dropped.
+var ErrSnapshotGone = errors.New("the snapshot has been removed")
 
 // Snapshot is a container's namespace as it was at one place in its log. Taking one
 // copies nothing: see snapshot_saved.go.
@@ -82,14 +86,15 @@ func (t Tree) snapshotIndexes() (indexes []uint64, err error) {
 	return indexes, err
 }
 
-// In returns the tree as a snapshot has it, or ErrNotFound if that has been dropped. Only
+// In returns the tree as a snapshot has it, or else ErrSnapshotGone. Only
 // its inodes, entries, extended attributes and their versions are of that time. The
 // receiver must be a committed state: ops that are laid over one save nothing.
 func (t Tree) In(s Snapshot) (Tree, error) {
 	var there Snapshot
 	err := t.read(snapshots.key(s.ID), there.code)
-	if err == nil && (there.Name != s.Name || !there.Time.Equal(s.Time)) {
-		err = ErrNotFound // a failover has lost it, and another has its ID
+	// If a failover has lost it, another may have its ID.
+	if errors.Is(err, ErrNotFound) || err == nil && (there.Name != s.Name || !there.Time.Equal(s.Time)) {
+		err = ErrSnapshotGone
 	}
 	return Tree{frozen{t.Reader, s.ID}}, err
 }
@@ -137,7 +142,9 @@ func (op *DropSnapshot) code(c *codec.Codec) {
 
 func (op *DropSnapshot) apply(t *txn) error {
 	t.Uncertain = true
-	if _, err := t.In(op.Snapshot); err != nil {
+	if _, err := t.In(op.Snapshot); errors.Is(err, ErrSnapshotGone) {
+		return ErrNotFound
+	} else if err != nil {
 		return err
 	}
 	t.Writes.Delete(snapshots.key(op.ID))

@@ -190,10 +190,10 @@ func (*TidySnapshots) apply(t *txn) error {
 	return err
 }
 
-type savedRecord struct{ key, value []byte }
+type rawRecord struct{ key, value []byte }
 
 // leftBehind returns the records of dropped snapshots in a page, and where the next begins.
-func (t Tree) leftBehind(all []Snapshot, from []byte) (left []savedRecord, next []byte, err error) {
+func (t Tree) leftBehind(all []Snapshot, from []byte) (left []rawRecord, next []byte, err error) {
 	var records, size int
 	err = t.Scan(saved.key(), from, func(k, v []byte) bool {
 		if records++; records > tidyRecords || size > tidyBytes {
@@ -201,14 +201,14 @@ func (t Tree) leftBehind(all []Snapshot, from []byte) (left []savedRecord, next 
 			return false
 		}
 		if _, id := splitSavedKey(k); newestBefore(all, id+1) != id {
-			left, size = append(left, savedRecord{slices.Clone(k), slices.Clone(v)}), size+len(v)
+			left, size = append(left, rawRecord{slices.Clone(k), slices.Clone(v)}), size+len(v)
 		}
 		return true
 	})
 	return left, next, err
 }
 
-func (t *txn) bequeath(all []Snapshot, r savedRecord) error {
+func (t *txn) bequeath(all []Snapshot, r rawRecord) error {
 	t.Writes.Delete(r.key)
 	key, id := splitSavedKey(r.key)
 	heir := newestBefore(all, id)

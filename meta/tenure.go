@@ -20,16 +20,27 @@ const (
 
 // Tenure is the time for which an inode had a name that it has lost. The tenures of a
 // name tie an editor's saves together, and those of a directory say what it once held.
+// Readers also get one, with no end, for a name that the inode still has.
 type Tenure struct {
 	Link
 	Type         uint32
 	Since, Until time.Time // by the clocks of the nodes that gave and took the name
 	By           OpID      // the op that took it
 	Ending       Ending
+	DirMtime     time.Time // of its directory, just before
 
-	dirMtime time.Time // just before
-	index    uint64    // of its end in the log
+	index uint64 // of its end in the log
 }
+
+// Ended reports whether the inode has lost the name.
+func (r Tenure) Ended() bool { return !r.Until.IsZero() }
+
+func (e Entry) tenure(dir Ino) Tenure {
+	return Tenure{Link: linkOf(e.Ino, dir, e.Name), Type: e.Type, Since: time.Unix(0, e.since)}
+}
+
+// in returns the container that has the inode.
+func (r Tenure) in() ident.Container { return Entry{Ino: r.Ino}.In(r.Dir) }
 
 // tenuresOf is the prefix of the tenures of a name. They follow in the order of their ends.
 func tenuresOf(dir Ino, name string) []byte { return append(tenures.named(name, uint64(dir)), 0) }
@@ -55,7 +66,7 @@ func (r *Tenure) code(c *codec.Codec) {
 	codec.Uint(c, &r.Type)
 	codec.Uint(c, &r.Ending)
 	c.Time(&r.Since)
-	c.Time(&r.dirMtime)
+	c.Time(&r.DirMtime)
 	codec.Uint(c, &r.index)
 }
 
@@ -74,13 +85,11 @@ func (t *txn) endTenure(dir *Inode, e Entry) {
 	if t.index == 0 && !t.eventual {
 		return
 	}
-	r := Tenure{
-		Link: linkOf(e.Ino, dir.Ino, e.Name), Type: e.Type,
-		Since: time.Unix(0, e.since), Until: t.now, By: t.id, dirMtime: dir.Mtime, index: t.index,
-	}
+	r := e.tenure(dir.Ino)
+	r.Until, r.By, r.DirMtime, r.index = t.now, t.id, dir.Mtime, t.index
 	for _, other := range t.ended {
 		if other.Dir == r.Dir {
-			r.dirMtime = other.dirMtime
+			r.DirMtime = other.DirMtime
 		}
 	}
 	t.put(r.key(), r.code)

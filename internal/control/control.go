@@ -49,6 +49,7 @@ type Node interface {
 	KeepNode(ctx context.Context, name string) error
 
 	Tokens
+	Past
 }
 
 // Status is the cluster as one node sees it.

@@ -135,6 +135,7 @@ func (s *Server) routes(mount Path) http.Handler {
 	})
 	s.clusterRoutes(mux)
 	s.tokenRoutes(mux)
+	s.pastRoutes(mux)
 	return mux
 }
 

@@ -32,6 +32,7 @@ type request struct {
 	Addr        string      `json:"addr,omitempty"`
 	AcceptLoss  bool        `json:"accept_loss,omitempty"`
 	Query       Query       `json:"query,omitzero"`
+	Restoration Restoration `json:"restoration,omitzero"`
 
 	Token TokenRequest `json:"token,omitzero"`
 	ID    uint64       `json:"id,omitempty"`

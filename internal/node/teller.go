@@ -8,6 +8,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -38,11 +39,17 @@ func (t teller) tell(a meta.Action) (control.Event, bool) {
 	if !t.covers(e.Path) && !t.covers(e.From) {
 		return e, false
 	}
-	if e.Node = nameOf(t.epoch, a.Origin); e.Node == "" { // it has been removed
-		sessions, _ := from(t.n, a.Position.Container, meta.Tree.Sessions)
-		e.Node = cmp.Or(sessions[a.Origin].Name, fmt.Sprint("#", a.Origin))
-	}
+	e.Node = t.n.author(t.epoch, a.Position.Container, a.Origin)
 	return e, true
+}
+
+// author names the node that made a change in a container, even if it has been removed.
+func (n *Node) author(epoch hc.Epoch, in ident.Container, origin ident.Node) string {
+	if name := nameOf(epoch, origin); name != "" {
+		return name
+	}
+	sessions, _ := from(n, in, meta.Tree.Sessions)
+	return cmp.Or(sessions[origin].Name, fmt.Sprint("#", origin))
 }
 
 func (t teller) path(at meta.Link) control.Path {

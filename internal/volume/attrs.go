@@ -86,6 +86,9 @@ func (v *Volume) XattrNames(ctx context.Context, ino meta.Ino) ([]string, error)
 
 // inspect reads more of an inode than Stat does, and as freshly unless that is known.
 func inspect[T any](ctx context.Context, v *Volume, ino meta.Ino, fresh bool, get func(meta.Tree, meta.Inode) (T, error)) (got T, err error) {
+	if isFrozen(ino) {
+		return inspectFrozen(v, ino, get)
+	}
 	err = v.follow(ctx, ino, func(c *Container) (err error) {
 		if !fresh || !isClosed(c.started) {
 			if _, err := c.look(ctx, target{ino: ino}); err != nil {

@@ -104,7 +104,8 @@ func (m eventual) submit(ctx context.Context, change meta.Change) (*ticket, erro
 	switch op := change.(type) {
 	case *meta.SetLock:
 		return t, m.setLock(ctx, *op)
-	case *meta.Graft, *meta.Prune, *meta.Seal, *meta.Concede, *meta.Restore:
+	case *meta.Graft, *meta.Prune, *meta.Seal, *meta.Concede, *meta.Restore,
+		*meta.Muster, *meta.TakeSnapshot, *meta.DropSnapshot, *meta.TidySnapshots:
 		return t, m.tell(ctx, change) // only the log can decide these
 	}
 	if err := m.issue(ctx, t); err != nil {

@@ -22,6 +22,7 @@ type file struct {
 	pages    pages      // guarded by the table
 	dropping sync.Mutex // held while the kernel drops them
 	lockers  lockers
+	frozen   *frozenContent // if it is in a snapshot, and so not in the table
 
 	// turn is held to change or publish the content. That can take long, so
 	// readers do without it.
@@ -108,6 +109,9 @@ func (f *file) fail(err error) { f.failure.Store(&err) }
 // current returns the file as it is held, or else as the view has it, in whichever
 // container that is.
 func (v *Volume) current(ctx context.Context, f *file) (now content, err error) {
+	if f.frozen != nil {
+		return f.frozen.current()
+	}
 	if held := f.held.Load(); held != nil {
 		return held.current()
 	}

@@ -38,6 +38,9 @@ type Handle struct {
 
 // Open opens a regular file. The handle sees every close that returned before.
 func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle, error) {
+	if isFrozen(ino) {
+		return v.openFrozen(ino, access)
+	}
 	if access == (Access{}) {
 		v.find(ino.Container()).expect(ino)
 	}

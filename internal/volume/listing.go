@@ -60,6 +60,9 @@ func (l *Listing) Close() {
 // Names made since the start are left out. Otherwise a program that renames
 // each entry as it reads it would never reach the end.
 func (l *Listing) After(ctx context.Context, offset uint64, limit int, withInodes bool) ([]Listed, error) {
+	if isFrozen(l.ino) {
+		return l.v.listFrozen(ctx, l.ino, offset, limit, withInodes)
+	}
 	if offset == 0 || l.dir.Ino == 0 {
 		if err := l.begin(ctx); err != nil {
 			return nil, err
@@ -98,11 +101,16 @@ func (l *Listing) begin(ctx context.Context) (err error) {
 	return nil
 }
 
-func (l *Listing) page(tree leased, offset uint64, limit int, withInodes bool) ([]Listed, error) {
-	page := []Listed{
-		{Entry: meta.Entry{Name: ".", Ino: l.ino, Type: meta.TypeDir, Offset: 1}},
-		{Entry: meta.Entry{Name: "..", Ino: l.dir.Parent, Type: meta.TypeDir, Offset: 2}},
+// dots returns those of "." and ".." that follow an offset.
+func dots(dir, parent meta.Ino, offset uint64) []Listed {
+	return []Listed{
+		{Entry: meta.Entry{Name: ".", Ino: dir, Type: meta.TypeDir, Offset: 1}},
+		{Entry: meta.Entry{Name: "..", Ino: parent, Type: meta.TypeDir, Offset: 2}},
 	}[min(offset, dotEntries):]
+}
+
+func (l *Listing) page(tree leased, offset uint64, limit int, withInodes bool) ([]Listed, error) {
+	page := dots(l.ino, l.dir.Parent, offset)
 	after := max(offset, dotEntries) - dotEntries
 	if len(page) >= limit {
 		return page[:min(len(page), limit)], nil

@@ -19,6 +19,9 @@ func (h *Handle) IsLocked() bool {
 
 // Blocker returns a lock that is in the way of one. The Pid of another node's is zero.
 func (h *Handle) Blocker(ctx context.Context, want meta.Lock) (meta.Lock, bool, error) {
+	if h.f.frozen != nil {
+		return meta.Lock{}, false, nil
+	}
 	c, _, err := h.v.stat(ctx, h.f.ino)
 	if err != nil {
 		return meta.Lock{}, false, err
@@ -39,6 +42,9 @@ func (h *Handle) Blocker(ctx context.Context, want meta.Lock) (meta.Lock, bool, 
 // lock see each other's writes without closing.
 func (h *Handle) SetLock(ctx context.Context, want meta.Lock, interrupted <-chan struct{}) error {
 	v, f := h.v, h.f
+	if f.frozen != nil {
+		return lockFrozen(want)
+	}
 	want.Node = v.cfg.Self
 	if want.Right == meta.NoRight {
 		return f.lockers.turn.do(ctx, func() error { return v.setLock(ctx, f, h, meta.SetLock{Lock: want}) })

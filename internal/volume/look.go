@@ -27,6 +27,9 @@ type target struct {
 // Lookup returns what a directory holds under a name. For the top of a container,
 // attributes that may not be kept may be old too: Stat has them as they are.
 func (v *Volume) Lookup(ctx context.Context, dir meta.Ino, name string) (Answer, error) {
+	if isFrozen(dir) {
+		return v.lookupFrozen(ctx, dir, name)
+	}
 	c, err := v.container(ctx, dir.Container())
 	if err != nil {
 		return Answer{}, err
@@ -34,6 +37,8 @@ func (v *Volume) Lookup(ctx context.Context, dir meta.Ino, name string) (Answer,
 	a, err := c.look(ctx, target{dir: dir, name: name})
 	if err == nil && a.Ino.IsTop() {
 		return v.cross(ctx, a)
+	} else if isShelfName(dir, name) && errors.Is(err, meta.ErrNotFound) {
+		return c.lookupShelf(ctx)
 	}
 	return a, err
 }
@@ -52,6 +57,9 @@ func (v *Volume) cross(ctx context.Context, graft Answer) (Answer, error) {
 
 // Stat returns an inode, unpublished writes on this node included.
 func (v *Volume) Stat(ctx context.Context, ino meta.Ino) (Answer, error) {
+	if isFrozen(ino) {
+		return v.statFrozen(ino)
+	}
 	_, a, err := v.stat(ctx, ino)
 	if err != nil {
 		return v.standIn(ino, err)

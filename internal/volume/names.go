@@ -48,6 +48,9 @@ func (v *Volume) create(ctx context.Context, op meta.Create) (*Container, Answer
 
 // Link gives an inode another name, in the container that has it.
 func (v *Volume) Link(ctx context.Context, op meta.Link) (a Answer, err error) {
+	if err := v.changeable(ctx, op.Dir, op.Name); err != nil {
+		return a, err
+	}
 	if err := v.publishForName(ctx, op.Ino, false); err != nil {
 		return a, err
 	}
@@ -66,10 +69,18 @@ func (v *Volume) Link(ctx context.Context, op meta.Link) (a Answer, err error) {
 }
 
 // Remove takes a name away. A file that is open stays usable.
-func (v *Volume) Remove(ctx context.Context, op meta.Remove) error { return v.doIn(ctx, op.Dir, &op) }
+func (v *Volume) Remove(ctx context.Context, op meta.Remove) error {
+	if err := v.changeable(ctx, op.Dir, op.Name); err != nil {
+		return err
+	}
+	return v.doIn(ctx, op.Dir, &op)
+}
 
 // Rename moves a name, or swaps two.
 func (v *Volume) Rename(ctx context.Context, op meta.Rename) error {
+	if err := cmp.Or(v.changeable(ctx, op.FromDir, op.FromName), v.changeable(ctx, op.ToDir, op.ToName)); err != nil {
+		return err
+	}
 	c, err := v.started(ctx, op.FromDir.Container())
 	if err != nil {
 		return err

@@ -145,6 +145,9 @@ func (v *Volume) container(ctx context.Context, id ident.Container) (*Container,
 }
 
 func (v *Volume) awaitContainer(ctx context.Context, id ident.Container, patience time.Duration) (*Container, error) {
+	if id > ident.LastContainer {
+		return nil, ErrReadOnly // only a frozen number leads there, and reads of those do not come here
+	}
 	timeout := time.NewTimer(patience)
 	defer timeout.Stop()
 	for {

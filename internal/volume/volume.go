@@ -117,6 +117,7 @@ type Volume struct {
 	roster     roster
 	travellers travellers
 	absences   absences
+	frozen     frozenNumbers
 	clock      meta.Clock
 	files      fileTable
 	hoards     sync.Map // of *hoard
