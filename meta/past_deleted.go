@@ -135,5 +135,9 @@ func (p undeleted) List(dir Ino, visit func(Tenure) error) (bool, error) {
 	if err != nil {
 		return false, err
 	}
+	// One that is still there has forgotten old saves too, and those say nothing of deletions.
+	if n, err := p.f.inodeOf(Tenure{Link: linkOf(dir, dir, "")}); err != nil || n.Links > 0 {
+		return true, err
+	}
 	return p.remembers(dir, p.since.Add(-DeletionPause))
 }

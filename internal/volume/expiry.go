@@ -84,6 +84,9 @@ func (c *Container) expire(ctx context.Context, e Expiry) error {
 			return err
 		}
 	}
+	if err := c.tidySnapshots(ctx); err != nil { // after a removal that was interrupted
+		return err
+	}
 	if err := c.date(ctx, e.Retention); err != nil {
 		return err
 	}

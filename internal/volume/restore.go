@@ -18,7 +18,7 @@ import (
 // Why something was not restored, or not quite.
 var (
 	ErrExpired    = errors.New("it has expired")
-	ErrOlder      = errors.New("its version of that time has expired, so it has an older one")
+	ErrOlder      = errors.New("its version of that time has expired, so it has the one before")
 	ErrIncomplete = errors.New("some of what it held may have expired")
 	ErrCollected  = errors.New("its content has been collected, or is lost")
 	ErrOccupied   = errors.New("something else has its name now")
