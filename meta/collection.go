@@ -44,6 +44,8 @@ func contentOf(change Change) chunk.Recipe {
 		return op.Recipe
 	case *Request:
 		return op.Recipe
+	case *Recut:
+		return op.Recipe
 	case *Prepare:
 		return op.Image.Recipe
 	}
@@ -84,16 +86,19 @@ func (t Tree) Contents(visit func(Content) error) error {
 		}
 		return next(Content{Ino: p.image.Inode.Ino, Version: keyOp(key, 0), Recipe: p.image.Recipe, Holders: p.holders})
 	})
-	if err != nil {
-		return err
-	}
-	return t.each(versions.key(), nil, func(key, value []byte) error {
+	version := func(key, value []byte) error {
 		var v Version
 		if err := decode(key, value, v.code); err != nil {
 			return err
 		}
 		return next(Content{Ino: Ino(keyNumber(key, 0)), Version: keyOp(key, 1), Recipe: v.Recipe, Holders: v.Holders})
-	})
+	}
+	for _, table := range [...]table{formerRecipes, versions} {
+		if err == nil {
+			err = t.each(table.key(), nil, version)
+		}
+	}
+	return err
 }
 
 // each is Scan for a visit that can fail.

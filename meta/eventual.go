@@ -57,7 +57,7 @@ func (op Op) OrderKey(origin ident.Node) []byte {
 func (op Op) Eventually(name string, forte Forte) Op {
 	switch op.Change.(type) {
 	case *Yield, *Share, *Resign:
-	case *SetLock, *Seal, *Graft, *Prune, *Prepare, *Depart, *Concede, *Restore:
+	case *SetLock, *Seal, *Graft, *Prune, *Prepare, *Depart, *Concede, *Restore, *Recut:
 		op.Change, op.Request = &Yield{}, RequestID{} // nobody was told that it had been done, or still has the lock
 	default:
 		if !op.Ahead {

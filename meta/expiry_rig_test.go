@@ -125,7 +125,7 @@ func (f *federation) collect(r *rand.Rand, calm bool) {
 		}
 		var kept []Kept
 		for _, ino := range []Ino{e.open.Ino, must(e.replica.Bearer(e.open.Ino, e.open.Version))} {
-			if k := (Kept{ino, e.open.Version}); must(e.replica.Outlived(k)) {
+			if k := (Kept{ino, e.open.Version}); must(e.replica.Outlived(k, hole(e.open.Size))) {
 				kept = append(kept, k)
 			}
 		}

@@ -78,7 +78,7 @@ func (cmd Command) Orphaned() (Command, bool) {
 // was refused the first time is not known, so it does no harm if it was.
 func (op Op) Orphaned() Op {
 	switch change := op.Change.(type) {
-	case *Yield, *Share, *Resign, *SetLock, *Seal, *Depart:
+	case *Yield, *Share, *Resign, *SetLock, *Seal, *Depart, *Recut:
 		// A Depart that had been refused would now lose its file. Concede is
 		// for one that had not.
 		op.Change, op.Request = &Yield{}, RequestID{}

@@ -112,7 +112,7 @@ func (t *txn) unchanged(n Inode, of Ino, since OpID) (bool, error) {
 		return false, err
 	}
 	now, err := t.Version(n.Ino, n.Version)
-	return now.Recipe.Equal(then.Recipe), err
+	return now.like(then), err
 }
 
 // naming is the op that gave a name, and where that is in the log if it has committed.

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
@@ -86,16 +87,15 @@ func (f Foothold) index(generation uint64) uint64 {
 	return f.Forte.Index
 }
 
-// Outlived reports whether an inode or a version is dead, so that a foothold at the
-// state's index keeps it only if it lists it.
-func (t Tree) Outlived(k Kept) (bool, error) {
+// Outlived reports whether an inode, its version or the recipe by which that is read is
+// dead, so that a foothold at the state's index keeps it only if it lists it.
+func (t Tree) Outlived(k Kept, recipe chunk.Recipe) (bool, error) {
 	n, err := t.record(k.Ino)
-	if err == nil && n.Links > 0 && n.Version != k.Version {
-		_, err = t.Version(k.Ino, k.Version) // or it is still to commit
-	} else if err == nil {
-		return n.Links == 0, nil
+	if err != nil || n.Links == 0 {
+		return err == nil, unlessRefused(err)
 	}
-	return err == nil, unlessRefused(err)
+	v, err := t.Version(k.Ino, k.Version) // which may be still to commit
+	return err == nil && (n.Version != k.Version || v.cutFrom != digest{} && !v.Recipe.Equal(recipe)), unlessRefused(err)
 }
 
 // Unanswered returns those of some nodes that have yet to answer the last RollCall, or the first.

@@ -46,6 +46,7 @@ const (
 	tenures   table = 'F' // (dir, name), a zero, (time, origin, seq, ino) -> Tenure; (dir) -> a time
 
 	versionGraves table = 'D' // (ino, origin, seq) -> grave
+	formerRecipes table = 'E' // (ino, origin, seq, index, origin, seq) -> the Version before that op's Recut
 	inodeGraves   table = 'G' // (the inode that it leans on, ino) -> grave
 	footholds     table = 'H' // (node) -> Foothold; () -> Register
 	calendars     table = 'T' // () -> calendar

@@ -77,7 +77,7 @@ func (op *Write) home(t *txn, n Inode) (Link, error) {
 func (op *Write) mergeDeparted(t *txn, n Inode) error {
 	if took, err := t.Version(n.Ino, n.Version); err != nil {
 		return err
-	} else if took.Recipe.Equal(op.Recipe) {
+	} else if took.Has(op.Recipe) {
 		// The origin's next write may be based on this one.
 		took.Born = t.index
 		t.put(t.id.of(versions, n.Ino), took.code)
@@ -133,7 +133,7 @@ func (t *txn) stray(ino Ino) Inode {
 // removed holds nothing that anybody wants kept.
 func (op *Write) forks(t *txn, n Inode, bearer Ino) (bool, error) {
 	current, err := t.Version(n.Ino, n.Version)
-	if err != nil || n.Links == 0 || current.Recipe.Equal(op.Recipe) {
+	if err != nil || n.Links == 0 || current.Has(op.Recipe) {
 		return false, err
 	}
 	unchanged, err := t.unchanged(n, bearer, op.Base)

@@ -101,6 +101,7 @@ const (
 	kindTidySnapshots
 	kindChore
 	kindFoothold
+	kindRecut
 )
 
 var newChange = map[kind]func() Change{
@@ -128,6 +129,7 @@ var newChange = map[kind]func() Change{
 	kindConcede:     func() Change { return new(Concede) },
 	kindRestore:     func() Change { return new(Restore) },
 	kindRequest:     func() Change { return new(Request) },
+	kindRecut:       func() Change { return new(Recut) },
 
 	kindMuster:        func() Change { return new(Muster) },
 	kindTakeSnapshot:  func() Change { return new(TakeSnapshot) },

@@ -54,7 +54,7 @@ func (t Tree) Arrived(ino Ino, base chunk.Recipe) (n Inode, same bool, err error
 	version, err := t.Version(ino, id)
 	n.Version, n.Altered, n.Truncated = id, id, id
 	n.Size, n.DataBytes = version.Recipe.Size(), version.Recipe.DataBytes()
-	return n, err == nil && version.Recipe.Equal(base), err
+	return n, err == nil && version.Has(base), err
 }
 
 // duplicate stores a new inode with a file's content and attributes, and no name.

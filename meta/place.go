@@ -73,7 +73,7 @@ func (t *txn) alike(n, other Inode) (bool, error) {
 	}
 	a, aErr := t.Version(n.Ino, n.Version)
 	b, bErr := t.Version(other.Ino, other.Version)
-	return a.Recipe.Equal(b.Recipe), errors.Join(aErr, bErr)
+	return a.like(b), errors.Join(aErr, bErr)
 }
 
 // setAside makes an inode a conflict copy, beside the name that it wanted.

@@ -58,6 +58,8 @@ type Version struct {
 	Holders []ident.Node // who had its new blobs on disk when it committed
 	Time    time.Time
 	Born    uint64 // the index at which it committed, if it has
+
+	cutFrom digest // of the recipe that it was written with, if it has had a Recut
 }
 
 func (v *Version) code(c *codec.Codec) {
@@ -66,6 +68,10 @@ func (v *Version) code(c *codec.Codec) {
 	codeNodes(c, &v.Holders)
 	c.Time(&v.Time)
 	codec.Uint(c, &v.Born)
+	recut := v.cutFrom != digest{}
+	if c.Bool(&recut); recut {
+		c.Fixed(v.cutFrom[:])
+	}
 }
 
 func codeNodes(c *codec.Codec, nodes *[]ident.Node) {

@@ -55,6 +55,7 @@ func (s *Service) walk(ctx context.Context, r root, visit func(file) error) erro
 		case errors.Is(err, meta.ErrNotFound) && ino.IsTop():
 			passedOver = behind(in)
 		case errors.Is(err, meta.ErrElsewhere): // the container that it went to tells of it
+		case errors.Is(err, meta.ErrNotFound): // it has been deleted since, and has expired
 		case err != nil:
 			return false, err
 		case n.IsRegular() && ctx.Err() == nil:

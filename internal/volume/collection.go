@@ -87,6 +87,8 @@ func baseOf(change meta.Change) (meta.Ino, meta.OpID) {
 		return change.Ino, change.Base
 	case *meta.Fork:
 		return change.Of, change.Base
+	case *meta.Recut:
+		return change.Ino, change.Version
 	case *meta.Request:
 		return change.Over.Ino, change.Over.Version
 	}

@@ -49,8 +49,10 @@ type summary struct {
 	size, dataBytes int64
 	mtime, ctime    time.Time
 	base            edition
+	baseRecipe      chunk.Recipe
 	replaces        bool
 	hidesContent    bool // it replaces a version that was not empty
+	borrows         bool
 	begun           time.Time
 }
 
@@ -93,7 +95,8 @@ func (f *file) summarize() {
 	d := f.draft
 	f.summary.Store(&summary{
 		size: d.Size(), dataBytes: d.DataBytes(), mtime: d.mtime, ctime: d.ctime,
-		base: editionOf(d.base.Inode), replaces: d.replaces, hidesContent: d.replaces && d.base.Size > 0, begun: d.begun,
+		base: editionOf(d.base.Inode), baseRecipe: d.base.recipe,
+		replaces: d.replaces, hidesContent: d.replaces && d.base.Size > 0, borrows: d.borrows, begun: d.begun,
 	})
 }
 

@@ -22,7 +22,10 @@ const (
 	viewPoll     = 50 * time.Millisecond
 )
 
-var errOrphans = errors.New("changes from before a failover have yet to come back")
+var (
+	errOrphans = errors.New("changes from before a failover have yet to come back")
+	errBorrows = errors.New("a copy that shares the blobs of another file has yet to be published")
+)
 
 // footing is how a container answers roll calls, with a meta.Foothold.
 type footing struct {
@@ -112,7 +115,7 @@ func (c *Container) foothold(ctx context.Context, called uint64) (f meta.Foothol
 	state, at, release := c.holdState()
 	f.Kept, err = c.kept(state)
 	release()
-	if err = cmp.Or(err, c.outlast(ctx)); err != nil {
+	if err = cmp.Or(err, c.v.outlastBorrowers(ctx), c.outlast(ctx)); err != nil {
 		return f, err
 	}
 	if orphans, _, err := c.log.Orphans(1); err != nil || len(orphans) > 0 || c.orphans.due.Load() {
@@ -173,6 +176,24 @@ func (c *Container) outlast(ctx context.Context) error {
 		return nil
 	}
 	return c.pool.Wait(ctx, seq)
+}
+
+// outlastBorrowers waits for the ops, in any container, that may have blobs of other files.
+// Those need not be on this node, so only their files keep them.
+func (v *Volume) outlastBorrowers(ctx context.Context) error {
+	for _, f := range v.files.dirty() {
+		if s := f.summary.Load(); s != nil && s.borrows {
+			return errBorrows
+		}
+	}
+	for _, c := range v.roster.all() {
+		if c.pool.Status().Own > 0 || slices.ContainsFunc(c.outbox.pending(), func(t *ticket) bool { return t.blobsSynced }) {
+			if err := c.outlast(ctx); err != nil && !isClosed(c.removed) {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // only returns meta.Foothold.Only.

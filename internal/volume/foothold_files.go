@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
+	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -28,71 +30,72 @@ func (c *Container) retain(ctx context.Context, ino meta.Ino, version meta.OpID)
 }
 
 // kept returns, in order, what the node has open and a state has left behind.
-func (c *Container) kept(state meta.Tree) (kept []meta.Kept, _ error) {
-	var inUse []meta.Kept
+func (c *Container) kept(state meta.Tree) ([]meta.Kept, error) {
+	k := keeping{c: c, state: state}
 	c.footing.mu.Lock()
-	for k := range c.footing.retained {
-		inUse = append(inUse, *k)
-	}
+	retained := slices.Collect(maps.Keys(c.footing.retained))
 	c.footing.mu.Unlock()
+	for _, r := range retained {
+		k.version(r.Ino, r.Version, chunk.Recipe{})
+	}
 	for _, f := range c.v.files.filter(func(*file) bool { return true }) {
-		more, err := c.inUse(state, f)
-		if err != nil {
-			return nil, err
-		}
-		inUse = append(inUse, more...)
+		k.file(f)
 	}
-	slices.SortFunc(inUse, compareKept)
-	for _, k := range slices.Compact(inUse) {
-		if outlived, err := state.Outlived(k); err != nil {
-			return nil, err
-		} else if outlived {
-			kept = append(kept, k)
-		}
-	}
-	if len(kept) > meta.MaxKept {
+	slices.SortFunc(k.kept, compareKept)
+	if k.kept = slices.Compact(k.kept); len(k.kept) > meta.MaxKept {
 		return nil, errTooOpen
 	}
-	return kept, nil
+	return k.kept, k.err
 }
 
-// inUse returns the versions that an open file may read or build on, in this container.
-func (c *Container) inUse(state meta.Tree, f *file) (inUse []meta.Kept, _ error) {
-	n, err := state.Inode(f.ino)
+// keeping gathers what open files may read or build on.
+type keeping struct {
+	c     *Container
+	state meta.Tree
+	kept  []meta.Kept
+	err   error
+}
+
+// version takes one that is in use, by some recipe, and reports whether that is dead.
+func (k *keeping) version(ino meta.Ino, id meta.OpID, recipe chunk.Recipe) (outlived bool) {
+	bearer, err := k.state.Bearer(ino, id)
+	k.err = cmp.Or(k.err, err)
+	for _, use := range [...]meta.Kept{{Ino: ino, Version: id}, {Ino: bearer, Version: id}} {
+		dead, err := k.state.Outlived(use, recipe)
+		if k.err = cmp.Or(k.err, err); dead {
+			k.kept, outlived = append(k.kept, use), true
+		}
+	}
+	return outlived
+}
+
+func (k *keeping) file(f *file) {
+	n, err := k.state.Inode(f.ino)
 	if _, absent := errors.AsType[meta.Refusal](err); err != nil && !absent {
-		return nil, err
+		k.err = err
+	} else if n.Links == 0 && !errors.Is(err, meta.ErrNotFound) {
+		k.kept = append(k.kept, meta.Kept{Ino: f.ino, Version: n.Version})
 	}
-	var versions []meta.OpID
-	draft, held := f.summary.Load(), f.held.Load()
-	if draft != nil {
-		versions = append(versions, draft.base.OpID)
-		// The edits may be laid over any later version, or follow the file to here.
-		if behind, err := state.Outlived(meta.Kept{Ino: f.ino, Version: draft.base.OpID}); err != nil {
-			return nil, err
-		} else if behind && held == nil && n.Links > 0 || draft.base.hops != n.Hops {
-			versions = append(versions, meta.OpID{})
-		}
-	}
+	held := f.held.Load()
 	for _, now := range [...]*content{held, f.seen.Load()} {
-		if now != nil && now.in == c {
-			versions = append(versions, now.Version)
+		if now != nil && now.in == k.c {
+			k.version(f.ino, now.Version, now.recipe)
 		}
 	}
-	if last := f.published.Load(); last != nil && last.in == c {
-		versions = append(versions, last.OpID)
+	// What was read last may be being read still. By the next look it is not.
+	if last := f.published.Load(); last != nil && last.in == k.c && k.version(f.ino, last.OpID, last.recipe) {
+		f.published.CompareAndSwap(last, nil)
 	}
-	if l := f.loser.Load(); l != nil && l.in == c {
-		versions = append(versions, l.version)
+	if l := f.loser.Load(); l != nil && l.in == k.c {
+		k.version(f.ino, l.version, chunk.Recipe{})
 	}
-	inUse = []meta.Kept{{Ino: f.ino, Version: n.Version}}
-	for _, id := range versions {
-		bearer, err := state.Bearer(f.ino, id)
-		if err != nil {
-			return nil, err
+	if draft := f.summary.Load(); draft != nil {
+		// Its edits may be laid over any later version, or follow the file to here.
+		behind := k.version(f.ino, draft.base.OpID, draft.baseRecipe) && held == nil && n.Links > 0
+		if behind || err == nil && draft.base.hops != n.Hops {
+			k.kept = append(k.kept, meta.Kept{Ino: f.ino})
 		}
-		inUse = append(inUse, meta.Kept{Ino: f.ino, Version: id}, meta.Kept{Ino: bearer, Version: id})
 	}
-	return inUse, nil
 }
 
 func compareKept(a, b meta.Kept) int {

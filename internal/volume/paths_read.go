@@ -92,6 +92,8 @@ func (p *paths) Open(ctx context.Context, path, version string, demands []bypath
 		p.v.expectAt(path)
 	}
 	var opened stored
+	var in *Container
+	var kept meta.Kept
 	served, err := p.read(ctx, path, demands, func(tree meta.Tree, at stop) error {
 		n, err := at.inode(tree)
 		if err != nil {
@@ -99,11 +101,12 @@ func (p *paths) Open(ctx context.Context, path, version string, demands []bypath
 		} else if !n.IsRegular() {
 			return meta.ErrIsDir
 		}
-		opened.blobs = at.c.blobs
+		opened.blobs, in, kept = at.c.blobs, at.c, meta.Kept{Ino: n.Ino, Version: n.Version}
 		if info, opened.recipe, err = inform(tree, baseName(path), n); err != nil || version == "" || version == info.Version {
 			return err
 		}
 		wanted := parseLabel(version)
+		kept.Version = wanted.Version
 		old, err := tree.Version(n.Ino, wanted.Version)
 		if n.Version = wanted.Version; errors.Is(err, meta.ErrNotFound) || err == nil && labelOf(n.Edition(), old.Time) != wanted {
 			return meta.ErrMovedOn
@@ -113,6 +116,9 @@ func (p *paths) Open(ctx context.Context, path, version string, demands []bypath
 	})
 	if err != nil {
 		return bypath.Info{}, nil, served, err
+	}
+	if opened.recipe.Size() > chunk.MaxBytes && ctx.Done() != nil { // the read may be long
+		in.retain(ctx, kept.Ino, kept.Version)
 	}
 	return info, &opened, served, nil
 }

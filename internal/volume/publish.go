@@ -79,6 +79,9 @@ func (v *Volume) send(ctx context.Context, f *file) error {
 		return err
 	default:
 		d.sent, d.sentIn, d.sentOver = t, now.in, editionOf(now.Inode)
+		if len(d.edits) > 0 && now.Size > 0 {
+			v.edited.note(f.ino, len(d.edits))
+		}
 	}
 	return nil
 }

@@ -53,6 +53,8 @@ func needOf(change meta.Change, old chunk.Recipe) (need replication.Need, ok boo
 		return replication.Need{Recipe: change.Recipe, Old: old}, true
 	case *meta.Fork:
 		return replication.Need{Recipe: change.Recipe, Old: old}, true
+	case *meta.Recut:
+		return replication.Need{Recipe: change.Recipe, Old: old}, true
 	case *meta.Request:
 		return replication.Need{Recipe: change.Recipe, Old: old}, change.NeedsBlobs()
 	case *meta.Prepare:

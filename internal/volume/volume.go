@@ -122,6 +122,7 @@ type Volume struct {
 	files      fileTable
 	hoards     sync.Map // of *hoard
 	listings   listingCache
+	edited     edited
 	cache      atomic.Pointer[Cache]
 	unreported unreported
 	delivered  delivered
@@ -165,6 +166,7 @@ func New(cfg Config) (*Volume, error) {
 	v.absences.since = map[ident.Container]time.Time{}
 	v.files.init(cfg.Eventual)
 	v.listings.init()
+	v.edited.ripe, v.edited.counts = newBell(), map[meta.Ino]int{}
 	return v, v.roster.init(cfg.Disk, cfg.Pools)
 }
 
@@ -174,7 +176,7 @@ func (v *Volume) Run(ctx context.Context, logs func(ident.Container) Log) error 
 	defer close(v.stopped)
 	g, running := errgroup.WithContext(ctx)
 	g.Go(func() error { return v.runContainers(running, g, logs) })
-	for _, work := range []func(context.Context) error{v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead, v.answerRollCalls} {
+	for _, work := range []func(context.Context) error{v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead, v.answerRollCalls, v.recutEdited} {
 		g.Go(func() error { return work(running) })
 	}
 	if err := g.Wait(); ctx.Err() == nil {
