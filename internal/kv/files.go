@@ -57,7 +57,7 @@ func openFiles(parent disk.FS, dir string) (*files, error) {
 }
 
 func damaged(name string) error {
-	return fmt.Errorf("file %q is damaged: restore the data directory from a backup, or join the cluster afresh with an empty one", name)
+	return fmt.Errorf("file %q %w: restore the data directory from a backup, or join the cluster afresh with an empty one", name, errDamaged)
 }
 
 // clearFalseStart removes the manifest of a database whose creation was cut
