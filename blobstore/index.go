@@ -8,6 +8,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
 // The index's keys. Numbers in them are big-endian uint64s.
@@ -136,9 +137,25 @@ func (s *Store) lookup(h chunk.Hash) (entry, error) {
 		err = codec.Decode(value, e.fields)
 	}
 	if err != nil {
-		return entry{}, fmt.Errorf("look up blob %s: %w", h, err)
+		return entry{}, fmt.Errorf("look up blob %s: %w", h, explain(err))
 	}
 	return e, nil
+}
+
+// indexError is damage to the index, whose own words would call for more than it takes.
+type indexError struct{ cause error }
+
+func (indexError) Error() string {
+	return `the blob index is damaged: stop the node, remove the directory "index" from its data directory, and start it again`
+}
+
+func (e indexError) Unwrap() error { return e.cause }
+
+func explain(err error) error {
+	if kv.Damaged(err) {
+		return indexError{err}
+	}
+	return err
 }
 
 // usable reports whether an entry's blob is, as far as is known, all there.
@@ -170,7 +187,7 @@ func (s *Store) scanRange(prefix, from, through []byte, visit func([]pair) error
 			return len(page) < pairsPerPage
 		})
 		if err != nil || len(page) == 0 {
-			return err
+			return explain(err)
 		}
 		from = slices.Concat(page[len(page)-1].key, []byte{0})
 		if err := visit(page); err != nil {

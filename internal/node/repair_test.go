@@ -2,10 +2,12 @@ package node
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -243,5 +245,32 @@ func TestARebuiltIndexKeepsPinsAndUnsentWork(t *testing.T) {
 			}
 			return nil
 		})
+	})
+}
+
+func TestADamagedIndexIsRebuiltAtTheStart(t *testing.T) {
+	simulate(t, func(w *world) {
+		c, tree := w.core("only"), files{"f": incompressible("f", 900)}
+		w.must(c.plant(tree))
+		for _, suffix := range []string{"CURRENT", "MANIFEST", ".ldb"} {
+			c.stop()
+			c.start() // which turns the journal into a table
+			c.stop()
+			names, err := c.disk.List(indexDir)
+			w.must(err)
+			names = slices.DeleteFunc(names, func(name string) bool { return !strings.Contains(name, suffix) })
+			if len(names) == 0 {
+				w.must(errors.New("the index has no " + suffix))
+			}
+			for _, name := range names {
+				data, err := disk.ReadFile(c.disk, indexDir+"/"+name)
+				w.must(err)
+				data[10] ^= 0xff
+				w.must(disk.WriteFile(c.disk, indexDir+"/"+name, data))
+			}
+			c.start()
+			w.must(c.has(tree))
+			c.wantFsck("/")
+		}
 	})
 }

@@ -3,8 +3,6 @@ package node
 import (
 	"cmp"
 
-	"github.com/fluidfs/fluidfs/blobstore"
-	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
@@ -30,22 +28,13 @@ func (n *Node) openStorage() (err error) {
 			return err
 		}
 	}
-	if n.indexDB, err = n.openDB(indexDir, kv.Options{CacheBytes: 8 << 20, WriteBufferBytes: 2 << 20}); err != nil {
-		return err
-	}
 	if n.logDB, err = n.openDB(logDir, kv.Options{CacheBytes: 2 << 20, WriteBufferBytes: 4 << 20}); err != nil {
 		return err
 	}
 	if n.stateDB, err = n.openDB(stateDir, kv.Options{CacheBytes: 24 << 20, WriteBufferBytes: 8 << 20, FilterBytes: 4 << 20}); err != nil {
 		return err
 	}
-	options := blobstore.Options{CacheBytes: n.config.CacheBytes, Log: n.config.Log}
-	packs := disk.PastDamage(disk.Sub(n.config.Disk, packsDir))
-	if n.store, err = blobstore.Open(packs, n.indexDB, options); err != nil {
-		return err
-	}
-	n.onClose(n.store.Close)
-	return nil
+	return n.openBlobs(kv.Options{CacheBytes: 8 << 20, WriteBufferBytes: 2 << 20})
 }
 
 func (n *Node) openDB(dir string, options kv.Options) (*kv.DB, error) {

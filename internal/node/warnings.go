@@ -27,7 +27,7 @@ func (n *Node) warnings(epoch hc.Epoch) ([]string, error) {
 		warnings = append(warnings, fmt.Sprintf("writes on this node fail: %v.", err))
 	}
 	if err := n.blobs.ScrubErr(); err != nil {
-		warnings = append(warnings, fmt.Sprintf("this node cannot read its own blobs (%v): check its disk. %s.", err, indexRemedy))
+		warnings = append(warnings, fmt.Sprintf("this node cannot read its own blobs, so check its disk: %v.", err))
 	}
 	if err := n.volume.Backlog().Stalled; err != nil {
 		warnings = append(warnings, fmt.Sprintf("work that waits on this node is held up: %v.", err))
