@@ -132,15 +132,18 @@ func (r *trial) step() {
 	case 3, 4, 5:
 		must(r.t, r.file.Sync())
 		r.versions = r.versions[len(r.versions)-1:]
-	case 6: // an append overtakes a sync
+	case 6: // writes overtake a sync
 		must(r.t, r.file.Sync())
 		r.append()
 		synced := len(r.versions) - 1
 		r.mem.OnSync(func() {
 			r.mem.OnSync(nil)
-			if f, end := r.file.(*file), int64(len(bytes.TrimRight(r.present(), "\x00"))); f.mayTear(end/blockBytes, end/blockBytes+3) {
-				r.append()
-				r.check(r.mem.Crash(r.rng))
+			f := r.file.(*file)
+			for _, off := range []int64{f.end, f.durable.guard * blockBytes} {
+				// One that has to wait for the sync would wait for ever here.
+				if p := noise(r.rng, r.amount(int(off))); f.mayTear(off/blockBytes, blocksIn(off+int64(len(p)))) {
+					r.write(p, int(off))
+				}
 			}
 		})
 		must(r.t, r.file.Sync())
@@ -244,5 +247,21 @@ func TestAFullDisk(t *testing.T) {
 	}
 	if _, err := d.Open("g"); !errors.Is(err, fs.ErrNotExist) {
 		t.Fatalf("a part of it is left: %v", err)
+	}
+}
+
+// The block that was last is about to lose its copy, so a write to it must wait.
+func TestOnlyAppendsOvertakeASync(t *testing.T) {
+	mem, data := disktest.New(), noise(rand.New(rand.NewPCG(1, 1)), blockBytes+100)
+	created, err := New(mem, testKey).Create("f")
+	must(t, err)
+	f := created.(*file)
+	_, err = f.WriteAt(data, 0)
+	must(t, err)
+	var overtaking []bool
+	mem.OnSync(func() { overtaking = []bool{f.mayTear(0, 1), f.mayTear(1, 5)} })
+	must(t, f.Sync())
+	if !slices.Equal(overtaking, []bool{false, true}) {
+		t.Fatalf("an overwrite and an append may go ahead: %v", overtaking)
 	}
 }

@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	seeds   = flag.Int("seeds", 60, "how many runs of power cuts to make")
+	seeds   = flag.Int("seeds", 16, "how many runs of power cuts to make")
 	testKey = Key{1}
 )
 

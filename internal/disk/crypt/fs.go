@@ -67,7 +67,7 @@ func (e *encrypted) Create(name string) (disk.File, error) {
 	}
 	// If the file were emptied instead, a power loss could leave its old
 	// checkpoints with new blocks.
-	if err := e.FS.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := e.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
 	p, err := e.pages(name, e.FS.Create)
@@ -76,7 +76,7 @@ func (e *encrypted) Create(name string) (disk.File, error) {
 	}
 	// The slots get their space now, so that a sync needs none.
 	if _, err := p.raw.WriteAt(make([]byte, slots*pageBytes), 0); err != nil {
-		return nil, errors.Join(err, p.raw.Close(), e.FS.Remove(name))
+		return nil, errors.Join(err, p.raw.Close(), e.Remove(name))
 	}
 	return &file{name: name, pages: p, dirty: true, settled: true, durable: checkpoint{serial: none, copy: new(page)}, tailNumber: none}, nil
 }
@@ -105,7 +105,7 @@ func (e *encrypted) Rename(from, to string) error {
 	if err := copyFile(e, to, e, from); err != nil {
 		return err
 	}
-	return e.FS.Remove(from)
+	return e.Remove(from)
 }
 
 func (e *encrypted) List(dir string) ([]string, error) {
