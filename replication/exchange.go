@@ -42,7 +42,11 @@ func (d *sender) exchange(offers, sends []*transfer) {
 	if len(offers)+len(vouched) == 0 {
 		return
 	}
-	receipt, collection, err := d.request(d.s.life, offered, blobs)
+	client := d.to.client
+	if len(vouched) > 0 && !vouched[0].form.IsWhole() && d.backlogBytes() <= maxBurstBytes {
+		client = d.to.burst
+	}
+	receipt, collection, err := d.request(d.s.life, client, offered, blobs)
 	var lacks []bool
 	if err == nil {
 		lacks, err = lacking(receipt, len(offers))
@@ -65,14 +69,14 @@ func (d *sender) exchange(offers, sends []*transfer) {
 }
 
 // request is one call of the holder's Keep.
-func (d *sender) request(ctx context.Context, offered [][]byte, blobs []packedBlob) (receipt *blobpb.Missing, collection uint64, err error) {
+func (d *sender) request(ctx context.Context, client blobpb.BlobsClient, offered [][]byte, blobs []packedBlob) (receipt *blobpb.Missing, collection uint64, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	var sending sync.WaitGroup
 	defer sending.Wait()
 	defer cancel()
 	silence := time.AfterFunc(requestTimeout, cancel)
 	defer silence.Stop()
-	stream, err := d.to.client.Keep(ctx)
+	stream, err := client.Keep(ctx)
 	if err != nil {
 		return nil, 0, err
 	}

@@ -25,6 +25,7 @@ type peer struct {
 	id      ident.Node
 	mesh    *transport.Mesh
 	client  blobpb.BlobsClient
+	burst   blobpb.BlobsClient // for the fragments of a short write
 	auditor blobpb.AuditClient
 	sender  *sender
 	// What goes to the peer keeps to its limit, as it last told it, and to ours.
@@ -43,6 +44,7 @@ func (s *Service) peer(id ident.Node) *peer {
 	if p == nil {
 		mesh := s.config.Mesh
 		p = &peer{id: id, mesh: mesh, client: blobpb.NewBlobsClient(mesh.Conn(id, transport.Bulk)), download: newLimit(0), ourUpload: s.upload}
+		p.burst = blobpb.NewBlobsClient(mesh.Conn(id, transport.Burst))
 		p.auditor, p.sender = blobpb.NewAuditClient(mesh.Conn(id, transport.Bulk)), newSender(s, p)
 		s.peers[id] = p
 	}

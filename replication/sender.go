@@ -27,6 +27,9 @@ const (
 	// hungAfter is the silence after which a write turns to a stand-in, if there is one.
 	hungAfter = 5 * time.Second
 
+	// maxBurstBytes is about what one connection has on the wire at a time.
+	maxBurstBytes = 3 << 20
+
 	maxPending = 32 << 10
 	maxNoted   = 32 << 10
 	// The mesh ends calls to a silent node. This is for one whose disk hangs,
@@ -169,10 +172,13 @@ func (d *sender) hung() bool {
 
 // room returns how many requests may be under way. The caller holds d.mu.
 func (d *sender) room() int {
-	if d.heard.age() > forgetShareAfter {
-		return firstRequests
+	switch {
+	case d.heard.age() <= forgetShareAfter:
+		return min(max(d.share, 1), maxRequests)
+	case d.pendingBytes <= firstRequests*requestBytes: // however it is cut up, it weighs no more
+		return maxRequests
 	}
-	return min(max(d.share, 1), maxRequests)
+	return firstRequests
 }
 
 // hire starts one more worker if there is work and room. The caller holds d.mu.

@@ -16,7 +16,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
-// Lane is a class of traffic. Lanes share no connection, so a vote never
+// Lane is a class of traffic. Control shares no connection with the others, so a vote never
 // queues behind a file.
 type Lane int
 
@@ -26,6 +26,9 @@ const (
 	// Bulk carries blobs and snapshots. Its calls take turns on several
 	// connections, since one cannot fill a long link.
 	Bulk
+	// Burst is the first of Bulk's connections. TCP paces a connection by what it has
+	// lately carried, so a few MiB now and then are through sooner on one than on many.
+	Burst
 )
 
 // A connection carries one send buffer in each round trip, so a longer link
@@ -121,8 +124,12 @@ func (l *link) client(lane Lane) (*grpc.ClientConn, error) {
 	if lane == Control {
 		return l.fill(&l.control, Control)
 	}
-	l.turn = (l.turn + 1) % l.bulkConnections()
-	client, err := l.fill(&l.bulk[l.turn], Bulk)
+	slot := &l.bulk[0]
+	if lane == Bulk {
+		l.turn = (l.turn + 1) % l.bulkConnections()
+		slot = &l.bulk[l.turn]
+	}
+	client, err := l.fill(slot, Bulk)
 	if err == nil && l.answering && client.GetState() == connectivity.Idle {
 		l.connectBulk()
 	}
