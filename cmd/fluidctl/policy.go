@@ -23,7 +23,7 @@ func contentFlags(cmd *cobra.Command, p *control.Policy) {
 	f.StringVar(&p.Erasure, "erasure", "", "keep its content as `K+M` fragments, each at a site of its own")
 	f.IntVar(&p.Copies, "copies", 0, "keep its content as `N` copies, each at a site of its own")
 	f.StringVar(&p.At, "at", "", "keep the fragments or copies at just these `SITE,...`")
-	f.StringVar(&p.Retention, "retention", "", "which old versions to keep, as a `SPEC`: see fluidctl gc --help")
+	f.StringVar(&p.Retention, "retention", "", "which old versions to keep, as `RULES` like all:1h,1d:30d,deleted:7d, or default")
 }
 
 // checkDurability refuses the values that the node would take for flags left out.
@@ -42,7 +42,7 @@ func checkDurability(cmd *cobra.Command, d control.Durability) error {
 func (t *tool) setContainer() *cobra.Command {
 	var p control.Policy
 	cmd := &cobra.Command{
-		Use:   "set PATH [--erasure K+M | --copies N | --on-voters] [--retention SPEC] [--auto-failover[=false]]",
+		Use:   "set PATH [--erasure K+M | --copies N | --on-voters] [--retention RULES] [--auto-failover[=false]]",
 		Short: "Change how a container keeps its content, or whether it fails over",
 		Long: `Change parts of a container's policy, and leave the rest. The command returns at
 once. Content is converted in the background, and stays readable. That is done
