@@ -15,6 +15,9 @@ import (
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
+// typicalBlobBytes stands in for sizes that a hunt does not know.
+const typicalBlobBytes = chunk.MaxBytes / 2
+
 // errand is a request to one node for its fragments of some blobs.
 type errand struct {
 	to      *peer
@@ -56,7 +59,9 @@ func (h *hunt) searchSites(l Layout) {
 			}
 		}
 		request := &blobpb.FetchRequest{Hashes: hashes, FragmentsFirst: true}
-		_ = tell(answer{from: e.to, err: h.ask(ctx, e.to, request, &e.moved, tell)})
+		client, done := e.to.clientFor(int64(len(hashes)) * typicalBlobBytes / int64(l.Code.Data))
+		defer done()
+		_ = tell(answer{from: e.to, err: h.ask(ctx, e.to, client, request, &e.moved, tell)})
 	}
 	for short := true; len(h.wanted) > 0; {
 		if short {

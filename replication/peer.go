@@ -25,9 +25,11 @@ type peer struct {
 	id      ident.Node
 	mesh    *transport.Mesh
 	client  blobpb.BlobsClient
-	burst   blobpb.BlobsClient // for the fragments of a short write
+	burst   blobpb.BlobsClient // for the fragments of a short write or read
 	auditor blobpb.AuditClient
 	sender  *sender
+	// burstBytes is about how much has been asked for on burst, and has yet to come.
+	burstBytes atomic.Int64
 	// What goes to the peer keeps to its limit, as it last told it, and to ours.
 	download, ourUpload limit
 
@@ -59,6 +61,15 @@ func (s *Service) remote(nodes []ident.Node) (peers []*peer) {
 		}
 	}
 	return peers
+}
+
+// clientFor returns the way to fetch about so many bytes of fragments, and what to call after.
+func (p *peer) clientFor(bytes int64) (client blobpb.BlobsClient, done func()) {
+	if p.burstBytes.Add(bytes) > maxBurstBytes {
+		p.burstBytes.Add(-bytes)
+		return p.client, func() {}
+	}
+	return p.burst, func() { p.burstBytes.Add(-bytes) }
 }
 
 func (p *peer) up() bool { return p.mesh.Link(p.id).Up }

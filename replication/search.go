@@ -47,7 +47,7 @@ func (h *hunt) searchPeers(sources, rest []*peer) map[*peer]bool {
 		case len(sources) > 0:
 			p, request := sources[0], &blobpb.FetchRequest{Hashes: h.request()}
 			latest, sources, open = p, sources[1:], open+1
-			asking.Go(func() { _ = tell(answer{from: p, err: h.ask(ctx, p, request, &h.moved, tell)}) })
+			asking.Go(func() { _ = tell(answer{from: p, err: h.ask(ctx, p, p.client, request, &h.moved, tell)}) })
 		case len(rest) > 0:
 			hashes := h.request()
 			for _, p := range rest {
@@ -98,7 +98,7 @@ func (h *hunt) request() (hashes [][]byte) {
 }
 
 // ask tells of each blob or fragment that a node delivers, and returns how its stream ended.
-func (h *hunt) ask(ctx context.Context, p *peer, request *blobpb.FetchRequest, moved *moment, tell func(answer) error) error {
+func (h *hunt) ask(ctx context.Context, p *peer, client blobpb.BlobsClient, request *blobpb.FetchRequest, moved *moment, tell func(answer) error) error {
 	ctx, cancel := h.s.whileUp(ctx, p)
 	defer cancel()
 	blobs := unpacker{ctx: ctx, download: h.s.download, whole: func(blob chunk.Hash, packed []byte) error {
@@ -106,7 +106,7 @@ func (h *hunt) ask(ctx context.Context, p *peer, request *blobpb.FetchRequest, m
 	}}
 	start := time.Now()
 	request.BytesPerSecond = h.s.config.DownloadBytesPerSecond
-	stream, err := p.client.Fetch(ctx, request)
+	stream, err := client.Fetch(ctx, request)
 	for err == nil {
 		var delivery *blobpb.Delivery
 		if delivery, err = stream.Recv(); err == nil {
