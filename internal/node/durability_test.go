@@ -54,6 +54,7 @@ func packBytes(t *testing.T, computers []*computer) (sum int) {
 
 func TestBytesOnDiskPerByteStored(t *testing.T) {
 	simulate(t, func(w *world) {
+		t := w.t
 		for i := range 7 {
 			w.join(fmt.Sprint("site", i), false, nil)
 		}
@@ -76,6 +77,7 @@ func TestBytesOnDiskPerByteStored(t *testing.T) {
 
 func TestCodedContentOutlivesItsSites(t *testing.T) {
 	simulate(t, func(w *world) {
+		t := w.t
 		a, b, c := w.core("a"), w.core("b"), w.core("c")
 		before, moved, during := randomText(1, 600<<10), randomText(2, 200<<10), randomText(3, 200<<10)
 		w.must(c.write("/before", before), c.createKept("/two", control.Durability{Copies: 2, At: "c,b"}), c.write("/two/f", moved))
@@ -110,6 +112,7 @@ func TestCodedContentOutlivesItsSites(t *testing.T) {
 
 func TestAPolicyThatCannotBeMetIsRefused(t *testing.T) {
 	simulate(t, func(w *world) {
+		t := w.t
 		a, _, _ := w.core("a"), w.core("b"), w.core("b2", atSite("b"))
 		epoch := a.status().Epoch
 		for reason, d := range map[string]control.Durability{
