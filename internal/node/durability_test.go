@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -85,7 +85,6 @@ func TestCodedContentOutlivesItsSites(t *testing.T) {
 		c.commit()
 		w.settle()
 
-		time.Sleep(2 * time.Minute) // its leases run out
 		c.kill()
 		w.eventually(func() error { return a.put("/during", during, writing{truncate: true, fsync: true}) })
 		_, err := a.RemoveNode(t.Context(), "c", false, func(control.Progress) {})
@@ -140,5 +139,47 @@ func TestAPolicyThatCannotBeMetIsRefused(t *testing.T) {
 		if now := a.status().Epoch; now != epoch {
 			t.Errorf("the epoch went from %d to %d", epoch, now)
 		}
+	})
+}
+
+func TestEdgesUseCodedContent(t *testing.T) {
+	simulate(t, func(w *world) {
+		a, b, _ := w.core("a"), w.core("b"), w.core("c")
+		w.must(a.keepAs("/", control.Durability{Erasure: "2+1"}))
+		writer, carrier := w.edge("writer"), w.edge("carrier")
+		pinned, offline := randomText(1, 900<<10), randomText(2, 900<<10)
+		w.must(a.write("/pinned", pinned))
+		a.commit()
+		w.eventually(func() error { return writer.pin("/pinned") })
+
+		w.cut(writer, carrier)
+		writer.wantContent("/pinned", pinned)
+		w.must(writer.write("/offline", offline))
+		carrier.wantContent("/offline", offline)
+		time.Sleep(time.Minute)
+		writer.kill()
+		w.heal(carrier)
+		b.wantContent("/offline", offline)
+		w.settle()
+		carrier.kill()
+		a.kill()
+		w.computers[2].wantContent("/offline", offline)
+	})
+}
+
+func TestOpeningACodedFileFetchesIt(t *testing.T) {
+	simulate(t, func(w *world) {
+		a, b, _ := w.core("a"), w.core("b"), w.core("c")
+		w.must(a.keepAs("/", control.Durability{Erasure: "2+1"}), a.write("/f", randomText(1, 2<<20)))
+		a.commit()
+		w.settle()
+		before := b.store.Usage().CachedBytes
+		h, _, err := b.openFile("/f", volume.Access{})
+		w.must(err)
+		time.Sleep(3 * wideDelay) // a round trip and a half
+		if fetched := b.store.Usage().CachedBytes - before; fetched < 2<<20 {
+			w.t.Errorf("%d bytes have come", fetched)
+		}
+		w.must(h.Release(w.t.Context()))
 	})
 }

@@ -1,0 +1,51 @@
+package replication
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/erasure"
+	"github.com/fluidfs/fluidfs/internal/ident"
+)
+
+// Whatever is down while it is written, content outlives the loss of one more node at
+// once, and ends up where the last layout wants it.
+func TestWritesAmidOutagesAndChangesOfLayout(t *testing.T) {
+	layouts := []Layout{
+		{Code: twoPlusOne, Sites: sites(1, 2, 3)},
+		{Code: twoPlusOne, Sites: [][]ident.Node{{4, 1}, {3}, {2}}},
+		{Code: erasure.Code{Data: 3, Parity: 1}, Sites: sites(4, 3, 2, 1)},
+		{Code: erasure.Code{Data: 2, Parity: 2}, Sites: sites(1, 2, 3, 4)},
+		{Sites: sites(2, 3, 4)},
+	}
+	for seed := range uint64(3) {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			simulate(t, 4, 1, func(t *testing.T, c *cluster, n []*node) {
+				random, edge := rand.New(rand.NewPCG(seed, 0)), n[4]
+				var all [][]byte
+				for round := range 5 {
+					l, order := layouts[random.IntN(len(layouts))], random.Perm(4)
+					c.spread(c.top, l.Code, l.Sites)
+					name, during, after := fmt.Sprint("/", round), n[order[0]], n[order[1]]
+					pieces := append(noise(name, 2, minCodedBytes), noise(name+" small", 1, kib)...)
+					edge.put(pieces[0]) // some has a head start
+					during.cutPower()
+					edge.write(name, pieces...)
+					after.cutPower()
+					_, err := edge.Evict(t.Context(), name)
+					must(t, err)
+					edge.wantAbsent(pieces...)
+					edge.wantRead(pieces...)
+					during.start()
+					after.start()
+					settle()
+					all = append(all, pieces...)
+				}
+				time.Sleep(time.Minute)
+				c.wantOwed(c.top, all...)
+			})
+		})
+	}
+}
