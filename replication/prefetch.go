@@ -23,20 +23,17 @@ const (
 	maxPrefetchStreams = 32
 	prefetchBatchBytes = 768 << 10
 	prefetchBatchBlobs = 128
-
-	maxRepaired = 4096
 )
 
 // prefetches are the blobs that will probably be read soon.
 type prefetches struct {
 	lastMiss moment
 
-	mu       sync.Mutex
-	queue    []want
-	queued   map[chunk.Hash]bool
-	bytes    int64 // of the blobs in the queue, and of those on their way
-	streams  int
-	repaired map[chunk.Hash]bool
+	mu      sync.Mutex
+	queue   []want
+	queued  map[chunk.Hash]bool
+	bytes   int64 // of the blobs in the queue, and of those on their way
+	streams int
 }
 
 // AheadBytes returns how far ahead of a reader it pays to Prefetch. That is zero
@@ -72,22 +69,6 @@ func (c *Container) Prefetch(extents []chunk.Extent) {
 	if len(missing) > 0 {
 		s.prefetches.lastMiss.note()
 		s.enqueue(missing...)
-	}
-}
-
-// repair replaces a bad copy that another node's fetch came upon. It tries
-// once, or two nodes with bad copies would set each other off for ever.
-func (s *Service) repair(blob chunk.Hash) {
-	p := &s.prefetches
-	p.mu.Lock()
-	tried := p.repaired[blob]
-	if len(p.repaired) >= maxRepaired {
-		clear(p.repaired)
-	}
-	p.repaired[blob] = true
-	p.mu.Unlock()
-	if !tried {
-		s.enqueue(want{blob: blob})
 	}
 }
 

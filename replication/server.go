@@ -42,9 +42,7 @@ func (v server) Fetch(request *blobpb.FetchRequest, stream grpc.ServerStreamingS
 				if sent, err = true, out.add(name, packed); err != nil {
 					return true, err
 				}
-			case errors.Is(err, blobstore.ErrCorrupt):
-				v.s.repair(name)
-			case !errors.Is(err, blobstore.ErrNotFound):
+			case !absent(err):
 				doubt = storeStatus(err)
 			}
 		}

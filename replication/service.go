@@ -158,7 +158,7 @@ func New(config Config) (*Service, error) {
 	s.background = make(chan struct{}, backgroundStreams)
 	s.life, s.end = context.WithCancel(context.Background())
 	s.flights.byBlob = map[chunk.Hash]*flight{}
-	s.prefetches.queued, s.prefetches.repaired = map[chunk.Hash]bool{}, map[chunk.Hash]bool{}
+	s.prefetches.queued = map[chunk.Hash]bool{}
 	s.writers.last = map[ident.Node]time.Time{}
 	s.upload, s.download = newLimit(config.UploadBytesPerSecond), newLimit(config.DownloadBytesPerSecond)
 	if err := config.Disk.MkdirAll("."); err != nil {

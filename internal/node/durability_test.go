@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/disk"
@@ -85,6 +86,7 @@ func TestCodedContentOutlivesItsSites(t *testing.T) {
 		c.commit()
 		w.settle()
 
+		time.Sleep(2 * time.Minute) // its leases run out
 		c.kill()
 		w.eventually(func() error { return a.put("/during", during, writing{truncate: true, fsync: true}) })
 		_, err := a.RemoveNode(t.Context(), "c", false, func(control.Progress) {})
