@@ -32,7 +32,9 @@ func (c *computer) wantContent(name, want string) {
 	c.w.t.Helper()
 	c.w.eventually(func() error {
 		got, err := c.read(name)
-		if err == nil && got != want {
+		if err == nil && got == "" {
+			return fmt.Errorf("%s has yet to see what was written to %s", c.Name, name)
+		} else if err == nil && got != want {
 			c.w.t.Fatalf("%s read %d wrong bytes of %s", c.Name, len(got), name)
 		}
 		return err
