@@ -42,6 +42,15 @@ func TestAnAcceptedWriteDestroysNothingThatWasWrittenOutsideItsPath(t *testing.T
 	})
 }
 
+func TestAnEventualNodeKnowsARepeatOfARenameBetweenContainers(t *testing.T) {
+	inForest(t, func(w *world, a, _ *node) {
+		edge, across := w.add(beEventual), named(1, move("/x/f", "/y/f"))
+		a.writes(put("/x/f", "f"), put("/x/g", "g"), across)
+		edge.wantAt("/y/f", "f", after(edge.writes(across).Replicas)...)
+		w.wantErr(edge.try(move("/x/g", "/y/g")), meta.ErrCrossContainer)
+	})
+}
+
 // Those are held up for as long as their origin is away.
 func TestACommittedWriteCanBeReadWithoutWhatItsNodeHasOnlyHeardOf(t *testing.T) {
 	withEdge(t, func(w *world, core, edge *node) {
