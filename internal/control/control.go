@@ -48,6 +48,7 @@ type Node interface {
 	RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(Progress)) (Outcome, error)
 	KeepNode(ctx context.Context, name string) error
 
+	Collector
 	Tokens
 	Past
 }

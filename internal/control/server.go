@@ -134,6 +134,7 @@ func (s *Server) routes(mount Path) http.Handler {
 		return c.node.Check(ctx, string(c.Path), c.progress, func(f Finding) { c.tell(Progress{Finding: &f}) })
 	})
 	s.clusterRoutes(mux)
+	s.collectionRoutes(mux)
 	s.tokenRoutes(mux)
 	s.pastRoutes(mux)
 	return mux

@@ -34,6 +34,8 @@ type request struct {
 	Query       Query       `json:"query,omitzero"`
 	Restoration Restoration `json:"restoration,omitzero"`
 
+	KeepFor *time.Duration `json:"keep_for_ns,omitempty"`
+
 	Token TokenRequest `json:"token,omitzero"`
 	ID    uint64       `json:"id,omitempty"`
 }

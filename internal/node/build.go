@@ -6,6 +6,7 @@ import (
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
 	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/internal/volume"
@@ -86,6 +87,7 @@ func (n *Node) connect() (err error) {
 	if err != nil {
 		return err
 	}
+	collectpb.RegisterCollectorServer(n.mesh, collector{n: n})
 	if err := n.forgetWelcome(); err != nil {
 		return err
 	}

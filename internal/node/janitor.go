@@ -126,7 +126,9 @@ func (n *Node) do(ctx context.Context, epoch hc.Epoch, c hc.Container, job chore
 	}
 	switch name := *charter.Graft(); job {
 	case graft:
-		err = n.volume.Graft(ctx, name)
+		if err = n.inheritCollection(ctx, c.ID, charter.Parent()); err == nil {
+			err = n.volume.Graft(ctx, name)
+		}
 		if outcome, _ := n.graftOf(n.host.Epoch(), charter); outcome.State != meta.GraftUnknown {
 			return nil // a refusal too is an outcome
 		}

@@ -78,6 +78,7 @@ type Node struct {
 	report     atomic.Pointer[[]byte]
 	drained    atomic.Uint64 // see report.Drained
 	chosen     chosen
+	collecting collecting
 	census     atomic.Pointer[census]
 	attached   sync.Map // ident.Container → *replication.Container
 	upToDateAt atomic.Pointer[time.Time]
@@ -114,6 +115,7 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 	n.start("following the epoch", n.everyEpoch(n.enact))
 	n.start("announcing the address", n.everyEpoch(n.announce))
 	n.start("reporting", n.keepReporting)
+	n.start("collection", n.keepCollecting)
 	n.start("draining", n.drainWhenLeaving)
 	if !n.credentials.Edge() {
 		n.start("the janitor", n.keepTidy)
