@@ -4,13 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
 	"google.golang.org/grpc/status"
 
+	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
+	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -110,7 +113,17 @@ func (c *collecting) asked(err error) {
 }
 
 // collectionWarnings say what keeps space from coming back.
-func (n *Node) collectionWarnings() (warnings []string) {
+func (n *Node) collectionWarnings(epoch hc.Epoch) (warnings []string) {
+	var laggards []ident.Node
+	for _, c := range n.followed(epoch) {
+		some, _ := from(n, c.ID, meta.Tree.Laggards) // status has to answer
+		laggards = append(laggards, some...)
+	}
+	slices.Sort(laggards)
+	if names := namesOf(epoch, slices.Compact(laggards)); len(names) > 0 {
+		warnings = append(warnings, fmt.Sprintf("collection is held back by %s: old versions are kept for a node that is away or has "+
+			"changes to commit. Bring it back, or see fluidctl node remove.", listed(names)))
+	}
 	c := &n.collecting
 	c.mu.Lock()
 	defer c.mu.Unlock()

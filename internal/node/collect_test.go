@@ -192,13 +192,18 @@ func TestCollectionRunsByItselfAndThenRests(t *testing.T) {
 
 func TestNothingIsCollectedWhileAContainerIsOutOfReach(t *testing.T) {
 	simulate(t, func(w *world) {
-		ash, _, cedar := w.core("ash"), w.core("birch"), w.core("cedar")
+		for i, site := range []string{"near", "near", "near", "far", "far", "far"} {
+			w.join(fmt.Sprint(site, i), false, []func(*computer){atSite(site)})
+		}
+		w.settle()
+		ash, far := w.computers[0], w.computers[4:]
 		ctx, content := w.t.Context(), junk(1, 1<<20)
-		w.must(ash.CreateContainer(ctx, "/box", control.Policy{Site: "cedar"}, control.Owner{}))
+		w.must(ash.MoveContainer(ctx, "/", control.Destination{Site: "near"}))
+		w.must(ash.CreateContainer(ctx, "/box", control.Policy{Site: "far"}, control.Owner{}))
 		w.must(ash.write("/gone", content), ash.remove("/gone"))
 		w.converge(files{"box/": ""})
 		w.eventually(func() error { return stores(1<<20, ash) })
-		cedar.stop()
+		w.cut(far...)
 		refuses := func(why string) {
 			if _, err := ash.tryGC(); err == nil || !strings.Contains(err.Error(), why) {
 				w.t.Errorf("gc says %v, and not %q", err, why)
@@ -206,11 +211,11 @@ func TestNothingIsCollectedWhileAContainerIsOutOfReach(t *testing.T) {
 			w.must(stores(1<<20, ash))
 		}
 		refuses(`"/box" cannot`)
-		_, err := ash.FailOver(ctx, "/box", "ash", func(control.Progress) {})
+		_, err := ash.FailOver(ctx, "/box", "near", func(control.Progress) {})
 		w.must(err)
 		refuses(`"/box" is unstable`)
 
-		cedar.start()
+		w.heal()
 		w.eventually(func() error {
 			_, err := ash.tryGC()
 			return errors.Join(err, stores(0, w.computers...))

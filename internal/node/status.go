@@ -45,7 +45,7 @@ func (n *Node) Status() (s control.Status, err error) {
 	if s.Warnings, err = n.warnings(epoch); err != nil {
 		return s, err
 	}
-	s.Warnings = append(s.Warnings, n.collectionWarnings()...)
+	s.Warnings = append(s.Warnings, n.collectionWarnings(epoch)...)
 	s.Space, err = n.space(epoch)
 	return s, err
 }
