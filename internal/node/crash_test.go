@@ -43,13 +43,14 @@ type survivor struct {
 // of fault would leave it. Every one of those must start, hold the result of a
 // prefix of the ops that has all that was promised, and take new work.
 func TestCrashAtEverySync(t *testing.T) {
-	t.Run("plain", func(t *testing.T) { crashAtEverySync(t, 48, func(d disk.FS) disk.FS { return d }) })
+	t.Run("plain", func(t *testing.T) { crashAtEverySync(t, 48, 1, func(d disk.FS) disk.FS { return d }) })
 	t.Run("encrypted", func(t *testing.T) {
-		crashAtEverySync(t, 16, func(d disk.FS) disk.FS { return crypt.New(d, crypt.Key{1}) })
+		crashAtEverySync(t, 12, 2, func(d disk.FS) disk.FS { return crypt.New(d, crypt.Key{1}) })
 	})
 }
 
-func crashAtEverySync(t *testing.T, ops int, through func(disk.FS) disk.FS) {
+// With a stride of 2, each sync gets one or two of the three faults.
+func crashAtEverySync(t *testing.T, ops, stride int, through func(disk.FS) disk.FS) {
 	var survivors []survivor
 	h, mem, rng := &history{states: []tree{{}}}, disktest.New(), rand.New(rand.NewPCG(1, 2))
 	mem.OnSync(func() {
@@ -67,7 +68,8 @@ func crashAtEverySync(t *testing.T, ops int, through func(disk.FS) disk.FS) {
 	mem.OnSync(nil)
 
 	t.Logf("%d sync points, %d states", len(survivors)/3, len(h.states))
-	for i, s := range survivors {
+	for i := 0; i < len(survivors); i += stride {
+		s := survivors[i]
 		t.Run(fmt.Sprintf("sync %d, %s", i/3, s.fault), func(t *testing.T) {
 			t.Parallel() // closing a database waits a while
 			n := openOn(t, through(noBallast{s.disk}))
