@@ -31,6 +31,9 @@ func (t *txn) run(state kv.Reader, change Change) error {
 		// No lease covers an inode without a name, so even a timely op can be upset.
 		return t.attempt(state, change.apply, m.merge)
 	}
+	if repeats, err := t.mergeRepeat(change); repeats || err != nil {
+		return err
+	}
 	if write, ok := change.(*Write); ok && t.eventual {
 		// Its content is nowhere else, so it is kept whatever the rules have stumbled on.
 		return t.attempt(state, write.merge, func(t *txn) error { return write.mergeDeparted(t, t.stray(write.Ino)) })

@@ -51,6 +51,7 @@ type txn struct {
 	stamp    Stamp
 	actions  []Action
 	ended    []Tenure
+	request  RequestID
 	receipt  Receipt
 	unnamed  unnamed
 	finished bool // a transfer
@@ -68,6 +69,7 @@ func (t *txn) begin(writes *kv.Overlay, l *leases, info Info, origin Origin, nod
 		leases: l, id: OpID{node, op.Seq}, ahead: op.Ahead, term: op.Term, now: op.Time, origin: origin.past(op),
 		late: op.orphan || op.Eventual || op.Ahead && op.Term != l.all[node].Term, orphan: op.orphan, fills: op.Seq <= origin.Seq,
 		info: info, eventual: op.Eventual, name: op.Name, forte: op.Forte, aware: op.aware, naming: naming{by: OpID{node, op.Seq}},
+		request: op.Request,
 	}
 	return t
 }
