@@ -8,7 +8,6 @@ import (
 	"github.com/fluidfs/fluidfs/internal/bypath"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/meta"
-	"github.com/fluidfs/fluidfs/replication"
 )
 
 // commit has the log decide. All that the view adds is a guess of how much is missing,
@@ -32,11 +31,6 @@ func (e *errand) commit(ctx context.Context) (meta.Receipt, error) {
 	}
 	if err = c.request(ctx, t); t.op.Seq != 0 {
 		e.handOver()
-	}
-	if _, refused := errors.AsType[meta.Refusal](err); refused && request.NeedsBlobs() && !errors.Is(err, meta.ErrAbandoned) &&
-		(e.Verb == bypath.Append || !isPassing(err)) {
-		// It was secured before it was refused, and will not be sent again.
-		c.blobs.Sent(ctx, []replication.Need{{Recipe: request.Recipe, Old: t.old}})
 	}
 	if errors.Is(err, meta.ErrNotFound) && request.Makes > 0 {
 		err = ErrStale // its container is being removed

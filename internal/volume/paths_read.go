@@ -117,7 +117,7 @@ func (p *paths) Open(ctx context.Context, path, version string, demands []bypath
 	if err != nil {
 		return bypath.Info{}, nil, served, err
 	}
-	if opened.recipe.Size() > chunk.MaxBytes && ctx.Done() != nil { // the read may be long
+	if ctx.Done() != nil { // or it would be kept for ever
 		in.retain(ctx, kept.Ino, kept.Version)
 	}
 	return info, &opened, served, nil

@@ -2,8 +2,10 @@ package volume
 
 import (
 	"context"
+	"errors"
 	"sync"
 
+	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -16,12 +18,14 @@ type spent struct {
 	needs []replication.Need
 }
 
-// add takes the ops that did not fail. Past its bound it leaves blobs to ReleaseUnsent.
+// add takes the ops that did not fail, and the requests that were secured and then refused:
+// no draft goes back to those. Past its bound it leaves blobs to ReleaseUnsent.
 func (s *spent) add(settled []*ticket) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, t := range settled {
-		if need, ok := t.need(); ok && t.err == nil && len(s.needs) < maxOutboxOps {
+		over := t.err == nil || t.op.IsRequest() && !errors.Is(t.err, meta.ErrAbandoned)
+		if need, ok := t.need(); ok && over && len(s.needs) < maxOutboxOps {
 			s.needs = append(s.needs, need)
 			s.added.ring()
 		}
