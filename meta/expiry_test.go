@@ -220,6 +220,11 @@ func TestAMarkBeforeTheCutIsRefused(t *testing.T) {
 	if len(actions) != 2 || must(c.Path(actions[0].At.Dir, actions[0].At.Name)) != "/e/a" {
 		t.Errorf("from the cut: %+v", actions)
 	}
+	dir := actions[0].At.Dir
+	c.expireAll()
+	if _, err := c.PlaceAt(dir, Stamp{}); !errors.Is(err, ErrNotFound) || !must(c.HasMade(dir)) || must(c.HasMade(dir+2)) {
+		t.Errorf("a directory that has expired: %v", err)
+	}
 }
 
 // A database commits twice between runs, each time with a journal, for five weeks.

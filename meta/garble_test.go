@@ -25,6 +25,9 @@ func TestNoGarbledCommandStopsALog(t *testing.T) {
 	w.all[2].ops(3, &Concede{must(w.Resolve("two/e/f")).Ino, 5, passage{transfer: TransferID{To: 3}}})
 	w.all[2].ops(3, &Graft{Container: 4, Dir: TopOf(2), Name: "e", Insists: true}, &Prune{Container: 4}, &Seal{})
 	w.run(2, "mkdir e/sub; mv e/sub top; save e/k 4")
+	w.all[2].ops(3, &Recut{Ino: w.all[2].kept("e/k").Ino, Version: w.all[2].kept("e/k").Version, Recipe: hole(4)})
+	w.all[2].notify(BeginCollection(1))
+	w.all[2].expireAll()
 
 	rapid.Check(t, func(t *rapid.T) {
 		log, store := w.all[ident.Container(rapid.IntRange(2, 3).Draw(t, "container"))].log, kv.NewOverlay(nil)

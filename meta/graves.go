@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 // A version that is replaced gets a grave, and so does an inode that is left without a
@@ -74,6 +75,13 @@ func (t *txn) noteBirth(n *Inode, at Link) error {
 	given, err := t.namingOf(at)
 	t.unnamed = unnamed{n.Ino, given.index}
 	return err
+}
+
+// HasMade reports whether a directory's number has been used, so that if it is not found
+// it has expired, and is not still to come.
+func (t Tree) HasMade(dir Ino) (bool, error) {
+	o, err := t.Origin(ident.Node(dir>>nodeShift) & ident.Last)
+	return !dir.IsTop() && dir <= o.LastIno, err
 }
 
 // leans returns the inode of a grave, and whether it still has to do with the one that

@@ -83,6 +83,9 @@ func (c *Container) renewFoothold(ctx context.Context) (settled bool, _ error) {
 		}
 		return t.Foothold(c.cfg.Self)
 	})
+	if logged.Forte.Generation != c.view.generation.Load() {
+		logged.Answers = 0 // a failover has voided it
+	}
 	settles := func(f meta.Foothold) bool { return min(f.Answers, f.Forte.Index) >= r.Called && len(f.Kept) == 0 }
 	if err != nil || settles(logged) {
 		return err == nil, err

@@ -107,6 +107,9 @@ func (w *watcher) placeOf(dir meta.Ino, then func(meta.Ino) meta.Stamp) (meta.Li
 	}
 	if errors.Is(err, meta.ErrNotFound) {
 		err = bypath.ErrBehind // in the other container
+		if made, _ := committed(c, func(t meta.Tree) (bool, error) { return t.HasMade(dir) }); made {
+			err = bypath.ErrOldCursor // and it has expired there
+		}
 	}
 	return place, err
 }
