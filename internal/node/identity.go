@@ -69,7 +69,8 @@ func readIdentity(d disk.FS) (identity, error) {
 	}
 	// A node that has forgotten its votes or its copies must not come back
 	// under its old name, or the cluster could lose what it has committed.
-	for _, dir := range []string{logDir, stateDir, indexDir, packsDir, outboxDir} {
+	// The blob index can be made again.
+	for _, dir := range []string{logDir, stateDir, packsDir, outboxDir} {
 		if !slices.Contains(names, dir) {
 			return who, fmt.Errorf("the data directory has lost its %q directory: put it back, or remove this node with fluidctl node remove and join with an empty --data", dir)
 		}
