@@ -33,6 +33,7 @@ func TestANodeMayGoWhenNothingIsStranded(t *testing.T) {
 			asker.wantStranded(1, Shortfall{})
 		}
 		n[1].rot(superseded[0])
+		n[1].limit(0, 1) // or it would have mended that by the second look
 		n[2].wantStranded(1, Shortfall{Versions: 1, Bytes: size(superseded[:1]), Examples: []string{"/a"}})
 	})
 }

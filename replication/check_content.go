@@ -4,15 +4,11 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
-
-// catchUpGrace is how long after a commit a holder that is well may still lack its blobs.
-const catchUpGrace = maxLag + pushGrace
 
 // contentCheck is a check's audit of one container. It is given versions a file at a time.
 type contentCheck struct {
@@ -64,20 +60,8 @@ func (c *contentCheck) version(ctx context.Context, v meta.Content) error {
 	return c.add(ctx, &subject{Content: v})
 }
 
-// judge looks twice at what is not sound: a holder may be about to fetch it, and a record
-// may have moved from a node that was yet to be asked to one that had been.
 func (k *check) judge(ctx context.Context, blobs []*sought) error {
-	k.inquiry.find(ctx, blobs)
-	suspects := those(blobs, func(b *sought) bool { return b.short() || !b.readable() })
-	if len(suspects) > 0 {
-		if err := pause(ctx, time.Until(k.began.Add(catchUpGrace))); err != nil {
-			return err
-		}
-		for _, b := range suspects {
-			b.found, b.absent = nil, nil // rot stays on record, though it may have been mended by now
-		}
-		k.inquiry.find(ctx, suspects)
-	}
+	suspects := k.inquiry.verify(ctx, blobs, k.began)
 	core := k.s.config.Nodes().Core
 	heardAll := !slices.ContainsFunc(k.inquiry.silent(), func(n ident.Node) bool { return slices.Contains(core, n) })
 	for _, b := range suspects {

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/erasure"
@@ -13,8 +14,12 @@ import (
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
-// maxInquiryBytes bounds what one request has a node read.
-const maxInquiryBytes = 64 << 20
+const (
+	// maxInquiryBytes bounds what one request has a node read.
+	maxInquiryBytes = 64 << 20
+	// catchUpGrace is how long after a commit a holder that is well may still lack its blobs.
+	catchUpGrace = maxLag + pushGrace
+)
 
 // sought is a blob, and what the nodes have said of it.
 type sought struct {
@@ -110,6 +115,21 @@ func (q *inquiry) find(ctx context.Context, blobs []*sought) {
 	}
 	q.put(ctx, questions, false)
 	q.canvass(ctx, those(blobs, func(b *sought) bool { return !b.readable() }))
+}
+
+// verify is find for blobs that had committed by some time. It looks twice at those that are not
+// sound, and returns them: a holder may be about to fetch one, and a record may have moved
+// from a node that was yet to be asked to one that had been.
+func (q *inquiry) verify(ctx context.Context, blobs []*sought, committed time.Time) (suspects []*sought) {
+	q.find(ctx, blobs)
+	suspects = those(blobs, func(b *sought) bool { return b.short() || !b.readable() })
+	if len(suspects) > 0 && pause(ctx, time.Until(committed.Add(catchUpGrace))) == nil {
+		for _, b := range suspects {
+			b.found, b.absent = nil, nil // rot stays on record, though it may have been mended by now
+		}
+		q.find(ctx, suspects)
+	}
+	return suspects
 }
 
 // canvass asks everybody for any form of some blobs.

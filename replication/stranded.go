@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
@@ -86,6 +87,7 @@ func (s *Service) Stranded(ctx context.Context, leaving ident.Node) (short Short
 	// Two nodes that are both leaving must not each go on the strength of the other's copy.
 	leavers := s.inquire(indexed, with(slices.Clone(nodes.Leaving), leaving))
 	stayers := s.inquire(receipted, slices.DeleteFunc(slices.Clone(nodes.Core), func(n ident.Node) bool { return slices.Contains(leavers.among, n) }))
+	var read time.Time // when the present container's state was
 	judge := func(ctx context.Context, blobs []*sought) error {
 		leavers.canvass(ctx, blobs)
 		blobs = those(blobs, func(b *sought) bool {
@@ -95,7 +97,7 @@ func (s *Service) Stranded(ctx context.Context, leaving ident.Node) (short Short
 		for i, b := range blobs {
 			going[i], b.found = b.found, nil
 		}
-		stayers.find(ctx, blobs)
+		stayers.verify(ctx, blobs, read)
 		for i, b := range blobs {
 			switch {
 			case b.readable() && b.short():
@@ -107,7 +109,11 @@ func (s *Service) Stranded(ctx context.Context, leaving ident.Node) (short Short
 		}
 		return nil
 	}
-	err = short.count(ctx, s.config.Forest, func(in ident.Container) chunk.Getter { return hastyGetter{s, in} }, judge)
+	begin := func(in ident.Container) chunk.Getter {
+		read = time.Now()
+		return hastyGetter{s, in}
+	}
+	err = short.count(ctx, s.config.Forest, begin, judge)
 	short.Unheard = slices.Concat(leavers.silent(), stayers.silent())
 	return short, err
 }
@@ -118,11 +124,12 @@ func (s *Shortfall) strand(b *sought) {
 	}
 }
 
-// count audits all the versions in a forest. It ends with errBehind if it had to pass over a container.
-func (s *Shortfall) count(ctx context.Context, forest *meta.Forest, getter func(ident.Container) chunk.Getter, judge func(context.Context, []*sought) error) (passedOver error) {
+// count audits all the versions in a forest, calling begin for each container. It ends with
+// errBehind if it had to pass over one.
+func (s *Shortfall) count(ctx context.Context, forest *meta.Forest, begin func(ident.Container) chunk.Getter, judge func(context.Context, []*sought) error) (passedOver error) {
 	defer func() { slices.Sort(s.Examples) }()
 	for _, id := range forest.Containers() {
-		a := audit{in: id, getter: getter(id), judge: judge, hidden: hiddenUnlessLost}
+		a := audit{in: id, getter: begin(id), judge: judge, hidden: hiddenUnlessLost}
 		a.conclude = func(_ context.Context, done []*subject) error {
 			for _, v := range done {
 				s.note(forest, id, v)
@@ -154,7 +161,9 @@ func (s *Shortfall) note(forest *meta.Forest, in ident.Container, v *subject) {
 	switch v.Verdict {
 	case Sound:
 	case BelowPolicy:
-		s.Unsafe, s.Owing = s.Unsafe+1, with(s.Owing, v.Absent...)
+		if !expired(forest, in, v) {
+			s.Unsafe, s.Owing = s.Unsafe+1, with(s.Owing, v.Absent...)
+		}
 	default:
 		if s.Versions, s.Bytes = s.Versions+1, s.Bytes+v.Bytes; len(s.Examples) < maxExamples {
 			if name := pathOf(forest, in, v.Ino); name != "" { // the count matters, and an example does not
