@@ -6,12 +6,17 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/bypath"
 	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
 	"github.com/fluidfs/fluidfs/internal/volume"
 )
 
@@ -162,6 +167,9 @@ func TestCollectionLeavesWhatIsBeingWritten(t *testing.T) {
 			w.must(err, h.WriteAt(ctx, []byte(tree[c.Name][:2<<20]), 0), h.WriteAt(ctx, []byte(tree[c.Name][2<<20:]), 2<<20))
 			handles = append(handles, h)
 		}
+		tree["upload"] = junk(3, 3<<20)
+		upload, err := ash.volume.Paths().NewDraft(ctx, "/upload")
+		w.must(err, upload.Append(ctx, []byte(tree["upload"][:2<<20])), upload.Append(ctx, []byte(tree["upload"][2<<20:])))
 		time.Sleep(time.Second)
 		before := ash.store.Usage().Blobs
 		ash.gc()
@@ -171,8 +179,61 @@ func TestCollectionLeavesWhatIsBeingWritten(t *testing.T) {
 		for _, h := range handles {
 			w.must(h.Sync(ctx), h.Release(ctx))
 		}
+		_, err = ash.volume.Paths().Write(ctx, bypath.Write{Verb: bypath.Put, Path: "/upload", Draft: upload})
 		laptop.stop()
-		w.must(ash.has(tree))
+		w.must(err, upload.Close(ctx), ash.has(tree))
+	})
+}
+
+// A whole collection passes while a receipt is on its way to a writer that does not hear of it.
+func TestContentIsSecuredAgainAfterACollection(t *testing.T) {
+	for _, mode := range []control.Consistency{control.Strong, control.Eventual} {
+		simulate(t, func(w *world) {
+			ash, laptop := w.core("ash"), w.edge("laptop", withMode(mode))
+			ctx, content := w.t.Context(), junk(1, 1000)
+			w.must(laptop.write("f", ""))
+			laptop.commit()
+			w.setWideDelay(100 * time.Millisecond)
+			state := func() (held, committed bool) {
+				f, err := ash.forest.Resolve("/f")
+				info, _, statErr := ash.store.Stat(chunk.Sum([]byte(content)))
+				w.must(err, statErr)
+				return info.Why&blobstore.Held != 0, f.Size > 0
+			}
+			var writing sync.WaitGroup
+			defer writing.Wait()
+			writing.Go(func() {
+				if err := laptop.write("f", content); err != nil {
+					w.t.Error(err)
+				}
+			})
+			swept := false
+			for began := time.Now(); time.Since(began) < patience; time.Sleep(time.Millisecond) {
+				switch held, committed := state(); {
+				case committed && held && swept:
+					return
+				case committed:
+					w.t.Fatalf("%s: the write has committed; held: %v, swept: %v", mode, held, swept)
+				case held && !swept:
+					w.must(ash.blobs.Learn(1), ash.volume.BeginCollection(ctx, ident.Top, 1))
+					_, err := ash.sweep(ctx, &collectpb.SweepRequest{Collection: 1})
+					w.must(err)
+					swept = true
+				}
+			}
+			w.t.Errorf("%s: the write never committed", mode)
+		})
+	}
+}
+
+func TestANewContainerInheritsTheCollection(t *testing.T) {
+	simulate(t, func(w *world) {
+		ash := w.core("ash")
+		ash.gc()
+		w.must(ash.CreateContainer(w.t.Context(), "/box", control.Policy{}, control.Owner{}))
+		if got := ash.infoOf(ident.Top + 1).Collection; got != 1 {
+			w.t.Errorf("it would take receipts of collection %d", got)
+		}
 	})
 }
 
