@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -271,6 +272,47 @@ func TestADamagedIndexIsRebuiltAtTheStart(t *testing.T) {
 			c.start()
 			w.must(c.has(tree))
 			c.wantFsck("/")
+		}
+	})
+}
+
+func TestFsckFindsNothingBesideWritersAndCollections(t *testing.T) {
+	underEachPolicy(t, func(v vault) {
+		_, err := v.a.RemoveNode(v.t.Context(), "writer", true, func(control.Progress) {}) // or it holds expiry back
+		v.must(err)
+		done := make(chan error, 1)
+		go func() {
+			var err error
+			for i := 0; i < 6 && err == nil; i++ {
+				err = v.b.put(oddName, incompressible(fmt.Sprint(i), 70<<10), writing{truncate: true, fsync: true})
+				if i%2 == 1 && err == nil {
+					_, err = v.b.Collect(v.t.Context(), new(time.Duration))
+				}
+			}
+			done <- err
+		}()
+		// This check has read the state, and asks for its blobs only when they have been swept.
+		var first sync.Once
+		sum, err := v.a.Check(v.t.Context(), "/box", func(control.Progress) {
+			first.Do(func() {
+				for {
+					select {
+					case err := <-done:
+						v.must(err)
+						return
+					case <-time.After(200 * time.Millisecond):
+						v.c.wantFsck("/box")
+					}
+				}
+			})
+		}, func(f control.Finding) { v.t.Errorf("it found %+v", f) })
+		if v.must(err); !sum.Sound {
+			v.t.Fatalf("it summed up as %+v", sum)
+		}
+		blob := chunk.Sum([]byte(v.files[oddName[1:]]))
+		fragments, err := v.a.store.Forms(blob)
+		if _, found, failure := v.a.store.Stat(blob); found || fragments != nil || err != nil || failure != nil {
+			v.t.Fatalf("the first version has not been swept (errors %v, %v)", err, failure)
 		}
 	})
 }
