@@ -68,16 +68,17 @@ func (n *Node) drive(ctx context.Context, request *collectpb.CollectRequest) (*c
 		}
 	}
 	defer d.turn.Unlock()
-	if !request.GetByCommand() && d.resting(request.GetPressed()) {
-		return report, nil
-	}
-	if err := n.checkStable(n.host.Epoch()); err != nil {
-		return nil, err
+	// Expiry also dates the containers, so in the background it runs even if no sweep can follow.
+	unstable := n.checkStable(n.host.Epoch())
+	if unstable != nil && request.GetByCommand() {
+		return nil, unstable
 	}
 	n.expireAll(ctx, request, report)
 	d.owed = d.owed || report.GetExpiredVersions() > 0 || len(report.GetFailures()) > 0 || request.GetUntidy()
-	if !d.owed && !request.GetByCommand() {
+	if !request.GetByCommand() && (!d.owed || d.resting(request.GetPressed())) {
 		return report, nil
+	} else if unstable != nil {
+		return nil, unstable
 	}
 
 	began := time.Now()

@@ -19,6 +19,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
 	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
+	"github.com/fluidfs/fluidfs/replication"
 )
 
 var raceSeeds = flag.Uint64("raceseeds", 1, "how many seeds TestCollectionsRacedWithEverything runs")
@@ -38,6 +39,7 @@ func TestCollectionsRacedWithEverything(t *testing.T) {
 				defer r.stopCollecting()
 				for range *chaosSteps {
 					r.step()
+				r.checkDrafts()
 				}
 				r.note("the end")
 				r.recover()
@@ -132,6 +134,20 @@ func (r *race) step() {
 	}
 }
 
+// checkDrafts looks for what a copy on another node would hide in the end.
+func (r *race) checkDrafts() {
+	for _, m := range r.running() {
+		r.must(m.volume.Uncommitted(r.t.Context(), func(work replication.Work) error {
+			for _, blob := range work.Loose {
+				if _, found, err := m.store.Stat(blob); !found {
+					return errors.Join(err, fmt.Errorf("%s has lost blob %s of a draft", m.Name, blob))
+				}
+			}
+			return nil
+		}))
+	}
+}
+
 func (r *race) crash(m *computer) {
 	power := r.rng.IntN(2) == 0
 	if r.note("%s dies; loses power: %v", m.Name, power); power {
@@ -180,7 +196,7 @@ func (c *computer) filesIn(dir string) (files, error) {
 // edit writes one of a few patterns: a small blob, one that is coded, a stream that reaches
 // its holders before it is closed, or pieces enough for the recipe to be a tree.
 func (r *race) edit(h *volume.Handle, was string) (_ string, err error) {
-	content, seed := []byte(was), r.rng.IntN(3)
+	content, seed := []byte(was), pick(r.rng, 0, 1, 2, 100*len(r.steps))
 	write := func(at int, data string) {
 		content = append(content, make([]byte, max(at+len(data)-len(content), 0))...)
 		copy(content[at:], data)
@@ -192,7 +208,7 @@ func (r *race) edit(h *volume.Handle, was string) (_ string, err error) {
 	case 3, 4:
 		write(0, junk(seed, 70<<10))
 	case 5:
-		write(len(was), junk(0, 1<<20))
+		write(len(was), junk(pick(r.rng, 0, len(r.steps)), 1<<20))
 		write(len(content), "end")
 	default:
 		for i := range 20 {
