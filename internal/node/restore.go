@@ -24,7 +24,7 @@ func (n *Node) Restore(ctx context.Context, r control.Restoration, caller contro
 	if what.To != what.From && bypath.Within(what.To, what.From) {
 		return control.Restored{}, fmt.Errorf("%q lies in %q: restore it to a place outside itself", what.To, what.From)
 	}
-	if err := cmp.Or(n.checkChoice(r), n.checkFollowed(what.To)); err != nil {
+	if err := cmp.Or(n.checkChoice(r), n.checkPresent(what.From), n.checkFollowed(what.To)); err != nil {
 		return control.Restored{}, err
 	}
 	if err := n.muster(ctx, what.From); err != nil {

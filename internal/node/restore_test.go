@@ -136,6 +136,7 @@ func TestVersionsTimesAndSnapshotsAreRestored(t *testing.T) {
 			"to have been deleted": {Path: "/d/f"},
 			"outside itself":       {Path: "/d", At: then, To: "/d/in"},
 			"no such file":         {Path: "/d", At: then, To: "/no/where"},
+			"is in a snapshot":     {Path: "/.snapshots/s/d", To: "/e"},
 			"cannot be changed":    {Path: "/d", At: then, To: "/.snapshots/s/d"},
 		} {
 			_, err := a.tryRestore(r)

@@ -25,17 +25,18 @@ type revisionCursor struct {
 // Revisions returns a page of a path's history.
 func (n *Node) Revisions(ctx context.Context, name string, cursor []byte) (page control.RevisionPage, err error) {
 	var after *meta.Revision
+	name = path.Join("/", name)
 	if cursor != nil {
 		var c revisionCursor
 		err = json.Unmarshal(cursor, &c)
 		after, c.Revision.Name = &c.Revision, string(c.Name)
-	} else if err = n.checkFollowed(name); err == nil {
+	} else if err = n.checkPresent(name); err == nil {
 		n.glance(ctx, name)
 	}
 	if err != nil {
 		return page, err
 	}
-	lines, err := n.volume.View().Revisions(path.Join("/", name), after, revisionsPerPage)
+	lines, err := n.volume.View().Revisions(name, after, revisionsPerPage)
 	if errors.Is(err, meta.ErrNotFound) {
 		return page, fmt.Errorf("there is nothing at %q, nor any trace of something: it may have expired", name)
 	} else if err != nil {

@@ -44,6 +44,19 @@ func (n *Node) exists(ctx context.Context, name string) bool {
 	return err == nil
 }
 
+// checkPresent refuses a path that leads into a snapshot, where nothing has a history.
+func (n *Node) checkPresent(name string) error {
+	for at := name; at != "/"; at = path.Dir(at) {
+		if _, top, _ := n.trace(path.Dir(at)); path.Base(at) == meta.SnapshotsName && top.IsTop() {
+			in, err := from(n, top.Container(), meta.Tree.Info)
+			if _, _, own := n.trace(at); own != nil && err == nil && in.HasSnapshots() {
+				return fmt.Errorf("%q is in a snapshot: give the path that it has outside, and restore that with --snapshot NAME", name)
+			}
+		}
+	}
+	return n.checkFollowed(name)
+}
+
 // RemoveSnapshot removes one of the container that a path lies in.
 func (n *Node) RemoveSnapshot(ctx context.Context, at, name string) error {
 	id, top, err := n.containerOf(ctx, at)

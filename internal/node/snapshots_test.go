@@ -133,3 +133,15 @@ func TestSnapshotsAndTheRestOfTheTree(t *testing.T) {
 		w.must(open.Release(ctx), a.RemoveContainer(ctx, "/box"), a.hasAt(".snapshots/s", files{"box/": ""}))
 	})
 }
+
+func TestSnapshotMovesWithItsContainer(t *testing.T) {
+	simulate(t, func(w *world) {
+		ctx, a := w.t.Context(), w.core("a")
+		w.must(a.CreateContainer(ctx, "/box", control.Policy{}, control.Owner{}), a.write("box/f", "then"))
+		a.snap("/box", "s")
+		w.must(a.write("box/f", "now"))
+		b, _, _ := w.core("b", atSite("far")), w.core("c", atSite("far")), w.core("d", atSite("far"))
+		w.must(a.MoveContainer(ctx, "/box", control.Destination{Site: "far"}))
+		w.must(b.remove("box/f"), b.hasAt("box/.snapshots/s", files{"f": "then"}))
+	})
+}

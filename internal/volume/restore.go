@@ -17,12 +17,13 @@ import (
 
 // Why something was not restored, or not quite.
 var (
-	ErrExpired    = errors.New("it has expired")
-	ErrOlder      = errors.New("its version of that time has expired, so it has the one before")
-	ErrIncomplete = errors.New("some of what it held may have expired")
-	ErrCollected  = errors.New("its content has been collected, or is lost")
-	ErrOccupied   = errors.New("something else has its name now")
-	ErrInUse      = errors.New("the file that has its name now is open for writing")
+	ErrExpired     = errors.New("it has expired")
+	ErrOlder       = errors.New("its version of that time has expired, so it has the one before")
+	ErrIncomplete  = errors.New("some of what it held may have expired")
+	ErrCollected   = errors.New("its content has been collected, or is lost")
+	ErrOccupied    = errors.New("something else has its name now")
+	ErrInUse       = errors.New("the file that has its name now is open for writing")
+	ErrNoContainer = errors.New("it is a container that has been removed, or that this node does not follow")
 
 	// ErrNoPast says that the path had nothing to restore.
 	ErrNoPast = errors.New("nothing was there")
@@ -151,12 +152,16 @@ func (r *restorer) restore(ctx context.Context, t meta.Tenure, at destination) e
 		return nil // it was never deleted
 	}
 	was, err := r.Past.Relic(t)
-	if errors.Is(err, meta.ErrElsewhere) {
+	switch {
+	case errors.Is(err, meta.ErrElsewhere):
 		return nil
-	} else if errors.Is(err, meta.ErrNotFound) {
+	case errors.Is(err, meta.ErrNotFound) && t.Ino.IsTop():
+		r.miss(at, ErrNoContainer)
+		return nil
+	case errors.Is(err, meta.ErrNotFound):
 		r.miss(at, ErrExpired)
 		return nil
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	if was.LimitTo(r.UID, r.GID); was.Older {
