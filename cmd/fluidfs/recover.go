@@ -69,6 +69,9 @@ func describeRecovery(r node.Recovered) string {
 	line("Containers that start empty, unless another survivor has a copy", r.Empty...)
 	if c := r.Content; c.Versions > 0 {
 		line("Content that is missing, unless another survivor has it", fmt.Sprintf("%v in %d versions of files such as %q", cli.Size(c.Bytes), c.Versions, c.Examples))
+		if c.FragmentedBytes > 0 {
+			line("Of that, content of which this node has fragments, to be joined with other survivors'", cli.Size(c.FragmentedBytes).String())
+		}
 	} else if r.ContentErr == nil {
 		line("Content", "this node has all that it knows of")
 	}
