@@ -142,7 +142,8 @@ func send(ctx context.Context, c *client.Client, j *journal, b batch) error {
 		switch {
 		case errors.Is(err, client.ErrChanged):
 			return fmt.Errorf("%s is not what this journal has sent: give each sensor a path and a directory of its own", *path)
-		case err == nil, ctx.Err() != nil, errors.Is(err, fs.ErrPermission), errors.Is(err, fs.ErrInvalid):
+		case err == nil, ctx.Err() != nil, errors.Is(err, fs.ErrPermission), errors.Is(err, fs.ErrInvalid),
+			errors.Is(err, syscall.EISDIR), errors.Is(err, syscall.ENOTDIR):
 			return err
 		}
 		log.Print("still trying: ", err)
