@@ -48,7 +48,7 @@ func (c *Client) Mkdir(ctx context.Context, path string, opts ...Option) (Result
 }
 
 // Rename moves a file or a directory, atomically, into a directory that exists.
-// A directory cannot leave its container.
+// A directory cannot leave its container. It always waits for the commit.
 func (c *Client) Rename(ctx context.Context, path, newPath string, opts ...Option) (Result, error) {
 	to, err := spell(newPath)
 	if err != nil {
