@@ -18,7 +18,7 @@ const (
 	lossesForTurn = 2
 	// turnLasts is enough for a few of the longest round trips. It is what the others
 	// lose if a caller has given up.
-	turnLasts = 3 * time.Second
+	turnLasts     = 3 * time.Second
 	maxContenders = 256
 )
 
