@@ -108,7 +108,9 @@ func TestATokenHoldsAtEveryNodeUntilItIsRevoked(t *testing.T) {
 	if want := []string{core.member().API, edge.member().API}; !slices.Equal(token.Addresses, want) {
 		t.Fatalf("the token names %v, want %v", token.Addresses, want)
 	}
-	wantText(t, edge.ctl("token", "list"), "roof", "/in ", "read,append")
+	// A node gives up asking the root quorum after 3 s, which a busy machine can take.
+	eventually(t, "the edge knows the token", func() bool { return strings.Contains(edge.ctl("token", "list"), "roof") })
+	wantText(t, edge.ctl("token", "list"), "/in ", "read,append")
 	wantText(t, edge.ctlRefuses("token", "create"), "core node")
 	if core.ctl("token", "authority") != edge.ctl("token", "authority") {
 		t.Error("the nodes have different authorities")
