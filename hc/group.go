@@ -77,6 +77,7 @@ type Group struct {
 	demand      demand
 	handover    handover
 	intake      intake
+	answered    answered
 	orphans     orphanage
 	inquest     inquest
 }

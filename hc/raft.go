@@ -115,6 +115,7 @@ func (g *Group) handle(rd raft.Ready) {
 			g.termStart, g.confIndex = g.last, g.last
 		}
 	}
+	commits := rd.HardState.GetCommit() > g.vote.commit
 	if hs := rd.HardState; !raft.IsEmptyHardState(hs) {
 		g.vote = vote{term: hs.GetTerm(), candidate: hs.GetVote(), commit: g.untilTombstone(hs.GetCommit())}
 		g.known = max(g.known, g.vote.commit)
@@ -122,7 +123,7 @@ func (g *Group) handle(rd raft.Ready) {
 	for _, m := range rd.Messages {
 		switch m.GetType() {
 		case raftpb.MsgStorageAppend:
-			job.vote, job.responses = g.vote, m.GetResponses()
+			job.vote, job.responses = g.vote, g.answered.withoutEchoes(m.GetResponses(), commits)
 			g.host.queueAppend(job)
 		case raftpb.MsgStorageApply:
 			g.release(m.GetEntries())
