@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"fmt"
+	"time"
 
 	"github.com/fluidfs/fluidfs/api"
 )
@@ -66,6 +68,12 @@ func (c *Client) Delete(ctx context.Context, path string, opts ...Option) (Resul
 	})
 }
 
+// newRequestID begins with the time, in steps of 64 ms that come round again after an
+// hour or so. Nodes store ids faster the more of them begin alike.
+func newRequestID() string {
+	return fmt.Sprintf("%04x%s", uint16(time.Now().UnixMilli()>>6), rand.Text())
+}
+
 // write is what all the attempts at one write have in common.
 type write struct {
 	options
@@ -86,7 +94,7 @@ func (c *Client) write(ctx context.Context, op, path string, opts []Option, send
 		return Result{}, failure(op, path, err)
 	}
 	if o.requestID == "" {
-		o.requestID = rand.Text()
+		o.requestID = newRequestID()
 	}
 	// Each container commits at its own pace, so only a committed write is sure
 	// to come before whatever its session does next.

@@ -89,6 +89,8 @@ func (h *holder) prepare(w bypath.Write, r writeRequest, oneOf Rights) (_ bypath
 
 var errTooMuchData = invalid("a message may have %d bytes of data at most: use Upload, with more messages", api.MaxDataBytes)
 
+const orderedIDBytes = 4
+
 // requestID covers the token, so nobody can suppress another's write, or get its answer.
 func (h *holder) requestID(w bypath.Write, id string) bypath.RequestID {
 	text := append(append(make([]byte, 0, 256), h.token.Hash[:]...), byte(w.Verb))
@@ -96,6 +98,8 @@ func (h *holder) requestID(w bypath.Write, id string) bypath.RequestID {
 		text = append(append(text, part...), 0)
 	}
 	sum := sha256.Sum256(text)
+	// Ids that begin alike, as those do that begin with the time, are stored side by side.
+	copy(sum[:orderedIDBytes], id)
 	return bypath.RequestID(sum[:])
 }
 
