@@ -152,13 +152,20 @@ func (op *Yield) apply(t *txn) error {
 }
 
 // Share says that other nodes are coming, so the founder's lease can now expire.
-type Share struct{}
+type Share struct {
+	// Unused has it recalled too, which spares the others doing so piece by piece.
+	Unused bool
+}
 
-func (*Share) kind() kind        { return kindShare }
-func (*Share) code(*codec.Codec) {}
+func (*Share) kind() kind             { return kindShare }
+func (op *Share) code(c *codec.Codec) { c.Bool(&op.Unused) }
 
-func (*Share) apply(t *txn) error {
-	t.leases.change(t.id.Origin, func(s *Session) { s.Alone = false })
+func (op *Share) apply(t *txn) error {
+	t.leases.change(t.id.Origin, func(s *Session) {
+		if s.Alone = false; op.Unused && len(s.Usable()) > 0 {
+			s.recall(func(r Rights) { clear(r) })
+		}
+	})
 	return nil
 }
 

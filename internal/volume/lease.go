@@ -161,7 +161,7 @@ func (v *Volume) Share(ctx context.Context) error {
 	if err != nil || !c.alone() {
 		return err
 	}
-	return c.tell(ctx, &meta.Share{})
+	return c.tell(ctx, &meta.Share{Unused: c.use.calls.Load() == 0})
 }
 
 func (c *Container) session() meta.Session {
