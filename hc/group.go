@@ -77,6 +77,7 @@ type Group struct {
 	demand      demand
 	handover    handover
 	intake      intake
+	company     company
 	answered    answered
 	orphans     orphanage
 	inquest     inquest
@@ -98,14 +99,16 @@ type GroupStatus struct {
 // Propose asks for a command of 1 to MaxCommandBytes bytes to be committed. It
 // does not wait. The command may be lost or repeated; commands keep their
 // order for as long as none is lost.
-func (g *Group) Propose(command []byte) {
+func (g *Group) Propose(command []byte) { g.submit(command, false) }
+
+func (g *Group) submit(command []byte, patient bool) {
 	if len(command) > MaxCommandBytes {
 		g.host.logger.Error("dropped a command that is too large", "group", g.id, "bytes", len(command))
 		return
 	}
 	g.host.mu.Lock()
 	defer g.host.mu.Unlock()
-	g.drive(func() { g.propose(g.host.self, command, 0) })
+	g.drive(func() { g.propose(g.host.self, &message{data: command, patient: patient}) })
 }
 
 // LeaderChanged returns a channel that is closed when proposals may have been

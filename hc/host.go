@@ -51,6 +51,7 @@ type Host struct {
 	resubmit                    signal
 	appends                     []appendJob
 	applies, fetches, chores    queue
+	lingerers                   queue
 	lookout                     lookout
 	manager                     manager
 	relay                       delegation

@@ -59,7 +59,7 @@ func (g *Group) receive(from ident.Node, m *message) {
 			}
 		}
 	case kindPropose:
-		g.propose(from, m.data, m.hops)
+		g.propose(from, m)
 	case kindRead:
 		g.receiveRead(from, m)
 	case kindReadIndex:

@@ -108,7 +108,7 @@ func (g *Group) moveOn(r request) {
 	h := g.host
 	r.container.ID, r.container.Failover.Generation, r.revised = g.id, g.spec.Failover.Generation, g.spec.Revised
 	r.now, r.down = time.Now(), append(r.down, h.unreachable(h.epoch)...)
-	h.root.drive(func() { h.root.propose(h.self, codec.Encode(r.fields), 0) })
+	h.root.drive(func() { h.root.propose(h.self, &message{data: codec.Encode(r.fields)}) })
 }
 
 // quorumIsUp reports whether this node reaches a majority of some voters.

@@ -3,6 +3,8 @@ package hc
 import (
 	"go.etcd.io/raft/v3"
 	"go.etcd.io/raft/v3/raftpb"
+
+	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
 // eagerAppends is how many of a leader's writes may wait for its disk before
@@ -19,13 +21,14 @@ type intake struct {
 
 // accept is how a leader takes a proposal. It refuses one when too much is
 // waiting, which is a loss like any other.
-func (g *Group) accept(command []byte) {
-	in, e := &g.intake, &raftpb.Entry{Data: command}
+func (g *Group) accept(from ident.Node, m *message) {
+	in, e := &g.intake, &raftpb.Entry{Data: m.data}
 	if len(in.entries) == 0 {
 		in.since = g.host.now
 	}
 	if bytes := in.bytes + weigh(e); bytes <= proposedBytes {
 		in.entries, in.bytes = append(in.entries, e), bytes
+		g.join(from, m.patient)
 	}
 }
 
@@ -37,7 +40,7 @@ func (g *Group) accept(command []byte) {
 // and sends them again, as it does after a tombstone.
 func (g *Group) proposeIntake() {
 	in := g.intake
-	busy := g.appending >= eagerAppends && in.since == g.host.now && in.bytes < entriesPerMessageBytes
+	busy := (g.appending >= eagerAppends || g.company.awaited()) && in.since == g.host.now && in.bytes < entriesPerMessageBytes
 	if len(in.entries) == 0 || g.role == raft.StateLeader && (busy || g.handover.underWay) {
 		return
 	}

@@ -89,7 +89,7 @@ func (h *Host) tickManager() {
 	}
 	if p, found := m.next.on(e, h.outlook()); found {
 		r := request{verb: verbPlan, now: time.Now(), revised: e.Number, plan: p}
-		h.root.drive(func() { h.root.propose(h.self, codec.Encode(r.fields), 0) })
+		h.root.drive(func() { h.root.propose(h.self, &message{data: codec.Encode(r.fields)}) })
 	}
 }
 

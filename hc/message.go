@@ -61,6 +61,7 @@ type message struct {
 
 	round     uint64     // pairs answers with a read or a subscription
 	hops      uint8      // how often a proposal has been passed on
+	patient   bool       // it may wait for company
 	applied   uint64     // how far a follower has got
 	ping      bool       // a follower wants an answer even if nothing is new
 	urgent    bool       // a follower wants each entry at once
@@ -92,6 +93,7 @@ func (m *message) fields(c *codec.Codec, fromEdge bool) {
 	switch m.kind {
 	case kindPropose:
 		codec.Uint(c, &m.hops)
+		c.Bool(&m.patient)
 		bytesField(c, &m.data, MaxCommandBytes)
 	case kindRead:
 		codec.Uint(c, &m.round)

@@ -26,7 +26,8 @@ type route struct {
 	resends uint64     // the source's losses are its followers' too
 }
 
-func (g *Group) propose(from ident.Node, command []byte, hops uint8) {
+func (g *Group) propose(from ident.Node, m *message) {
+	command, hops := m.data, m.hops
 	g.wake()
 	g.use()
 	switch {
@@ -36,7 +37,7 @@ func (g *Group) propose(from ident.Node, command []byte, hops uint8) {
 			from = g.host.self // the first voter on its way
 		}
 		g.demand.count(from, g.host.now)
-		g.accept(command)
+		g.accept(from, m)
 	case g.route.via != 0 && hops < maxHops:
 		// Whomever a caller picks, by however old an epoch, two redirects are
 		// enough: to a voter, and to the leader.
@@ -44,10 +45,10 @@ func (g *Group) propose(from ident.Node, command []byte, hops uint8) {
 		if hops > 0 && g.route.voter != 0 && g.route.voter != g.host.self && g.host.reaches(g.route.voter) {
 			to = g.route.voter
 		}
-		g.send(to, message{kind: kindPropose, hops: hops + 1, data: command})
+		g.send(to, message{kind: kindPropose, hops: hops + 1, data: command, patient: m.patient})
 	case g.route.via == 0 && from != g.host.self && g.betweenLeaders():
 		// Their sender would need a round trip to learn that it should try again.
-		g.early.hold(from, &message{hops: hops, data: command})
+		g.early.hold(from, m)
 	}
 }
 
@@ -78,7 +79,7 @@ func (g *Group) reroute() {
 		g.resend()
 		g.firstRound = g.reads.want()
 		for _, l := range g.early.take() {
-			g.propose(l.from, l.message.data, l.message.hops)
+			g.propose(l.from, &l.message)
 		}
 	}
 }

@@ -33,6 +33,7 @@ func (h *Host) Run(ctx context.Context) error {
 		h.network.Run(ctx, endpoint{h})
 		return nil
 	})
+	workers.Go(func() error { return h.keepLingerers(ctx) })
 	workers.Go(func() error { return h.keepTime(ctx, leave) })
 	if err := workers.Wait(); !errors.Is(err, ErrStopped) {
 		return err

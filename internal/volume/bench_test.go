@@ -18,6 +18,7 @@ import (
 type idleLog struct{}
 
 func (idleLog) Propose([]byte)                        {}
+func (idleLog) ProposePatiently([]byte)               {}
 func (idleLog) LeaderChanged() <-chan struct{}        { return nil }
 func (idleLog) Progress() (p hc.Progress)             { return p }
 func (idleLog) Barrier(context.Context) error         { return nil }

@@ -6,8 +6,12 @@ import (
 	"time"
 )
 
-// maxGathering is the longest that requests wait for others to share their batch.
-const maxGathering = 10 * time.Millisecond
+const (
+	// maxGathering is the longest that requests wait for others to share their batch.
+	maxGathering = 10 * time.Millisecond
+	// Fewer requests than this do not wait for those of other nodes.
+	minCrowd = 8
+)
 
 // gathering decides when requests are synced and sent. A batch costs every node some
 // syncs and messages however small it is, so they wait while another is on its way.
@@ -54,7 +58,7 @@ func (o *outbox) patience() time.Duration {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	switch sent := o.after(o.synced); {
-	case sent == len(o.tickets), slices.ContainsFunc(o.tickets[sent:], func(t *ticket) bool { return !t.op.IsRequest() }):
+	case sent == len(o.tickets), !onlyRequests(o.tickets[sent:]):
 		return 0
 	case sent > 0:
 		return maxGathering
@@ -62,4 +66,12 @@ func (o *outbox) patience() time.Duration {
 		return time.Until(o.gathering.until)
 	}
 	return 0
+}
+
+// isCrowd reports whether a batch has so many callers that their rate counts for more than
+// the wait of each.
+func isCrowd(batch []*ticket) bool { return len(batch) >= minCrowd && onlyRequests(batch) }
+
+func onlyRequests(tickets []*ticket) bool {
+	return !slices.ContainsFunc(tickets, func(t *ticket) bool { return !t.op.IsRequest() })
 }

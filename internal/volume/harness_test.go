@@ -311,8 +311,9 @@ func (f *follower) Progress() hc.Progress {
 	return hc.Progress{Connected: !f.cut && !f.cutFrom[f.machine.id]}
 }
 
-func (f *follower) Propose(command []byte)   { f.proposals <- proposal{f.machine.id, command} }
-func (f *follower) Removed() <-chan struct{} { return f.gone }
+func (f *follower) ProposePatiently(c []byte) { f.Propose(c) }
+func (f *follower) Propose(command []byte)    { f.proposals <- proposal{f.machine.id, command} }
+func (f *follower) Removed() <-chan struct{}  { return f.gone }
 
 func (f *follower) Barrier(ctx context.Context) error {
 	for began := time.Now(); ; {

@@ -22,6 +22,7 @@ const (
 type shipment struct {
 	through    uint64 // its last op
 	generation uint64 // in which it was begun; a failover takes its holders away
+	crowded    bool   // see isCrowd
 	cancel     context.CancelFunc
 
 	ready    chan struct{}
@@ -85,7 +86,7 @@ func (s *shipper) load(ctx context.Context) <-chan struct{} {
 		}
 		ctx, cancel := context.WithCancel(ctx)
 		next := &shipment{through: batch[len(batch)-1].op.Seq, generation: s.c.view.generation.Load(), cancel: cancel, ready: make(chan struct{})}
-		s.queue = append(s.queue, next)
+		next.crowded, s.queue = isCrowd(batch), append(s.queue, next)
 		s.preparing.Go(func() {
 			defer close(next.ready)
 			defer cancel()
@@ -120,8 +121,12 @@ func (s *shipper) propose(ctx context.Context) {
 	case s.outdated(first):
 		s.unload()
 	case first.err == nil:
+		propose := s.c.log.Propose
+		if first.crowded {
+			propose = s.c.log.ProposePatiently
+		}
 		for _, command := range first.commands {
-			s.c.log.Propose(command)
+			propose(command)
 		}
 		s.forgetApplied()
 		first.proposedAt, s.proposed = s.c.cfg.Uptime(), append(s.proposed, first)

@@ -71,6 +71,8 @@ type Blobs interface {
 type Log interface {
 	// Its Propose may lose a command; LeaderChanged hints that it has.
 	pool.Log
+	// ProposePatiently may wait a little for the commands of other nodes.
+	ProposePatiently(command []byte)
 	// Barrier returns once all that had committed is applied on this node.
 	Barrier(ctx context.Context) error
 	// Freshness says how lately a barrier has passed; Refresh starts one, and does not wait.
