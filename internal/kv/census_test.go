@@ -68,7 +68,7 @@ func TestTheCensusHidesNoKeyFromAnySnapshot(t *testing.T) {
 }
 
 func TestTheCensusSparesMostMissesWhileKeysComeAndGo(t *testing.T) {
-	const writers, rounds, each = 4, 100, 10
+	const writers, rounds, each = 4, 150, keysPerMiss - 3 // so that no writer keeps ahead of the census
 	db := openFiltered(t, 1<<10)
 	defer db.Close()
 	var all sync.WaitGroup
