@@ -8,15 +8,17 @@ import (
 
 const (
 	// maxGathering is the longest that requests wait for others to share their batch.
-	maxGathering = 10 * time.Millisecond
+	maxGathering = 20 * time.Millisecond
+	// returnTime is allowed for each caller to be answered and to call again.
+	returnTime = 750 * time.Microsecond
 	// Fewer requests than this do not wait for those of other nodes.
-	minCrowd = 8
+	minCrowd = 4
 )
 
 // gathering decides when requests are synced and sent. A batch costs every node some
 // syncs and messages however small it is, so they wait while another is on its way.
 // Callers that it answers tend to come straight back, so then they wait for those too,
-// but no longer than it took. A caller that is alone never waits.
+// for as long as it took or as they need. A caller that is alone never waits.
 //
 // The outbox's lock guards it.
 type gathering struct {
@@ -28,9 +30,9 @@ type gathering struct {
 }
 
 // committed takes note that some ops of a crowd are leaving.
-func (g *gathering) committed(crowd int) {
+func (g *gathering) committed(answered, crowd int) {
 	now := time.Now()
-	g.crowd, g.until = crowd, now.Add(now.Sub(g.sentAt))
+	g.crowd, g.until = crowd, now.Add(max(now.Sub(g.sentAt), time.Duration(answered)*returnTime))
 	g.over.ring()
 }
 

@@ -182,10 +182,11 @@ func (o *outbox) settle(applied meta.Origin) []*ticket {
 	defer o.mu.Unlock()
 	o.issued, o.synced, o.settled = max(o.issued, applied.Seq), max(o.synced, applied.Seq), applied.Seq
 	o.lastIno = max(o.lastIno, applied.LastIno)
-	if o.after(applied.Seq) > 0 {
-		o.gathering.committed(len(o.tickets))
+	count := o.after(applied.Seq)
+	if count > 0 {
+		o.gathering.committed(count, len(o.tickets))
 	}
-	return o.take(o.after(applied.Seq))
+	return o.take(count)
 }
 
 // take removes the oldest tickets.
