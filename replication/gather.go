@@ -75,21 +75,6 @@ func (s *Service) gather(ctx context.Context, why blobstore.Reason, shared chan 
 	return &gatherer{s: s, ctx: ctx, why: why, mark: mark, shared: shared, streams: make(chan struct{}, gatherStreams)}
 }
 
-// gatherOwed returns a gatherer of what this node owes the container. It makes its
-// fragments from whichever forms of the blobs can be had.
-func (c *Container) gatherOwed(ctx context.Context, shared chan struct{}) *gatherer {
-	members := c.members()
-	return c.s.gatherParts(ctx, func(blob chunk.Hash, blobBytes int64) (erasure.Form, bool) {
-		return members.Owed(c.s.config.Self, blob, blobBytes)
-	}, shared)
-}
-
-func (s *Service) gatherParts(ctx context.Context, owes owing, shared chan struct{}) *gatherer {
-	g := s.gather(ctx, blobstore.Held, shared)
-	g.owes, g.mark = owes, func(w want) (bool, error) { return s.holdPart(part{w.blob, w.form}) }
-	return g
-}
-
 // recipe adds the blobs of r less old. An error means that the gatherer has
 // stopped, and is the one that wait will return.
 func (g *gatherer) recipe(in ident.Container, r, old chunk.Recipe) error {
@@ -225,16 +210,4 @@ func (g *gatherer) fetch(batch []want) error {
 		}
 	}
 	return nil
-}
-
-// store keeps what a flight has brought, in the form that is wanted.
-func (g *gatherer) store(w want, f *flight) error {
-	if w.form.IsWhole() {
-		return g.s.store.Import(w.blob, f.packed, g.why)
-	}
-	data, err := f.bytes(w.blob)
-	if err != nil {
-		return err
-	}
-	return g.s.store.PutForm(w.blob, data, w.form, g.why)
 }

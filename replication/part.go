@@ -1,6 +1,8 @@
 package replication
 
 import (
+	"context"
+
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/erasure"
@@ -66,4 +68,31 @@ func (s *Service) hasAnyForm(blob chunk.Hash) (bool, error) {
 	}
 	names, err := s.store.Forms(blob)
 	return len(names) > 0, err
+}
+
+// gatherOwed returns a gatherer of what this node owes the container. It makes its
+// fragments from whichever forms of the blobs can be had.
+func (c *Container) gatherOwed(ctx context.Context, shared chan struct{}) *gatherer {
+	members := c.members()
+	return c.s.gatherParts(ctx, func(blob chunk.Hash, blobBytes int64) (erasure.Form, bool) {
+		return members.Owed(c.s.config.Self, blob, blobBytes)
+	}, shared)
+}
+
+func (s *Service) gatherParts(ctx context.Context, owes owing, shared chan struct{}) *gatherer {
+	g := s.gather(ctx, blobstore.Held, shared)
+	g.owes, g.mark = owes, func(w want) (bool, error) { return s.holdPart(part{w.blob, w.form}) }
+	return g
+}
+
+// store keeps what a flight has brought, in the form that is wanted.
+func (g *gatherer) store(w want, f *flight) error {
+	if w.form.IsWhole() {
+		return g.s.store.Import(w.blob, f.packed, g.why)
+	}
+	data, err := f.bytes(w.blob)
+	if err != nil {
+		return err
+	}
+	return g.s.store.PutForm(w.blob, data, w.form, g.why)
 }
