@@ -242,7 +242,7 @@ func TestContentFollowsAChangeOfLayout(t *testing.T) {
 }
 
 func TestFragmentsOfAnEarlierLayoutServe(t *testing.T) {
-	simulateCoded(t, func(t *testing.T, c *cluster, n []*node) {
+	simulateCoded(t, func(_ *testing.T, c *cluster, n []*node) {
 		pieces := codable("f")
 		n[4].write("/f", pieces...)
 		n[4].halt()

@@ -2,7 +2,6 @@ package replication
 
 import (
 	"cmp"
-	"context"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -87,15 +86,6 @@ func (p *peer) patience() time.Duration {
 func (p *peer) delivered(after time.Duration) {
 	p.paceNanos.Store(max(int64(after), p.paceNanos.Load()/8*7))
 	p.stalled.forget()
-}
-
-// lacks says which blobs p does not have.
-func (p *peer) lacks(ctx context.Context, hashes [][]byte) ([]bool, error) {
-	missing, err := p.client.Survey(ctx, &blobpb.Hashes{Hashes: hashes})
-	if err != nil {
-		return nil, err
-	}
-	return lacking(missing, len(hashes))
 }
 
 // find is a node that had a container's blob without being its holder. It is
