@@ -67,3 +67,9 @@ func (b *bonds) formerRecipe(key, _ []byte) (bool, error) {
 	k := Kept{Ino(keyNumber(key, 0)), keyOp(key, 1)}
 	return keyNumber(key, 3) <= b.floor && !b.versions[k] && !b.versions[Kept{Ino: k.Ino}], nil
 }
+
+// removeFormerRecipe counts it as a version, since it may free blobs like one.
+func (*txn) removeFormerRecipe(r *Register, _, _ []byte) error {
+	r.Versions++
+	return nil
+}

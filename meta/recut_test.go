@@ -48,7 +48,9 @@ func TestARecutKeepsTheVersionAndMakesNoConflict(t *testing.T) {
 	x.sift(Retention{all: forever})
 	c.holds(3, 4, 4, 4)
 	x.expire(Retention{all: forever})
-	c.holds(3, 4)
+	if c.holds(3, 4); must(c.Register()).Versions != 2 {
+		t.Errorf("the former recipes were not counted: %+v", must(c.Register()))
+	}
 
 	// The edge makes the same edit.
 	if err := e.issue(&Write{Ino: f, Base: base.Version, Recipe: cut(t, 4, 1), Named: true}); err != nil {
