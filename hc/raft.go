@@ -115,7 +115,7 @@ func (g *Group) handle(rd raft.Ready) {
 			g.termStart, g.confIndex = g.last, g.last
 		}
 	}
-	commits := rd.HardState.GetCommit() > g.vote.commit
+	commits := rd.GetCommit() > g.vote.commit
 	if hs := rd.HardState; !raft.IsEmptyHardState(hs) {
 		g.vote = vote{term: hs.GetTerm(), candidate: hs.GetVote(), commit: g.untilTombstone(hs.GetCommit())}
 		g.known = max(g.known, g.vote.commit)
