@@ -22,7 +22,10 @@ import (
 	"github.com/fluidfs/fluidfs/replication"
 )
 
-var raceSeeds = flag.Uint64("raceseeds", 1, "how many seeds TestCollectionsRacedWithEverything runs")
+var (
+	raceSeeds = flag.Uint64("raceseeds", 1, "how many seeds TestCollectionsRacedWithEverything runs")
+	raceSteps = flag.Int("racesteps", 20, "how many steps each takes")
+)
 
 // TestCollectionsRacedWithEverything collects without pause, and keeps no history, while
 // nodes write the same few pieces of content again and again, rename between containers,
@@ -37,9 +40,9 @@ func TestCollectionsRacedWithEverything(t *testing.T) {
 				defer r.tellIfFailed()
 				r.populate()
 				defer r.stopCollecting()
-				for range *chaosSteps {
+				for range *raceSteps {
 					r.step()
-				r.checkDrafts()
+					r.checkDrafts()
 				}
 				r.note("the end")
 				r.recover()
