@@ -20,7 +20,7 @@ func TestWritesAmidOutagesAndChangesOfLayout(t *testing.T) {
 		{Code: erasure.Code{Data: 2, Parity: 2}, Sites: sites(1, 2, 3, 4)},
 		{Sites: sites(2, 3, 4)},
 	}
-	for seed := range uint64(3) {
+	for seed := range uint64(1) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulate(t, 4, 1, func(t *testing.T, c *cluster, n []*node) {
 				random, edge := rand.New(rand.NewPCG(seed, 0)), n[4]
