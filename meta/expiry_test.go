@@ -238,7 +238,8 @@ func TestTheDefaultThinsADatabaseAndKeepsADeletedFile(t *testing.T) {
 	x := c.expirer(1)
 	c.play(fmt.Sprint("put letter ", letter, "; rm letter"))
 	written, size := map[int64]time.Duration{}, int64(first)
-	for now, step := time.Duration(0), gap; now < 35*day; now += step {
+	var step time.Duration
+	for now := time.Duration(0); now < 35*day; now += step {
 		for range 2 {
 			size += 2
 			c.play(fmt.Sprint("put db-journal ", size+1, "; put db ", size, "; rm db-journal"))
