@@ -123,10 +123,14 @@ func (s *Store) evictStep(p *pack, start, end int64, keepCached bool) error {
 	}
 	s.mu.Unlock()
 	// Unlike a Put this may use the disk's last bytes, since it gives as many back.
+	needBytes := min(leftBytes, stepBytes)
+	if s.borrow != nil && needBytes > 0 {
+		s.borrow(needBytes)
+	}
 	if space, err := s.fs.Space(); err != nil {
 		return err
-	} else if space.FreeBytes < min(leftBytes, stepBytes) {
-		return syscall.ENOSPC
+	} else if space.FreeBytes < needBytes {
+		return fmt.Errorf("%w: free %d MiB on the data directory's disk, and try again", syscall.ENOSPC, (needBytes-space.FreeBytes)>>20+1)
 	}
 	first, last := recordKey(location{p.id, start}), recordKey(location{p.id, end - 1})
 	err := s.scanRange(packKey(recordPrefix, p.id), first, last, func(page []pair) error {

@@ -25,6 +25,7 @@ func Open(fs disk.FS, index *kv.DB, opts Options) (*Store, error) {
 		index:         index,
 		log:           cmp.Or(opts.Log, slog.Default()),
 		cacheBytes:    opts.CacheBytes,
+		borrow:        opts.Borrow,
 		heldPackBytes: maxPackBytes,
 		packs:         map[packID]*pack{},
 		open:          map[packID]*pack{},

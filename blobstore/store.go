@@ -48,7 +48,9 @@ var (
 // Options configure a Store.
 type Options struct {
 	CacheBytes int64 // what Trim leaves to cached blobs and dead records
-	Log        *slog.Logger
+	// Borrow, if set, tries to have some bytes free on the disk, for emptying a pack.
+	Borrow func(bytes int64)
+	Log    *slog.Logger
 }
 
 // Store is a set of blobs, safe for concurrent use.
@@ -57,6 +59,7 @@ type Store struct {
 	index         *kv.DB
 	log           *slog.Logger
 	cacheBytes    int64
+	borrow        func(bytes int64) // or nil
 	heldPackBytes int64
 	stepBytes     int64 // of an eviction, if not the usual
 	background    sync.WaitGroup

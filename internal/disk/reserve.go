@@ -18,6 +18,8 @@ const BallastName = "ballast"
 const (
 	ballastBytes = 32 << 20
 	sliceBytes   = 1 << 20
+	// unlentBytes of the ballast are for the Reserve's own writers alone.
+	unlentBytes = ballastBytes / 4
 
 	spacePollInterval = 100 * time.Millisecond
 )
@@ -105,7 +107,7 @@ func (r *Reserve) insist(op func() error) error {
 			}
 			return err
 		}
-		if r.release() {
+		if r.release(0) {
 			continue
 		}
 		if waited = true; r.waiting.CompareAndSwap(false, true) {
@@ -125,7 +127,7 @@ func (r *Reserve) afterSync(err error) error {
 	if err == nil {
 		r.refill()
 	} else if isFull(err) {
-		r.release()
+		r.release(0)
 	}
 	return err
 }
@@ -134,11 +136,21 @@ func isFull(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
 }
 
-// release gives up one slice of the ballast, and reports whether it could.
-func (r *Reserve) release() bool {
+// Lend gives up ballast, if it can, until the disk has some bytes free and a slice to
+// spare. It is for work that needs room in order to make more.
+func (r *Reserve) Lend(bytes int64) {
+	for {
+		if space, err := r.FS.Space(); err != nil || space.FreeBytes >= bytes+sliceBytes || !r.release(unlentBytes) {
+			return
+		}
+	}
+}
+
+// release gives up one slice of the ballast, unless it is down to a size, and reports whether it could.
+func (r *Reserve) release(keepBytes int64) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.heldBytes == 0 {
+	if r.heldBytes <= keepBytes {
 		return false
 	}
 	f, err := r.FS.Open(BallastName)

@@ -91,3 +91,16 @@ func TestReserveDoesNotRepeatAFailedSync(t *testing.T) {
 	wantError(t, f.Sync(), syscall.ENOSPC)
 	wantBallast(t, mem, 31*mib)
 }
+
+func TestReserveLendsAllButAQuarter(t *testing.T) {
+	mem := disktest.New()
+	r, err := disk.NewReserve(mem, nil)
+	must(t, err)
+	r.Lend(4 * mib)
+	wantBallast(t, mem, 32*mib)
+	mem.SetCapacity(32 * mib)
+	r.Lend(4 * mib)
+	wantBallast(t, mem, 27*mib)
+	r.Lend(32 * mib)
+	wantBallast(t, mem, 8*mib)
+}

@@ -157,6 +157,19 @@ func TestAFullDiskCanBeEmptied(t *testing.T) {
 	})
 }
 
+func TestADiskThatAnotherProgramHasFilledCanBeEmptied(t *testing.T) {
+	simulate(t, func(w *world) {
+		ash, kept := w.core("ash", func(c *computer) { c.ballast = true }), junk(1, 3<<19)
+		w.must(ash.write("kept", kept), ash.write("gone", junk(2, 1<<20)), ash.remove("gone"))
+		ash.commit()
+		space, err := ash.disk.Space()
+		w.must(err)
+		ash.disk.SetCapacity(space.TotalBytes - space.FreeBytes)
+		ash.gc()
+		w.must(stores(3<<19, ash), ash.has(files{"kept": kept}))
+	})
+}
+
 func TestCollectionLeavesWhatIsBeingWritten(t *testing.T) {
 	simulate(t, func(w *world) {
 		ash, laptop := w.core("ash"), w.edge("laptop", withMode(control.Strong))

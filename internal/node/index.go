@@ -32,7 +32,8 @@ func (n *Node) openStore(index kv.Options) (err error) {
 		return err
 	}
 	packs := disk.PastDamage(disk.Sub(n.config.Disk, packsDir))
-	if n.store, err = blobstore.Open(packs, n.indexDB, blobstore.Options{CacheBytes: n.config.CacheBytes, Log: n.config.Log}); err == nil {
+	options := blobstore.Options{CacheBytes: n.config.CacheBytes, Borrow: n.reserve.Lend, Log: n.config.Log}
+	if n.store, err = blobstore.Open(packs, n.indexDB, options); err == nil {
 		n.onClose(n.store.Close)
 	}
 	return err

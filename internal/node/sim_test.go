@@ -52,6 +52,8 @@ type computer struct {
 	skew time.Duration // of its wall clock
 	edge bool
 	key  *crypt.Key // nil for a plain disk
+	// ballast is for a test that fills the disk to its last byte.
+	ballast bool
 }
 
 func simulate(t *testing.T, test func(w *world)) {
@@ -125,6 +127,9 @@ func (c *computer) configure() Config {
 		uptime: func() time.Duration { return time.Since(began) + time.Hour },
 	}
 	config.Timeout = c.w.timeout
+	if c.ballast {
+		config.Disk = c.disk
+	}
 	if c.key != nil {
 		config.Disk = crypt.New(config.Disk, *c.key)
 	}
