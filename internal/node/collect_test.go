@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"path"
 	"slices"
 	"strings"
 	"sync"
@@ -18,6 +19,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
 	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/meta"
 )
 
 // junk returns content that does not compress.
@@ -294,5 +296,32 @@ func TestNothingIsCollectedWhileAContainerIsOutOfReach(t *testing.T) {
 			_, err := ash.tryGC()
 			return errors.Join(err, stores(0, w.computers...))
 		})
+	})
+}
+
+// A snapshot keeps a version, but not the recipe that the version had when a reader opened it.
+func TestAnOpenFileInASnapshotOutlivesItsRecipe(t *testing.T) {
+	const page, pages = 4 << 10, 320
+	simulate(t, func(w *world) {
+		ash, ctx, want := w.core("ash"), w.t.Context(), []byte(junk(-1, pages*page))
+		w.must(ash.write("db", string(want)))
+		h, _, err := ash.openFile("db", volume.Access{Write: true})
+		for i := range pages {
+			copy(want[i*page:], junk(i, page-100))
+			w.must(err, h.WriteAt(ctx, want[i*page:][:page-100], int64(i*page)))
+		}
+		w.must(h.Sync(ctx), h.Release(ctx))
+		_, err = ash.CreateSnapshot(ctx, "/", "s")
+		backup, _, openErr := ash.openFile(path.Join("/", meta.SnapshotsName, "s/db"), volume.Access{})
+		w.must(err, openErr)
+
+		time.Sleep(6 * time.Minute) // in which it is cut afresh
+		ash.gc()
+		ash.gc()
+		got := make([]byte, len(want))
+		if _, err := backup.ReadAt(ctx, got, 0); err != nil || string(got) != string(want) {
+			w.t.Errorf("the snapshot has other bytes (%v)", err)
+		}
+		w.must(stores(pages*page, ash), backup.Release(ctx))
 	})
 }

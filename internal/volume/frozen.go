@@ -123,14 +123,22 @@ func (v *Volume) listFrozen(ctx context.Context, dir meta.Ino, offset uint64, li
 
 // frozenContent is that of an open file in a snapshot.
 type frozenContent struct {
-	content
+	meta.Inode
+	in       *Container
 	snapshot meta.Snapshot
 }
 
 // current fails once the snapshot is gone, and not only when a collection has taken its blobs.
+// It reads the recipe anew, since the snapshot does not keep one that a Recut has replaced.
 func (z *frozenContent) current() (content, error) {
-	_, err := committed(z.in, func(t meta.Tree) (meta.Tree, error) { return t.In(z.snapshot) })
-	return z.content, err
+	version, err := committed(z.in, func(t meta.Tree) (meta.Version, error) {
+		then, err := t.In(z.snapshot)
+		if err != nil {
+			return meta.Version{}, err
+		}
+		return then.Version(z.Ino, z.Version)
+	})
+	return content{z.Inode, z.in, version.Recipe}, err
 }
 
 // openFrozen returns a handle whose file is its own, since there is nothing to share.
@@ -148,11 +156,10 @@ func (v *Volume) openFrozen(number meta.Ino, access Access) (*Handle, error) {
 		if !n.IsRegular() {
 			return nil, meta.ErrInvalid
 		}
-		version, err := then.Version(n.Ino, n.Version)
-		if err != nil {
+		if _, err := then.Version(n.Ino, n.Version); err != nil {
 			return nil, err
 		}
-		f := &file{ino: number, refs: 1, frozen: &frozenContent{content{n, c, version.Recipe}, z.snapshot}}
+		f := &file{ino: number, refs: 1, frozen: &frozenContent{n, c, z.snapshot}}
 		f.in.Store(c)
 		return &Handle{v: v, f: f, opened: pages{valid: true}}, nil
 	})
