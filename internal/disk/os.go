@@ -2,6 +2,7 @@ package disk
 
 import (
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -112,8 +113,17 @@ type osFile struct{ *os.File }
 
 // WriteAt starts the writeback of each stretch of the file that it completes,
 // so that the device works alongside a long write and the Sync after it is short.
-func (f osFile) WriteAt(p []byte, off int64) (int, error) {
-	n, err := f.File.WriteAt(p, off)
+func (f osFile) WriteAt(p []byte, off int64) (n int, err error) {
+	// os.File's does not count the bytes that it stored before a failure.
+	for n < len(p) && err == nil {
+		err = f.control("write", func(fd int) error {
+			stored, err := unix.Pwrite(fd, p[n:], off+int64(n))
+			if n += max(0, stored); stored == 0 && err == nil {
+				return io.ErrShortWrite
+			}
+			return err
+		})
+	}
 	from, to := off&^(writebackBytes-1), (off+int64(n))&^(writebackBytes-1)
 	if from < to {
 		// Only a hint: if the writeback fails, Sync says so.
