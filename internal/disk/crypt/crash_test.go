@@ -174,6 +174,27 @@ func TestPowerCuts(t *testing.T) {
 	}
 }
 
+// A power loss keeps a checkpoint, and not the block that it has a copy of.
+func TestALostWriteStaysLost(t *testing.T) {
+	r := &trial{t: t, rng: rand.New(rand.NewPCG(1, 1)), mem: disktest.New(), versions: [][]byte{make([]byte, 3*blockBytes)}}
+	must(t, disk.WriteFile(New(r.mem, testKey), "f", r.present()))
+	r.open()
+	raw := readFile(t, r.mem, "f")
+	r.mem.OnSync(func() { copy(raw, readFile(t, r.mem, "f")[:offsetOf(0)]) })
+	r.write(noise(r.rng, 100), 2*blockBytes)
+	must(t, r.file.Sync())
+
+	r.mem, r.versions = disktest.New(), r.versions[:1]
+	must(t, disk.WriteFile(r.mem, "f", raw))
+	r.open()
+	must(t, r.file.Sync())
+	wantFile(t, New(r.mem, testKey), "f", r.present())
+	r.write([]byte("later"), 2*blockBytes+500)
+	for range 100 {
+		r.check(r.mem.Crash(r.rng))
+	}
+}
+
 func TestAReplacedFileIsOldOrNew(t *testing.T) {
 	rng, mem := rand.New(rand.NewPCG(1, 1)), disktest.New()
 	old, next := noise(rng, 9000), noise(rng, 5000)

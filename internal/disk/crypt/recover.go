@@ -67,7 +67,9 @@ func (f *file) settle() error {
 	if f.settled || f.err != nil {
 		return f.err
 	}
-	f.end = min(f.size, f.durable.floor*blockBytes)
+	// The block that has a copy counts as written even if the write was lost, or a
+	// later tear would bring that back.
+	f.end = min(f.size, max(f.durable.floor, f.durable.guard)*blockBytes)
 	err := f.pages.read(f.durable.floor, blocksIn(f.size), func(number int64, pg *page) (err error) {
 		if pg == nil {
 			if pg, err = f.beforeTear(number); err != nil {
@@ -79,7 +81,7 @@ func (f *file) settle() error {
 			})
 		}
 		if data := trimZeros(pg.block()); len(data) > 0 {
-			f.end = number*blockBytes + int64(len(data))
+			f.end = max(f.end, number*blockBytes+int64(len(data)))
 		}
 		return err
 	})
