@@ -2,7 +2,14 @@
 // that a node stores goes through an FS, so that tests can cut the power.
 package disk
 
-import "io"
+import (
+	"errors"
+	"io"
+)
+
+// ErrSyncNotBegun is from a file that has to write before it can sync, and could not.
+// Unlike any other failed sync, this one has dropped nothing and may be repeated.
+var ErrSyncNotBegun = errors.New("the sync could not begin")
 
 // FS is a directory tree. Names are slash-separated and relative to its top.
 // Errors wrap the usual values: fs.ErrNotExist, syscall.ENOSPC.

@@ -207,4 +207,12 @@ func (f reserveFile) WriteAt(p []byte, off int64) (n int, err error) {
 	return n, err
 }
 
-func (f reserveFile) Sync() error { return f.reserve.afterSync(f.File.Sync()) }
+func (f reserveFile) Sync() (err error) {
+	_ = f.reserve.insist(func() error {
+		if err = f.File.Sync(); errors.Is(err, ErrSyncNotBegun) {
+			return err
+		}
+		return nil
+	})
+	return f.reserve.afterSync(err)
+}

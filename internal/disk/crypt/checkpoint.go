@@ -3,6 +3,9 @@ package crypt
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
+
+	"github.com/fluidfs/fluidfs/internal/disk"
 )
 
 // To add a byte to a block is to write its whole page again, and a page that a
@@ -102,8 +105,9 @@ func (f *file) checkpoint(guard int64, sync func() error) error {
 	if err := f.fetch(guard, c.copy); err != nil {
 		return err
 	}
+	// The slot has its space, but not on a file system that copies on write.
 	if err := f.pages.save(c); err != nil {
-		return err
+		return fmt.Errorf("%w: %w", disk.ErrSyncNotBegun, err)
 	}
 	f.syncing, f.dirty = &c, false
 	err := sync()

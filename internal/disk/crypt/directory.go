@@ -5,9 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"path"
-	"strings"
-	"syscall"
 
 	"github.com/fluidfs/fluidfs/internal/disk"
 )
@@ -33,7 +30,8 @@ func Open(ctx context.Context, base disk.FS, secret []byte) (disk.FS, error) {
 }
 
 // Encrypt makes a plain directory an encrypted one, with whatever files it has,
-// none of which may be open. It needs room for a copy of the largest.
+// none of which may be open. It changes nothing unless it can open them all, and
+// has room to finish.
 func Encrypt(ctx context.Context, base disk.FS, secret []byte) (_ disk.FS, err error) {
 	if already, err := IsEncrypted(base); err != nil {
 		return nil, err
@@ -41,8 +39,16 @@ func Encrypt(ctx context.Context, base disk.FS, secret []byte) (_ disk.FS, err e
 		return nil, errors.New("it is encrypted already")
 	}
 	k := keyring{terms: newTerms()}
-	k.terms.Converting = true
 	_, _ = rand.Read(k.key[:])
+	var work backlog
+	if err := (&encrypted{base, k.key}).survey(ctx, ".", &work); err != nil {
+		return nil, err
+	}
+	if k.terms.Converting = len(work.plain)+len(work.leftovers) > 0; k.terms.Converting {
+		if err := work.fits(base); err != nil {
+			return nil, err
+		}
+	}
 	if k.lock, err = k.terms.lock(secret); err != nil {
 		return nil, err
 	}
@@ -79,7 +85,7 @@ func (k keyring) open(ctx context.Context, base disk.FS) (disk.FS, error) {
 	// The last process may have died before the header's name was durable.
 	err := base.SyncDir(".")
 	if err == nil {
-		err = e.convert(ctx, ".")
+		err = e.convert(ctx)
 	}
 	if err == nil {
 		k.terms.Converting = false
@@ -89,44 +95,4 @@ func (k keyring) open(ctx context.Context, base disk.FS) (disk.FS, error) {
 		return nil, fmt.Errorf("it is only partly encrypted (%w): run this again to carry on", err)
 	}
 	return e, nil
-}
-
-// convert encrypts the plain files at or under a name, each atomically.
-func (e *encrypted) convert(ctx context.Context, name string) error {
-	if ctx.Err() != nil || name == disk.BallastName || name == "lost+found" {
-		return context.Cause(ctx)
-	}
-	entries, err := e.List(name)
-	if err != nil {
-		return e.convertFile(name)
-	}
-	// What a crash left half written goes first: converting uses the same names.
-	var kept []string
-	for _, entry := range entries {
-		if entry = path.Join(name, entry); !strings.HasSuffix(entry, disk.TempSuffix) {
-			kept = append(kept, entry)
-		} else if err := e.Remove(entry); err != nil {
-			return err
-		}
-	}
-	for _, entry := range kept {
-		if err := e.convert(ctx, entry); err != nil {
-			return err
-		}
-	}
-	return e.SyncDir(name)
-}
-
-func (e *encrypted) convertFile(name string) error {
-	p, err := e.pages(name, e.FS.Open)
-	if errors.Is(err, syscall.ENXIO) {
-		return nil // a socket
-	} else if err != nil {
-		return err
-	}
-	found, err := p.checkpoints()
-	if err = errors.Join(err, p.raw.Close()); err != nil || len(found) > 0 {
-		return err
-	}
-	return copyFile(e, name, e.FS, name)
 }

@@ -62,6 +62,18 @@ func TestEncryptingSurvivesAPowerCutAnywhere(t *testing.T) {
 	}
 }
 
+// Whoever dug up such a header could have plain files of their own taken in.
+func TestANewDirectoryIsNeverSaidToHavePlainFiles(t *testing.T) {
+	mem := disktest.New()
+	mem.OnSync(func() {
+		if h, err := readHeader(mem); err == nil && h.Terms.Converting {
+			t.Error("its header says so")
+		}
+	})
+	_, err := Encrypt(t.Context(), mem, oldSecret)
+	must(t, err)
+}
+
 func encryptedDisk(t *testing.T) *disktest.Mem {
 	mem := disktest.New()
 	d, err := Encrypt(t.Context(), mem, oldSecret)

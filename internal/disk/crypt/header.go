@@ -21,6 +21,7 @@ const (
 	HeaderName = "encryption"
 
 	headerMagic   = "fluidkey"
+	headerBytes   = 2 * pageBytes
 	formatVersion = 1 // of the header, and of every file beside it
 )
 
@@ -89,7 +90,7 @@ func (k keyring) write(base disk.FS) error {
 	data := make([]byte, pageBytes-crc32.Size)
 	copy(data, encode(h))
 	data = binary.LittleEndian.AppendUint32(data, crc32.Checksum(data, castagnoli))
-	return disk.WriteFile(base, HeaderName, bytes.Repeat(data, 2))
+	return disk.WriteFile(base, HeaderName, bytes.Repeat(data, headerBytes/pageBytes))
 }
 
 func readHeader(base disk.FS) (h header, err error) {
