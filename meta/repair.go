@@ -67,7 +67,13 @@ func (f *Forest) repair(failed, other ident.Container, there traveller) (in iden
 	}
 	// A copy whose departure was lost may have moved on before it could be conceded.
 	// The one that has made fewer moves gives up the number, and keeps its content.
-	switch at, err := f.pursue(there.Ino, failed); {
+	at, err := f.pursue(there.Ino, failed)
+	if err != nil { // the trail may have expired
+		if double, found, findErr := f.double(there.Ino, other); found || findErr != nil {
+			at, err = double, findErr
+		}
+	}
+	switch {
 	case errors.Is(err, ErrNotFound):
 	case err != nil && !errors.Is(err, ErrElsewhere):
 		return 0, nil, err
@@ -93,6 +99,16 @@ func (f *Forest) pursue(ino Ino, c ident.Container) (Located, error) {
 		at, err = next, nextErr
 	}
 	return at, err
+}
+
+// double looks for a file in all containers but the one that is known to have it.
+func (f *Forest) double(ino Ino, known ident.Container) (_ Located, found bool, _ error) {
+	for _, c := range f.Containers() {
+		if at, err := f.inode(c, ino); c != known && !errors.Is(err, ErrNotFound) && !errors.Is(err, ErrElsewhere) {
+			return at, err == nil, err
+		}
+	}
+	return Located{}, false, nil
 }
 
 // repair compares the file with what a container that has failed over has of it.

@@ -99,7 +99,7 @@ func (u *upheaval) adopt() {
 	}
 }
 
-// expire does not wait for orphans or repairs, as nodes do. The trees must hold even so.
+// expire does not wait, as nodes do, for orphans and repairs. The trees must hold even so.
 func (u *upheaval) expire() { u.all[u.container()].expireAll() }
 
 // mend reports whether there was anything to do.
