@@ -277,3 +277,30 @@ func TestTheDefaultThinsADatabaseAndKeepsADeletedFile(t *testing.T) {
 		t.Errorf("the oldest version is %v old", age)
 	}
 }
+
+// A database that never uses a name twice deletes five tables between runs.
+func TestALimitBoundsWhatEverNewNamesLeave(t *testing.T) {
+	const letter, table, film = 1, 256 << 10, 1 << 20
+	c, r := newContainer(t), must(ParseRetention(strings.Replace(DefaultRetention, "1GiB", "4MiB", 1)))
+	x := c.expirer(1)
+	put := func(name string, size int64) {
+		c.want(nil, 1, &Write{Ino: c.create(Root, name, TypeRegular), Recipe: cut(t, size, 1)})
+	}
+	put("film", film)
+	x.tick(r, 0)
+	c.play("put letter 1; rm letter; rm film")
+	for made := int64(1); made <= 60; made++ {
+		put(fmt.Sprint(made, ".sst"), table+made)
+		if c.play(fmt.Sprint("rm ", made, ".sst")); made%5 == 0 {
+			x.tick(r, 10*time.Minute)
+			x.expire(r)
+		}
+	}
+	// The film is in a state that is kept. So are the tables of the last ten minutes, and
+	// of the others the newest that fit.
+	want := []int64{letter}
+	for made := range int64(20) {
+		want = append(want, table+41+made)
+	}
+	c.holds(append(want, film)...)
+}

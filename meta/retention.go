@@ -12,7 +12,7 @@ import (
 )
 
 // DefaultRetention keeps some seventy states of a file, however often it is written.
-const DefaultRetention = "all:10m,10m:2h,1h:1d,1d:30d,deleted:30d"
+const DefaultRetention = "all:10m,10m:2h,1h:1d,1d:30d,deleted:30d:1GiB"
 
 const (
 	day     = 24 * time.Hour
@@ -21,6 +21,8 @@ const (
 	maxSpan = 36500 * day
 	// maxStates bounds a container's calendar.
 	maxStates = 1000
+	// maxDeletedBytes leaves room to add sizes to each other.
+	maxDeletedBytes = 1 << 60
 )
 
 // Retention says how much of a container's past is kept. The zero value keeps none.
@@ -28,6 +30,8 @@ type Retention struct {
 	all     time.Duration // every version, after it was replaced or deleted
 	tiers   []tier
 	deleted time.Duration // the last content of a name, after it was deleted
+	// deletedBytes, unless it is zero, limits those that no other rule keeps.
+	deletedBytes int64
 }
 
 // tier keeps one state of the container from each period, for a span.
@@ -60,6 +64,12 @@ func (r *Retention) add(rule string) (what string, err error) {
 	what, span, found := strings.Cut(rule, ":")
 	if !found {
 		what, span = "all", rule
+	}
+	if head, size, limited := strings.Cut(span, ":"); limited && what == "deleted" {
+		if r.deletedBytes, err = parseSize(size); err != nil {
+			return what, err
+		}
+		span = head
 	}
 	var t tier
 	switch t.span, err = parseSpan(span); {
@@ -123,13 +133,37 @@ func formatSpan(span time.Duration) string {
 	return span.String()
 }
 
+// sizeUnits are each 1024 times the last.
+var sizeUnits = [...]string{"MiB", "GiB", "TiB"}
+
+func parseSize(text string) (int64, error) {
+	for i, name := range sizeUnits {
+		digits, found := strings.CutSuffix(text, name)
+		shift := 20 + 10*i
+		if count, err := strconv.ParseUint(digits, 10, 64); found && err == nil && 0 < count && count <= maxDeletedBytes>>shift {
+			return int64(count) << shift, nil
+		}
+	}
+	return 0, fmt.Errorf("%q is not a whole number of MiB, GiB or TiB, from 1MiB", text)
+}
+
+func formatSize(bytes int64) string {
+	count, i := bytes>>20, 0
+	for ; count%1024 == 0 && i+1 < len(sizeUnits); i++ {
+		count /= 1024
+	}
+	return fmt.Sprint(count, sizeUnits[i])
+}
+
 // String returns the rules in their shortest form and usual order.
 func (r Retention) String() string {
 	rules := []string{"all:" + formatSpan(r.all)}
 	for _, t := range r.tiers {
 		rules = append(rules, formatSpan(t.period)+":"+formatSpan(t.span))
 	}
-	if r.deleted > 0 {
+	if r.deleted > 0 && r.deletedBytes > 0 {
+		rules = append(rules, "deleted:"+formatSpan(r.deleted)+":"+formatSize(r.deletedBytes))
+	} else if r.deleted > 0 {
 		rules = append(rules, "deleted:"+formatSpan(r.deleted))
 	}
 	return strings.Join(rules, ",")

@@ -10,6 +10,7 @@ func TestRetentionsAreReadAndShown(t *testing.T) {
 		"":                             DefaultRetention,
 		"default":                      DefaultRetention,
 		"0":                            "all:0s",
+		"deleted:forever:2048MiB":      "all:0s,deleted:forever:2GiB",
 		"forever":                      "all:forever",
 		"48h":                          "all:2d",
 		"deleted:7d, 1d:90d,60m:1440m": "all:0s,1h:1d,1d:90d,deleted:7d",
@@ -20,6 +21,9 @@ func TestRetentionsAreReadAndShown(t *testing.T) {
 		}
 	}
 	for text, want := range map[string]string{
+		"deleted:1d:0GiB": "from 1MiB",
+		"deleted:1d:1G":   "MiB, GiB or TiB",
+		"all:1d:1GiB":     "not a whole number",
 		"1w":              "not a whole number",
 		"all:-1h":         "not a whole number",
 		"all:1h,":         "not a whole number",

@@ -26,6 +26,10 @@ type Sieve struct {
 	through                       uint64   // the index of the state that all this was read from
 	cut                           uint64   // of the history
 
+	deletedBytes int64 // see sieve_deleted.go
+	dates        calendar
+	firstOver    *lot // nil until it is needed
+
 	// EventsFrom is the index below which events are not looked at. The sieve raises it.
 	// Those that it passes may be needed then and not later, so now and then it must be zero.
 	EventsFrom uint64
@@ -50,7 +54,7 @@ func (t Tree) Sieve(r Retention, w Witness, index uint64) (*Sieve, error) {
 		return min(max(k.aged(age, now), w.Aged(age)), index)
 	}
 	s := &Sieve{all: aged(0), deleted: aged(r.deleted), staged: aged(stagingSpan), longest: aged(r.longest()), through: index}
-	s.cut = k.aged(max(r.longest(), minHistorySpan), now)
+	s.cut, s.deletedBytes, s.dates = k.aged(max(r.longest(), minHistorySpan), now), r.deletedBytes, k
 	for i, d := range k {
 		if k.shows(i, now, r.tiers) {
 			s.states = append(s.states, d.index)
@@ -168,6 +172,11 @@ func (s *sifting) version(key, value []byte) (bool, error) {
 }
 
 func (s *sifting) inode(key, value []byte) (bool, error) {
+	return s.judgeInode(key, value, s.overflows)
+}
+
+// judgeInode leaves to a function those that only the deleted rule would keep.
+func (s *sifting) judgeInode(key, value []byte, deleted func(Inode, grave) (bool, error)) (bool, error) {
 	if old, err := s.passes(key, value); !old {
 		return false, err
 	}
@@ -187,7 +196,10 @@ func (s *sifting) inode(key, value []byte) (bool, error) {
 	case g.died <= s.deleted:
 		return true, nil
 	default:
-		return s.succeeded(n, g)
+		if succeeded, err := s.succeeded(n, g); succeeded || err != nil {
+			return succeeded, err
+		}
+		return deleted(n, g)
 	}
 }
 

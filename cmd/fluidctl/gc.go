@@ -28,6 +28,7 @@ A retention is set by fluidctl container set --retention, as rules with commas b
   all:10m       every version, for 10 minutes after it was replaced
   1h:1d         one state from each hour, for a day
   deleted:30d   the last content of a deleted file, for 30 days
+                (deleted:30d:1GiB keeps up to 1 GiB of those that no other rule keeps)
 
 The default is ` + meta.DefaultRetention + `.`,
 		Example: `  fluidctl gc
