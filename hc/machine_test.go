@@ -88,11 +88,13 @@ func check(t testing.TB, err error) {
 	}
 }
 
+var smallDB = kv.Options{WriteBufferBytes: 256 << 10}
+
 func openDBs(t testing.TB, fs disk.FS) (log, state *kv.DB) {
 	t.Helper()
-	log, err := kv.Open(fs, "log", kv.Options{})
+	log, err := kv.Open(fs, "log", smallDB)
 	check(t, err)
-	state, err = kv.Open(fs, "state", kv.Options{})
+	state, err = kv.Open(fs, "state", smallDB)
 	check(t, err)
 	return log, state
 }

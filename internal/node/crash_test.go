@@ -178,7 +178,7 @@ func openOn(t *testing.T, d disk.FS) *node.Node {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	noError(t, err)
-	n, err := node.Open(t.Context(), node.Config{Settings: node.Settings{Name: "n"}, Disk: d, Listener: listener})
+	n, err := node.Open(t.Context(), node.Config{Settings: node.Settings{Name: "n"}, Disk: d, Listener: listener}.Small())
 	noError(t, err)
 	return n
 }

@@ -43,7 +43,7 @@ func tryOpen(t *testing.T, d disk.FS, name string, token *transport.Token) (*Nod
 	t.Helper()
 	listener, err := net.Listen("tcp", anyLoopbackPort)
 	must(t, err)
-	n, err := Open(t.Context(), Config{Settings: Settings{Name: name}, Disk: d, Listener: listener, Join: token})
+	n, err := Open(t.Context(), Config{Settings: Settings{Name: name}, Disk: d, Listener: listener, Join: token}.Small())
 	if err == nil {
 		t.Cleanup(func() { must(t, n.tearDown()) })
 	}

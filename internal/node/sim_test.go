@@ -122,10 +122,10 @@ func (c *computer) configure() Config {
 	began, skew := time.Now(), c.skew
 	config := Config{
 		Settings: c.Settings, Disk: noBallast{c.disk}, Listener: c.port.listen(), Dial: c.port.dial,
-		logBytes: c.w.logBytes, writeBufferBytes: 512 << 10,
-		now:    func() time.Time { return time.Now().Add(skew) },
-		uptime: func() time.Duration { return time.Since(began) + time.Hour },
-	}
+		logBytes: c.w.logBytes,
+		now:      func() time.Time { return time.Now().Add(skew) },
+		uptime:   func() time.Duration { return time.Since(began) + time.Hour },
+	}.Small()
 	config.Timeout = c.w.timeout
 	if c.ballast {
 		config.Disk = c.disk
