@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
@@ -174,6 +175,7 @@ func scales() (sites []int, perSite int) {
 }
 
 func TestThroughputOfOneFlatGroupFalls(t *testing.T) {
+	bubble.Serial(t)
 	sizes, perSite := scales()
 	before := capacity
 	for _, sites := range sizes {
@@ -189,6 +191,7 @@ func TestThroughputOfOneFlatGroupFalls(t *testing.T) {
 // grows with the whole cluster's throughput, and in the end takes all that the
 // node has. Pacing the feeds, and sharing them out, only puts that off.
 func TestThroughputGrowsWithSubquorums(t *testing.T) {
+	bubble.Serial(t)
 	sizes, perSite := scales()
 	tariffs := []tariff{orderingOnly, everyMessage}
 	if *fullScale {

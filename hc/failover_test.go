@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -306,6 +307,7 @@ func TestFailoverDuringAMoveAndThenAgain(t *testing.T) {
 
 // A new voter, a bystander and a returning voter each lose power at every sync.
 func TestCrashAtEveryStepOfAFailover(t *testing.T) {
+	bubble.Serial(t)
 	simulate(t, 1, func(_ *testing.T, w *world) {
 		id, homes := outpost(w, Policy{}), [][]*simNode{w.nodes[4:7], w.nodes[1:4]}
 		for fuse, crashed := 1, true; crashed; fuse++ {

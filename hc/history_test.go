@@ -7,6 +7,8 @@ import (
 	"math"
 	"slices"
 	"testing"
+
+	"github.com/fluidfs/fluidfs/internal/bubble"
 )
 
 // quickSeeds is how many seeds run without the -seeds flag.
@@ -42,6 +44,7 @@ func stormAndHeal(t *testing.T, seed uint64, enough func(*fsRun) bool) (r *fsRun
 }
 
 func TestHistoriesAreLinearizable(t *testing.T) {
+	bubble.Serial(t)
 	for seed := range *seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			passed := false
@@ -59,6 +62,7 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 }
 
 func TestHistoryReplays(t *testing.T) {
+	bubble.Serial(t)
 	enough := func(r *fsRun) bool {
 		return r.counts["calls"] >= 40 && r.counts["moves"] >= 1 && r.counts["crashes"] >= 1
 	}
@@ -90,6 +94,7 @@ func sabotage(t *testing.T, seed uint64) (r *fsRun, divergence string, inTime bo
 }
 
 func TestHistoriesCatchAMissingTombstoneCheck(t *testing.T) {
+	bubble.Serial(t)
 	caughtInTime := false
 	for seed := range uint64(quickSeeds) {
 		r, divergence, inTime := sabotage(t, seed)

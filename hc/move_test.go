@@ -8,6 +8,7 @@ import (
 
 	"go.etcd.io/raft/v3"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -283,6 +284,7 @@ func TestMoveIsOvertakenByTheNext(t *testing.T) {
 
 // An old leader, the next one and a follower each lose power at every sync of a move.
 func TestCrashAtEveryStepOfAMove(t *testing.T) {
+	bubble.Serial(t)
 	simulate(t, 1, func(_ *testing.T, w *world) {
 		w.manageByHand()
 		w.grow(4, 0)

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -106,6 +107,7 @@ func TestNewNodesTakeTheirShare(t *testing.T) {
 // Whatever happens, each plan is safe and they come to an end (see converge).
 // Once all nodes are well, nothing is left wanting.
 func TestPlannerConverges(t *testing.T) {
+	bubble.Serial(t)
 	for seed := range 20 * *seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			rng, p := rand.New(rand.NewPCG(seed, 0)), onPaper(t, "L")

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -217,6 +218,7 @@ func TestRecoverAContainerOfWhichNoCopySurvives(t *testing.T) {
 
 // Whatever a storm has left under way, any survivors make a cluster again.
 func TestRecoverAfterAStorm(t *testing.T) {
+	bubble.Serial(t)
 	for seed := range *seeds / 2 {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulate(t, seed+1<<20, func(t *testing.T, w *world) {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -212,6 +213,7 @@ func TestFollowerBecomesVoterFromWhatItHas(t *testing.T) {
 // The node is made to crash after each step of catching up by snapshot, and at
 // each sync within one.
 func TestCrashAtEveryStepOfASnapshot(t *testing.T) {
+	bubble.Serial(t)
 	for _, edge := range []bool{false, true} {
 		simulate(t, 1, func(t *testing.T, w *world) {
 			w.grow(2, 1)

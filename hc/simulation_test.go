@@ -9,6 +9,7 @@ import (
 
 	"go.etcd.io/raft/v3"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -131,6 +132,7 @@ func rearrange(w *world, u *user) {
 }
 
 func TestSimulation(t *testing.T) {
+	bubble.Serial(t)
 	for seed := range *seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulate(t, seed, func(t *testing.T, w *world) { storm(t, w, 60) })
@@ -139,6 +141,7 @@ func TestSimulation(t *testing.T) {
 }
 
 func TestSeedReplays(t *testing.T) {
+	bubble.Serial(t)
 	var traces [2][]byte
 	for i := range traces {
 		simulate(t, 1<<32, func(t *testing.T, w *world) {

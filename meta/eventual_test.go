@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -67,6 +68,7 @@ func TestWorkSurvivesEitherDecisionOfTheLog(t *testing.T) {
 
 // In every interleaving of two nodes' ops, the tree is one of these.
 func TestInterleavings(t *testing.T) {
+	bubble.Serial(t)
 	for _, test := range []struct {
 		fault, start, a, b string
 		want               []string

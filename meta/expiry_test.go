@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -229,6 +230,7 @@ func TestAMarkBeforeTheCutIsRefused(t *testing.T) {
 
 // A database commits twice between runs, each time with a journal, for five weeks.
 func TestTheDefaultThinsADatabaseAndKeepsADeletedFile(t *testing.T) {
+	bubble.Serial(t)
 	const (
 		letter = 1
 		first  = 10

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -289,6 +290,7 @@ func (f *federation) play(seed uint64, steps []uint64) (why failure) {
 }
 
 func TestFederation(t *testing.T) {
+	bubble.Serial(t)
 	const maxFailures = 8
 	failures, allExpired := 0, uint64(0)
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {

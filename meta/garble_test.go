@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
@@ -58,6 +59,7 @@ func TestNoGarbledCommandStopsALog(t *testing.T) {
 
 // An origin's expectations are only claims, and may be about anything.
 func TestNoGarbledEventualOpBreaksATree(t *testing.T) {
+	bubble.Serial(t)
 	for seed := range *seeds {
 		var f federation
 		r := rand.New(rand.NewPCG(seed, 0))

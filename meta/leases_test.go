@@ -8,6 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -127,6 +128,7 @@ func TestScatteredLeasesAreAllRecalled(t *testing.T) {
 // each other, a node may use only what it holds, and it loses nothing but by its
 // own yield or an expiry.
 func TestLeasesNeverOverlap(t *testing.T) {
+	bubble.Serial(t)
 	rapid.Check(t, func(t *rapid.T) {
 		c, a, x, b := shared(t)
 		dirs := []Ino{Root, a, x, b, c.create(x, "y", TypeDir), c.create(b, "z", TypeDir)}

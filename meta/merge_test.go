@@ -8,6 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -193,6 +194,7 @@ func (a *away) wander(t *rapid.T, wanted map[int64]bool) {
 }
 
 func TestPartitionsLoseNothing(t *testing.T) {
+	bubble.Serial(t)
 	rapid.Check(t, func(t *rapid.T) {
 		c, wanted := newContainer(t), map[int64]bool{}
 		for range 4 {

@@ -15,6 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
@@ -188,6 +189,7 @@ func (c *container) check() {
 
 // Kernels on different nodes act on what they saw last, so any op can meet any state.
 func TestAnyOpsLeaveATree(t *testing.T) {
+	bubble.Serial(t)
 	rapid.Check(t, func(t *rapid.T) {
 		c, known := newContainer(t), []Ino{Root, Root}
 		c.ops(1, &Share{}, &Resign{})

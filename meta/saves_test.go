@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -27,6 +28,7 @@ var saves = []string{
 // However nodes that are apart save one file, each one's last content is left, once. So
 // is no other, unless the ops of one save are parted by those of another.
 func TestSavesLeaveOneFileForEachNode(t *testing.T) {
+	bubble.Serial(t)
 	for seed := *firstSeed; seed < *firstSeed+4**seeds; seed++ {
 		r, parted := rand.New(rand.NewPCG(seed, 0)), seed%2 == 0
 		c, _, _ := apart(t, "put f 1")

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
@@ -61,6 +62,7 @@ func stir(r *rand.Rand, a *away) {
 
 // The model of a snapshot is a whole copy of the state.
 func TestSnapshotsStayAsTheyWereTaken(t *testing.T) {
+	bubble.Serial(t)
 	for seed := range uint64(12) {
 		r, c := rand.New(rand.NewPCG(seed, 0)), newContainer(t)
 		type model struct {

@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -172,6 +173,7 @@ func TestLateOpsOnAFileThatHasLeft(t *testing.T) {
 // Transfers are begun, decided, aborted and finished in any order and any number of
 // times, from news of any age, among ops that are acknowledged and commit late.
 func TestTransfersLoseNothing(t *testing.T) {
+	bubble.Serial(t)
 	rapid.Check(t, func(t *rapid.T) {
 		w, wanted := newWorld(t), map[int64]bool{}
 		var (

@@ -6,6 +6,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
@@ -125,6 +126,7 @@ func (u *upheaval) mend() (mended bool) {
 }
 
 func TestAnyFailoversLeaveTreesAndOneFileToANumber(t *testing.T) {
+	bubble.Serial(t)
 	rapid.Check(t, func(t *rapid.T) {
 		u := &upheaval{
 			world: newWorld(t), t: t, known: map[ident.Container][]Ino{},
