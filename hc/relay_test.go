@@ -11,6 +11,7 @@ import (
 	"go.etcd.io/raft/v3"
 	"go.etcd.io/raft/v3/raftpb"
 
+	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
@@ -66,6 +67,7 @@ func (p *planet) wideTraffic(during func()) volume {
 }
 
 func TestEpochCommitsWithAnyMinorityDead(t *testing.T) {
+	bubble.Serial(t)
 	for seed := range *massacres {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			inhabit(t, seed, geography{sites: 15, perSite: 7}, func(t *testing.T, p *planet) {
@@ -100,6 +102,7 @@ func TestEpochCommitsWithAnyMinorityDead(t *testing.T) {
 }
 
 func TestWideAreaTrafficGrowsWithSitesAndNotNodes(t *testing.T) {
+	bubble.Serial(t)
 	const window = 2 * time.Second
 	loads := []struct {
 		name string
