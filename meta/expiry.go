@@ -63,6 +63,7 @@ type mortal struct {
 var mortals = [...]mortal{
 	{pages, 17, nil, (*bonds).page, nil},
 	{formerNames, 25, nil, (*bonds).formerName, nil},
+	{snapshotGraves, 17, nil, (*bonds).snapshot, nil},
 	{formerRecipes, 49, nil, (*bonds).formerRecipe, (*txn).removeFormerRecipe},
 	{versionGraves, 25, (*sifting).version, (*bonds).version, (*txn).removeVersion},
 	{inodeGraves, 17, (*sifting).inode, (*bonds).inode, (*txn).removeInode},

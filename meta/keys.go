@@ -45,6 +45,8 @@ const (
 	saved     table = 'S' // a key, a zero, (id) -> its value in that snapshot
 	tenures   table = 'F' // (dir, name), a zero, (time, origin, seq, ino) -> Tenure; (dir) -> a time
 
+	snapshotGraves table = 'O' // (the index of its taking, that of its dropping) -> nothing
+
 	versionGraves table = 'D' // (ino, origin, seq) -> grave
 	formerRecipes table = 'E' // (ino, origin, seq, index, origin, seq) -> the Version before that op's Recut
 	inodeGraves   table = 'G' // (the inode that it leans on, ino) -> grave

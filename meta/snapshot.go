@@ -76,15 +76,23 @@ func (t Tree) Snapshot(name string) (Snapshot, error) {
 	return all[i], nil
 }
 
-// snapshotIndexes returns their places in the log, in order. One may share its index with
-// ops before and after it.
+// snapshotIndexes returns their places in the log, in order, with those of dropped ones that
+// some node may still be showing. One may share its index with ops before and after it.
 func (t Tree) snapshotIndexes() (indexes []uint64, err error) {
 	all, err := t.Snapshots()
+	indexes, droppedErr := collect(t, snapshotGraves.key(), nil, math.MaxInt, func(key, _ []byte) (uint64, error) {
+		return keyNumber(key, 0), nil
+	})
 	for _, s := range all {
 		indexes = append(indexes, s.Index)
 	}
-	return indexes, err
+	slices.Sort(indexes)
+	return indexes, errors.Join(err, droppedErr)
 }
+
+// snapshot frees the grave of one once every node has seen it go. Until then a node may
+// make copies that share its blobs, without having those.
+func (b *bonds) snapshot(key, _ []byte) (bool, error) { return keyNumber(key, 1) <= b.floor, nil }
 
 // In returns the tree as a snapshot has it, or else ErrSnapshotGone. Only
 // its inodes, entries, extended attributes and their versions are of that time. The
@@ -93,7 +101,7 @@ func (t Tree) In(s Snapshot) (Tree, error) {
 	var there Snapshot
 	err := t.read(snapshots.key(s.ID), there.code)
 	// If a failover has lost it, another may have its ID.
-	if errors.Is(err, ErrNotFound) || err == nil && (there.Name != s.Name || !there.Time.Equal(s.Time)) {
+	if errors.Is(err, ErrNotFound) || err == nil && (there.Name != s.Name || there.Index != s.Index || !there.Time.Equal(s.Time)) {
 		err = ErrSnapshotGone
 	}
 	return Tree{frozen{t.Reader, s.ID}}, err
@@ -148,6 +156,7 @@ func (op *DropSnapshot) apply(t *txn) error {
 		return err
 	}
 	t.Writes.Delete(snapshots.key(op.ID))
+	t.Writes.Put(snapshotGraves.key(op.Index, t.index), []byte{})
 	t.Writes.Delete(snapshots.key()) // tidying starts again
 	left, err := t.Snapshots()
 	t.info.shelf.newest, t.info.shelf.untidy = newestBefore(left, math.MaxUint64), true
