@@ -133,7 +133,7 @@ func TestOldContentGetsNoPrivileges(t *testing.T) {
 		privileged bool
 	}{{latest{d.Forest}, 0, true}, {latest{d.Forest}, 7, false}, {d.WithVersion(old), 0, false}} {
 		relic := must(test.past.Relic(r))
-		relic.LimitTo(test.uid, test.uid)
+		relic = relic.LimitedTo(test.uid, test.uid)
 		if (relic.Mode&(setUID|setGID) != 0) != test.privileged || (len(relic.Xattrs) > 0) != test.privileged {
 			t.Errorf("%T for user %d: mode %o with %v", test.past, test.uid, relic.Mode, relic.Xattrs)
 		}

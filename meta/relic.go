@@ -49,13 +49,13 @@ func (r *Relic) revert(id OpID, v Version) {
 }
 
 func (r *Relic) dropCapabilities() {
-	r.Xattrs = slices.DeleteFunc(r.Xattrs, func(x SetXattr) bool { return x.Name == CapabilityXattr })
+	r.Xattrs = slices.DeleteFunc(slices.Clone(r.Xattrs), func(x SetXattr) bool { return x.Name == CapabilityXattr })
 }
 
-// LimitTo takes away the privileges that a user could not have granted to a program.
-func (r *Relic) LimitTo(uid, gid uint32) {
+// LimitedTo returns the file without the privileges that a user could not have granted to it.
+func (r Relic) LimitedTo(uid, gid uint32) Relic {
 	if uid == 0 || !r.IsRegular() {
-		return
+		return r
 	}
 	if r.dropCapabilities(); r.UID != uid {
 		r.Mode &^= setUID
@@ -63,4 +63,20 @@ func (r *Relic) LimitTo(uid, gid uint32) {
 	if (r.UID != uid || r.GID != gid) && r.Mode&groupExecute != 0 {
 		r.Mode &^= setGID
 	}
+	return r
 }
+
+// IsGuardedBy reports whether a directory lets in nobody whom this one kept out.
+func (r Relic) IsGuardedBy(dir Inode) bool {
+	const search = 0o001
+	switch {
+	case r.Mode&search != 0 && r.Mode&groupExecute != 0:
+		return true
+	case dir.UID != r.UID || dir.Mode&search != 0:
+		return false
+	}
+	return dir.Mode&groupExecute == 0 || dir.GID == r.GID && r.Mode&groupExecute != 0
+}
+
+// IsEmpty reports whether a directory has no entries.
+func (n Inode) IsEmpty() bool { return n.entries == 0 }

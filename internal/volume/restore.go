@@ -21,6 +21,8 @@ var (
 	ErrOlder       = errors.New("its version of that time has expired, so it has the one before")
 	ErrIncomplete  = errors.New("some of what it held may have expired")
 	ErrCollected   = errors.New("its content has been collected, or is lost")
+	ErrNotAtHand   = errors.New("this node is cut off and lacks its content: run the command again when it is connected")
+	ErrExposed     = errors.New("the directory that has its name now is open to more users: restore it to a new name, with --to")
 	ErrOccupied    = errors.New("something else has its name now")
 	ErrInUse       = errors.New("the file that has its name now is open for writing")
 	ErrNoContainer = errors.New("it is a container that has been removed, or that this node does not follow")
@@ -71,7 +73,7 @@ type restorer struct {
 
 // Restore brings back a file or a tree. Beside an error, it says how far it got.
 func (v *Volume) Restore(ctx context.Context, what Restoration) (Restored, error) {
-	r := &restorer{Restoration: what, v: v, batch: batch{links: map[linkKey]*meta.Ino{}}}
+	r := &restorer{Restoration: what, v: v, batch: batch{links: map[linkKey]*made{}}}
 	found := false
 	err := what.Past.Find(what.From, func(t meta.Tenure) error {
 		found = true
@@ -164,7 +166,7 @@ func (r *restorer) restore(ctx context.Context, t meta.Tenure, at destination) e
 	case err != nil:
 		return err
 	}
-	if was.LimitTo(r.UID, r.GID); was.Older {
+	if was.Older {
 		r.miss(at, ErrOlder)
 	}
 	now, err := r.occupant(ctx, at)
@@ -193,70 +195,13 @@ func (r *restorer) obstacle(now meta.Inode) error {
 	return nil
 }
 
-func (r *restorer) restoreDir(ctx context.Context, was meta.Relic, now meta.Inode, at destination) (err error) {
-	if slices.Contains(r.above, was.Ino) {
-		return nil // by clocks that disagree, two directories were in each other
-	}
-	if !now.IsDir() {
-		if why := r.obstacle(now); why != nil {
-			r.miss(at, why)
-			return nil
-		} else if now.Ino != 0 {
-			r.touch(at, now)
-			err = r.v.Remove(ctx, meta.Remove{Dir: at.dir, Name: at.name})
-		}
-		if err == nil {
-			now, err = r.makeDir(ctx, was, at)
-		}
-	} else if r.Replace || was.Links == 0 {
-		err = r.dress(ctx, was, now, at)
-	}
-	if err != nil {
-		return err
-	}
-
-	var first meta.Tenure // to have ended
-	r.above = append(r.above, was.Ino)
-	complete, err := r.Past.List(was.Ino, func(t meta.Tenure) error {
-		if t.Ended() && (!first.Ended() || endedBefore(t, first)) {
-			first = t
-		}
-		return r.restore(ctx, t, destination{now.Ino, t.Name, path.Join(at.path, t.Name)})
-	})
-	if r.above = r.above[:len(r.above)-1]; err != nil {
-		return err
-	} else if !complete {
-		r.miss(at, ErrIncomplete)
-	}
-	if first.Ended() {
-		was.Mtime = first.DirMtime
-	}
-	if now.Ino != was.Ino { // or else it has changed, and must say so to those who go by its time
-		r.queue = append(r.queue, &placement{destination: at, was: meta.Relic{Inode: was.Inode}, ino: now.Ino})
-	}
-	return nil
-}
-
-func endedBefore(a, b meta.Tenure) bool {
-	return cmp.Or(a.Until.Compare(b.Until), cmp.Compare(a.By.Seq, b.By.Seq)) < 0
-}
-
-func (r *restorer) makeDir(ctx context.Context, was meta.Relic, at destination) (meta.Inode, error) {
-	r.touch(at, meta.Inode{})
-	n, err := r.make(ctx, was, at.dir, at.name)
-	if err == nil {
-		r.done.Dirs++
-	}
-	return n, err
-}
-
 func (r *restorer) restoreFile(ctx context.Context, was meta.Relic, now meta.Inode, at destination) error {
-	p, key := &placement{destination: at, was: was, over: now}, linkKey{was.Ino, at.dir.Container()}
-	same, err := r.isLike(at, now.Ino, was)
+	p, key := &placement{destination: at, was: was.LimitedTo(r.UID, r.GID), over: now}, linkKey{was.Ino, at.dir.Container()}
+	same, err := r.isLike(at, now.Ino, was, p.was) // one that is intact keeps its privileges
 	if err != nil {
 		return err
 	}
-	if p.sibling = r.links[key]; same && (p.sibling == nil || *p.sibling == now.Ino || !r.Replace) {
+	if p.sibling = r.links[key]; same && (p.sibling == nil || p.sibling.ino == now.Ino || !r.Replace) {
 		p.ino = now.Ino
 		r.done.Unchanged++
 	} else if why := r.obstacle(now); why != nil {
@@ -266,20 +211,20 @@ func (r *restorer) restoreFile(ctx context.Context, was meta.Relic, now meta.Ino
 		return err
 	}
 	if was.Linked && p.sibling == nil && len(r.links) < maxLinked {
-		p.first = new(p.ino)
+		p.first = new(p.made)
 		r.links[key] = p.first
 	}
 	return nil
 }
 
-// isLike reports whether an inode has a name in a destination's container, and is as a file was.
-func (r *restorer) isLike(at destination, ino meta.Ino, was meta.Relic) (same bool, err error) {
+// isLike reports whether an inode has a name in a destination's container, and is like one of some files.
+func (r *restorer) isLike(at destination, ino meta.Ino, files ...meta.Relic) (same bool, err error) {
 	if f := r.v.files.find(ino); ino == 0 || f != nil && f.summary.Load() != nil {
 		return false, nil
 	}
 	err = r.v.ReadView(at.dir.Container(), func(t meta.Tree) error {
 		now, err := t.Relic(ino)
-		same = err == nil && now.Links > 0 && now.Like(was)
+		same = err == nil && now.Links > 0 && slices.ContainsFunc(files, now.Like)
 		return err
 	})
 	if errors.Is(err, meta.ErrNotFound) {

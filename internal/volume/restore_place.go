@@ -6,10 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc64"
-	"slices"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -26,11 +26,17 @@ type placement struct {
 	destination
 	was  meta.Relic
 	over meta.Inode // what is to make way
-	ino  meta.Ino   // zero until it has been made, and if its content is gone
+	made
 
 	unwritten bool
 	// The first name of a file with several tells its siblings which inode it got.
-	first, sibling *meta.Ino
+	first, sibling *made
+}
+
+// made is the inode that a file gets, once there is one, or else why it gets none.
+type made struct {
+	ino    meta.Ino
+	whyNot error
 }
 
 type linkKey struct {
@@ -42,7 +48,7 @@ type linkKey struct {
 type batch struct {
 	queue   []*placement
 	changed []promise // of which the kernel knows nothing
-	links   map[linkKey]*meta.Ino
+	links   map[linkKey]*made
 }
 
 func (b *batch) full() bool { return len(b.queue) >= maxBatch || len(b.changed) >= maxBatch }
@@ -92,27 +98,6 @@ func (r *restorer) setAttrs(ctx context.Context, was meta.Relic, ino meta.Ino, m
 	return err
 }
 
-// dress gives a directory that is there the attributes that it had. Extended ones that it
-// has gained stay, since they would be in no history.
-func (r *restorer) dress(ctx context.Context, was meta.Relic, now meta.Inode, at destination) error {
-	var has meta.Relic
-	err := r.v.ReadView(now.Ino.Container(), func(t meta.Tree) (err error) {
-		has, err = t.Relic(now.Ino)
-		return err
-	})
-	if err == nil && (has.Mode != was.Mode || has.UID != was.UID || has.GID != was.GID) {
-		r.touch(at, now)
-		err = r.setAttrs(ctx, was, now.Ino, 0)
-	}
-	for _, x := range was.Xattrs {
-		if err == nil && !slices.Contains(has.Xattrs, x) {
-			x.Ino = now.Ino
-			err = r.v.SetXattr(ctx, x)
-		}
-	}
-	return err
-}
-
 // flush commits the content of the files that are queued, and then gives them their names.
 func (r *restorer) flush(ctx context.Context) error {
 	var writes errgroup.Group
@@ -142,8 +127,7 @@ func (r *restorer) flush(ctx context.Context) error {
 }
 
 // write gives a file its old recipe. That builds on no version, so all its blobs are secured
-// afresh, and a collection that has taken any of them makes it fail. Only an eventual node
-// that is cut off does not wait to hear of that.
+// afresh, and a collection that has taken any of them makes it fail.
 func (r *restorer) write(ctx context.Context, p *placement) error {
 	c, err := r.v.started(ctx, p.dir.Container())
 	if err != nil {
@@ -154,14 +138,30 @@ func (r *restorer) write(ctx context.Context, p *placement) error {
 	}}}
 	if !c.cfg.Eventual || c.inReach() {
 		err = c.request(ctx, t)
-	} else if err = c.blobs.Sync(); err == nil {
-		err = c.issue(ctx, t)
+	} else {
+		err = c.issueAtHand(ctx, t, p.was.Recipe)
 	}
-	if errors.Is(err, meta.ErrAbandoned) || errors.Is(err, meta.ErrNotFound) {
-		p.ino = 0
-		return nil
+	switch {
+	case errors.Is(err, meta.ErrAbandoned), errors.Is(err, meta.ErrNotFound):
+		p.made = made{whyNot: ErrCollected}
+	case errors.Is(err, ErrNotAtHand):
+		p.made = made{whyNot: err}
+	default:
+		return err
 	}
-	return err
+	return nil
+}
+
+// issueAtHand is for a node that cannot ask whether old content has been collected. The file
+// gets its name before the write commits, so that must not count on any other node's blobs.
+func (c *Container) issueAtHand(ctx context.Context, t *ticket, content chunk.Recipe) error {
+	if complete, err := c.blobs.Reclaim(ctx, content, chunk.Recipe{}); err != nil || !complete {
+		return cmp.Or(err, ErrNotAtHand)
+	}
+	if err := c.blobs.Sync(); err != nil {
+		return err
+	}
+	return c.issue(ctx, t)
 }
 
 func (r *restorer) place(ctx context.Context, p *placement) (err error) {
@@ -171,10 +171,10 @@ func (r *restorer) place(ctx context.Context, p *placement) (err error) {
 		return err
 	}
 	if p.sibling != nil {
-		p.ino = *p.sibling
+		p.made = *p.sibling
 	}
-	if p.ino == 0 && p.was.IsRegular() {
-		err = ErrCollected
+	if p.whyNot != nil {
+		err = p.whyNot
 	} else if r.touch(p.destination, p.over); p.over.Ino == 0 {
 		err = r.name(ctx, p, p.name)
 	} else if err = r.obstacle(p.over); err == nil && p.over.Ino != p.ino {
@@ -183,7 +183,7 @@ func (r *restorer) place(ctx context.Context, p *placement) (err error) {
 	switch {
 	case errors.Is(err, meta.ErrExists), errors.Is(err, meta.ErrIsDir):
 		r.miss(p.destination, ErrOccupied)
-	case errors.Is(err, ErrCollected), errors.Is(err, ErrInUse):
+	case p.whyNot != nil, errors.Is(err, ErrInUse):
 		r.miss(p.destination, err)
 	case err != nil:
 		return err
@@ -191,7 +191,7 @@ func (r *restorer) place(ctx context.Context, p *placement) (err error) {
 		r.done.Files, r.done.Bytes = r.done.Files+1, r.done.Bytes+p.was.Recipe.Size()
 	}
 	if p.first != nil {
-		*p.first = p.ino
+		*p.first = p.made
 	}
 	return nil
 }
