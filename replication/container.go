@@ -143,7 +143,7 @@ func (s *Service) MembersChanged() {
 	s.regrouped.raise()
 	for _, c := range s.attached() {
 		members := c.members()
-		if c.coded.Store(members.Layout.coded()); members.holds(s.config.Self) || c.held.reassigned() {
+		if c.coded.Store(members.Layout.coded()); c.held.reassigned() || members.holds(s.config.Self) {
 			c.held.woken.raise()
 		}
 	}

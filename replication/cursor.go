@@ -44,15 +44,17 @@ func (f *follower) load() error {
 	return err
 }
 
-// reassigned reports whether the follower's positions are for another duty than it has.
+// reassigned reports whether the follower has had another duty than its positions are for.
+// That the old one is back does not help: a sweep may have come in between.
 func (f *follower) reassigned() bool {
 	if f.duty == nil {
 		return false
 	}
-	duty, known := f.duty()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return known && duty != f.doneDuty
+	duty, known := f.duty()
+	f.strayed = f.strayed || known && duty != f.doneDuty
+	return f.strayed
 }
 
 // takeUpDuty goes back to the first event, if the follower has been reassigned.
@@ -60,9 +62,9 @@ func (f *follower) takeUpDuty() {
 	if !f.reassigned() {
 		return
 	}
-	duty, _ := f.duty()
 	f.mu.Lock()
-	f.doneDuty, f.done.at, f.seen, f.tried, f.moreToTry = duty, meta.Cursor{}, meta.Cursor{}, meta.Cursor{}, nil
+	f.doneDuty, _ = f.duty()
+	f.strayed, f.done.at, f.seen, f.tried, f.moreToTry = false, meta.Cursor{}, meta.Cursor{}, meta.Cursor{}, nil
 	f.mu.Unlock()
 	f.losses, f.stuck, f.delay, f.retryAt = losses{}, false, backoff{}, time.Time{}
 	f.lastPass.forget()

@@ -56,6 +56,8 @@ type follower struct {
 	tried meta.Cursor
 	// moreToTry is open for as long as the replica has no events after tried. It may be nil.
 	moreToTry <-chan struct{}
+	// strayed says that another duty has been seen since doneDuty was taken up. Anybody may set it.
+	strayed bool
 }
 
 func (f *follower) run() {

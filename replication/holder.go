@@ -45,7 +45,9 @@ func (c *Container) keepHeld(ctx context.Context, events []meta.Event, news bool
 // needsOf returns the versions among some events, as far as they can be read.
 func (c *Container) needsOf(events []meta.Event) (needs []Need, err error) {
 	self := []ident.Node{c.s.config.Self}
-	alone := c.members().are(self)
+	// Where there are other core nodes, they may have had the container since, and this
+	// one have let go of what it once secured.
+	alone := c.members().are(self) && slices.Equal(c.s.config.Nodes().Core, self)
 	for _, e := range events {
 		if !isVersion(e) {
 			continue

@@ -198,7 +198,7 @@ func TestASurplusCopyGoesOnlyOnReceipts(t *testing.T) {
 		n[0].want(blobstore.Held, content[0])
 		n[0].wantAbsent(content[1:]...)
 
-		c.assign(c.top, Members{Voters: ids[:2], Holders: ids[:2]})
+		c.assign(c.top, Members{Voters: ids[:1], Holders: ids[:1]})
 		settle()
 		n[0].want(blobstore.Held, content...)
 	})
