@@ -50,7 +50,10 @@ func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (
 			return Receipt{}, err
 		}
 	}
-	sp := spreading{c: c, needs: slices.Clone(needs), progress: progress, refused: map[ident.Node]time.Time{}, full: map[ident.Node]bool{}}
+	sp := spreading{
+		c: c, needs: slices.Clone(needs), progress: progress,
+		began: time.Now(), shunned: map[ident.Node]time.Time{}, full: map[ident.Node]bool{},
+	}
 	for {
 		var receipt Receipt
 		if layout := c.members().Layout; layout.IsZero() {

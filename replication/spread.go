@@ -16,6 +16,8 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 )
 
+const maxShunFor = 5 * time.Minute
+
 // errReplan ends an attempt to secure blobs that has been overtaken by events.
 var errReplan = errors.New("the blobs are to go to other nodes")
 
@@ -25,13 +27,33 @@ type spreading struct {
 	needs    []Need
 	progress func()
 
-	refused map[ident.Node]time.Time // when an attempt to supply each last failed
+	began   time.Time
+	shunned map[ident.Node]time.Time // until when, since an attempt to supply it failed
 	full    map[ident.Node]bool
+	widened bool
 }
 
 // takes reports whether a node is worth including in a plan.
 func (sp *spreading) takes(node ident.Node) bool {
-	return sp.c.s.responsive(node) && time.Since(sp.refused[node]) >= shunFor
+	s := sp.c.s
+	connecting := s.started.age() < hungAfter // no node has been silent for that long yet
+	return (connecting || s.responsive(node)) && !time.Now().Before(sp.shunned[node])
+}
+
+// shun leaves a node out of the plans for as long again as the call has taken. So nodes
+// that are slow to refuse do not take turns for ever, while another would take the blobs.
+func (sp *spreading) shun(node ident.Node) {
+	sp.shunned[node] = time.Now().Add(min(max(time.Since(sp.began), shunFor), maxShunFor))
+}
+
+// widen reports whether to go on to a plan that outlives more sites than one that is done,
+// since some have come back meanwhile. It does so once, for they may come and go.
+func (sp *spreading) widen(layout, done Layout) bool {
+	if next, _ := layout.among(sp.takes); sp.widened || next.copies() <= done.copies() {
+		return false
+	}
+	sp.widened = true
+	return true
 }
 
 // attempt supplies every node of one plan, all at once. It ends with errReplan when
@@ -85,17 +107,20 @@ func (sp *spreading) attempt(ctx context.Context, layout Layout) (Receipt, error
 			case o.err == nil:
 				awaited = slices.DeleteFunc(awaited, func(n ident.Node) bool { return n == o.node })
 				collections[o.node] = o.collection
-				delete(sp.refused, o.node)
+				delete(sp.shunned, o.node)
 			case errors.Is(o.err, ErrLost), errors.Is(o.err, codec.ErrMalformed):
 				return Receipt{}, o.err
 			case errors.Is(o.err, ErrUnreachable): // it is the content that is out of reach
+			case errors.Is(o.err, errBacklog): // it is busy with this node's other writes
 			default:
-				sp.refused[o.node] = time.Now()
+				sp.shun(o.node)
 				s.config.Log.Debug("a holder did not take blobs", "node", o.node, "error", o.err)
 			}
 		}
 	}
-	sp.progress()
+	if sp.progress(); sp.widen(layout, plan) {
+		return Receipt{}, errReplan
+	}
 	holders = slices.DeleteFunc(holders, func(n ident.Node) bool { return !owing[n].Load() })
 	return Receipt{Holders: holders, Collection: slices.Min(slices.Collect(maps.Values(collections)))}, nil
 }

@@ -1,8 +1,10 @@
 package replication
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -48,4 +50,44 @@ func TestWritesAmidOutagesAndChangesOfLayout(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestANodeThatHasJustStartedDoesNotTakeOthersForDown(t *testing.T) {
+	simulate(t, 2, 0, func(t *testing.T, c *cluster, n []*node) {
+		c.spread(c.top, erasure.Code{}, sites(1, 2))
+		n[0].halt()
+		n[1].port.delayNanos.Store(int64(100 * time.Millisecond))
+		n[0].start()
+		wantHolders(t, n[0], n[0].put(noise("f", 1, kib)...), 1, 2)
+	})
+}
+
+func TestALongWriteTakesInASiteThatHasComeBack(t *testing.T) {
+	simulate(t, 2, 1, func(t *testing.T, c *cluster, n []*node) {
+		c.spread(c.top, erasure.Code{}, sites(1, 2))
+		n[0].downloadLimit = trickle
+		n[0].restart(nil)
+		n[1].halt()
+		time.Sleep(time.Minute)
+		r := n[2].put(noise("f", 6, trickle)...)
+		time.AfterFunc(time.Second, n[1].start)
+		wantHolders(t, n[2], r, 1, 2)
+	})
+}
+
+func TestSitesThatAreSlowToRefuseDoNotTakeTurnsForEver(t *testing.T) {
+	simulate(t, 3, 1, func(t *testing.T, c *cluster, n []*node) {
+		c.assign(c.top, Members{Voters: c.ids()[:1], Holders: c.ids()[:1], Layout: Layout{Sites: sites(1), Spares: sites(2, 3)}})
+		for _, full := range n[:2] {
+			full.downloadLimit = trickle
+			full.restart(nil)
+			full.disk.SetCapacity(1)
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+		defer cancel()
+		receipt, err := n[3].Secure(ctx, []Need{{Recipe: n[3].put(noise("f", 1, 12*trickle)...)}}, nil)
+		if err != nil || !slices.Equal(receipt.Holders, c.ids()[2:3]) {
+			t.Fatalf("got %+v, error %v", receipt, err)
+		}
+	})
 }
