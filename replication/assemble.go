@@ -15,8 +15,12 @@ import (
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
-// typicalBlobBytes stands in for sizes that a hunt does not know.
-const typicalBlobBytes = chunk.MaxBytes / 2
+const (
+	// typicalBlobBytes stands in for sizes that a hunt does not know.
+	typicalBlobBytes = chunk.MaxBytes / 2
+	// raceInterval is how long a site that has won a race is spared another.
+	raceInterval = time.Minute
+)
 
 // errand is a request to one node for its fragments of some blobs.
 type errand struct {
@@ -84,7 +88,13 @@ func (h *hunt) searchSites(l Layout) {
 		case <-ctx.Done():
 			return
 		}
-		short = a.hedge() || short
+		short = len(h.wanted) > 0 && a.hedge() || short
+	}
+	for _, e := range a.errands {
+		if e.late && len(e.blobs) > 0 {
+			e.to.outrun.note()
+			e.to.raced.forget()
+		}
 	}
 }
 
@@ -94,7 +104,7 @@ func (h *hunt) keepers(l Layout) map[chunk.Hash][]*peer {
 	peers := slices.DeleteFunc(h.s.remote(slices.Concat(l.Sites...)), func(p *peer) bool { return !p.up() })
 	costs := map[*peer]time.Duration{}
 	for _, p := range peers {
-		if costs[p] = h.s.config.Mesh.Link(p.id).RTT; p.stalled.age() < shunFor {
+		if costs[p] = h.s.config.Mesh.Link(p.id).RTT; min(p.stalled.age(), p.outrun.age()) < shunFor {
 			costs[p] += time.Hour
 		}
 	}
@@ -139,7 +149,7 @@ func (a *assembly) dispatch() map[*errand][][]byte {
 
 func (a *assembly) end(e *errand, err error) {
 	if a.quickest == 0 && errors.Is(err, io.EOF) && len(e.blobs) == 0 {
-		a.quickest = time.Since(e.started)
+		a.quickest = max(time.Since(e.started), 1)
 	}
 	a.errands = slices.DeleteFunc(a.errands, func(o *errand) bool { return o == e })
 }
@@ -148,12 +158,27 @@ func (a *assembly) silent(e *errand) bool {
 	return e.moved.age() >= min(e.to.patience(), a.s.config.Timeout/4)
 }
 
-// hedge gives up on the errands that are silent, or far slower than another was, and
-// reports whether there are new ones. If all are slow, it is this node's own link,
-// and asking more would only thin that.
+// slow reports whether another site is likely to do better than one that is sending. If all
+// are slow it is this node's own link, and asking more would only thin that. An errand that
+// is alone has none to be measured against, so now and then it is raced to find out.
+func (a *assembly) slow(e *errand) bool {
+	took, p := time.Since(e.started), e.to
+	switch {
+	case took <= 2*a.quickest+p.patience():
+		return false
+	case a.quickest > 0, p.outrun.age() < took:
+		return true
+	case len(a.errands) > 1 || p.raced.age() < raceInterval:
+		return false
+	}
+	p.raced.note()
+	return true
+}
+
+// hedge gives up on the errands that are silent or slow, and reports whether there are new ones.
 func (a *assembly) hedge() (more bool) {
 	for _, e := range a.errands {
-		if !e.late && (a.silent(e) || a.quickest > 0 && time.Since(e.started) > 2*a.quickest+e.to.patience()) {
+		if !e.late && (a.silent(e) || a.slow(e)) {
 			e.late, more = true, true
 			e.to.stalled.note()
 		}

@@ -36,6 +36,9 @@ type peer struct {
 	// long though nothing is wrong, and asking a second node would thin it more.
 	paceNanos atomic.Int64
 	stalled   moment
+	// A site that trickles never stalls. These are when another was last asked beside it
+	// for no better reason than that it took long, and when one asked later was done first.
+	raced, outrun moment
 }
 
 func (s *Service) peer(id ident.Node) *peer {
