@@ -90,11 +90,11 @@ func (h *Host) CreateContainer(ctx context.Context, key [16]byte, p Policy, gene
 }
 
 // SetPolicy changes a container's policy. It returns once the epoch says so; a
-// move that this calls for has then only begun.
-func (h *Host) SetPolicy(ctx context.Context, id GroupID, p Policy) error {
-	return h.revise(ctx, func(e Epoch) (request, error) {
-		c, _ := e.Container(id)
-		return request{verb: verbSetPolicy, container: Container{ID: id, Policy: p}, revised: c.Revised, node: Node{ID: h.self}}, nil
+// move that this calls for has then only begun. If the policy has changed since c
+// was read it fails with ErrOvertaken, or p would undo that change unseen.
+func (h *Host) SetPolicy(ctx context.Context, c Container, p Policy) error {
+	return h.revise(ctx, func(Epoch) (request, error) {
+		return request{verb: verbSetPolicy, container: Container{ID: c.ID, Policy: p}, revised: c.Revised, node: Node{ID: h.self}}, nil
 	})
 }
 

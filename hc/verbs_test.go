@@ -232,9 +232,13 @@ func TestContainersThroughAHost(t *testing.T) {
 	for range 8 {
 		<-made
 	}
+	read, _ := h.Epoch().Container(2)
 	for range 2 {
-		check(t, h.SetPolicy(ctx, 2, Policy{AutoFailover: true}))
+		check(t, h.SetPolicy(ctx, read, Policy{AutoFailover: true}))
 		check(t, h.RemoveContainer(ctx, 3))
+	}
+	if err := h.SetPolicy(ctx, read, Policy{Retention: "all:1h"}); !errors.Is(err, ErrOvertaken) {
+		t.Errorf("a change to a policy that is out of date gave %v", err)
 	}
 	e, history := h.Epoch(), h.History()
 	if len(e.Containers) != 4 || e.LastContainer != 5 || !e.Containers[1].Policy.AutoFailover {
@@ -251,7 +255,7 @@ func TestContainersThroughAHost(t *testing.T) {
 func TestEdgesMayNotAsk(t *testing.T) {
 	h, ctx := &Host{edge: true}, context.Background()
 	_, err := h.CreateContainer(ctx, [16]byte{1}, Policy{}, nil)
-	for _, err := range []error{err, h.SetPolicy(ctx, 1, Policy{}), h.RemoveContainer(ctx, 2), h.SetLeaving(ctx, 1, true), h.Expel(ctx, 1)} {
+	for _, err := range []error{err, h.SetPolicy(ctx, Container{ID: 1}, Policy{}), h.RemoveContainer(ctx, 2), h.SetLeaving(ctx, 1, true), h.Expel(ctx, 1)} {
 		if !errors.Is(err, errEdge) {
 			t.Errorf("got %v", err)
 		}

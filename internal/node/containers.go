@@ -175,7 +175,7 @@ func (n *Node) MoveContainer(ctx context.Context, name string, to control.Destin
 	if err := n.reach(ctx, c); err != nil {
 		return err
 	}
-	if err := n.setPolicy(ctx, c.ID, policy); err != nil {
+	if err := n.setPolicy(ctx, c, policy); err != nil {
 		return err
 	}
 	c, found := n.host.Epoch().Container(c.ID)
@@ -203,14 +203,14 @@ func (n *Node) AmendPolicy(ctx context.Context, name string, a control.Amendment
 	if err != nil {
 		return err
 	}
-	if err := n.setPolicy(ctx, c.ID, policy); err != nil {
+	if err := n.setPolicy(ctx, c, policy); err != nil {
 		return err
 	}
 	return n.enact(ctx) // the next write here, and the next status, go by it
 }
 
-func (n *Node) setPolicy(ctx context.Context, id ident.Container, p hc.Policy) error {
-	return n.withQuorum(ctx, func(ctx context.Context) error { return n.host.SetPolicy(ctx, id, p) })
+func (n *Node) setPolicy(ctx context.Context, c hc.Container, p hc.Policy) error {
+	return n.withQuorum(ctx, func(ctx context.Context) error { return n.host.SetPolicy(ctx, c, p) })
 }
 
 // RemoveContainer removes an empty container.
