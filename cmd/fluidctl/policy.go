@@ -15,7 +15,10 @@ import (
 const durabilityHelp = `By default each voter keeps a copy of the content. With --erasure K+M it is cut
 into K fragments, M more are added, and each goes to a site of its own: it then
 outlives any M sites, in (K+M)/K times its size. With --copies N, N sites keep a
-copy each. Neither has to be where the voters are.`
+copy each. Neither has to be where the voters are.
+
+Files can be used, and their latest changes are safe, only while a majority of the
+voters is left: three that are spread outlive one site, and five outlive two.`
 
 // contentFlags adds the flags that say what is kept of a container's content, and how.
 func contentFlags(cmd *cobra.Command, p *control.Policy) {
