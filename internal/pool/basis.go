@@ -9,7 +9,7 @@ import (
 
 // An op's blobs are secured less those of the version that it builds on. That version
 // had not always committed when the op was issued, and it may never: any carrier may
-// have abandoned it since, or a failover lost it.
+// have abandoned it since, or a failover lost it. Or it may have been cut afresh.
 
 // dropUnfounded has a shipment's ops, past one, count on no old content that is not
 // known to be secure, and reports whether any did.
@@ -19,7 +19,7 @@ func (c *carrier) dropUnfounded(s *shipment, after uint64) (dropped bool, _ erro
 		if e.Op.Seq <= after || e.Old.DataBytes() == 0 {
 			continue
 		}
-		if founded, err := c.founded(e.Op.Change); err != nil {
+		if founded, err := c.founded(e.Op.Change, e.Old); err != nil {
 			return false, err
 		} else if !founded {
 			e.Old, dropped = chunk.Recipe{}, true
@@ -28,9 +28,9 @@ func (c *carrier) dropUnfounded(s *shipment, after uint64) (dropped bool, _ erro
 	return dropped, nil
 }
 
-// founded reports whether the version that a change builds on is in the state, or
-// else goes to the log ahead of it by way of this node.
-func (c *carrier) founded(change meta.Change) (bool, error) {
+// founded reports whether the version that a change builds on is in the state with its
+// old recipe, or else goes to the log ahead of it by way of this node.
+func (c *carrier) founded(change meta.Change, old chunk.Recipe) (bool, error) {
 	var file meta.Ino
 	var base meta.OpID
 	switch change := change.(type) {
@@ -52,8 +52,12 @@ func (c *carrier) founded(change meta.Change) (bool, error) {
 		return false, err
 	}
 	n, err := tree.Inode(file)
+	var version meta.Version
+	if err == nil && n.Version == base {
+		version, err = tree.Version(file, base)
+	}
 	if _, absent := errors.AsType[meta.Refusal](err); absent {
 		return false, nil
 	}
-	return n.Version == base, err
+	return version.Recipe.Equal(old), err
 }

@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -107,5 +108,27 @@ func TestInheritedNumbersOutliveTheState(t *testing.T) {
 		seq, ino := after.Last()
 		equal(t, "last op", seq, 1)
 		equal(t, "last inode", ino, create.Ino)
+	})
+}
+
+// The former recipe expires by itself, and the holders need never have had its blobs.
+func TestOldContentDoesNotCountOnceItIsCutAfresh(t *testing.T) {
+	simulate(t, func(t *testing.T, c *core) {
+		a, b := c.join(1), c.join(2)
+		base := a.write(a.create(top, "f", meta.TypeRegular), 1)
+		a.connect(true)
+		check(t, a.Wait(t.Context(), base.Seq))
+		b.catchUp()
+		b.amend(base, a, 2)
+		old := base.Change.(*meta.Write)
+		encoded := codec.Encode(old.Recipe.Code)
+		encoded[len(encoded)-3]++ // the last byte of its blob's name
+		recut := &meta.Recut{Ino: old.Ino, Version: meta.OpID{Origin: 1, Seq: base.Seq}}
+		check(t, codec.Decode(encoded, recut.Recipe.Code))
+		c.commit(meta.Command{Origin: 3, Ops: []meta.Op{{Seq: 1, Change: recut}}}.Encode())
+		b.catchUp()
+		b.connect(true)
+		check(t, b.Wait(t.Context(), 1))
+		equal(t, "what the edit counts on", b.blobs.secured[len(b.blobs.secured)-1].Old.Size(), 0)
 	})
 }

@@ -35,7 +35,7 @@ func collectionOf(t meta.Tree) (uint64, error) {
 // will do. An op counts on the blobs of its old content only if they are sure to stay:
 //
 //   - that is a version in the state, which this node's horizon keeps there; or
-//   - it is an earlier op's, which has yet to be applied. That may be refused, and leave only its
+//   - it is an earlier op's, which is still on its way. That may be refused, and leave only its
 //     receipts, so the op that counts on it must commit within the same collection.
 func (s *shipper) needsOf(batch []*ticket) (needs []replication.Need, collection uint64, err error) {
 	err = s.c.replica.Read(func(tree meta.Tree) (err error) {
@@ -66,7 +66,7 @@ func (s *shipper) founded(tree meta.Tree, change meta.Change, old chunk.Recipe) 
 	}
 	if base.Origin == s.c.cfg.Self {
 		if origin, err := tree.Origin(base.Origin); err != nil || base.Seq > origin.Seq {
-			return true, err
+			return !s.c.outbox.inHole(base.Seq), err
 		}
 	}
 	file, err := tree.Bearer(file, base)

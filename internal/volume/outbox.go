@@ -91,6 +91,13 @@ func (o *outbox) hasHole() bool {
 	return o.issued-uint64(len(o.tickets)) > o.settled
 }
 
+// inHole reports whether an op is one of those.
+func (o *outbox) inHole(seq uint64) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.settled < seq && seq <= o.issued-uint64(len(o.tickets))
+}
+
 // followsHole reports whether an op is the oldest, and a failover has lost those before it.
 func (o *outbox) followsHole(t *ticket) bool {
 	o.mu.Lock()

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -31,5 +32,30 @@ func TestAShipmentThatWaitedThroughAFailoverIsSecuredAgain(t *testing.T) {
 		}
 		w.check(n.Sync(ctx))
 		n.want("small", "small")
+	})
+}
+
+// The old voters have the blobs of a write that a failover has lost, and the new ones do not.
+func TestAnEditDoesNotCountOnAWriteThatAFailoverLost(t *testing.T) {
+	inWorld(t, func(w *world) {
+		n := w.add()
+		n.create("f", "")
+		w.check(n.Sync(ctx))
+		base := w.base(ident.Top)
+		n.append("f", strings.Repeat("lost", 1<<10))
+		w.check(n.Sync(ctx))
+		uploads := make(chan chan struct{}, 2*maxShipments)
+		n.set(func() { n.uploads = uploads })
+		n.append("f", "more")
+		countsOn := func(want int64) {
+			t.Helper()
+			needs, _, err := (&shipper{c: n.top}).needsOf(n.top.outbox.pending())
+			if w.check(err); len(needs) != 1 || needs[0].Old.Size() != want {
+				t.Fatalf("it needs %v, and should count on %d bytes", needs, want)
+			}
+		}
+		countsOn(4 << 10)
+		w.cutBack(ident.Top, base)
+		countsOn(0)
 	})
 }
