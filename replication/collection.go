@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/internal/codec"
@@ -37,10 +36,9 @@ var ErrSatOut = errors.New("the node has restarted since the collection began")
 type collections struct {
 	known atomic.Uint64
 
-	mu       sync.Mutex
-	open     *blobstore.Collection // of the known number, or nil
-	unsure   bool                  // the number on disk was damaged, so no sweep is safe before one has been refused
-	securing map[*time.Time]bool   // when the calls of Secure began
+	mu     sync.Mutex
+	open   *blobstore.Collection // of the known number, or nil
+	unsure bool                  // the number on disk was damaged, so no sweep is safe before one has been refused
 }
 
 func numberField(number *uint64) func(*codec.Codec) {
@@ -55,7 +53,6 @@ func (s *Service) loadCollection() error {
 		s.collections.unsure, number, err = true, 0, nil
 	}
 	s.collections.known.Store(number)
-	s.collections.securing = map[*time.Time]bool{}
 	return err
 }
 
@@ -111,28 +108,4 @@ func (cs *collections) take(number uint64) (*blobstore.Collection, error) {
 	}
 	cs.open = nil
 	return open, nil
-}
-
-// beginSecuring notes a call of Secure, until what it returns is called.
-func (cs *collections) beginSecuring() (end func()) {
-	began := new(time.Now())
-	cs.mu.Lock()
-	defer cs.mu.Unlock()
-	cs.securing[began] = true
-	return func() {
-		cs.mu.Lock()
-		defer cs.mu.Unlock()
-		delete(cs.securing, began)
-	}
-}
-
-// Securing returns how long the oldest call of Secure has been under way. A collection
-// that begins before its ops commit has it start again.
-func (s *Service) Securing() (longest time.Duration) {
-	s.collections.mu.Lock()
-	defer s.collections.mu.Unlock()
-	for began := range s.collections.securing {
-		longest = max(longest, time.Since(*began))
-	}
-	return longest
 }

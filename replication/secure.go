@@ -37,10 +37,10 @@ func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (
 		progress = func() {}
 	}
 	c.s.lastWrite.note()
-	defer c.s.collections.beginSecuring()()
 	if _, err := c.collection(); err != nil { // which the holders are then told
 		return Receipt{}, err
 	}
+	defer c.s.beginSecuring()()
 	defer func() { c.metLoss.CompareAndSwap(false, errors.Is(err, ErrLost)) }()
 	if alone := []ident.Node{c.s.config.Self}; c.members().are(alone) {
 		switch collection, err := c.supplySelf(ctx, delivery{needs: needs, owes: everyBlob}, func() {}); {

@@ -119,6 +119,7 @@ type Service struct {
 
 	upload, download limit
 	collections      collections
+	securing         securing
 
 	writers    writers
 	flights    flights

@@ -31,7 +31,8 @@ const (
 	// containersAtOnce bounds the containers that a collection wakes together.
 	containersAtOnce = 16
 	// A collection in the background waits, up to a day, for content that has been on its
-	// way to its holders for longSecuring. That could otherwise be turned back for ever.
+	// way to its holders for longSecuring. For a disk that is filling it waits only for
+	// content that is on its way again, which could otherwise be turned back for ever.
 	longSecuring = 30 * time.Second
 	// Collections in the background take at most one part in so many of the time.
 	routineShare, pressedShare = 20, 3
@@ -82,14 +83,14 @@ func (n *Node) drive(ctx context.Context, request *collectpb.CollectRequest) (*c
 	}
 
 	began := time.Now()
-	number, uploader := n.survey(ctx)
-	if uploader != 0 && !request.GetByCommand() && !request.GetPressed() {
+	number, uploader := n.survey(ctx, request.GetPressed())
+	if uploader != 0 && !request.GetByCommand() {
 		if d.putOff = cmp.Or(d.putOff, began); began.Sub(d.putOff) < tidyAtLeastEvery {
 			return nil, fmt.Errorf("%s is still storing a long write", nameOf(n.host.Epoch(), uploader))
 		}
 	}
 	var err error
-	if report.Nodes, err = n.sweepAll(ctx, number, request.GetByCommand() || request.GetPressed()); err != nil {
+	if report.Nodes, err = n.sweepAll(ctx, number, request.GetByCommand()); err != nil {
 		return nil, err
 	}
 	d.owed, d.putOff, d.ended, d.took = false, time.Time{}, time.Now(), time.Since(began)
@@ -156,8 +157,8 @@ func (n *Node) onEveryNode(call func(ident.Node, collectpb.CollectorServer)) (do
 	return down
 }
 
-// survey returns a number that no node in reach knows, and a node with a long write, if any.
-func (n *Node) survey(ctx context.Context) (number uint64, uploader ident.Node) {
+// survey returns a number that no node in reach knows, and a node with a write to wait for, if any.
+func (n *Node) survey(ctx context.Context, pressed bool) (number uint64, uploader ident.Node) {
 	ctx, cancel := context.WithTimeout(ctx, n.config.Timeout)
 	defer cancel()
 	var mu sync.Mutex
@@ -165,7 +166,8 @@ func (n *Node) survey(ctx context.Context) (number uint64, uploader ident.Node) 
 		reply, _ := node.Survey(ctx, new(collectpb.Nothing)) // one that does not say will fail its sweep
 		mu.Lock()
 		defer mu.Unlock()
-		if number = max(number, reply.GetCollection()); time.Duration(reply.GetSecuringNanos()) >= longSecuring {
+		number = max(number, reply.GetCollection())
+		if reply.GetRepeating() || !pressed && time.Duration(reply.GetSecuringNanos()) >= longSecuring {
 			uploader = id
 		}
 	})

@@ -42,9 +42,8 @@ func (v collector) Collect(ctx context.Context, request *collectpb.CollectReques
 
 func (v collector) Survey(context.Context, *collectpb.Nothing) (*collectpb.SurveyReply, error) {
 	n := v.n
-	return &collectpb.SurveyReply{
-		Collection: max(n.blobs.Collection(), n.infoOf(ident.Top).Collection), SecuringNanos: int64(n.blobs.Securing()),
-	}, nil
+	longest, repeating := n.blobs.Securing()
+	return &collectpb.SurveyReply{Collection: n.tidiness().collection, SecuringNanos: int64(longest), Repeating: repeating}, nil
 }
 
 func (v collector) Begin(ctx context.Context, request *collectpb.BeginRequest) (*collectpb.Nothing, error) {
@@ -99,7 +98,7 @@ func (n *Node) sweep(ctx context.Context, request *collectpb.SweepRequest) (repl
 		return replication.Swept{}, err
 	}
 	order := replication.Sweep{
-		Number: request.GetCollection(), Thorough: request.GetThorough(), Uncommitted: n.volume.Uncommitted,
+		Number: request.GetCollection(), Thorough: request.GetThorough() || n.pressed(), Uncommitted: n.volume.Uncommitted,
 		Confirm: func(ctx context.Context) error { return n.confirmLogs(ctx, epoch) },
 	}
 	// Those that the driver did not list have only content with this collection's receipts.

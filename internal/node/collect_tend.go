@@ -71,7 +71,7 @@ func (n *Node) untidy(pressed bool) bool {
 	switch age := time.Since(c.sweptAt); {
 	case blobs == 0:
 		return false
-	case blobs != c.blobs && (pressed || age >= tidyAtLeastEvery):
+	case blobs != c.blobs && (pressed && age >= collectEvery || age >= tidyAtLeastEvery):
 		return true
 	default: // an edge comes and goes too often, and has no more to gain than room in its cache
 		return now != c.tidy && age >= c.pause && !n.credentials.Edge()

@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/bypath"
@@ -20,6 +22,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
 	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
+	"github.com/fluidfs/fluidfs/replication"
 )
 
 // junk returns content that does not compress.
@@ -323,5 +326,34 @@ func TestAnOpenFileInASnapshotOutlivesItsRecipe(t *testing.T) {
 			w.t.Errorf("the snapshot has other bytes (%v)", err)
 		}
 		w.must(stores(pages*page, ash), backup.Release(ctx))
+	})
+}
+
+// Reading a large file back can take longer than the time between two collections.
+func TestAFillingDiskOvertakesAWriteOnlyOnce(t *testing.T) {
+	simulate(t, func(w *world) {
+		ash, laptop := w.core("ash"), w.edge("laptop", func(c *computer) { c.UploadBytesPerSecond = MinBytesPerSecond })
+		ctx := w.t.Context()
+		blobs, err := laptop.attachBlobs(ident.Top)
+		w.must(err)
+		// The second stands for a repeat, which a simulated disk would serve in no time.
+		for seed, overtakes := range []bool{true, false} {
+			draft := chunk.NewDraft(blobs, chunk.Recipe{})
+			w.must(draft.WriteAt(ctx, []byte(junk(seed, 8*MinBytesPerSecond)), 0))
+			recipe, err := draft.Recipe(ctx)
+			w.must(err)
+			var securing errgroup.Group
+			securing.Go(func() error {
+				_, err := blobs.Secure(ctx, []replication.Need{{Recipe: recipe}}, nil)
+				return err
+			})
+			time.Sleep(time.Second)
+			before := ash.blobs.Collection()
+			_, err = ash.drive(ctx, &collectpb.CollectRequest{Pressed: true, Untidy: true})
+			if began := ash.blobs.Collection() > before; began != overtakes || began != (err == nil) {
+				w.t.Errorf("in attempt %d a collection began: %v (%v)", seed+1, began, err)
+			}
+			w.must(securing.Wait())
+		}
 	})
 }

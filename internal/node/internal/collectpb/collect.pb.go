@@ -214,6 +214,8 @@ type SurveyReply struct {
 	Collection uint64 `protobuf:"varint,1,opt,name=collection,proto3" json:"collection,omitempty"`
 	// How long it has been securing the content of some op.
 	SecuringNanos int64 `protobuf:"varint,2,opt,name=securing_nanos,json=securingNanos,proto3" json:"securing_nanos,omitempty"`
+	// It is securing some again, because a collection began meanwhile.
+	Repeating     bool `protobuf:"varint,3,opt,name=repeating,proto3" json:"repeating,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -260,6 +262,13 @@ func (x *SurveyReply) GetSecuringNanos() int64 {
 		return x.SecuringNanos
 	}
 	return 0
+}
+
+func (x *SurveyReply) GetRepeating() bool {
+	if x != nil {
+		return x.Repeating
+	}
+	return false
 }
 
 type BeginRequest struct {
@@ -524,12 +533,13 @@ const file_internal_node_internal_collectpb_collect_proto_rawDesc = "" +
 	"\fheld_back_by\x18\x03 \x03(\x04R\n" +
 	"heldBackBy\x12/\n" +
 	"\x05nodes\x18\x04 \x03(\v2\x19.fluidfs.collect.v1.SweptR\x05nodes\x12\x1a\n" +
-	"\bfailures\x18\x05 \x03(\tR\bfailures\"T\n" +
+	"\bfailures\x18\x05 \x03(\tR\bfailures\"r\n" +
 	"\vSurveyReply\x12\x1e\n" +
 	"\n" +
 	"collection\x18\x01 \x01(\x04R\n" +
 	"collection\x12%\n" +
-	"\x0esecuring_nanos\x18\x02 \x01(\x03R\rsecuringNanos\".\n" +
+	"\x0esecuring_nanos\x18\x02 \x01(\x03R\rsecuringNanos\x12\x1c\n" +
+	"\trepeating\x18\x03 \x01(\bR\trepeating\".\n" +
 	"\fBeginRequest\x12\x1e\n" +
 	"\n" +
 	"collection\x18\x01 \x01(\x04R\n" +
