@@ -82,6 +82,11 @@ func run(ctx context.Context, o options, progress io.Writer) (r report, err erro
 			return r, err
 		}
 	}
+	if b.wants("upkeep") {
+		if r.Upkeep, err = b.upkeep(ctx); err != nil {
+			return r, err
+		}
+	}
 	if b.wants("hierarchy") {
 		err = b.hierarchy(ctx, &r)
 	}

@@ -67,7 +67,7 @@ func runTiny(ctx context.Context, t *testing.T, stderr io.Writer, args ...string
 	cmd := newCommand()
 	cmd.SetArgs(append([]string{
 		"--scratch", scratch, "--tree", smallTree(t), "--warm", "--rounds=1",
-		"--big-size=2MiB", "--reads=5", "--commits=3", "--scale-files=3", "--scale-size=1MiB",
+		"--big-size=2MiB", "--reads=5", "--commits=3", "--scale-files=3", "--scale-size=1MiB", "--upkeep-files=3",
 	}, args...))
 	cmd.SetOut(&out)
 	cmd.SetErr(stderr)
@@ -88,7 +88,7 @@ func TestEveryQuickGroupRuns(t *testing.T) {
 	needFUSE(t)
 	needTools(t, "tar", "git", "sqlite3")
 	other := t.TempDir()
-	stdout, status := runTiny(t.Context(), t, t.Output(), "--json", "--groups=tree,git,big,sqlite,scale", "other="+other)
+	stdout, status := runTiny(t.Context(), t, t.Output(), "--json", "--groups=tree,git,big,sqlite,scale,upkeep", "other="+other)
 	if status != 0 {
 		t.Fatalf("exit status %d", status)
 	}
@@ -104,6 +104,9 @@ func TestEveryQuickGroupRuns(t *testing.T) {
 	want := "FluidFS 11 true, other 11 false, 3 files 4 true, 30 files 4 true, 1 MiB 3 true, 10 MiB 3 true"
 	if strings.Join(got, ", ") != want {
 		t.Errorf("the columns, with their steps and whether they have a memory figure, are %q, want %q", got, want)
+	}
+	if rows := r.Upkeep.Rows; len(rows) != 5 || rows[4].Values[1] == 0 {
+		t.Errorf("upkeep has the rows %v", rows)
 	}
 }
 

@@ -6,6 +6,7 @@
 //	go run ./bench --groups hierarchy
 //	go run ./bench --groups api
 //	go run ./bench --groups erasure
+//	go run ./bench --groups upkeep
 //
 // It builds the commands, runs a cluster of its own through them, checks every
 // result, and removes all that it made.
@@ -33,7 +34,7 @@ const (
 	maxSites = 16
 )
 
-var allGroups = []string{"tree", "git", "big", "sqlite", "scale", "hierarchy", "api", "erasure"}
+var allGroups = []string{"tree", "git", "big", "sqlite", "scale", "hierarchy", "api", "erasure", "upkeep"}
 
 type options struct {
 	others []directory
@@ -48,15 +49,16 @@ type options struct {
 	binDir    string
 	scratch   string
 
-	tree       string
-	bigSize    cli.Size
-	reads      int
-	commits    int
-	scaleFiles int
-	scaleSize  cli.Size
-	scenarios  []string
-	clients    int
-	puts       int
+	tree        string
+	bigSize     cli.Size
+	reads       int
+	commits     int
+	scaleFiles  int
+	scaleSize   cli.Size
+	upkeepFiles int
+	scenarios   []string
+	clients     int
+	puts        int
 }
 
 func main() {
@@ -104,6 +106,7 @@ func newCommand() *cobra.Command {
 	f.IntVar(&o.commits, "commits", 300, "how many synced edits, and how many SQLite commits, to make")
 	f.IntVar(&o.scaleFiles, "scale-files", 100_000, "scale: compare this many files with ten times as many")
 	f.Var(&o.scaleSize, "scale-size", "scale: compare a file of this size, in whole MiB, with one ten times as large")
+	f.IntVar(&o.upkeepFiles, "upkeep-files", 1_000_000, "upkeep: how many files to check and collect")
 	f.StringSliceVar(&o.scenarios, "scenarios", scenarioNames(), "hierarchy: what to run, as a `LIST`")
 	f.IntVar(&o.clients, "clients", 64, "api: how many clients to run, each with a connection of its own")
 	f.IntVar(&o.puts, "puts", 300, "api: how many Puts each client makes in a step")
@@ -146,9 +149,9 @@ func (o *options) check() error {
 	case len(o.groups) == 0:
 		return fmt.Errorf("--groups is empty: choose from %s", strings.Join(allGroups, ", "))
 	case len(o.others) > 0 && len(everydaySteps(o.groups)) == 0:
-		return errors.New("the scale, hierarchy, api and erasure groups take no other directories: add another group, or leave out NAME=DIR")
-	case min(o.rounds, o.reads, o.commits, o.scaleFiles, o.puts) < 1:
-		return errors.New("--rounds, --reads, --commits, --scale-files and --puts must be at least 1")
+		return errors.New("the scale, hierarchy, api, erasure and upkeep groups take no other directories: add another group, or leave out NAME=DIR")
+	case min(o.rounds, o.reads, o.commits, o.scaleFiles, o.upkeepFiles, o.puts) < 1:
+		return errors.New("--rounds, --reads, --commits, --scale-files, --upkeep-files and --puts must be at least 1")
 	case o.clients < 1 || o.clients > maxClients:
 		return fmt.Errorf("--clients must be from 1 to %d", maxClients)
 	case min(o.bigSize, o.scaleSize) < blockBytes || o.bigSize%blockBytes != 0 || o.scaleSize%blockBytes != 0:

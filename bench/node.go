@@ -84,6 +84,12 @@ func (n *node) notePeak() error {
 	return nil
 }
 
+// forgetPeak has the kernel count afresh, from what is resident now.
+func (n *node) forgetPeak() error {
+	n.peakBytes = 0
+	return os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", n.daemon.Process.Pid), []byte("5"), 0)
+}
+
 func (n *node) ctl(ctx context.Context, args ...string) (string, error) {
 	return output(command(ctx, filepath.Join(n.binDir, "fluidctl"), append(args, "--data", n.data())...))
 }

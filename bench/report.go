@@ -33,6 +33,7 @@ type report struct {
 	Figures []figure   `json:"figures,omitempty"`
 	Puts    *putReport `json:"puts,omitempty"`
 	Erasure *grid      `json:"erasure,omitempty"`
+	Upkeep  *grid      `json:"upkeep,omitempty"`
 }
 
 // table sets columns with the same steps beside the first.
@@ -125,6 +126,9 @@ func (r *report) writeMarkdown(w io.Writer) error {
 	}
 	if r.Erasure != nil {
 		paragraphs = append(paragraphs, erasureCaption, r.Erasure.markdown())
+	}
+	if r.Upkeep != nil {
+		paragraphs = append(paragraphs, upkeepCaption, r.Upkeep.markdown())
 	}
 	for _, f := range r.Figures {
 		paragraphs = append(paragraphs, f.markdown())

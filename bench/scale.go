@@ -23,7 +23,7 @@ func (b *bench) scale(ctx context.Context, r *report) error {
 	size := r.addTable("The size of one file", b.scaleSize.String(), (scaleFactor * b.scaleSize).String())
 	for round := range b.rounds {
 		for i, factor := range []int{1, scaleFactor} {
-			in := inputs{noise: newNoise(), files: factor * b.scaleFiles, bigBytes: int64(factor) * int64(b.scaleSize)}
+			in := inputs{noise: newNoise(), files: factor * b.scaleFiles, fileBytes: smallFileBytes, bigBytes: int64(factor) * int64(b.scaleSize)}
 			err := b.withCluster(ctx, files.Columns[i], func(c *cluster) error {
 				return b.turn(ctx, round, []step{
 					{name: "create, until committed", run: createFiles, untilCommitted: true},
@@ -73,7 +73,7 @@ func smallFile(dir string, i int) string { return filepath.Join(dir, strconv.Ito
 
 // smallContent differs from file to file, and from round to round.
 func smallContent(in inputs, i int) []byte {
-	return fmt.Appendf(nil, "%x%0*d", in.noise.seed, smallFileBytes-2*len(in.noise.seed), i)
+	return fmt.Appendf(nil, "%x%0*d", in.noise.seed, in.fileBytes-2*len(in.noise.seed), i)
 }
 
 func createFiles(ctx context.Context, in inputs, dir string) error {
@@ -122,7 +122,7 @@ func listFiles(ctx context.Context, in inputs, dir string) error {
 				return wrong("%q is listed twice, or was never made", name)
 			}
 			seen[i], count = true, count+1
-			if err := checkSize(filepath.Join(dir, name), smallFileBytes); err != nil {
+			if err := checkSize(filepath.Join(dir, name), int64(in.fileBytes)); err != nil {
 				return err
 			}
 		}

@@ -28,8 +28,9 @@ type inputs struct {
 	tree  *tree
 	noise *noise
 
-	bigBytes              int64
-	reads, commits, files int
+	bigBytes         int64
+	reads, commits   int
+	files, fileBytes int
 }
 
 const bigReadStep = "cold big read"

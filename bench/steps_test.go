@@ -23,7 +23,7 @@ func TestWrongResultsAreCaught(t *testing.T) {
 	packed, err := packTree(t.Context(), smallTree(t))
 	must(t, err)
 	defer packed.archive.Close()
-	in := inputs{tree: packed, noise: newNoise(), bigBytes: 2 * blockBytes, commits: 1, files: 3}
+	in := inputs{tree: packed, noise: newNoise(), bigBytes: 2 * blockBytes, commits: 1, files: 3, fileBytes: smallFileBytes}
 
 	for name, c := range map[string]struct {
 		write, read work
