@@ -67,10 +67,17 @@ type Content struct {
 
 // Contents visits every recipe in the state that may have blobs, until visit fails. Recipes
 // move between records, so only a single state, as from Replica.Hold, gives all of them.
-func (t Tree) Contents(visit func(Content) error) error {
+func (t Tree) Contents(visit func(Content) error) error { return t.ContentsOf(0, visit) }
+
+// ContentsOf is Contents for one file or, for zero, all.
+func (t Tree) ContentsOf(file Ino, visit func(Content) error) error {
 	var last Content
+	var within []uint64
+	if file != 0 {
+		within = []uint64{uint64(file)}
+	}
 	next := func(c Content) error {
-		if !hasBlobs(c.Recipe) {
+		if !hasBlobs(c.Recipe) || file != 0 && c.Ino != file {
 			return nil
 		}
 		if c.Ino == last.Ino {
@@ -95,10 +102,26 @@ func (t Tree) Contents(visit func(Content) error) error {
 	}
 	for _, table := range [...]table{formerRecipes, versions} {
 		if err == nil {
-			err = t.each(table.key(), nil, version)
+			err = t.each(table.key(within...), nil, version)
 		}
 	}
 	return err
+}
+
+// Needs reports whether this state still has a recipe that an earlier one had.
+func (t Tree) Needs(c Content) (needed bool, _ error) {
+	_, needed, err := t.Get(c.Version.key(parcels))
+	for _, table := range [...]table{versions, formerRecipes} {
+		if err == nil && !needed {
+			err = t.each(c.Version.of(table, c.Ino), nil, func(key, value []byte) error {
+				var v Version
+				err := decode(key, value, v.code)
+				needed = needed || v.Recipe.Equal(c.Recipe)
+				return err
+			})
+		}
+	}
+	return needed, err
 }
 
 // each is Scan for a visit that can fail.

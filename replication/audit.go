@@ -3,8 +3,10 @@ package replication
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
@@ -46,23 +48,39 @@ type subject struct {
 	meta.Content
 	Harm
 	current bool
+	// outdated says that it was harmed, and then found to have left the state.
+	outdated bool
 }
 
 func (b *sought) deem(v Verdict) { b.of.add(Harm{v, b.bytes, b.absent, b.rotten}) }
 
+// judge deems those blobs of a batch that are not sound. They had committed by some time.
+type judge func(ctx context.Context, blobs []*sought, committed time.Time) error
+
+// maxLooks is how often an audit goes back to a file that keeps being collected under it.
+const maxLooks = 8
+
 // audit goes through the blobs of some of a container's versions, a batch at a time.
+//
+// A collection may take the blobs of a recipe that has left the state since it was read, so
+// harm to one proves nothing. Nor may it be passed over: the file's other recipes may share
+// those blobs, and are audited only for what they add. So that file is audited afresh.
 type audit struct {
+	forest *meta.Forest
 	in     ident.Container
 	getter chunk.Getter
-	// judge deems those of a batch that are not sound.
-	judge func(ctx context.Context, blobs []*sought) error
+	read   time.Time // when the state that the subjects come from was
+	judge  judge
 	// conclude is given, in order, the subjects whose blobs have all been judged.
-	conclude func(ctx context.Context, done []*subject) error
+	conclude func(done []*subject)
 	// hidden gives the verdict on what lies below a node of a recipe that cannot be read.
 	hidden func(error) Verdict
+	// refresh, if set, brings the replica up to date.
+	refresh func(context.Context, ident.Container)
 
 	batch batch
 	done  []*subject
+	again []meta.Ino
 }
 
 // add audits what a version has and its Like has not.
@@ -97,20 +115,44 @@ func (a *audit) add(ctx context.Context, v *subject) error {
 func (a *audit) flush(ctx context.Context) error {
 	done := a.done
 	a.done = nil
-	if err := errors.Join(a.judge(ctx, a.batch.take()), ctx.Err()); err != nil {
+	if err := errors.Join(a.judge(ctx, a.batch.take(), a.read), ctx.Err()); err != nil {
 		return err
 	}
-	return a.conclude(ctx, done)
+	harmed := slices.DeleteFunc(slices.Clone(done), func(v *subject) bool { return v.Verdict == Sound })
+	if len(harmed) > 0 && a.refresh != nil {
+		a.refresh(ctx, a.in) // to learn of any expiry that a collection has acted on
+	}
+	for _, v := range harmed {
+		err := a.forest.Read(a.in, func(t meta.Tree) error {
+			needed, err := t.Needs(v.Content)
+			v.outdated = !needed && err == nil
+			return err
+		})
+		if err != nil && !errors.Is(err, codec.ErrMalformed) {
+			return err
+		}
+		if v.outdated && (len(a.again) == 0 || a.again[len(a.again)-1] != v.Ino) {
+			a.again = append(a.again, v.Ino)
+		}
+	}
+	a.conclude(done)
+	return ctx.Err()
 }
 
-// expired reports whether a version has left the state since it was read, so that a
-// collection was free to take its blobs.
-func expired(forest *meta.Forest, in ident.Container, v *subject) bool {
-	err := forest.Read(in, func(t meta.Tree) error {
-		_, err := t.Version(v.Ino, v.Version)
-		return err
-	})
-	return errors.Is(err, meta.ErrNotFound)
+// finish concludes all. It has revisit add those files again, from a later state, that call for it.
+func (a *audit) finish(ctx context.Context, revisit func(meta.Tree, []meta.Ino) error) error {
+	err := a.flush(ctx)
+	for looks := 1; err == nil && len(a.again) > 0; looks++ {
+		if looks == maxLooks {
+			return fmt.Errorf("%q is rewritten and collected faster than it can be checked: try again", pathOf(a.forest, a.in, a.again[0]))
+		}
+		files := a.again
+		a.again, a.read = nil, time.Now()
+		if err = withState(a.forest, a.in, func(t meta.Tree) error { return revisit(t, files) }); err == nil {
+			err = a.flush(ctx)
+		}
+	}
+	return err
 }
 
 // maxDepth ends the search for a path in a namespace whose parents form a cycle.

@@ -167,7 +167,7 @@ func (k *check) file(ctx context.Context, in ident.Container, ino meta.Ino) erro
 	if k.audits[in] == nil {
 		k.audits[in] = k.newContentCheck(in)
 	}
-	return k.trees[in].EachVersion(ino, func(ino meta.Ino, id meta.OpID, v meta.Version) error {
-		return k.audits[in].version(ctx, meta.Content{Ino: ino, Version: id, Recipe: v.Recipe})
-	})
+	files, versions, err := k.audits[in].addFile(ctx, k.trees[in], ino)
+	k.Files, k.Versions = k.Files+files, k.Versions+versions
+	return err
 }

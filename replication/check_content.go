@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -15,53 +16,62 @@ type contentCheck struct {
 	audit
 	k *check
 
-	// The file that is being added, its current version, and the last recipe added.
-	ino     meta.Ino
-	current meta.OpID
-	last    chunk.Recipe
 	// The file that is being concluded, and the harm to its current version and to its others.
 	harmed        meta.Ino
 	now, formerly Harm
+	postponed     bool // it is to be audited afresh
 }
 
 func (k *check) newContentCheck(in ident.Container) *contentCheck {
 	c := &contentCheck{k: k}
-	c.audit = audit{in: in, getter: hastyGetter{k.s, in}, judge: k.judge, conclude: c.concludeVersions, hidden: func(err error) Verdict {
-		if errors.Is(err, ErrUnreachable) {
-			return Unchecked
-		}
-		return Lost
-	}}
+	c.audit = audit{
+		forest: k.s.config.Forest, in: in, getter: hastyGetter{k.s, in}, read: k.began,
+		judge: k.judge, conclude: c.concludeVersions, hidden: hiddenFromCheck, refresh: k.Refresh,
+	}
 	return c
 }
 
-// version goes through a file's current version first, and whole. Of the others only
-// what is new is looked at, so that a long history costs no more than it takes up.
-func (c *contentCheck) version(ctx context.Context, v meta.Content) error {
-	if c.k.Versions++; v.Ino != c.ino {
-		c.k.Files++
-		c.ino, c.current, c.last = v.Ino, meta.OpID{}, chunk.Recipe{}
-		// What is wrong with these records, the check of the namespace tells.
-		if n, err := c.k.trees[c.in].Inode(v.Ino); err == nil && n.Links > 0 {
-			first := meta.Version{Recipe: v.Recipe}
-			if n.Version != v.Version {
-				first, _ = c.k.trees[c.in].Version(n.Ino, n.Version)
-			}
-			c.current, c.last = n.Version, first.Recipe
-			if err := c.add(ctx, &subject{Content: meta.Content{Ino: n.Ino, Version: n.Version, Recipe: first.Recipe}, current: true}); err != nil {
-				return err
-			}
-		}
+func hiddenFromCheck(err error) Verdict {
+	if errors.Is(err, ErrUnreachable) {
+		return Unchecked
 	}
-	if v.Version == c.current {
-		return nil
-	}
-	v.Like, c.last = c.last, v.Recipe
-	return c.add(ctx, &subject{Content: v})
+	return Lost
 }
 
-func (k *check) judge(ctx context.Context, blobs []*sought) error {
-	suspects := k.inquiry.verify(ctx, blobs, k.began)
+// addFile adds a file or, for zero, all. It goes through the current version first, and whole.
+// Of the others only what is new is looked at, so that a long history costs no more than it takes up.
+func (c *contentCheck) addFile(ctx context.Context, t meta.Tree, of meta.Ino) (files, versions int64, _ error) {
+	var file meta.Ino
+	var current meta.OpID
+	var last chunk.Recipe
+	err := t.EachVersion(of, func(ino meta.Ino, id meta.OpID, v meta.Version) error {
+		if versions++; ino != file {
+			files++
+			file, current, last = ino, meta.OpID{}, chunk.Recipe{}
+			// What is wrong with these records, the check of the namespace tells.
+			if n, err := t.Inode(ino); err == nil && n.Links > 0 {
+				first := v
+				if n.Version != id {
+					first, _ = t.Version(ino, n.Version)
+				}
+				current, last = n.Version, first.Recipe
+				if err := c.add(ctx, &subject{Content: meta.Content{Ino: ino, Version: current, Recipe: last}, current: true}); err != nil {
+					return err
+				}
+			}
+		}
+		if id == current {
+			return nil
+		}
+		like := last
+		last = v.Recipe
+		return c.add(ctx, &subject{Content: meta.Content{Ino: ino, Version: id, Recipe: v.Recipe, Like: like}})
+	})
+	return files, versions, err
+}
+
+func (k *check) judge(ctx context.Context, blobs []*sought, committed time.Time) error {
+	suspects := k.inquiry.verify(ctx, blobs, committed)
 	core := k.s.config.Nodes().Core
 	heardAll := !slices.ContainsFunc(k.inquiry.silent(), func(n ident.Node) bool { return slices.Contains(core, n) })
 	for _, b := range suspects {
@@ -84,39 +94,42 @@ func (k *check) judge(ctx context.Context, blobs []*sought) error {
 	return nil
 }
 
-func (c *contentCheck) concludeVersions(ctx context.Context, done []*subject) error {
-	if slices.ContainsFunc(done, func(v *subject) bool { return v.Verdict != Sound }) {
-		c.k.Refresh(ctx, c.in) // to learn of any expiry that a collection has acted on
-	}
+func (c *contentCheck) concludeVersions(done []*subject) {
 	for _, v := range done {
 		if v.Ino != c.harmed {
 			c.report()
 			c.harmed = v.Ino
 		}
 		switch {
-		case v.Verdict == Sound || expired(c.k.s.config.Forest, c.in, v):
+		case v.outdated:
+			c.postponed = true
 		case v.current:
 			c.now.add(v.Harm)
 		default:
 			c.formerly.add(v.Harm)
 		}
 	}
-	return ctx.Err()
 }
 
 // report tells of a file's history only if that is worse off than its content.
 func (c *contentCheck) report() {
-	if c.now.Verdict != Sound {
+	if !c.postponed && c.now.Verdict != Sound {
 		c.k.Report(Finding{Path: pathOf(c.k.frozen, c.in, c.harmed), Harm: c.now})
 	}
-	if c.formerly.Verdict > c.now.Verdict {
+	if !c.postponed && c.formerly.Verdict > c.now.Verdict {
 		c.k.Report(Finding{Path: pathOf(c.k.frozen, c.in, c.harmed), Harm: c.formerly, Old: true})
 	}
-	c.now, c.formerly = Harm{}, Harm{}
+	c.now, c.formerly, c.postponed = Harm{}, Harm{}, false
 }
 
 func (c *contentCheck) finish(ctx context.Context) error {
-	err := c.flush(ctx)
+	err := c.audit.finish(ctx, func(t meta.Tree, files []meta.Ino) (err error) {
+		c.report()
+		for i := 0; i < len(files) && err == nil; i++ {
+			_, _, err = c.addFile(ctx, t, files[i])
+		}
+		return err
+	})
 	if err == nil {
 		c.report()
 	}

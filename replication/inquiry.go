@@ -26,9 +26,10 @@ type sought struct {
 	want
 	of *subject // in an audit
 
-	found  []Debt       // sound records, owed or not
-	absent []ident.Node // those who owe one, and have none
-	rotten []ident.Node // those whose record failed to read
+	found   []Debt       // sound records, owed or not
+	absent  []ident.Node // those who owe one, and have none
+	rotten  []ident.Node // those whose record failed to read
+	unheard []ident.Node // those who owe one, and did not answer
 }
 
 // spare returns how many more records could be lost, if the worst were chosen. It is
@@ -114,6 +115,11 @@ func (q *inquiry) find(ctx context.Context, blobs []*sought) {
 		}
 	}
 	q.put(ctx, questions, false)
+	for node := range q.unheard {
+		for _, b := range questions[node].blobs {
+			b.unheard = with(b.unheard, node)
+		}
+	}
 	q.canvass(ctx, those(blobs, func(b *sought) bool { return !b.readable() }))
 }
 
@@ -148,9 +154,12 @@ func (q *inquiry) canvass(ctx context.Context, blobs []*sought) {
 }
 
 func (q *inquiry) put(ctx context.Context, questions map[ident.Node]question, anyForm bool) {
-	maps.DeleteFunc(questions, func(node ident.Node, _ question) bool { return q.unheard[node] != nil })
+	silent := q.silent()
 	var asking sync.WaitGroup
 	for node, asked := range questions {
+		if slices.Contains(silent, node) {
+			continue
+		}
 		asking.Go(func() {
 			reply, err := q.s.examine(ctx, node, &blobpb.ExamineRequest{Names: asked.names, Depth: q.depth, AnyForm: anyForm})
 			q.mu.Lock()

@@ -32,7 +32,7 @@ type Shortfall struct {
 	Unheard []ident.Node
 
 	// Unsafe counts other versions, which could be read, but of which the Owing
-	// nodes lack their share.
+	// nodes lack their share, or have given no receipt for it.
 	Unsafe int64
 	Owing  []ident.Node
 }
@@ -40,7 +40,7 @@ type Shortfall struct {
 // Missing counts what a store alone cannot supply of all the versions in a forest. It uses
 // no network, and goes by the store's index, so it does not find undiscovered damage.
 func Missing(ctx context.Context, store *blobstore.Store, forest *meta.Forest) (short Shortfall, err error) {
-	judge := func(_ context.Context, blobs []*sought) error {
+	judge := func(_ context.Context, blobs []*sought, _ time.Time) error {
 		for _, b := range blobs {
 			if _, found, err := store.Stat(b.blob); err != nil {
 				return err
@@ -87,8 +87,7 @@ func (s *Service) Stranded(ctx context.Context, leaving ident.Node) (short Short
 	// Two nodes that are both leaving must not each go on the strength of the other's copy.
 	leavers := s.inquire(indexed, with(slices.Clone(nodes.Leaving), leaving))
 	stayers := s.inquire(receipted, slices.DeleteFunc(slices.Clone(nodes.Core), func(n ident.Node) bool { return slices.Contains(leavers.among, n) }))
-	var read time.Time // when the present container's state was
-	judge := func(ctx context.Context, blobs []*sought) error {
+	judge := func(ctx context.Context, blobs []*sought, committed time.Time) error {
 		leavers.canvass(ctx, blobs)
 		blobs = those(blobs, func(b *sought) bool {
 			return leavers.unheard[leaving] != nil || slices.ContainsFunc(b.found, func(d Debt) bool { return d.Node == leaving })
@@ -97,8 +96,14 @@ func (s *Service) Stranded(ctx context.Context, leaving ident.Node) (short Short
 		for i, b := range blobs {
 			going[i], b.found = b.found, nil
 		}
-		stayers.verify(ctx, blobs, read)
+		stayers.verify(ctx, blobs, committed)
 		for i, b := range blobs {
+			// A node that is down is waited for only while the leaver has a copy to lose.
+			for _, node := range b.unheard {
+				if s.config.Mesh.Link(node).Up || leavers.unheard[leaving] == nil && slices.Contains(nodes.Core, leaving) {
+					b.absent = with(b.absent, node)
+				}
+			}
 			switch {
 			case b.readable() && b.short():
 				b.deem(BelowPolicy)
@@ -109,11 +114,7 @@ func (s *Service) Stranded(ctx context.Context, leaving ident.Node) (short Short
 		}
 		return nil
 	}
-	begin := func(in ident.Container) chunk.Getter {
-		read = time.Now()
-		return hastyGetter{s, in}
-	}
-	err = short.count(ctx, s.config.Forest, begin, judge)
+	err = short.count(ctx, s.config.Forest, func(in ident.Container) chunk.Getter { return hastyGetter{s, in} }, judge)
 	short.Unheard = slices.Concat(leavers.silent(), stayers.silent())
 	return short, err
 }
@@ -124,21 +125,25 @@ func (s *Shortfall) strand(b *sought) {
 	}
 }
 
-// count audits all the versions in a forest, calling begin for each container. It ends with
-// errBehind if it had to pass over one.
-func (s *Shortfall) count(ctx context.Context, forest *meta.Forest, begin func(ident.Container) chunk.Getter, judge func(context.Context, []*sought) error) (passedOver error) {
+// count audits all the versions in a forest. It ends with errBehind if it had to pass over a container.
+func (s *Shortfall) count(ctx context.Context, forest *meta.Forest, getter func(ident.Container) chunk.Getter, judge judge) (passedOver error) {
 	defer func() { slices.Sort(s.Examples) }()
 	for _, id := range forest.Containers() {
-		a := audit{in: id, getter: begin(id), judge: judge, hidden: hiddenUnlessLost}
-		a.conclude = func(_ context.Context, done []*subject) error {
+		a := audit{forest: forest, in: id, getter: getter(id), read: time.Now(), judge: judge, hidden: hiddenUnlessLost}
+		a.conclude = func(done []*subject) {
 			for _, v := range done {
 				s.note(forest, id, v)
 			}
-			return nil
 		}
-		err := contents(forest, id, func(c meta.Content) error { return a.add(ctx, &subject{Content: c}) })
+		add := func(c meta.Content) error { return a.add(ctx, &subject{Content: c}) }
+		err := contents(forest, id, add)
 		if err == nil {
-			err = a.flush(ctx)
+			err = a.finish(ctx, func(t meta.Tree, files []meta.Ino) (err error) {
+				for i := 0; i < len(files) && err == nil; i++ {
+					err = t.ContentsOf(files[i], add)
+				}
+				return err
+			})
 		}
 		if errors.Is(err, errBehind) {
 			passedOver = err
@@ -158,12 +163,10 @@ func hiddenUnlessLost(err error) Verdict {
 }
 
 func (s *Shortfall) note(forest *meta.Forest, in ident.Container, v *subject) {
-	switch v.Verdict {
-	case Sound:
-	case BelowPolicy:
-		if !expired(forest, in, v) {
-			s.Unsafe, s.Owing = s.Unsafe+1, with(s.Owing, v.Absent...)
-		}
+	switch {
+	case v.Verdict == Sound, v.outdated:
+	case v.Verdict == BelowPolicy:
+		s.Unsafe, s.Owing = s.Unsafe+1, with(s.Owing, v.Absent...)
 	default:
 		if s.Versions, s.Bytes = s.Versions+1, s.Bytes+v.Bytes; len(s.Examples) < maxExamples {
 			if name := pathOf(forest, in, v.Ino); name != "" { // the count matters, and an example does not
@@ -175,6 +178,11 @@ func (s *Shortfall) note(forest *meta.Forest, in ident.Container, v *subject) {
 
 // contents visits the recipes of one state of a container.
 func contents(forest *meta.Forest, id ident.Container, visit func(meta.Content) error) error {
+	return withState(forest, id, func(t meta.Tree) error { return t.Contents(visit) })
+}
+
+// withState runs a long read on a container's present state.
+func withState(forest *meta.Forest, id ident.Container, read func(meta.Tree) error) error {
 	replica := forest.Find(id)
 	if replica == nil { // it has been removed
 		return nil
@@ -184,5 +192,5 @@ func contents(forest *meta.Forest, id ident.Container, visit func(meta.Content) 
 	if _, err := tree.Info(); errors.Is(err, meta.ErrNotFound) {
 		return behind(id)
 	}
-	return tree.Contents(visit)
+	return read(tree)
 }

@@ -88,13 +88,17 @@ func (r *removal) judgeLoss() error {
 	return fmt.Errorf("%s may have the last copy of %s: %s", r.node.Name, describeShortfall(r.lost), remedy)
 }
 
-// judgePolicy holds the removal up for a node that is in reach, and cannot take on its share.
+// judgePolicy holds the removal up for a node that cannot take on its share.
 func (r *removal) judgePolicy() error {
 	if r.lost.Unsafe == 0 {
 		return nil
 	}
-	return fmt.Errorf("%d versions of files would be below their policy, since their shares are missing on %s: see in the log there why they cannot be fetched",
-		r.lost.Unsafe, listed(namesOf(r.n.host.Epoch(), r.lost.Owing)))
+	epoch := r.n.host.Epoch()
+	cause := fmt.Sprintf("their shares are missing on %s: see in the log there why they cannot be fetched", listed(namesOf(epoch, r.lost.Owing)))
+	if down := slices.DeleteFunc(slices.Clone(r.lost.Owing), r.n.isUp); len(down) > 0 {
+		cause = fmt.Sprintf("nodes that owe a share of them are down (%s): start or remove those first", listed(namesOf(epoch, down)))
+	}
+	return fmt.Errorf("%d versions of files would be below their policy, since %s", r.lost.Unsafe, cause)
 }
 
 func describeShortfall(s replication.Shortfall) string {
