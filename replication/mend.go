@@ -11,12 +11,15 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
 const (
 	// mendDelay lets damage that is found together be mended together.
 	mendDelay = time.Second
+	// maxMendRest keeps a long try that fails from putting off the next for as long.
+	maxMendRest = time.Minute
 	// maxFewLost is how many lost records are fetched without asking which are the most urgent.
 	maxFewLost = 256
 )
@@ -65,9 +68,10 @@ func (r *repairState) note(err error) {
 func (s *Service) keepMended() {
 	var delay time.Duration
 	for damaged := true; ; {
-		woken, rest := s.mender.woken.next(), time.Duration(math.MaxInt64)
-		start := time.Now()
-		if err := s.mend(s.life, damaged); err == nil {
+		woken, down, start := s.mender.woken.next(), s.down(), time.Now()
+		err := s.mend(s.life, damaged)
+		rest := time.Duration(math.MaxInt64)
+		if err == nil {
 			delay = 0
 		} else {
 			if delay == 0 && s.life.Err() == nil {
@@ -78,46 +82,62 @@ func (s *Service) keepMended() {
 				limit = maxLossPause
 			}
 			delay = min(max(2*delay, mendDelay), limit)
-			rest = max(delay, time.Since(start))
+			rest = max(delay, min(time.Since(start), maxMendRest))
 		}
+		// A try may read every recipe. While it is for want of a node, that node is watched instead.
+		stalled := delay == maxRetryPause && errors.Is(err, ErrUnreachable) &&
+			slices.ContainsFunc(s.config.Nodes().Core, func(n ident.Node) bool { return slices.Contains(down, n) })
 		damaged = false
-		select {
-		case <-s.store.Damaged():
-			damaged = true
-		case <-woken:
-		case <-time.After(rest):
-		case <-s.life.Done():
-			return
+		for since, waiting := time.Now(), true; waiting; {
+			waiting = false
+			select {
+			case <-s.store.Damaged():
+				damaged = true
+			case <-woken:
+			case <-time.After(rest):
+				waiting = stalled && time.Since(since) < maxLossPause && slices.Equal(s.down(), down)
+			case <-s.life.Done():
+				return
+			}
 		}
 	}
+}
+
+func (s *Service) down() []ident.Node {
+	return slices.DeleteFunc(s.config.Nodes().all(), func(n ident.Node) bool { return n == s.config.Self || s.config.Mesh.Link(n).Up })
 }
 
 // mend is told whether the store may have lost more since the last call.
 func (s *Service) mend(ctx context.Context, damaged bool) error {
 	m, containers := &s.mender, s.attached()
 	lost, err := s.countLost()
-	damaged = damaged && lost > 0
+	damaged = damaged && (lost > 0 || err != nil)
 	missed, routine := m.missed.Swap(false), m.routine.Swap(false)
-	audit := missed || routine || slices.ContainsFunc(containers, func(c *Container) bool { return c.repair.err() != nil })
+	unfinished := slices.DeleteFunc(slices.Clone(containers), func(c *Container) bool { return c.repair.err() == nil })
 	if damaged || missed {
 		for _, c := range containers {
 			c.repair.outcome.CompareAndSwap(nil, &errMending)
 		}
 	}
-	if m.looked.Store(true); lost == 0 && !audit {
+	audit := missed || routine
+	if m.looked.Store(true); lost == 0 && !damaged && !audit && len(unfinished) == 0 {
 		return err
 	}
 	if err := pause(ctx, mendDelay); err != nil {
 		return err
 	}
-	if lost > 0 && lost <= maxFewLost { // which may spare going through every recipe
+	few := lost > 0 && lost <= maxFewLost
+	if few { // which may spare going through every recipe
 		if err = s.refetchLost(ctx); err == nil {
 			lost, err = s.countLost()
 		}
 		damaged = damaged && lost > 0
 	}
-	failure := rebuildAll(containers, audit || damaged)
-	if lost > 0 && (audit || damaged) { // what is left is not owed: it is pinned, say
+	if audit || damaged {
+		unfinished = containers
+	}
+	failure := rebuildAll(containers, unfinished)
+	if lost > 0 && (!few || len(unfinished) > 0) { // what is left is not owed: it is pinned, say
 		err = s.refetchLost(ctx)
 	}
 	return errors.Join(failure, err)
@@ -150,13 +170,13 @@ func (s *Service) refetchLost(ctx context.Context) error {
 	return err
 }
 
-// rebuildAll leaves each container with an outcome, which is good if there is no need to look.
-func rebuildAll(containers []*Container, needed bool) error {
+// rebuildAll leaves each container with an outcome, which is good unless it is in doubt.
+func rebuildAll(containers, inDoubt []*Container) error {
 	failures := make([]error, len(containers))
 	var rebuilding sync.WaitGroup
 	for i, c := range containers {
 		rebuilding.Go(func() {
-			if needed && c.isHolder() {
+			if c.isHolder() && slices.Contains(inDoubt, c) {
 				failures[i] = c.rebuild(c.life, meta.Cursor{})
 			}
 			c.repair.note(failures[i])

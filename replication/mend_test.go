@@ -1,6 +1,7 @@
 package replication
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -56,7 +57,7 @@ func TestMendingGoesPastWhatIsLostAndComesBackToIt(t *testing.T) {
 }
 
 func TestAHolderThatCannotMendIsStalled(t *testing.T) {
-	simulate(t, 2, 0, func(t *testing.T, _ *cluster, n []*node) {
+	simulate(t, 2, 0, func(t *testing.T, c *cluster, n []*node) {
 		pieces := noise("a", 2, kib)
 		n[0].write("/f", pieces...)
 		rest()
@@ -65,6 +66,11 @@ func TestAHolderThatCannotMendIsStalled(t *testing.T) {
 		time.Sleep(time.Minute)
 		if got := n[1].Standing(); got != Stalled {
 			t.Fatalf("its standing is %d", got)
+		}
+		time.Sleep(3 * time.Minute)
+		before := c.top.asked.Load()
+		if time.Sleep(2 * time.Minute); c.top.asked.Load() != before {
+			t.Fatal("it goes through the recipes again, though no node has come back")
 		}
 		n[0].start()
 		time.Sleep(time.Minute)
@@ -97,5 +103,22 @@ func TestScrubbingKeepsItsPaceAndItsPlace(t *testing.T) {
 		n[0].restart(nil)
 		time.Sleep(seconds * time.Second / 3)
 		n[0].want(blobstore.Held, last)
+	})
+}
+
+func TestManyLostPinsAreMendedOnceTheyCanBe(t *testing.T) {
+	simulate(t, 1, 1, func(_ *testing.T, _ *cluster, n []*node) {
+		pieces := noise("a", maxFewLost+1, 64)
+		for i, piece := range pieces {
+			n[0].write(fmt.Sprint("/", i), piece)
+		}
+		n[1].pin("/")
+		rest()
+		n[0].halt()
+		n[1].lose("packs")
+		time.Sleep(time.Minute)
+		n[0].start()
+		time.Sleep(time.Minute)
+		n[1].wantDurable(blobstore.Pinned, pieces...)
 	})
 }
