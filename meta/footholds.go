@@ -110,16 +110,15 @@ func (t Tree) Unanswered(nodes []ident.Node) (silent []ident.Node, _ error) {
 	return silent, cmp.Or(registerErr, err)
 }
 
-// Ignoring returns the nodes that have said, at the last RollCall of ident.Top, that they
-// do not follow a container.
-func (t Tree) Ignoring(id ident.Container) (nodes []ident.Node, _ error) {
-	r, registerErr := t.Register()
+// Ignoring returns the nodes that have said, at the RollCall of ident.Top at some index or
+// at a later one, that they do not follow a container.
+func (t Tree) Ignoring(id ident.Container, since uint64) (nodes []ident.Node, _ error) {
 	err := t.eachFoothold(func(f Foothold) {
-		if f.Answers >= r.Called && len(f.Only) > 0 && !slices.Contains(f.Only, id) {
+		if f.Answers >= since && len(f.Only) > 0 && !slices.Contains(f.Only, id) {
 			nodes = append(nodes, f.Node)
 		}
 	})
-	return nodes, cmp.Or(registerErr, err)
+	return nodes, err
 }
 
 // RollCall asks every node for its Foothold.

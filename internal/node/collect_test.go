@@ -293,6 +293,9 @@ func TestNothingIsCollectedWhileAContainerIsOutOfReach(t *testing.T) {
 		_, err := ash.FailOver(ctx, "/box", "near", func(control.Progress) {})
 		w.must(err)
 		refuses(`"/box" is unstable`)
+		if _, err := ash.expire(ctx, ident.Top, new(time.Duration), true); err == nil || !strings.Contains(err.Error(), "unstable") {
+			w.t.Errorf("expiry in another container says %v", err)
+		}
 
 		w.heal()
 		w.eventually(func() error {

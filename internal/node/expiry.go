@@ -28,6 +28,9 @@ func (n *Node) expire(ctx context.Context, id ident.Container, keep *time.Durati
 			if latest, _ := epoch.Container(id); err == nil && latest.Policy.Retention != container.Policy.Retention {
 				err = fmt.Errorf("the retention of container %d has just been changed: try again", id)
 			}
+			if err == nil { // what comes back to one container may need the records of another
+				err = n.checkStable(epoch)
+			}
 			for _, node := range epoch.Nodes {
 				census.Members = append(census.Members, node.ID)
 			}

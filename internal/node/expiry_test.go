@@ -91,7 +91,7 @@ func TestAnEdgeHoldsBackOnlyWhatItFollows(t *testing.T) {
 		for _, name := range []string{"/chosen", "/other"} {
 			w.must(core.CreateContainer(w.t.Context(), name, control.Policy{}, control.Owner{}))
 		}
-		w.edge("laptop", func(c *computer) { c.Only = []string{"/chosen"} })
+		w.edge("laptop", withOnly("/chosen"))
 		for id, name := range map[ident.Container]string{2: "chosen/f", 3: "other/f"} {
 			w.must(core.writeSize(name, 1), core.writeSize(name, 2))
 			core.expiresTo(id, []int64{2})
@@ -137,5 +137,65 @@ func TestAgesGoByUptimeAndAnIdleContainerCommitsNothing(t *testing.T) {
 		if got := fmt.Sprint(a.versionSizes(ident.Top), done, err); got != "[4 5] {2 1 []} <nil>" {
 			w.t.Errorf("keeping two seconds gives %s", got)
 		}
+	})
+}
+
+func withOnly(paths ...string) func(*computer) { return func(c *computer) { c.Only = paths } }
+
+// follow restarts an edge with another choice, and lets it answer what it has missed.
+func (c *computer) follow(paths ...string) {
+	c.stop()
+	c.Only = paths
+	c.start()
+	c.w.settle()
+	time.Sleep(5 * time.Second)
+}
+
+func TestAnEdgeIsExcusedOnlyByWhatItSaysNow(t *testing.T) {
+	simulate(t, func(w *world) {
+		const other = 3
+		core := w.core("core")
+		for _, name := range []string{"/chosen", "/other"} {
+			w.must(core.CreateContainer(w.t.Context(), name, control.Policy{}, control.Owner{}))
+		}
+		laptop := w.edge("laptop", withOnly("/chosen"))
+		w.must(core.writeSize("other/f", 1))
+		core.expiresTo(other, []int64{1})
+
+		laptop.follow("/chosen", "/other")
+		w.cut(laptop)
+		w.must(core.writeSize("other/f", 2))
+		core.expiresTo(other, []int64{1, 2}, laptop)
+
+		// Once it has stopped following, even a look in the background finds that out.
+		w.heal()
+		laptop.follow("/chosen", "/other")
+		laptop.follow("/chosen")
+		w.must(core.writeSize("other/f", 3))
+		core.commit()
+		for range 2 {
+			time.Sleep(5 * time.Second)
+			_, err := core.expire(w.t.Context(), other, new(time.Duration), false)
+			w.must(err, core.writeSize("other/f", 3))
+		}
+		if sizes := core.versionSizes(other); sizes[0] != 3 {
+			w.t.Errorf("%v is left", sizes)
+		}
+	})
+}
+
+func TestAFileThatWasOpenedEmptyKeepsNoVersions(t *testing.T) {
+	simulate(t, func(w *world) {
+		core := w.core("core")
+		w.must(core.write("log", ""))
+		core.commit()
+		laptop := w.edge("laptop")
+		w.eventually(func() error { _, err := laptop.lookup("log"); return err })
+		h, _, err := laptop.openFile("log", volume.Access{Write: true})
+		w.must(err, core.writeSize("log", 1), core.writeSize("log", 2), core.writeSize("log", 3))
+		core.expiresTo(ident.Top, []int64{3})
+		w.must(h.Append(w.t.Context(), []byte("xxxx")), h.Release(w.t.Context()))
+		laptop.commit()
+		core.expiresTo(ident.Top, []int64{3, 4})
 	})
 }

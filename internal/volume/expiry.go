@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -13,11 +12,6 @@ import (
 )
 
 const (
-	// rollCallPatience is how long a roll call waits for a node, and latePatience for one
-	// that has yet to answer the last.
-	rollCallPatience = 5 * time.Second
-	latePatience     = 500 * time.Millisecond
-
 	// An idle container whose past is ageing is dated ever more rarely. A restart loses
 	// the time since, so that is never more than half of a run.
 	minTickGap = 10 * time.Minute
@@ -37,7 +31,7 @@ type Expiry struct {
 	Keep      *time.Duration // stands in for the retention this once, if it is set
 	// Thorough is for a user who waits. Otherwise nothing is committed while nothing is due.
 	Thorough bool
-	// Census returns the latest Members and LastNode.
+	// Census returns the latest Members and LastNode, or why nothing may expire now.
 	Census func(context.Context) (meta.Census, error)
 }
 
@@ -102,13 +96,14 @@ func (c *Container) expire(ctx context.Context, e Expiry) error {
 		}
 	}
 	members, err := e.Census(ctx)
-	if err == nil {
-		err = c.callRoll(ctx, members.Members)
-	}
 	if err != nil {
 		return err
 	}
-	return c.sift(ctx, e)
+	excused, err := c.callRoll(ctx, members.Members)
+	if err != nil {
+		return err
+	}
+	return c.sift(ctx, e, excused)
 }
 
 // date advances the container's calendar, if there is reason to.
@@ -130,7 +125,7 @@ func (c *Container) expiryDue(r meta.Retention) (bool, error) {
 	if began < c.expirer.restUntil {
 		return false, nil
 	}
-	excused, err := c.excused()
+	excused, err := c.likelyExcused()
 	if err != nil {
 		return false, err
 	}
@@ -149,13 +144,12 @@ func (c *Container) expiryDue(r meta.Retention) (bool, error) {
 }
 
 // sift takes the census, and removes page after page.
-func (c *Container) sift(ctx context.Context, e Expiry) error {
+func (c *Container) sift(ctx context.Context, e Expiry, excused []ident.Node) error {
 	state, at, release := c.holdState()
 	sieve, err := state.Sieve(e.Retention, &c.witness, at.Index)
 	release()
 	census, censusErr := e.Census(ctx)
-	excused, excusedErr := c.excused()
-	if err := cmp.Or(err, censusErr, excusedErr); err != nil {
+	if err := cmp.Or(err, censusErr); err != nil {
 		return err
 	}
 	census.Since, census.Excused, sieve.EventsFrom = at.Index, excused, c.expirer.eventsFrom
@@ -173,50 +167,6 @@ func (c *Container) sift(ctx context.Context, e Expiry) error {
 		task, err = sieve.Next(state)
 		release()
 	}
-}
-
-// callRoll has the nodes log their footholds, and waits a little for them.
-func (c *Container) callRoll(ctx context.Context, members []ident.Node) error {
-	late, lateErr := committed(c, meta.Tree.Laggards)
-	silent, err := committed(c, func(t meta.Tree) ([]ident.Node, error) { return t.Unanswered(members) })
-	late = slices.DeleteFunc(late, func(n ident.Node) bool { return !slices.Contains(silent, n) })
-	// A node that does not follow this container says so in the top one.
-	top := c.v.find(ident.Top)
-	if err = cmp.Or(lateErr, err); err == nil && top != c && len(silent) > 0 {
-		err = top.chore(ctx, top.view.generation.Load(), &meta.RollCall{})
-	}
-	if err == nil {
-		err = c.chore(ctx, c.view.generation.Load(), &meta.RollCall{})
-	}
-	for began := time.Now(); err == nil; {
-		moved, patience := c.v.moved.next(), latePatience
-		var awaited []ident.Node
-		if awaited, err = c.unanswered(members); slices.ContainsFunc(awaited, func(n ident.Node) bool { return !slices.Contains(late, n) }) {
-			patience = rollCallPatience
-		}
-		if len(awaited) == 0 || time.Since(began) >= patience || err != nil {
-			break
-		}
-		err = pause(ctx, patience-time.Since(began), moved)
-	}
-	return err
-}
-
-// unanswered returns those that have yet to answer the last roll call, and are not excused.
-func (c *Container) unanswered(members []ident.Node) ([]ident.Node, error) {
-	excused, excusedErr := c.excused()
-	silent, err := committed(c, func(t meta.Tree) ([]ident.Node, error) { return t.Unanswered(members) })
-	return slices.DeleteFunc(silent, func(n ident.Node) bool { return slices.Contains(excused, n) }), cmp.Or(excusedErr, err)
-}
-
-// excused returns the nodes that said at the top's last roll call that they do not follow
-// the container.
-func (c *Container) excused() (nodes []ident.Node, _ error) {
-	err := c.cfg.Forest.Read(ident.Top, func(t meta.Tree) (err error) {
-		nodes, err = t.Ignoring(c.id)
-		return err
-	})
-	return nodes, err
 }
 
 // chore returns once a task has been done. It needs no shift, and takes no lease.

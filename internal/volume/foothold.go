@@ -83,8 +83,8 @@ func (c *Container) renewFoothold(ctx context.Context) (settled bool, _ error) {
 		}
 		return t.Foothold(c.cfg.Self)
 	})
-	if logged.Forte.Generation != c.view.generation.Load() {
-		logged.Answers = 0 // a failover has voided it
+	if logged.Forte.Generation != c.view.generation.Load() || !slices.Equal(logged.Only, c.only()) {
+		logged.Answers = 0 // a failover has voided it, or another choice of containers
 	}
 	settles := func(f meta.Foothold) bool { return min(f.Answers, f.Forte.Index) >= r.Called && len(f.Kept) == 0 }
 	if err != nil || settles(logged) {
@@ -103,7 +103,7 @@ func (c *Container) renewFoothold(ctx context.Context) (settled bool, _ error) {
 	}
 	return settles(f), c.notify(ctx, &f, f.Forte.Generation, func(t meta.Tree) (bool, error) {
 		now, err := t.Foothold(c.cfg.Self)
-		return now.Answers == f.Answers && now.Forte == f.Forte && slices.Equal(now.Kept, f.Kept), err
+		return now.Answers == f.Answers && now.Forte == f.Forte && slices.Equal(now.Kept, f.Kept) && slices.Equal(now.Only, f.Only), err
 	})
 }
 
@@ -121,7 +121,7 @@ func (c *Container) foothold(ctx context.Context, called uint64) (f meta.Foothol
 	if err = cmp.Or(err, c.v.outlastBorrowers(ctx), c.outlast(ctx)); err != nil {
 		return f, err
 	}
-	if orphans, _, err := c.log.Orphans(1); err != nil || len(orphans) > 0 || c.orphans.due.Load() {
+	if orphans, _, err := c.log.Orphans(1); err != nil || len(orphans) > 0 || c.v.mending() {
 		return f, cmp.Or(err, errOrphans)
 	}
 	f.Forte, err = c.pool.Foothold(slices.MinFunc([]meta.Forte{shown, at}, meta.Forte.Compare))
@@ -129,6 +129,17 @@ func (c *Container) foothold(ctx context.Context, called uint64) (f meta.Foothol
 		f.Forte = meta.Forte{Generation: at.Generation}
 	}
 	return f, err
+}
+
+// mending reports whether a failover has left any container something to do. The files that
+// its orphans and repairs bring back may have their last records in another.
+func (v *Volume) mending() bool {
+	for _, c := range v.roster.all() {
+		if c.orphans.due.Load() && !isClosed(c.removed) {
+			return true
+		}
+	}
+	return false
 }
 
 // holdState returns the committed state and its position.

@@ -62,8 +62,9 @@ func (k *keeping) version(ino meta.Ino, id meta.OpID, recipe chunk.Recipe) (outl
 	k.err = cmp.Or(k.err, err)
 	for _, use := range [...]meta.Kept{{Ino: ino, Version: id}, {Ino: bearer, Version: id}} {
 		dead, err := k.state.Outlived(use, recipe)
-		if k.err = cmp.Or(k.err, err); dead {
-			k.kept, outlived = append(k.kept, use), true
+		// An empty file has no version to keep, and the zero one would stand for all.
+		if k.err, outlived = cmp.Or(k.err, err), outlived || dead; dead && id != (meta.OpID{}) {
+			k.kept = append(k.kept, use)
 		}
 	}
 	return outlived
