@@ -119,7 +119,8 @@ func (a *applier) applyOps() (err error) {
 	a.scratch = kv.NewOverlay(a.store)
 	defer a.scratch.Reset()
 	a.chronicle.actions = make([]Action, 0, min(2*len(a.cmd.Ops), actionsPerPage)) // a file by path is named and written
-	if !a.cmd.eventual() {                                                         // a carrier cannot speak for the origin
+	// A carrier cannot speak for the origin.
+	if !a.cmd.eventual() {
 		err = a.forgetOutcomes(a.cmd.Seen)
 	}
 	for _, op := range a.cmd.Ops {

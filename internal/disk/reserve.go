@@ -140,7 +140,7 @@ func isFull(err error) bool {
 // spare. It is for work that needs room in order to make more.
 func (r *Reserve) Lend(bytes int64) {
 	for {
-		if space, err := r.FS.Space(); err != nil || space.FreeBytes >= bytes+sliceBytes || !r.release(unlentBytes) {
+		if space, err := r.Space(); err != nil || space.FreeBytes >= bytes+sliceBytes || !r.release(unlentBytes) {
 			return
 		}
 	}
