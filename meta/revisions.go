@@ -73,10 +73,17 @@ type revisionPage struct {
 	after *Revision
 	limit int
 	lines []Revision
+	full  bool // the last trim left as many as the limit
+}
+
+// wants reports whether a line may be on the page. Each page goes through all
+// the tenures, so it matters that few cost a read of their inode.
+func (p *revisionPage) wants(r Revision) bool {
+	return (p.after == nil || newestFirst(r, *p.after) > 0) && (!p.full || newestFirst(r, p.lines[p.limit-1]) < 0)
 }
 
 func (p *revisionPage) add(r Revision) {
-	if p.after == nil || newestFirst(r, *p.after) > 0 {
+	if p.wants(r) {
 		if p.lines = append(p.lines, r); len(p.lines) > 2*p.limit {
 			p.trim()
 		}
@@ -87,6 +94,7 @@ func (p *revisionPage) trim() {
 	slices.SortFunc(p.lines, newestFirst)
 	p.lines = slices.CompactFunc(p.lines, func(a, b Revision) bool { return newestFirst(a, b) == 0 })
 	p.lines = p.lines[:min(len(p.lines), p.limit)]
+	p.full = p.limit > 0 && len(p.lines) == p.limit
 }
 
 func (p *revisionPage) addHolder(r Tenure) error {
@@ -109,12 +117,13 @@ func (p *revisionPage) addHolder(r Tenure) error {
 }
 
 func (p *revisionPage) addDeletion(r Tenure, name string) error {
-	if !r.Ended() || r.Ending != Deleted {
+	line := Revision{Time: r.Until, By: r.By, Ino: r.Ino, In: r.Dir.Container(), Type: r.Type, Deleted: true, Name: name}
+	if !r.Ended() || r.Ending != Deleted || !p.wants(line) {
 		return nil
 	}
 	n, err := p.f.inodeOf(r)
-	if err == nil && n.Ino != 0 && !n.departed() {
-		p.add(Revision{Time: r.Until, By: r.By, Ino: r.Ino, In: r.Dir.Container(), Type: r.Type, Size: n.Size, Deleted: true, Name: name})
+	if line.Size = n.Size; err == nil && n.Ino != 0 && !n.departed() {
+		p.add(line)
 	}
 	return err
 }
