@@ -105,6 +105,41 @@ func TestSnapshotsStayAsTheyWereTaken(t *testing.T) {
 	}
 }
 
+// Merges bring back what has died, and expiry goes by when that was.
+func TestSnapshotsOutlastMergesAndExpiry(t *testing.T) {
+	for seed := range uint64(12) {
+		r, c, portraits := rand.New(rand.NewPCG(seed, 1)), newContainer(t), map[Snapshot]string{}
+		c.ops(1, &Share{}, &Resign{})
+		for round := range 4 {
+			absent := []*away{c.leave(2), c.leave(3)}
+			for range 12 {
+				stir(r, pick(r, absent))
+			}
+			for step := 0; len(absent[0].ops)+len(absent[1].ops) > 0; step++ {
+				a := pick(r, absent)
+				a.send(min(len(a.ops), 1+r.IntN(3)))
+				if stir(r, c.live()); r.IntN(6) == 0 {
+					portraits[c.snapshot(fmt.Sprint(round, "-", step))] = c.portrait()
+				}
+			}
+			if all := must(c.Snapshots()); len(all) > 1 {
+				dropped := pick(r, all)
+				c.want(nil, 1, &DropSnapshot{dropped})
+				delete(portraits, dropped)
+			}
+			c.expireAll()
+			if c.dump(snapshotGraves) != "" {
+				t.Fatalf("seed %d: a dropped snapshot still counts", seed)
+			}
+			for s, want := range portraits {
+				if got := must(c.In(s)).portrait(); got != want {
+					t.Fatalf("seed %d: snapshot %s has\n%swant\n%s", seed, s.Name, got, want)
+				}
+			}
+		}
+	}
+}
+
 func (c *container) wantNothingLeftBehind() {
 	c.t.Helper()
 	all := must(c.Snapshots())
