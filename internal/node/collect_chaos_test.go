@@ -16,6 +16,7 @@ import (
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
 	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
@@ -29,9 +30,9 @@ var (
 
 // TestCollectionsRacedWithEverything collects without pause, and keeps no history, while
 // nodes write the same few pieces of content again and again, rename between containers,
-// keep files open, take snapshots, go offline and crash. In the end every file, open file
-// and snapshot must read as it should, and every recipe must have all its blobs. Once all
-// of them are given up, no blob may be left.
+// keep files open, take snapshots, change policies, go offline, crash and lose their index.
+// In the end every file, open file and snapshot must read as it should, and every recipe
+// must have all its blobs. Once all of them are given up, no blob may be left.
 func TestCollectionsRacedWithEverything(t *testing.T) {
 	for seed := *firstChaosSeed; seed < *firstChaosSeed+*raceSeeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
@@ -118,7 +119,10 @@ func (r *race) step() {
 	m := pick(r.rng, r.computers...)
 	switch roll := r.rng.IntN(100); {
 	case m.Node == nil:
-		r.note("%s starts", m.Name)
+		if r.note("%s starts", m.Name); roll < 30 {
+			r.note("without its index")
+			r.must(kv.Destroy(m.disk, indexDir))
+		}
 		m.start()
 	case r.collector == nil && !m.edge:
 		r.collectOn(m)
@@ -132,6 +136,8 @@ func (r *race) step() {
 		r.crash(m)
 	case roll < 27 && !m.edge:
 		r.snapshot(m)
+	case roll < 33 && !m.edge:
+		r.convert(m)
 	default:
 		r.work(m)
 	}
@@ -171,6 +177,13 @@ func (r *race) crash(m *computer) {
 	} else {
 		m.kill()
 	}
+}
+
+// convert leaves nodes with copies that they do not owe, and has them owe others again.
+func (r *race) convert(m *computer) {
+	dir, alone := pick(r.rng, r.dirs...), control.Durability{Copies: 1, At: pick(r.rng, r.computers[:3]...).Site}
+	to := pick(r.rng, alone, alone, control.Durability{}, control.Durability{Copies: 2}, control.Durability{Erasure: "2+1"})
+	r.note("%s gives %s the policy %+v: %v", m.Name, dir, to, m.AmendPolicy(r.t.Context(), dir, control.Amendment{Durability: &to}))
 }
 
 func (r *race) snapshot(m *computer) {
