@@ -94,12 +94,21 @@ func (v collector) Sweep(ctx context.Context, request *collectpb.SweepRequest) (
 
 func (n *Node) sweep(ctx context.Context, request *collectpb.SweepRequest) (replication.Swept, error) {
 	epoch, err := n.latestEpoch(ctx)
+	if err == nil { // orphans that come back during the scan would show neither there nor after it
+		err = n.checkLogs(epoch, epoch)
+	}
 	if err != nil {
 		return replication.Swept{}, err
 	}
 	order := replication.Sweep{
 		Number: request.GetCollection(), Thorough: request.GetThorough() || n.pressed(), Uncommitted: n.volume.Uncommitted,
-		Confirm: func(ctx context.Context) error { return n.confirmLogs(ctx, epoch) },
+		Confirm: func(ctx context.Context) error {
+			now, err := n.latestEpoch(ctx)
+			if err != nil {
+				return err
+			}
+			return n.checkLogs(epoch, now)
+		},
 	}
 	// Those that the driver did not list have only content with this collection's receipts.
 	// A list that is wrong in any other way would lose data, so it is not taken on trust.
@@ -133,14 +142,10 @@ func (n *Node) awaitCollection(ctx context.Context, c hc.Container, number uint6
 	return nil
 }
 
-// confirmLogs fails if some log may have gone back since an epoch, or has commits that are
+// checkLogs fails if some log may have gone back between two epochs, or has commits that are
 // yet to come back to it. Either may need blobs that the replicas did not show.
-func (n *Node) confirmLogs(ctx context.Context, before hc.Epoch) error {
-	now, err := n.latestEpoch(ctx)
-	if err == nil {
-		err = n.checkStable(now)
-	}
-	if err != nil {
+func (n *Node) checkLogs(before, now hc.Epoch) error {
+	if err := n.checkStable(now); err != nil {
 		return err
 	}
 	for _, c := range now.Containers {
