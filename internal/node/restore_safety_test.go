@@ -36,7 +36,7 @@ func TestOfflineRestoreNeedsItsContentAtHand(t *testing.T) {
 		time.Sleep(time.Second)
 		w.must(a.plant(now), a.remove("deleted"))
 		a.commit()
-		time.Sleep(time.Minute) // for the laptop, which must read nothing on its way
+		time.Sleep(time.Minute)                                            // for the laptop, which must read nothing on its way
 		_, err := a.expire(w.t.Context(), ident.Top, new(time.Hour), true) // only moves the laptop's foothold
 		w.must(err)
 		laptop.unplug()
