@@ -1,6 +1,8 @@
 // Package api is the FluidFS protocol, generated from fluidfs.proto, with the
 // few things that both of its ends must spell alike. Most programs want package
 // client instead.
+//
+// It is offered to other programs, unlike the packages that implement a node.
 package api
 
 // ServerName is the name in every node's certificate, whatever its address.

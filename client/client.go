@@ -14,6 +14,8 @@
 // Errors about a path are [*io/fs.PathError]. Test them with [errors.Is] for this
 // package's errors; for ErrNotExist, ErrExist, ErrPermission and ErrInvalid of
 // [io/fs]; and for ENOTDIR, EISDIR, ENOTEMPTY and EXDEV of [syscall].
+//
+// It is offered to other programs, unlike the packages that implement a node.
 package client
 
 import (

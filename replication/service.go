@@ -1,5 +1,5 @@
 // Package replication moves blobs between nodes. It makes new blobs durable on
-// a majority before their recipe may commit, fetches the ones that a reader
+// their holders before their recipe may commit, fetches the ones that a reader
 // lacks, and keeps on each node what that node owes the cluster or has pinned.
 //
 // A node has one Service, with one store and one set of connections, and a Container
