@@ -32,6 +32,7 @@ func TestAReadByPathKeepsItsVersionFromExpiring(t *testing.T) {
 	pair(t, func(w *world, a, _ *node) {
 		a.writes(put("/f", "old"))
 		reading, stop := context.WithCancel(ctx)
+		defer stop()
 		_, _, _, err := a.Paths().Open(reading, "/f", "", nil)
 		w.check(err)
 		a.writes(put("/f", "new"))
