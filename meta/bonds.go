@@ -2,7 +2,6 @@ package meta
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -110,8 +109,8 @@ func (t Tree) twinOf(n Inode) (Inode, error) {
 	return t.record(survivor)
 }
 
-// event keeps what a follower that starts afresh needs: one for each version, and one
-// for each name.
+// event keeps what a follower that starts afresh needs: one for each version, and one for
+// each inode's latest name, at which it looks at them all.
 func (b *bonds) event(key, value []byte) (free bool, _ error) {
 	var e Event
 	if err := decode(key, value, e.code); err != nil {
@@ -121,15 +120,12 @@ func (b *bonds) event(key, value []byte) (free bool, _ error) {
 		_, found, err := b.Get(e.Version.of(versions, e.Ino))
 		return !found, err
 	}
-	index := keyNumber(key, 0)
-	dead, err := b.record(e.Ino)
-	if errors.Is(err, ErrNotFound) || err == nil && dead.Links == 0 {
-		return true, nil
-	} else if err != nil || dead.Links > 1 && !dead.IsDir() {
-		return false, err
-	}
-	given, err := b.namingOf(linkOf(e.Ino, dead.Parent, dead.name))
-	return given.index > index, err
+	const maxLooks = 64
+	namings, err := collect(b.Tree, backlinks.key(uint64(e.Ino)), nil, maxLooks, func(key, value []byte) (n naming, err error) {
+		err = decode(key, value, n.code)
+		return n, err
+	})
+	return len(namings) == 0 || slices.ContainsFunc(namings, func(n naming) bool { return n.index > keyNumber(key, 0) }), err
 }
 
 func keyStamp(key []byte, i int) Stamp { return Stamp{keyNumber(key, i), keyNumber(key, i+1)} }

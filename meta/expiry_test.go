@@ -306,3 +306,15 @@ func TestALimitBoundsWhatEverNewNamesLeave(t *testing.T) {
 	}
 	c.holds(append(want, film)...)
 }
+
+// Backups that are rotated by hard links never leave a file with just one name.
+func TestTheEventsOfAFileWithManyNamesExpire(t *testing.T) {
+	c := newContainer(t)
+	c.play("put f 1; ln f 0")
+	for day := range 20 {
+		c.play(fmt.Sprint("ln f ", day+1, "; rm ", day))
+	}
+	if c.expireAll(); c.census()[string(events)] != 2 {
+		t.Errorf("%d events are left, want those of the version and of the last name", c.census()[string(events)])
+	}
+}
