@@ -34,7 +34,7 @@ func TestAReadDoesNotWaitForASiteThatTrickles(t *testing.T) {
 
 func TestAReaderOnAThinLinkSeldomAsksMoreSitesThanItNeeds(t *testing.T) {
 	simulateCoded(t, func(t *testing.T, _ *cluster, n []*node) {
-		pieces := noise("f", 12, 2*minCodedBytes)
+		pieces := noise("f", 8, 2*minCodedBytes)
 		n[4].write("/f", pieces...)
 		n[2].downloadLimit = trickle
 		n[2].restart(nil)

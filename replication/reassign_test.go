@@ -29,7 +29,7 @@ func TestAnOnlyHolderFetchesBackWhatItOnceSecured(t *testing.T) {
 		settle()
 		n[0].wantCaughtUp(false)
 		n[1].start()
-		time.Sleep(time.Minute)
+		time.Sleep(maxRetryPause)
 		n[0].wantDurable(blobstore.Held, content...)
 	})
 }

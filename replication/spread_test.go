@@ -66,9 +66,9 @@ func TestALongWriteTakesInASiteThatHasComeBack(t *testing.T) {
 	simulate(t, 2, 1, func(t *testing.T, c *cluster, n []*node) {
 		c.spread(c.top, erasure.Code{}, sites(1, 2))
 		n[0].downloadLimit = trickle
-		n[0].restart(nil)
 		n[1].halt()
-		time.Sleep(time.Minute)
+		n[0].restart(nil)
+		time.Sleep(hungAfter)
 		r := n[2].put(noise("f", 6, trickle)...)
 		time.AfterFunc(time.Second, n[1].start)
 		wantHolders(t, n[2], r, 1, 2)
