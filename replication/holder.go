@@ -36,7 +36,7 @@ func (c *Container) keepHeld(ctx context.Context, events []meta.Event, news bool
 		}
 	}
 	err = g.wait()
-	if g.missed { // a copy does not count as caught up until it is durable
+	if c.noteLoss(err); g.missed { // a copy does not count as caught up until it is durable
 		return cmp.Or(s.store.Sync(), err)
 	}
 	return err

@@ -64,6 +64,13 @@ func (r *repairState) note(err error) {
 	}
 }
 
+// noteLoss tells the mender of a loss that the follower has met, since status goes by the mender.
+func (c *Container) noteLoss(err error) {
+	if errors.Is(err, ErrLost) && !errors.Is(c.repair.err(), ErrLost) {
+		c.s.mender.ask(&c.s.mender.routine)
+	}
+}
+
 // keepMended costs nothing while nothing is lost.
 func (s *Service) keepMended() {
 	var delay time.Duration

@@ -122,3 +122,20 @@ func TestManyLostPinsAreMendedOnceTheyCanBe(t *testing.T) {
 		n[1].wantDurable(blobstore.Pinned, pieces...)
 	})
 }
+
+func TestALossStaysOnRecordAfterARestart(t *testing.T) {
+	simulate(t, 2, 0, func(t *testing.T, c *cluster, n []*node) {
+		pieces := noise("a", 1, kib)
+		c.assign(c.top, on(1))
+		n[0].write("/f", pieces...)
+		n[0].rot(pieces[0])
+		c.assign(c.top, on(2))
+		for range 2 {
+			time.Sleep(time.Minute)
+			if got := n[1].Arrears(); len(got) != 1 || !got[0].Lost {
+				t.Fatalf("its arrears are %+v", got)
+			}
+			n[1].restart(nil)
+		}
+	})
+}

@@ -67,10 +67,7 @@ func (c *Container) rebuild(ctx context.Context, after meta.Cursor) error {
 // so meets whatever is out of reach.
 func (c *Container) catchUp(ctx context.Context, after meta.Cursor) error {
 	err := c.rebuild(ctx, after)
-	if errors.Is(err, ErrLost) {
-		c.s.mender.ask(&c.s.mender.routine) // which keeps that on record
-	}
-	if outOfReach(err) {
+	if c.noteLoss(err); outOfReach(err) {
 		return nil
 	}
 	return err
