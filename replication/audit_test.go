@@ -2,10 +2,14 @@ package replication
 
 import (
 	"reflect"
+	"slices"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
 func (n *node) wantStranded(leaving ident.Node, want Shortfall) {
@@ -35,6 +39,31 @@ func TestANodeMayGoWhenNothingIsStranded(t *testing.T) {
 		n[1].rot(superseded[0])
 		n[1].limit(0, 1) // or it would have mended that by the second look
 		n[2].wantStranded(1, Shortfall{Versions: 1, Bytes: size(superseded[:1]), Examples: []string{"/a"}})
+	})
+}
+
+func TestOnlyWhatOutlivesAnExpiryIsStranded(t *testing.T) {
+	simulate(t, 1, 1, func(_ *testing.T, c *cluster, n []*node) {
+		pieces := noise("a", 2, kib)
+		n[0].write("/a", pieces...)
+		n[0].write("/a", pieces[0])
+		n[1].halt()
+		c.assign(c.top, on(2))
+		var expiry sync.WaitGroup
+		defer expiry.Wait()
+		expiry.Go(func() { // of the first version, between the two looks at its blobs
+			time.Sleep(catchUpGrace / 2)
+			c.top.change(func(next *kv.Overlay) error {
+				var first []byte
+				err := next.Scan([]byte("v"), nil, func(key, _ []byte) bool {
+					first = slices.Clone(key)
+					return false
+				})
+				next.Delete(first)
+				return err
+			})
+		})
+		n[0].wantStranded(1, Shortfall{Versions: 1, Bytes: kib, Examples: []string{"/a"}, Unheard: []ident.Node{2}})
 	})
 }
 
