@@ -126,7 +126,7 @@ func (s *Store) recover() error {
 		case p.missing && p.blobs == 0:
 			err = s.removePack(p)
 		case p.missing:
-			s.log.Warn("a pack is missing: its blobs must come from other nodes", "pack", id.fileName(), "blobs", p.blobs)
+			s.logMissing(p)
 		case !p.sealed:
 			err = s.indexTail(p)
 		}

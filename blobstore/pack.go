@@ -15,7 +15,7 @@ const maxOpenPacks = 64
 type pack struct {
 	summary
 	id          packID
-	missing     bool // the index knows it, but its file was not there at Open
+	missing     bool // the index knows it, but its file is gone
 	syncedBytes int64
 	lastUse     uint64 // by Store.useClock
 

@@ -66,10 +66,7 @@ func (s *Store) condemn(h chunk.Hash, at location, cause error) error {
 			e := old
 			e.damaged = true
 			s.amend(h, old, e)
-			select {
-			case s.damaged <- struct{}{}:
-			default:
-			}
+			s.tellOfDamage()
 		}
 		return nil
 	})

@@ -16,6 +16,9 @@ func (s *Store) Verify(h chunk.Hash) error {
 	defer buffers.Put(buf)
 	defer buffers.Put(plain)
 	return s.read(h, func(e entry) error {
+		if !e.damaged && !s.usable(e) {
+			return corrupt(h, "its pack is missing")
+		}
 		// A page in memory would hide what has become of the one on disk.
 		s.uncache(e)
 		blocks, err := s.readBlocks(buf[:], h, e, 0, len(e.blocks))
@@ -58,6 +61,9 @@ func (s *Store) End() Bookmark {
 // of the packs. After each it calls passed, which sets the pace. Damage is no error:
 // Lost tells of it.
 func (s *Store) Scrub(after, through Bookmark, passed func(at Bookmark, storedBytes int64) error) error {
+	if err := s.FindMissing(); err != nil {
+		return err
+	}
 	from := recordKey(location{packID(after.Pack), int64(after.Offset) + 1})
 	return s.scanRange([]byte(recordPrefix), from, recordKey(location{packID(through.Pack), int64(through.Offset)}), func(page []pair) error {
 		for _, p := range page {

@@ -71,6 +71,11 @@ func (s *Service) examineHere(ctx context.Context, request *blobpb.ExamineReques
 	if depth < indexed || depth > receipted {
 		return nil, status.Errorf(codes.Unimplemented, "this release cannot examine to depth %d: upgrade FluidFS on this node", depth)
 	}
+	if depth != indexed {
+		if err := s.store.FindMissing(); err != nil {
+			return nil, storeStatus(err)
+		}
+	}
 	reply := new(blobpb.ExamineReply)
 	seen := map[chunk.Hash]error{} // many extents may be of one blob
 	for i, name := range names {

@@ -68,6 +68,18 @@ func TestFsckFindsNothingInAFileThatIsCutAfreshMeanwhile(t *testing.T) {
 	})
 }
 
+func TestFsckFindsAPackThatIsGoneThoughStillOpen(t *testing.T) {
+	underEachPolicy(t, func(v vault) {
+		v.b.wipe(packsDir)
+		v.a.wantFsck(oddName, "below_policy "+oddName+": damaged on b")
+		v.settle()
+		v.b.stop()
+		v.b.start()
+		v.c.stop()
+		v.show(v.files, v.b)
+	})
+}
+
 func TestANodeStaysUntilItsReplacementHasItsShare(t *testing.T) {
 	simulate(t, func(w *world) {
 		t := w.t
