@@ -13,6 +13,9 @@ import (
 // Rewriting a pack pays if that gives back at least one part in so many.
 const worthwhileShare = 8
 
+// SetCacheBytes changes what the next Trim leaves.
+func (s *Store) SetCacheBytes(bytes int64) { s.cacheBytes.Store(bytes) }
+
 // Trim evicts cached blobs until they and the dead records fit the cache. It
 // takes whole packs, those used least recently first. A pack that it cannot
 // take, as when the disk has no room for what must stay, does not stop it.
@@ -42,7 +45,7 @@ func (s *Store) Trim() error {
 func (s *Store) trimPlan() (excessBytes int64, victims []pack) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	excessBytes = -s.cacheBytes
+	excessBytes = -s.cacheBytes.Load()
 	for _, p := range s.packs {
 		excessBytes += p.spareBytes()
 	}

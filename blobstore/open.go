@@ -24,7 +24,6 @@ func Open(fs disk.FS, index *kv.DB, opts Options) (*Store, error) {
 		fs:            fs,
 		index:         index,
 		log:           cmp.Or(opts.Log, slog.Default()),
-		cacheBytes:    opts.CacheBytes,
 		borrow:        opts.Borrow,
 		heldPackBytes: maxPackBytes,
 		packs:         map[packID]*pack{},
@@ -33,6 +32,7 @@ func Open(fs disk.FS, index *kv.DB, opts Options) (*Store, error) {
 		waiting:       newChanges(),
 		damaged:       make(chan struct{}, 1),
 	}
+	s.SetCacheBytes(opts.CacheBytes)
 	err := s.load()
 	if err == nil {
 		err = s.recover()

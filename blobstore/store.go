@@ -15,6 +15,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
@@ -58,7 +59,7 @@ type Store struct {
 	fs            disk.FS
 	index         *kv.DB
 	log           *slog.Logger
-	cacheBytes    int64
+	cacheBytes    atomic.Int64
 	borrow        func(bytes int64) // or nil
 	heldPackBytes int64
 	stepBytes     int64 // of an eviction, if not the usual

@@ -90,7 +90,7 @@ func (s *Store) place(h chunk.Hash, old, e entry) {
 // head returns the pack that takes the next record with those reasons. Held blobs,
 // cached ones and those in between go to different packs, so that eviction has little to copy.
 func (s *Store) head(why Reason) (*pack, error) {
-	head, limit := &s.keptHead, min(max(s.cacheBytes/packsPerCache, minPackBytes), s.heldPackBytes)
+	head, limit := &s.keptHead, min(max(s.cacheBytes.Load()/packsPerCache, minPackBytes), s.heldPackBytes)
 	if why&Held != 0 {
 		head, limit = &s.heldHead, s.heldPackBytes
 	} else if why == 0 {

@@ -127,6 +127,6 @@ func (k *keeping) report() error {
 func (k *keeping) reply(receipt *blobpb.Missing) error {
 	calls := k.s.writers.share(transport.Caller(k.stream.Context()).ID)
 	return k.stream.Send(&blobpb.KeepReply{
-		Receipt: receipt, Collection: k.collection, MaxCalls: uint32(calls), BytesPerSecond: k.s.config.DownloadBytesPerSecond,
+		Receipt: receipt, Collection: k.collection, MaxCalls: uint32(calls), BytesPerSecond: k.s.download.setting(),
 	})
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/meter"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
@@ -46,6 +47,7 @@ func (c *Container) Pack(ops []meta.OpID, maxBytes int) (parcel []byte, err erro
 			// One that cannot be read is left for the other node to look for.
 			if packed, err := s.store.Export(chunk.Hash(item.GetHash())); err == nil && len(packed) <= room {
 				item.Packed, room = packed, room-len(packed)
+				s.config.Meter.Count(meter.Sent, len(packed))
 			}
 		}
 	}

@@ -43,7 +43,7 @@ func (c *Container) AheadBytes() int64 {
 	if s.prefetches.lastMiss.age() > coldFor {
 		return 0
 	}
-	return min(maxAheadBytes, s.config.CacheBytes/4, maxAheadSeconds*s.download.bytesPerSecond())
+	return min(maxAheadBytes, s.cacheBytes.Load()/4, maxAheadSeconds*s.download.bytesPerSecond())
 }
 
 // OpenBytes returns the size up to which a file is worth fetching as soon as it is opened
@@ -53,7 +53,7 @@ func (c *Container) OpenBytes() int64 {
 	if !c.coded.Load() {
 		return 0
 	}
-	return min(maxOpenBytes, c.s.config.CacheBytes/4, maxAheadSeconds*c.s.download.bytesPerSecond())
+	return min(maxOpenBytes, c.s.cacheBytes.Load()/4, maxAheadSeconds*c.s.download.bytesPerSecond())
 }
 
 // Prefetch starts to fetch the blobs of extents into the cache, in order. It drops
@@ -77,7 +77,7 @@ func (s *Service) enqueue(wants ...want) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, w := range wants {
-		if len(p.queue) < maxPrefetches && p.bytes+w.bytes <= s.config.CacheBytes/2 && !p.queued[w.blob] {
+		if len(p.queue) < maxPrefetches && p.bytes+w.bytes <= s.cacheBytes.Load()/2 && !p.queued[w.blob] {
 			p.queue, p.queued[w.blob], p.bytes = append(p.queue, w), true, p.bytes+w.bytes
 		}
 	}

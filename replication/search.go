@@ -105,7 +105,7 @@ func (h *hunt) ask(ctx context.Context, p *peer, client blobpb.BlobsClient, requ
 		return tell(answer{from: p, packedBlob: packedBlob{blob, packed}})
 	}}
 	start := time.Now()
-	request.BytesPerSecond = h.s.config.DownloadBytesPerSecond
+	request.BytesPerSecond = h.s.download.setting()
 	stream, err := client.Fetch(ctx, request)
 	for err == nil {
 		var delivery *blobpb.Delivery

@@ -22,12 +22,14 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/meter"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
@@ -66,7 +68,7 @@ type Config struct {
 	// also MembersChanged.
 	Nodes   func() Nodes
 	Members func(ident.Container) Members
-	// CacheBytes is the bound that Store was opened with.
+	// CacheBytes is the bound that Store was opened with. See also Tune.
 	CacheBytes int64
 	// Timeout is how long a read waits for a holder to send anything.
 	Timeout time.Duration
@@ -82,7 +84,8 @@ type Config struct {
 	// These limit the blobs that leave and reach the node. Zero is no limit.
 	UploadBytesPerSecond, DownloadBytesPerSecond int64
 
-	Log *slog.Logger
+	Meter *meter.Meter
+	Log   *slog.Logger
 }
 
 // Nodes are all those of the cluster.
@@ -117,6 +120,7 @@ type Service struct {
 	running    bool
 	containers map[ident.Container]*Container
 
+	cacheBytes       atomic.Int64
 	upload, download limit
 	collections      collections
 	securing         securing
@@ -161,7 +165,9 @@ func New(config Config) (*Service, error) {
 	s.flights.byBlob = map[chunk.Hash]*flight{}
 	s.prefetches.queued = map[chunk.Hash]bool{}
 	s.writers.last = map[ident.Node]time.Time{}
-	s.upload, s.download = newLimit(config.UploadBytesPerSecond), newLimit(config.DownloadBytesPerSecond)
+	s.cacheBytes.Store(config.CacheBytes)
+	s.upload = newLimit(config.UploadBytesPerSecond).metered(config.Meter, meter.Sent)
+	s.download = newLimit(config.DownloadBytesPerSecond).metered(config.Meter, meter.Received)
 	if err := config.Disk.MkdirAll("."); err != nil {
 		return nil, err
 	}

@@ -36,7 +36,7 @@ func (s *Service) tendPinsOnce() (err error) {
 		err = errors.Join(err, s.savePins())
 	}
 	spareBytes := s.store.Usage().PinnedBytes - ps.baselineBytes
-	rebuild := ps.stale || spareBytes > ps.baselineBytes/2+max(s.config.CacheBytes/4, minSpareBytes) &&
+	rebuild := ps.stale || spareBytes > ps.baselineBytes/2+max(s.cacheBytes.Load()/4, minSpareBytes) &&
 		!slices.ContainsFunc(ps.list, func(p *pin) bool { return p.fillers > 0 })
 	unfilled := slices.DeleteFunc(slices.Clone(ps.list), func(p *pin) bool { return p.filled || p.fillers > 0 || p.starved && s.offline() })
 	ps.mu.Unlock()
