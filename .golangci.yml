@@ -43,6 +43,7 @@ linters:
           allow:
             - github.com/fluidfs/fluidfs/internal/node
             - github.com/fluidfs/fluidfs/fuse
+            - github.com/fluidfs/fluidfs/web
             - github.com/fluidfs/fluidfs/internal/control
             - github.com/fluidfs/fluidfs/internal/rpc
             - github.com/fluidfs/fluidfs/api
@@ -62,6 +63,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/meter
           deny: &upwards
             - pkg: github.com/fluidfs/fluidfs/
               desc: imports point down the layers in .golangci.yml only
@@ -69,11 +71,13 @@ linters:
           list-mode: lax
           files:
             - "${base-path}/fuse/**"
+            - "${base-path}/web/**"
             - "${base-path}/internal/control/**"
             - "${base-path}/internal/rpc/**"
             - "!$test"
           allow:
             - github.com/fluidfs/fluidfs/fuse
+            - github.com/fluidfs/fluidfs/web
             - github.com/fluidfs/fluidfs/internal/control
             - github.com/fluidfs/fluidfs/internal/rpc
             - github.com/fluidfs/fluidfs/api
@@ -93,6 +97,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/meter
           deny: *upwards
         volume:
           list-mode: lax
@@ -174,6 +179,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/meter
           deny: *upwards
         # Consensus orders opaque commands: it knows nothing of files or blobs.
         consensus:
@@ -264,5 +270,6 @@ linters:
           files:
             - "${base-path}/api/**"
             - "${base-path}/internal/sla/**"
+            - "${base-path}/internal/meter/**"
             - "!$test"
           deny: *upwards

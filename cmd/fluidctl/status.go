@@ -49,7 +49,7 @@ which nodes have copies.`,
 }
 
 func describeStatus(s control.Status) string {
-	facts := [][]string{{"Node", fmt.Sprintf("%s (%s)", cli.Name(s.Node), s.Consistency)}}
+	facts := [][]string{{"Health", cli.Message(s.Health.Summary)}, {"Node", fmt.Sprintf("%s (%s)", cli.Name(s.Node), s.Consistency)}}
 	if s.Mount != "" {
 		facts = append(facts, []string{"Mount", cli.Name(string(s.Mount))})
 	}

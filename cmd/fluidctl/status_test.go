@@ -13,6 +13,7 @@ var noon = time.Date(2026, 3, 14, 12, 0, 0, 0, time.Local)
 
 var status = control.Status{
 	Node: "ash", Mount: "/home/u/fluid", Epoch: 5,
+	Health: control.Health{Level: control.Warning, Summary: "Careful."},
 	Standing: control.Standing{
 		Consistency: control.Eventual, Connection: control.ToCore, Behind: control.Lag{Entries: 12, UpToDateAt: noon.UTC()},
 		OnlyHere: control.Work{Ops: 1, Bytes: 4 << 20, DirtyFiles: 1}, Shared: control.Work{Ops: 2, Bytes: 1 << 20}, Carried: control.Work{Ops: 7},
@@ -40,7 +41,8 @@ var placement = control.Placement{
 }
 
 func TestStatusTable(t *testing.T) {
-	want := `Node         ash (eventual)
+	want := `Health       Careful.
+Node         ash (eventual)
 Mount        /home/u/fluid
 Connected    yes, to the core
 Only here    1 op, 4 MiB, 1 open file: not yet on any other machine
@@ -155,7 +157,9 @@ func TestJSONKeepsItsShape(t *testing.T) {
 		control.Event{Epoch: 5, Action: "rename", Node: "ash", Container: 2, Path: "/b", From: "/a", Reason: "r"},
 	})
 	want := strings.Join(strings.Fields(`[
-		{"node": "ash", "mount": "/home/u/fluid", "consistency": "eventual", "connection": "core",
+		{"node": "ash", "mount": "/home/u/fluid",
+		 "health": {"level": "warning", "summary": "Careful."},
+		 "consistency": "eventual", "connection": "core",
 		 "only_here": {"ops": 1, "bytes": 4194304, "dirty_files": 1}, "shared": {"ops": 2, "bytes": 1048576, "dirty_files": 0},
 		 "carried": {"ops": 7, "bytes": 0, "dirty_files": 0}, "behind": {"entries": 12, "up_to_date_at": "1970-01-01T00:00:00Z"},
 		 "epoch": 5, "settled": false,
@@ -167,7 +171,7 @@ func TestJSONKeepsItsShape(t *testing.T) {
 		 "below_policy": [{"container": "/", "cause": "rebuilding", "node": "ash", "bytes": 9}],
 		 "space": {"file_bytes": 12884901888, "stored_bytes": 9663676416, "saved_bytes": 3221225472,
 			"cached_bytes": 0, "pinned_bytes": 1536},
-		 "pins": ["/photos", {"base64": "L27/"}], "warnings": [], "root_leader": "ash",
+		 "pins": ["/photos", {"base64": "L27/"}], "warnings": [], "conflicts": 0, "root_leader": "ash",
 		 "subquorums": [{"id": 1, "voters": ["ash", "birch", "cedar"]}],
 		 "epochs": [{"number": 5, "time": "0001-01-01T00:00:00Z", "reason": "r"}]},
 		{"path": "/photos", "files": 2, "bytes": 1073741824, "local_bytes": 1073741823, "pinned": false,

@@ -57,6 +57,8 @@ type Node interface {
 type Status struct {
 	Node  string `json:"node"`
 	Mount Path   `json:"mount,omitempty"`
+	// Health sums up the rest.
+	Health Health `json:"health"`
 	Standing
 	Epoch uint64 `json:"epoch"`
 	// Settled is true when no membership change, move or catch-up is under way,
@@ -69,6 +71,8 @@ type Status struct {
 	Space       Space     `json:"space"`
 	Pins        []Path    `json:"pins"`
 	Warnings    []string  `json:"warnings"`
+	// Conflicts counts those that are open, up to MaxConflicts.
+	Conflicts int `json:"conflicts"`
 	// RootLeader leads the root quorum. It is empty while none is known.
 	RootLeader string      `json:"root_leader"`
 	Subquorums []Subquorum `json:"subquorums"`

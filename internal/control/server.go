@@ -24,6 +24,7 @@ type Server struct {
 	socket string
 	http   http.Server
 	node   atomic.Pointer[Node]
+	link   atomic.Pointer[func() WebLink]
 
 	// running is held for reading by each call, so that Close can wait for them.
 	running sync.RWMutex
@@ -137,6 +138,7 @@ func (s *Server) routes(mount Path) http.Handler {
 	s.collectionRoutes(mux)
 	s.tokenRoutes(mux)
 	s.pastRoutes(mux)
+	s.webRoutes(mux)
 	return mux
 }
 

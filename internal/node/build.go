@@ -56,7 +56,7 @@ func (n *Node) connect() (err error) {
 		Self: n.id, Store: n.store, Mesh: n.mesh, Forest: n.forest, Disk: disk.Sub(c.Disk, replicationDir), Reserve: disk.Sub(n.reserve, replicationDir),
 		Nodes: n.nodes, Members: n.members, CacheBytes: c.CacheBytes, Timeout: c.Timeout, Log: c.Log,
 		UploadBytesPerSecond: c.UploadBytesPerSecond, DownloadBytesPerSecond: c.DownloadBytesPerSecond,
-		Eventual: c.eventual(), View: view, Follows: n.follows,
+		Eventual: c.eventual(), View: view, Follows: n.follows, Meter: n.meter,
 	})
 	if err != nil {
 		return err

@@ -87,7 +87,7 @@ func (v collector) Sweep(ctx context.Context, request *collectpb.SweepRequest) (
 		reply.Failure = err.Error()
 	}
 	if swept.Blobs > 0 {
-		n.config.Log.Info("collected garbage", "blobs", swept.Blobs, "freed_bytes", swept.FreedBytes)
+		n.config.Log.Debug("collected garbage", "blobs", swept.Blobs, "freed_bytes", swept.FreedBytes)
 	}
 	return reply, nil
 }

@@ -57,20 +57,21 @@ func (n *Node) describeConflict(k meta.Conflict) (control.Conflict, error) {
 }
 
 // conflictWarnings speaks up while any conflict is open.
-func (n *Node) conflictWarnings() ([]string, error) {
-	open, err := n.openConflicts()
-	var count string
-	switch len(open) {
-	case 0:
-		return nil, err
-	case 1:
-		count = "1 conflict is"
-	case control.MaxConflicts:
-		count = fmt.Sprint(len(open), " conflicts or more are")
-	default:
-		count = fmt.Sprint(len(open), " conflicts are")
+func conflictWarnings(open int) []string {
+	if open == 0 {
+		return nil
 	}
-	return []string{count + " open: see fluidctl conflicts."}, err
+	return []string{countConflicts(open) + " open: see fluidctl conflicts."}
+}
+
+func countConflicts(open int) string {
+	switch open {
+	case 1:
+		return "1 conflict is"
+	case control.MaxConflicts:
+		return fmt.Sprint(open, " conflicts or more are")
+	}
+	return fmt.Sprint(open, " conflicts are")
 }
 
 // Resolve ends the conflicts that a path is a side of.

@@ -11,6 +11,7 @@ import (
 	"github.com/fluidfs/fluidfs/fuse"
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/web"
 )
 
 // drainTimeout is how long a daemon that is stopping waits for commits.
@@ -27,6 +28,7 @@ type Daemon struct {
 	Listen, Advertise string
 	// API is where to listen for clients. Empty is nowhere.
 	API string
+	Web Web
 	// Join is a token. A node that has joined needs none.
 	Join string
 	// Secret opens an encrypted data directory, and makes a new one encrypted.
@@ -38,12 +40,16 @@ type Daemon struct {
 // token is used.
 func (d Daemon) Run(ctx context.Context) (err error) {
 	config := Config{Settings: d.Settings}
+	config.fillIn()
 	if d.Join != "" {
 		token, err := transport.ParseToken(d.Join)
 		if err != nil {
 			return err
 		}
 		config.Join = &token
+	}
+	if err := d.Web.Check(); err != nil {
+		return err
 	}
 	if err := d.preparePaths(); err != nil {
 		return err
@@ -72,29 +78,26 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	doors := doors{socket: socket}
 	if err := d.listen(&config, who); err != nil {
-		return errors.Join(err, socket.Close())
+		return errors.Join(err, doors.close())
 	}
-	var clients net.Listener
-	if d.API != "" {
-		if clients, config.APIAddr, err = listenAPI(d.API, config.Addr); err != nil {
-			return errors.Join(err, config.Listener.Close(), socket.Close())
-		}
-		defer clients.Close()
+	if err := doors.open(d, &config); err != nil {
+		return errors.Join(err, config.Listener.Close(), doors.close())
 	}
 	n, err := Open(ctx, config)
 	if err != nil {
 		if ctx.Err() != nil {
 			err = nil // asked to stop; the same command carries on from here
 		}
-		return errors.Join(err, socket.Close())
+		return errors.Join(err, doors.close())
 	}
-	socket.Attach(n)
-	err = d.serve(ctx, n, clients)
+	doors.attach(n, d.MountDir)
+	err = d.serve(ctx, n, doors)
 
 	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 	defer cancel()
-	return errors.Join(err, socket.Close(), n.Close(draining))
+	return errors.Join(err, doors.close(), n.Close(draining))
 }
 
 // preparePaths readies the mount point, and turns both paths into ones that
@@ -157,7 +160,7 @@ func (d Daemon) listen(config *Config, who identity) (err error) {
 }
 
 // serve keeps the node mounted, and open to clients, until there is a reason to stop.
-func (d Daemon) serve(ctx context.Context, n *Node, clients net.Listener) (err error) {
+func (d Daemon) serve(ctx context.Context, n *Node, doors doors) (err error) {
 	log := n.config.Log
 	var unmounted <-chan struct{}
 	if d.MountDir != "" {
@@ -168,11 +171,16 @@ func (d Daemon) serve(ctx context.Context, n *Node, clients net.Listener) (err e
 		defer func() { err = errors.Join(err, mount.Unmount()) }()
 		unmounted = mount.Done()
 	}
-	if clients != nil {
-		stop := n.ServeAPI(clients)
+	if doors.clients != nil {
+		stop := n.ServeAPI(doors.clients)
 		defer func() { err = stop() }()
 	}
-	log.Info("ready", "node", n.config.Name, "site", n.config.Site, "addr", n.config.Addr, "data", d.DataDir, "mount", d.MountDir, "api", n.config.APIAddr)
+	console := web.Off
+	if doors.console != nil {
+		doors.console.Started()
+		console = doors.console.Origin()
+	}
+	log.Info("ready", "node", n.config.Name, "site", n.config.Site, "addr", n.config.Addr, "data", d.DataDir, "mount", d.MountDir, "api", n.config.APIAddr, "web", console)
 	select {
 	case <-ctx.Done():
 		log.Info("stopping", "cause", context.Cause(ctx))

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/gossip"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/node/internal/graphpb"
 	"github.com/fluidfs/fluidfs/internal/volume"
 )
 
@@ -21,6 +22,7 @@ type census struct {
 }
 
 func (n *Node) newGossip() (*gossip.Service, error) {
+	graphpb.RegisterGraphServer(n.mesh, graphServer{n: n})
 	return gossip.New(gossip.Config{
 		Self: n.id, Network: gossip.NewNetwork(n.mesh), Members: n.gossipers, Logs: n.host, Pools: n.pools, Blobs: n.attachedBlobs,
 		Settings: n.config.Gossip, Seed: rand.Uint64(), Log: n.config.Log,

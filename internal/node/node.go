@@ -21,6 +21,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/gossip"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/meter"
 	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/internal/volume"
@@ -70,6 +71,7 @@ type Node struct {
 	volume                  *volume.Volume
 	host                    *hc.Host
 	gossip                  *gossip.Service
+	meter                   *meter.Meter
 
 	// enacted is the last epoch that all the parts were told of. Unlike the host's
 	// it costs no copy, and must not be changed.
@@ -96,7 +98,7 @@ type Node struct {
 func Open(ctx context.Context, config Config) (*Node, error) {
 	config.Addr = cmp.Or(config.Addr, config.Listener.Addr().String())
 	config.fillIn()
-	n := &Node{config: config}
+	n := &Node{config: config, meter: meter.New()}
 	n.health, n.fail = context.WithCancelCause(context.Background())
 	n.onClose(func() error {
 		_ = config.Listener.Close() // the mesh has done so, if it ever ran

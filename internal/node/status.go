@@ -24,7 +24,7 @@ func (n *Node) Status() (s control.Status, err error) {
 		m := n.describeNode(node, epoch.Number)
 		m.Spare, m.Delegate = slices.Contains(spares, node.ID), delegates[node.Site] == node.ID
 		s.Nodes = append(s.Nodes, m)
-		// Edges hear from each other too seldom to judge.
+		// Edges hear from each other too seldom to healthOf.
 		unjudged := !m.Up || node.Edge && n.credentials.Edge() && node.ID != n.id
 		s.Settled = s.Settled && (m.Settled || unjudged) && !m.Leaving
 	}
@@ -42,10 +42,14 @@ func (n *Node) Status() (s control.Status, err error) {
 		s.Pins = append(s.Pins, control.Path(pin))
 	}
 	s.Containers, s.BelowPolicy = n.describeContainers(epoch), n.deficits(epoch)
-	if s.Warnings, err = n.warnings(epoch); err != nil {
+	conflicts, err := n.openConflicts()
+	if err != nil {
 		return s, err
 	}
-	s.Warnings = append(s.Warnings, n.collectionWarnings(epoch)...)
+	own := n.faults()
+	s.Conflicts = len(conflicts)
+	s.Warnings = append(n.warnings(epoch, own), slices.Concat(conflictWarnings(s.Conflicts), n.collectionWarnings(epoch))...)
+	s.Health = healthOf(s, own)
 	s.Space, err = n.space(epoch)
 	return s, err
 }

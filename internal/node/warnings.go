@@ -7,7 +7,6 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
-	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -15,7 +14,7 @@ import (
 // maxListed is how many names a message gives before it only counts.
 const maxListed = 3
 
-func (n *Node) warnings(epoch hc.Epoch) ([]string, error) {
+func (n *Node) warnings(epoch hc.Epoch, own faults) []string {
 	warnings := append(n.clusterWarnings(epoch), n.chosenWarnings()...)
 	for _, node := range epoch.Nodes {
 		if node.Leaving {
@@ -23,17 +22,16 @@ func (n *Node) warnings(epoch hc.Epoch) ([]string, error) {
 				"%s is leaving: fluidctl node remove %[1]s finishes that, and with --cancel calls it off.", node.Name))
 		}
 	}
-	if err := disk.Room(n.config.Disk, 0); err != nil {
-		warnings = append(warnings, fmt.Sprintf("writes on this node fail: %v.", err))
+	if own.full != nil {
+		warnings = append(warnings, fmt.Sprintf("writes on this node fail: %v.", own.full))
 	}
-	if err := n.blobs.ScrubErr(); err != nil {
-		warnings = append(warnings, fmt.Sprintf("this node cannot read its own blobs, so check its disk: %v.", err))
+	if own.unreadable != nil {
+		warnings = append(warnings, fmt.Sprintf("this node cannot read its own blobs, so check its disk: %v.", own.unreadable))
 	}
-	if err := n.volume.Backlog().Stalled; err != nil {
-		warnings = append(warnings, fmt.Sprintf("work that waits on this node is held up: %v.", err))
+	if own.stalled != nil {
+		warnings = append(warnings, fmt.Sprintf("work that waits on this node is held up: %v.", own.stalled))
 	}
-	conflicts, err := n.conflictWarnings()
-	return append(warnings, conflicts...), err
+	return warnings
 }
 
 // clusterWarnings are those about the votes and copies that the cluster lacks.

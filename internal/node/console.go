@@ -1,0 +1,49 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/fluidfs/fluidfs/hc"
+	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/rpc"
+	"github.com/fluidfs/fluidfs/replication"
+	"github.com/fluidfs/fluidfs/web"
+)
+
+// Web says where a daemon's console listens.
+type Web = web.Options
+
+// backend is the node as its console sees it.
+func (n *Node) backend(mountDir string) web.Backend {
+	return web.Backend{Node: n, Tree: n.paths(), Meter: n.meter, Mount: mountDir, Eventual: n.config.eventual()}
+}
+
+// Ready says why calls on files would fail now, if they would. Anybody may ask, so it
+// names nothing. A container that is out of reach below the top leaves the rest usable.
+func (n *Node) Ready() error {
+	switch {
+	case n.health.Err() != nil:
+		return errors.New("the node is stopping")
+	case n.config.eventual():
+		return nil
+	}
+	if top := n.group(ident.Top); top.Leader == 0 || !n.quorate(top.Voters) {
+		return errors.New("no quorum is in reach")
+	}
+	return nil
+}
+
+// Presences says what this node has of each path, without asking any other.
+func (n *Node) Presences(ctx context.Context, paths []string) ([]replication.Presence, error) {
+	return n.blobs.Presences(ctx, paths)
+}
+
+// HonoursToken reports whether some text is a token of the API that is still good.
+func (n *Node) HonoursToken(text string) bool {
+	tokens, _ := n.host.Tokens()
+	hash := rpc.Hash(text)
+	return slices.ContainsFunc(tokens, func(t hc.Token) bool { return t.Hash == hash && time.Now().Before(t.Expires) })
+}

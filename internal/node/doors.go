@@ -1,0 +1,47 @@
+package node
+
+import (
+	"errors"
+	"net"
+
+	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/web"
+)
+
+// doors are where people and programs reach a daemon. They open before its node does,
+// so that an address which will not do costs no token.
+type doors struct {
+	socket  *control.Server
+	clients net.Listener // nil without an API
+	console *web.Server  // nil if it is off
+}
+
+// open leaves the console to the last: by default it takes a port that the others have left.
+func (o *doors) open(d Daemon, config *Config) (err error) {
+	if d.API != "" {
+		if o.clients, config.APIAddr, err = listenAPI(d.API, config.Addr); err != nil {
+			return err
+		}
+	}
+	o.console, err = web.Listen(d.Web, config.Log)
+	return err
+}
+
+func (o *doors) attach(n *Node, mountDir string) {
+	if o.console != nil {
+		o.console.Attach(n.backend(mountDir))
+		o.socket.OfferConsole(o.console.Link)
+	}
+	o.socket.Attach(n)
+}
+
+// close returns when no call is under way.
+func (o *doors) close() (err error) {
+	if o.clients != nil {
+		_ = o.clients.Close() // the API has done so, if it ever ran
+	}
+	if o.console != nil {
+		err = o.console.Close()
+	}
+	return errors.Join(err, o.socket.Close())
+}
