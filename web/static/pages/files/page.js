@@ -1,0 +1,77 @@
+// One directory, with the details of a chosen entry beside it.
+
+import { call } from "../../lib/api.js";
+import { h } from "../../lib/dom.js";
+import { PagedFeed } from "../../lib/feed.js";
+import { base, encode, lineage, same, spell } from "../../lib/path.js";
+import { href, route } from "../../lib/route.js";
+import { byName } from "../../lib/text.js";
+import { ask } from "../../ui/dialog.js";
+import { input, textOf } from "../../ui/fields.js";
+import { button, empty, heading, loaded, name } from "../../ui/parts.js";
+import { openDetails } from "./details.js";
+import { listing } from "./listing.js";
+import { dropTarget, uploadButton } from "./upload.js";
+
+/** @type {import("../../ui/shell.js").Page} */
+export const files = {
+  name: "files",
+  title: "Files",
+  icon: "directory",
+  open(until, dir) {
+    const list = new PagedFeed(until, 3000, async (cursor, signal) => {
+      const page = await call("list", { path: dir, cursor }, { signal });
+      return [page.entries.sort(inOrder), page.cursor];
+    });
+    /** @type {{path: Path, close: AbortController, view: ReturnType<typeof openDetails>} | undefined} */
+    let details;
+    until.addEventListener("abort", () => details?.close.abort());
+
+    return (status) => {
+      const { item } = route();
+      if (!item || !details || !same(item, details.path)) {
+        details?.close.abort();
+        const close = new AbortController();
+        details = item ? { path: item, close, view: openDetails(close.signal, item, dir) } : undefined;
+      }
+      const entries = list.feed.value?.items ?? [];
+      return h("div.stack.files", { class: details && "with-details" },
+        heading("Files", trail(dir),
+          h("a.button", { id: `entry-${encode(dir)}`, href: href("files", dir, dir) }, "This folder"),
+          button("New folder", () => newFolder(dir), { icon: "add" }),
+          uploadButton(dir, entries)),
+        h("div.browser", {},
+          h("section.card.listing", { "aria-label": "Entries", ...dropTarget(dir, entries) },
+            loaded(list.feed, ({ items, more }) => [
+              items.length > 0 ? listing(dir, items, item, status)
+                : empty("directory", "This folder is empty", ["Drop files here, or ", h("a", { href: href("files", dir, dir) }, "see what was deleted"), " from it."]),
+              more && button("Show more", () => list.extend()),
+            ])),
+          details?.view(status, entries.find((entry) => item && same(entry.path, item)))));
+    };
+  },
+};
+
+/** @param {Entry} a @param {Entry} b */
+function inOrder(a, b) {
+  return Number(b.type === "directory") - Number(a.type === "directory") || byName(spell(a.name), spell(b.name));
+}
+
+/** @param {Path} dir */
+function trail(dir) {
+  return h("nav.trail", { "aria-label": "Path" }, h("ol", {}, lineage(dir).map((path) =>
+    h("li", {}, h("a", { href: href("files", path), "aria-current": same(path, dir) && "location" }, path === "/" ? "All files" : name(base(path)))))));
+}
+
+/** @param {Path} dir */
+function newFolder(dir) {
+  ask({
+    title: "New folder",
+    verb: "Create",
+    body: () => input("name", "Name", { required: true }),
+    async act(form) {
+      await call("mkdir", { dir, name: textOf(form, "name") });
+      return `Created ${textOf(form, "name")}.`;
+    },
+  });
+}

@@ -1,0 +1,125 @@
+// The first page: whether the data is safe, and then how busy the node is.
+
+import { call } from "../../lib/api.js";
+import { h } from "../../lib/dom.js";
+import { Feed } from "../../lib/feed.js";
+import { count, delay, percent, rate, roughly, size, work } from "../../lib/format.js";
+import { href } from "../../lib/route.js";
+import { icon } from "../../ui/icons.js";
+import { button, card, facts, loaded, name } from "../../ui/parts.js";
+import { perform } from "../../ui/tasks.js";
+import { binaryCeiling, chart, decimalCeiling } from "./chart.js";
+import { concerns } from "./concerns.js";
+
+/** @import {Child} from "../../lib/dom.js" */
+/** @import {Health} from "../../ui/health.js" */
+
+/** @type {import("../../ui/shell.js").Page} */
+export const overview = {
+  name: "",
+  title: "Overview",
+  icon: "overview",
+  open(until) {
+    const activity = new Feed(until, 1000, (signal) => call("activity", {}, { signal }));
+    return (status, health) => [
+      verdict(status, health),
+      h("div.columns.three", {}, uncommitted(status), nodes(status), space(status)),
+      loaded(activity, ({ seconds }) => h("div.columns.three", {}, charts(seconds))),
+      thisNode(status),
+    ];
+  },
+};
+
+/** @param {Status} status @param {Health} health */
+function verdict(status, health) {
+  const reasons = health.level === "unknown" ? [["This page keeps trying. On the node's machine, ", h("code", {}, "fluidctl doctor"), " tells what is wrong."]] : concerns(status);
+  return h(`section.verdict.${health.level}`, { "aria-label": "Health" },
+    h("div.seal", {}, icon(health.level)),
+    h("div", {},
+      h("p.word", {}, health.word),
+      h("h1", { tabindex: -1 }, health.summary),
+      reasons.length > 0 && h("ul", {}, reasons.map((reason) => h("li", {}, reason)))));
+}
+
+/** @param {string} value @param {string} meaning */
+function figure(value, meaning) {
+  return h("p.figure", {}, h("strong", {}, value), " ", h("span", {}, meaning));
+}
+
+/** @param {Status} status */
+function uncommitted({ only_here, shared, carried }) {
+  const ops = only_here.ops + shared.ops;
+  const any = Boolean(work(only_here) || work(shared));
+  const sync = () => perform("Committing this node's work", async (options) => {
+    await call("sync", {}, options);
+    return "All that this node had accepted is committed.";
+  });
+  return card({ title: "Uncommitted work", actions: any && button("Commit now", sync, { class: "small" }) },
+    ops > 0 ? figure(count(ops, "change"), "waiting") : any ? figure("Some", "is being written") : figure("None", "on this node"),
+    facts(
+      ["Only on this machine", work(only_here) || "nothing"],
+      ["On another too", work(shared) || "nothing"],
+      ["Carried for others", work(carried) || "nothing"]));
+}
+
+/** @param {Status} status */
+function nodes(status) {
+  /** @param {Member[]} members */
+  const up = (members) => `${members.filter((m) => m.up).length} of ${members.length}`;
+  const edges = status.nodes.filter((m) => m.edge);
+  return card({ title: "Nodes", actions: h("a", { href: href("cluster") }, "See the cluster") },
+    figure(up(status.nodes), "in reach"),
+    facts(
+      ["Core nodes", up(status.nodes.filter((m) => !m.edge))],
+      ["Edges", edges.length > 0 ? up(edges) : "none"],
+      ["Sites", String(new Set(status.nodes.map((m) => m.site)).size)]));
+}
+
+/** @param {Status} status */
+function space({ space }) {
+  const share = space.file_bytes > 0 ? `, ${percent(space.saved_bytes, space.file_bytes)}% of all` : "";
+  return card({ title: "Space" },
+    figure(size(space.saved_bytes), `saved${share}`),
+    facts(
+      ["All files", size(space.file_bytes)],
+      ["Stored here", size(space.stored_bytes)],
+      ["Cached, pinned", `${size(space.cached_bytes)}, ${size(space.pinned_bytes)}`]));
+}
+
+/** @param {Second[]} seconds */
+function charts(seconds) {
+  /** @param {string} label @param {(s: Second) => number | undefined} pick */
+  const series = (label, pick) => ({ label, values: seconds.map(pick) });
+  const bytes = { format: rate, ceiling: binaryCeiling };
+  return [
+    card({ title: "Throughput" },
+      chart({ id: "throughput", ...bytes }, [series("Read", (s) => s.read_bytes), series("Written", (s) => s.written_bytes)])),
+    card({ title: "Between nodes" },
+      chart({ id: "traffic", ...bytes }, [series("Received", (s) => s.received_bytes), series("Sent", (s) => s.sent_bytes)])),
+    card({ title: "Latency of calls" },
+      chart({ id: "latency", format: delay, ceiling: decimalCeiling }, [
+        series("Median", (s) => (s.calls ? s.median_ms : undefined)),
+        series("99th percentile", (s) => (s.calls ? s.p99_ms : undefined)),
+      ])),
+  ];
+}
+
+const connections = { core: "To the core", peers: "Only to peers, so nothing commits", none: "To nobody" };
+
+/** @param {Status} status */
+function thisNode(status) {
+  const self = status.nodes.find((m) => m.name === status.node);
+  return h("div.spread", {}, card({ title: "This node" }, facts(
+    self && ["Role", [self.edge ? "Edge" : "Core node", " at ", name(self.site)]],
+    ["Mounted at", status.mount ? name(status.mount) : "Not mounted"],
+    ["Consistency", status.consistency === "strong" ? "Strong" : "Eventual"],
+    ["Connected", connections[status.connection]],
+    ["Up to date", lag(status)])));
+}
+
+/** A node that lacks a quorum cannot know what it has missed. @param {Status} status @returns {Child} */
+function lag({ behind, connection, containers }) {
+  const hears = connection === "core" && !containers.some((c) => c.state === "unavailable");
+  if (hears) return behind.entries ? `${count(behind.entries, "log entry", "log entries")} behind` : "Yes";
+  return behind.up_to_date_at ? `Unknown; it was ${roughly(behind.up_to_date_at)}` : "Not since it started";
+}
