@@ -2,30 +2,37 @@ package fuse
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
 
 // attach mounts a new connection at a directory, and returns its device. The
 // descriptor blocks, and stays out of Go's poller.
-func attach(dir string, allowOther bool) (*os.File, error) {
+func attach(dir string, opts Options) (*os.File, error) {
 	options := fmt.Sprint("default_permissions,max_read=", maxRequestBytes) // the kernel checks permissions
-	if allowOther {
+	flags, source := uintptr(unix.MS_NOSUID|unix.MS_NODEV), cmp.Or(opts.Source, fsName)
+	if opts.AllowOther {
 		options += ",allow_other"
 	}
+	if opts.ReadOnly {
+		options, flags = options+",ro", flags|unix.MS_RDONLY
+	}
 	if !mountsDirectly() {
-		return attachByHelper(dir, fmt.Sprintf("%s,fsname=%s,subtype=%[2]s", options, fsName))
+		escaped := strings.NewReplacer(`\`, `\\`, ",", `\,`).Replace(source)
+		return attachByHelper(dir, fmt.Sprintf("%s,fsname=%s,subtype=%s", options, escaped, fsName))
 	}
 	fd, err := unix.Open(device, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, err
 	}
 	options += fmt.Sprintf(",fd=%d,rootmode=%o,user_id=%d,group_id=%d", fd, unix.S_IFDIR, os.Geteuid(), os.Getegid())
-	if err := unix.Mount(fsName, dir, "fuse."+fsName, unix.MS_NOSUID|unix.MS_NODEV, options); err != nil {
+	if err := unix.Mount(source, dir, "fuse."+fsName, flags, options); err != nil {
 		return nil, errors.Join(err, unix.Close(fd))
 	}
 	return os.NewFile(uintptr(fd), device), nil
@@ -63,6 +70,14 @@ func detach(dir string) error {
 		return unix.Unmount(dir, unix.MNT_DETACH)
 	}
 	return runHelper(nil, "-u", "-z", "--", dir)
+}
+
+// detachIdle is detach, but refuses while anything uses the mount.
+func detachIdle(dir string) error {
+	if mountsDirectly() {
+		return unix.Unmount(dir, 0)
+	}
+	return runHelper(nil, "-u", "--", dir)
 }
 
 // mountsDirectly reports whether the process can do without fusermount3.

@@ -18,7 +18,11 @@ type kernelCache struct {
 // remove entries, those of directories are left alone: removing one unmounts what
 // is below it, and makes getcwd fail there.
 func (c kernelCache) ExpireEntry(dir meta.Ino, name string, isDir bool) bool {
-	body := gofuse.NotifyInvalEntryOut{Parent: uint64(dir), NameLen: uint32(len(name))}
+	id, has := c.conn.top.id(dir)
+	if !has {
+		return true
+	}
+	body := gofuse.NotifyInvalEntryOut{Parent: id, NameLen: uint32(len(name))}
 	if c.canExpire {
 		body.Flags = gofuse.EXPIRE_ONLY
 	} else if isDir {
@@ -33,7 +37,9 @@ func (c kernelCache) DropAttrs(ino meta.Ino) { c.DropPages(ino, -1, 0) }
 
 // DropPages drops a file's attributes, and pages.
 func (c kernelCache) DropPages(ino meta.Ino, at, length int64) {
-	notify(c.conn, gofuse.NOTIFY_INVAL_INODE, gofuse.NotifyInvalInodeOut{Ino: uint64(ino), Off: at, Length: length}, "")
+	if id, has := c.conn.top.id(ino); has {
+		notify(c.conn, gofuse.NOTIFY_INVAL_INODE, gofuse.NotifyInvalInodeOut{Ino: id, Off: at, Length: length}, "")
+	}
 }
 
 func notify[Body gofuse.NotifyInvalEntryOut | gofuse.NotifyInvalInodeOut](c *conn, code int32, body Body, tail string) {

@@ -41,6 +41,7 @@ const (
 // Where a request has its fields.
 const (
 	opcodeOffset   = 4
+	nodeOffset     = 16
 	readSizeOffset = 56
 	flagsOffset    = 52 // of the first request, which has more of them right after
 )
@@ -57,6 +58,7 @@ type conn struct {
 	device *os.File
 	raw    syscall.RawConn
 	server *gofuse.ProtocolServer
+	top    top
 	log    *slog.Logger
 
 	reading  atomic.Bool // some worker is, or is about to
@@ -74,8 +76,8 @@ const (
 	asleep        // and it waits to be woken by the next
 )
 
-func newConn(device *os.File, log *slog.Logger) (*conn, error) {
-	c := &conn{device: device, log: log, woken: make(chan struct{}, 1), ended: make(chan struct{})}
+func newConn(device *os.File, top top, log *slog.Logger) (*conn, error) {
+	c := &conn{device: device, top: top, log: log, woken: make(chan struct{}, 1), ended: make(chan struct{})}
 	c.end = sync.OnceFunc(func() {
 		close(c.ended)
 		_ = device.Close() // nothing is buffered
@@ -157,6 +159,7 @@ func (c *conn) work() {
 }
 
 func (c *conn) answer(in, out []byte) {
+	c.top.address(in)
 	n, status := c.server.HandleRequest([][]byte{in}, [][]byte{out})
 	if !status.Ok() { // it could not make sense of the request, whose caller still waits
 		const uniqueOffset = 8

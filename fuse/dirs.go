@@ -30,15 +30,11 @@ func (fs *fileSystem) FsyncDir(cancel <-chan struct{}, in *gofuse.FsyncIn) gofus
 	return fs.serve(cancel, &in.InHeader, func(r *request) error { return fs.v.SyncDir(r, meta.Ino(in.NodeId)) })
 }
 
-func dirent(e meta.Entry) gofuse.DirEntry {
-	return gofuse.DirEntry{Name: e.Name, Ino: uint64(e.Ino), Mode: e.Type, Off: e.Offset}
-}
-
 func (fs *fileSystem) ReadDir(cancel <-chan struct{}, in *gofuse.ReadIn, out *gofuse.DirEntryList) gofuse.Status {
 	return fs.serve(cancel, &in.InHeader, func(r *request) error {
 		page, err := fs.dirs.get(in.Fh).After(r, in.Offset, int(in.Size/minDirentBytes), false)
 		for _, e := range page {
-			if !out.AddDirEntry(dirent(e.Entry)) {
+			if !out.AddDirEntry(fs.conn.top.dirent(in.NodeId, e.Entry)) {
 				break
 			}
 		}
@@ -50,7 +46,7 @@ func (fs *fileSystem) ReadDirPlus(cancel <-chan struct{}, in *gofuse.ReadIn, out
 	return fs.serve(cancel, &in.InHeader, func(r *request) error {
 		page, err := fs.dirs.get(in.Fh).After(r, in.Offset, int(in.Size/minDirentPlusBytes), true)
 		for _, e := range page {
-			inode := out.AddDirLookupEntry(dirent(e.Entry))
+			inode := out.AddDirLookupEntry(fs.conn.top.dirent(in.NodeId, e.Entry))
 			if inode == nil {
 				break
 			}

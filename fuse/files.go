@@ -7,6 +7,7 @@ import (
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/fluidfs/fluidfs/internal/meter"
 	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -100,6 +101,7 @@ func (fs *fileSystem) Read(cancel <-chan struct{}, in *gofuse.ReadIn, buf []byte
 		n, err := fs.files.get(in.Fh).ReadAt(r, buf[:in.Size], int64(in.Offset))
 		if err == nil {
 			result = gofuse.ReadResultData(buf[:n])
+			fs.meter.Count(meter.Read, n)
 		}
 		return err
 	})
@@ -107,7 +109,7 @@ func (fs *fileSystem) Read(cancel <-chan struct{}, in *gofuse.ReadIn, buf []byte
 }
 
 func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []byte) (uint32, gofuse.Status) {
-	return uint32(len(data)), fs.serve(cancel, &in.InHeader, func(r *request) error {
+	status := fs.serve(cancel, &in.InHeader, func(r *request) error {
 		h := fs.files.get(in.Fh)
 		if err := fs.unprivilege(r, in.NodeId, in.WriteFlags&gofuse.WRITE_KILL_SUIDGID); err != nil {
 			return err
@@ -123,6 +125,10 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []b
 		}
 		return h.Sync(r) // the kernel follows only cached writes with an fsync
 	})
+	if status.Ok() {
+		fs.meter.Count(meter.Written, len(data))
+	}
+	return uint32(len(data)), status
 }
 
 func (fs *fileSystem) Flush(cancel <-chan struct{}, in *gofuse.FlushIn) gofuse.Status {

@@ -1,5 +1,6 @@
 // Package fuse translates the kernel's FUSE requests into calls on a volume. It
-// has no file system logic, and no inode table: a node id is an inode number.
+// has no file system logic, and no inode table: a node id is an inode number,
+// but for that of the mount's top.
 //
 // It is a part of FluidFS's implementation and is not offered to other
 // programs: it may change in any release.
@@ -12,6 +13,7 @@ import (
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/fluidfs/fluidfs/internal/meter"
 	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
 )
@@ -25,6 +27,7 @@ type fileSystem struct {
 
 	v     *volume.Volume
 	log   *slog.Logger
+	meter *meter.Meter
 	conn  *conn
 	calls gate
 	files table[*volume.Handle]

@@ -87,7 +87,7 @@ func (fs *fileSystem) Rename(cancel <-chan struct{}, in *gofuse.RenameIn, from, 
 			return refuse(syscall.EINVAL)
 		}
 		return fs.v.Rename(r, meta.Rename{
-			FromDir: meta.Ino(in.NodeId), FromName: from, ToDir: meta.Ino(in.Newdir), ToName: to, Mode: mode,
+			FromDir: meta.Ino(in.NodeId), FromName: from, ToDir: fs.conn.top.ino(in.Newdir), ToName: to, Mode: mode,
 		})
 	})
 }

@@ -16,12 +16,18 @@ import (
 // killPollEvery is how soon a process that is killed while it waits gets free.
 const killPollEvery = 50 * time.Millisecond
 
+// opSetLkw waits for a lock, so the time that it takes says nothing of the mount.
+const opSetLkw = 33
+
 // serve runs a handler and turns its error into the kernel's answer.
 func (fs *fileSystem) serve(interrupted <-chan struct{}, in *gofuse.InHeader, handle func(*request) error) gofuse.Status {
 	if !fs.calls.enter() {
 		return gofuse.Status(syscall.ENOTCONN)
 	}
 	defer fs.calls.leave()
+	if in.Opcode != opSetLkw {
+		defer fs.meter.Begin().End()
+	}
 	r := &request{pid: in.Pid, interrupted: interrupted, closing: fs.calls.closing, conn: fs.conn}
 	defer r.finish()
 	return fs.status(in, handle(r))

@@ -1,6 +1,7 @@
 package fuse
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -10,7 +11,9 @@ import (
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/fluidfs/fluidfs/internal/meter"
 	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/meta"
 )
 
 const (
@@ -26,12 +29,17 @@ const (
 // Options are the choices of a mount.
 type Options struct {
 	AllowOther bool // let other users in, subject to the files' permissions
+	ReadOnly   bool
+	Top        meta.Ino // the directory to show; zero is the whole volume
+	Source     string   // what the mount table says is mounted
+	Meter      *meter.Meter
 	Log        *slog.Logger
 }
 
 // Server is a mounted volume.
 type Server struct {
 	dir     string
+	number  string // of its device; empty if that is not known
 	fs      *fileSystem
 	unmount func() error
 }
@@ -39,12 +47,12 @@ type Server struct {
 // Mount serves a volume at a directory that Prepare has passed. The process
 // must never use the mount itself: it could wait for its own answer.
 func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
-	device, err := attach(dir, opts.AllowOther)
+	device, err := attach(dir, opts)
 	if err != nil {
 		return nil, fmt.Errorf("mounting %q: %w; check that this user may write to it and use FUSE", dir, err)
 	}
-	c, err := newConn(device, opts.Log)
-	fs := &fileSystem{RawFileSystem: gofuse.NewDefaultRawFileSystem(), v: v, log: opts.Log, conn: c}
+	c, err := newConn(device, top(cmp.Or(opts.Top, meta.Root)), opts.Log)
+	fs := &fileSystem{RawFileSystem: gofuse.NewDefaultRawFileSystem(), v: v, log: opts.Log, meter: opts.Meter, conn: c}
 	fs.calls.closing = make(chan struct{})
 	c.server = gofuse.NewProtocolServer(fs, &gofuse.MountOptions{
 		EnableLocks:   true,
@@ -80,7 +88,7 @@ func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
 	}
 	c.serve()
 
-	s := &Server{dir: dir, fs: fs}
+	s := &Server{dir: dir, number: number, fs: fs}
 	s.unmount = sync.OnceValue(s.stop)
 	return s, nil
 }
@@ -101,6 +109,23 @@ func (s *Server) Done() <-chan struct{} { return s.fs.conn.ended }
 // once it has returned.
 func (s *Server) Unmount() error { return s.unmount() }
 
+// UnmountIdle is Unmount, but fails and leaves the mount as it is if that is in use.
+func (s *Server) UnmountIdle() error {
+	if !s.inPlace() {
+		return fmt.Errorf("%q is not this node's mount any more, or another covers it", s.dir)
+	}
+	if err := detachIdle(s.dir); err != nil {
+		return fmt.Errorf("cannot unmount %q: %w", s.dir, err)
+	}
+	return s.Unmount()
+}
+
+// inPlace reports whether to unmount the directory would take this mount, and no other.
+func (s *Server) inPlace() bool {
+	_, number, err := mountedAt(s.dir)
+	return err != nil || s.number == "" || number == s.number
+}
+
 func (s *Server) stop() error {
 	defer s.fs.calls.close()
 	select {
@@ -108,7 +133,10 @@ func (s *Server) stop() error {
 		return nil
 	default:
 	}
-	err := detach(s.dir)
+	var err error
+	if s.inPlace() {
+		err = detach(s.dir)
+	}
 	select {
 	case <-s.Done():
 		return nil
