@@ -113,7 +113,7 @@ func TestBadFlagsAreRefused(t *testing.T) {
 	for _, bad := range [][3]string{
 		{"--consistency", "causal", "strong or eventual"},
 		{"--only", "/a", "for edges"},
-		{"--web", "127.0.0.1:0", "no web console"},
+		{"--web", "7490", "not HOST:PORT"},
 		{"--cache-size", "plenty", "such as 512MiB"},
 		{"--cache-size", "16", "1 MiB or more"},
 		{"--upload-limit", "100", "16 KiB or more"},

@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"log/slog"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -112,15 +111,16 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	flags.DurationVar(&d.DeadAfter, "dead-after", node.DefaultDeadAfter, "how long a voter may be down before a spare takes its place; give all core nodes the same")
 	flags.BoolVar(&d.SyncClose, "sync-close", false, "make close, mkdir, rename and the like wait until they are committed")
 	checkEventual := eventualFlags(flags, &d.Settings)
-	web := flags.String("web", "off", "the `ADDRESS` of a web console; off is the only value")
+	flags.StringVar(&d.Web.Addr, "web", "", "serve the console, metrics and health on `HOST:PORT`, or off (default: 127.0.0.1:7490, or any free port of loopback)")
+	flags.StringVar(&d.Web.CertFile, "web-cert", "", "serve them by TLS, with the certificate chain in this `FILE`; any address but loopback needs it")
+	flags.StringVar(&d.Web.KeyFile, "web-key", "", "the `FILE` with that certificate's private key")
+	logger := logFlags(cmd)
 
 	return func() (_ node.Daemon, err error) {
 		if err := checkEventual(); err != nil {
 			return d, err
 		}
 		switch {
-		case *web != "off":
-			return d, fmt.Errorf("--web %q is not supported: this version has no web console, so use off or leave the flag out", *web)
 		case d.Timeout < time.Second:
 			return d, fmt.Errorf("--timeout %v is too short: give 1s or more", d.Timeout)
 		case d.DeadAfter < time.Second:
@@ -139,7 +139,9 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 			return d, errors.New("--join is empty: give the token that fluidctl invite prints")
 		}
 		d.CacheBytes, d.UploadBytesPerSecond, d.DownloadBytesPerSecond = int64(cacheSize), int64(upload), int64(download)
-		d.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+		if d.Log, err = logger(); err != nil {
+			return d, err
+		}
 		if d.Secret, err = key.optional(); err != nil {
 			return d, err
 		}
