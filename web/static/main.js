@@ -6,6 +6,7 @@ import { Feed } from "./lib/feed.js";
 import { encode } from "./lib/path.js";
 import { route } from "./lib/route.js";
 import { logIn, takeLinkKey } from "./lib/session.js";
+import { Slot } from "./lib/slot.js";
 import { visible } from "./lib/text.js";
 import { access } from "./pages/access/page.js";
 import { cluster } from "./pages/cluster/page.js";
@@ -42,28 +43,23 @@ const status = new Feed(new AbortController().signal, 1000, async (signal) => {
   }
 });
 
-/** @type {{place: string, view: ReturnType<Page["open"]>, leave: AbortController} | undefined} */
-let shown;
+/** @type {Slot<ReturnType<Page["open"]>>} */
+const shown = new Slot();
 
 function view() {
   if (!status.value) {
-    shown?.leave.abort();
-    shown = undefined;
+    shown.clear();
     document.title = "FluidFS";
     return status.value === null ? locked() : waiting(status.error);
   }
   const here = route();
   const page = pages.find((p) => p.name === here.page) ?? overview;
   const place = page.name + encode(here.path);
-  if (shown?.place !== place) {
-    shown?.leave.abort();
-    const leave = new AbortController();
-    shown = { place, leave, view: page.open(leave.signal, here.path) };
-  }
+  const content = shown.hold(place, (until) => page.open(until, here.path));
   const health = healthOf(status.value, status.error, status.time);
   const alarm = health.level === "ok" ? "" : `${health.word} · `;
   document.title = visible(`${alarm}${page.title} · ${status.value.node} · FluidFS`);
-  return shell({ pages, page, place, status: status.value, health }, shown.view(status.value, health));
+  return shell({ pages, page, place, status: status.value, health }, content(status.value, health));
 }
 
 addEventListener("hashchange", () => {
@@ -72,11 +68,11 @@ addEventListener("hashchange", () => {
     [linkKey, session] = [key, "new"];
     status.refresh();
   }
-  const before = shown?.place;
+  const before = shown.key;
   closeDialog();
   redraw();
   queueMicrotask(() => {
-    if (shown?.place === before) return;
+    if (shown.key === before) return;
     scrollTo(0, 0);
     document.querySelector("h1")?.focus({ preventScroll: true });
   });

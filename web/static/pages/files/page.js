@@ -5,6 +5,7 @@ import { h } from "../../lib/dom.js";
 import { PagedFeed } from "../../lib/feed.js";
 import { base, encode, lineage, same, spell } from "../../lib/path.js";
 import { href, route } from "../../lib/route.js";
+import { Slot } from "../../lib/slot.js";
 import { byName } from "../../lib/text.js";
 import { ask } from "../../ui/dialog.js";
 import { input, textOf } from "../../ui/fields.js";
@@ -23,17 +24,13 @@ export const files = {
       const page = await call("list", { path: dir, cursor }, { signal });
       return [page.entries.sort(inOrder), page.cursor];
     });
-    /** @type {{path: Path, close: AbortController, view: ReturnType<typeof openDetails>} | undefined} */
-    let details;
-    until.addEventListener("abort", () => details?.close.abort());
+    /** @type {Slot<ReturnType<typeof openDetails>>} */
+    const chosen = new Slot(until);
 
     return (status) => {
       const { item } = route();
-      if (!item || !details || !same(item, details.path)) {
-        details?.close.abort();
-        const close = new AbortController();
-        details = item ? { path: item, close, view: openDetails(close.signal, item, dir) } : undefined;
-      }
+      if (!item) chosen.clear();
+      const details = item && chosen.hold(encode(item), (until) => openDetails(until, item, dir));
       const entries = list.feed.value?.items ?? [];
       return h("div.stack.files", { class: details && "with-details" },
         heading("Files", trail(dir),
@@ -47,7 +44,7 @@ export const files = {
                 : empty("directory", "This folder is empty", ["Drop files here, or ", h("a", { href: href("files", dir, dir) }, "see what was deleted"), " from it."]),
               more && button("Show more", () => list.extend()),
             ])),
-          details?.view(status, entries.find((entry) => item && same(entry.path, item)))));
+          details && details(status, entries.find((entry) => same(entry.path, item)))));
     };
   },
 };
