@@ -93,5 +93,5 @@ export function spoken(text) {
  */
 export function loaded({ value, error }, show) {
   if (value === undefined) return error ? callout("warning", whyUnread(error)) : h("p.loading", {}, icon("busy"), "Loading…");
-  return [error !== undefined && callout("unknown", "This may be out of date. ", whyUnread(error)), show(value)];
+  return [error !== undefined && h("div.outdated", {}, callout("unknown", "This may be out of date. ", whyUnread(error))), show(value)];
 }

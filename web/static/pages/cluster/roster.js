@@ -19,14 +19,15 @@ export function roster(scene) {
   /** @type {[Child, string][]} */
   const lines = status.subquorums.map((q) => [[spoken("Subquorum "), String(q.id)], "line"]);
   return [
-    table("Nodes", [["Node"], ["State"], ...lines, [["Round trip", h("span.wide", {}, " from ", name(from.name))], "trip"], ["Uncommitted", "wide"], ["Address", "wide"]],
+    table("Nodes", [["Node", "who"], ["State", "wide"], ...lines, [["Round trip", h("span.wide", {}, " from ", name(from.name))], "trip"], ["Uncommitted", "wide"], ["Address", "wide"]],
       members.map((m, i) => {
         const ms = trips[i];
+        const state = !m.up ? badge(m.edge ? "unknown" : "danger", m.edge ? "Away" : "Down") : !m.settled && badge("notice", "Catching up");
         return {
           key: m.name,
           cells: [
-            [h("strong", {}, name(m.name)), h("span.note", {}, name(m.site), ` · ${roles(status, m)}`)],
-            !m.up ? badge(m.edge ? "unknown" : "danger", m.edge ? "Away" : "Down") : m.settled ? badge("ok", "Up") : badge("notice", "Catching up"),
+            [h("strong", {}, name(m.name)), h("span.note", {}, name(m.site), ` · ${roles(status, m)}`), state && h("div.narrow", {}, state)],
+            state || badge("ok", "Up"),
             ...status.subquorums.map((q) => station(status, q, members, i)),
             ms === undefined ? "–" : h("div.gauge", {}, h("span", {}, delay(ms)), bar(ms, longest)),
             m.up ? work(m.uncommitted) || "none" : "unknown",

@@ -10,7 +10,7 @@ import { badge, name, spoken, table, when } from "../../ui/parts.js";
 /** @param {Path} dir @param {Entry[]} entries @param {Path | undefined} chosen @param {Status} status */
 export function listing(dir, entries, chosen, status) {
   const containers = new Set(status.containers.map((c) => encode(c.path)));
-  return table("Files", [["Name", "fill"], ["On this node"], ["Size", "number"], ["Changed", "number wide optional"], [spoken("Details"), "tight"]],
+  return table("Files", [["Name", "fill"], ["On this node"], ["Size", "number wide"], ["Changed", "number wide optional"], [spoken("Details"), "tight"]],
     entries.map((entry) => {
       const key = encode(entry.path);
       const details = { id: `entry-${key}`, href: href("files", dir, entry.path) };

@@ -4,12 +4,12 @@ import { call } from "../../lib/api.js";
 import { h } from "../../lib/dom.js";
 import { PagedFeed } from "../../lib/feed.js";
 import { base, encode, lineage, same, spell } from "../../lib/path.js";
-import { href, route } from "../../lib/route.js";
+import { fileHref, href, route } from "../../lib/route.js";
 import { Slot } from "../../lib/slot.js";
 import { byName } from "../../lib/text.js";
 import { ask } from "../../ui/dialog.js";
 import { input, textOf } from "../../ui/fields.js";
-import { button, empty, heading, loaded, name } from "../../ui/parts.js";
+import { button, card, empty, heading, loaded, name } from "../../ui/parts.js";
 import { openDetails } from "./details.js";
 import { listing } from "./listing.js";
 import { dropTarget, uploadButton } from "./upload.js";
@@ -34,7 +34,7 @@ export const files = {
       const entries = list.feed.value?.items ?? [];
       return h("div.stack.files", { class: details && "with-details" },
         heading("Files", trail(dir),
-          h("a.button", { id: `entry-${encode(dir)}`, href: href("files", dir, dir) }, "This folder"),
+          h("a.button", { id: `entry-${encode(dir)}`, href: href("files", dir, dir), "aria-label": "Details of this folder" }, "Details"),
           button("New folder", () => newFolder(dir), { icon: "add" }),
           uploadButton(dir, entries)),
         h("div.browser", {},
@@ -44,7 +44,8 @@ export const files = {
                 : empty("directory", "This folder is empty", ["Drop files here, or ", h("a", { href: href("files", dir, dir) }, "see what was deleted"), " from it."]),
               more && button("Show more", () => list.extend()),
             ])),
-          details && details(status, entries.find((entry) => same(entry.path, item)))));
+          details && details(status, entries.find((entry) => same(entry.path, item)))),
+        dir === "/" && !details && status.pins.length > 0 && pins(status.pins));
     };
   },
 };
@@ -58,6 +59,12 @@ function inOrder(a, b) {
 function trail(dir) {
   return h("nav.trail", { "aria-label": "Path" }, h("ol", {}, lineage(dir).map((path) =>
     h("li", {}, h("a", { href: href("files", path), "aria-current": same(path, dir) && "location" }, path === "/" ? "All files" : name(base(path)))))));
+}
+
+/** @param {Path[]} paths */
+function pins(paths) {
+  return card({ title: "Pinned", note: "This node keeps these whole, so that they work offline." },
+    h("ul.pins", {}, paths.map((path) => h("li", { key: encode(path) }, h("a", { href: fileHref(path) }, name(path))))));
 }
 
 /** @param {Path} dir */

@@ -17,7 +17,7 @@ export function concerns(status) {
   return [
     // The node warns of conflicts too, but cannot offer a link.
     ...status.warnings.filter((w) => !w.includes("fluidctl conflicts")).map(sentence).filter((w) => w !== status.health.summary),
-    ...status.below_policy.slice(0, maxDeficits).map((d) => [name(d.container), " has less than its policy asks for. ", cause(d)]),
+    ...status.below_policy.slice(0, maxDeficits).map((d) => [d.container === "/" ? "The top folder" : name(d.container), " has less than its policy asks for. ", cause(d)]),
     unlisted > 0 && h("a", { href: href("containers") }, `${count(unlisted, "more shortfall")} among the containers`),
     status.conflicts > 0 && h("a", { href: href("conflicts") }, `Review ${count(status.conflicts, "conflict")}`),
   ].filter(Boolean);

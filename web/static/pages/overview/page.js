@@ -77,8 +77,8 @@ function nodes(status) {
 
 /** @param {Status} status */
 function space({ space }) {
-  const share = space.file_bytes > 0 ? `, ${percent(space.saved_bytes, space.file_bytes)}% of all` : "";
-  return card({ title: "Space" },
+  const share = space.saved_bytes > 0 ? `, ${percent(space.saved_bytes, space.file_bytes)}% of all` : "";
+  return card({ title: "Space", actions: h("span.note", {}, "Deduplicated, compressed") },
     figure(size(space.saved_bytes), `saved${share}`),
     facts(
       ["All files", size(space.file_bytes)],
