@@ -41,6 +41,10 @@ func (c *admitted) silence() time.Duration {
 	return time.Since(c.mesh.born) - time.Duration(c.heardAt.Load())
 }
 
+func (c *admitted) expired() bool {
+	return c.mesh.config.voice.now().After(c.ConnectionState().PeerCertificates[0].NotAfter)
+}
+
 // cut does not wait, as closing the TLS connection could, to say goodbye.
 func (c *admitted) cut() { _ = c.NetConn().Close() }
 

@@ -12,8 +12,7 @@ import (
 // wants. The peer then calls back: it dials, and after the usual handshake the
 // two change roles, so that the one that has dialled serves.
 const (
-	callbackProtocol = "fluidfs-callback/1"
-	maxCallbacks     = 1 + maxBulkConnections // to or from one peer, under way at once
+	maxCallbacks = 1 + maxBulkConnections // to or from one peer, under way at once
 
 	// dialHeadStart is how long a dial may be silent before a callback is asked for.
 	dialHeadStart = time.Second
@@ -69,11 +68,9 @@ func (l *link) callBack(wanted uint32) {
 func (l *link) callBackOnce() {
 	ctx, cancel := context.WithTimeout(l.life, connectTimeout)
 	defer cancel()
-	config := l.mesh.config.Credentials.dialTLS(l.to)
-	config.NextProtos = []string{callbackProtocol}
 	var d dialled
 	select {
-	case d = <-l.reach(ctx, config):
+	case d = <-l.reach(ctx, forCallback):
 	case <-ctx.Done():
 	}
 	if d.conn == nil {

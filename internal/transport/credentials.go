@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
@@ -29,24 +30,22 @@ const (
 	edgeUnit   = "edge"
 )
 
-// Certificates hold at any time that a clock can show: a machine that boots
-// with the wrong date must still reach its files. The end is RFC 5280's "no
-// well-defined expiration date".
-var (
-	validFrom  = time.Unix(0, 0).Add(-24 * time.Hour)
-	validUntil = time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC)
-)
-
 // Credentials prove that a node belongs to a cluster. Those of a core node
 // include the key of the cluster's authority, so any core node can admit.
 type Credentials struct {
-	self         Peer
-	key          ed25519.PrivateKey
-	certificate  *x509.Certificate
-	authority    *x509.Certificate
-	authorityKey ed25519.PrivateKey // nil on an edge
-	public       public
-	publicChain  tls.Certificate
+	self            Peer
+	key             ed25519.PrivateKey
+	authority       *x509.Certificate
+	authorityKey    ed25519.PrivateKey // nil on an edge
+	publicAuthority string             // DER
+	leaves          atomic.Pointer[leaves]
+}
+
+// leaves are the part of a node's credentials that expires, and is renewed.
+type leaves struct {
+	certificate *x509.Certificate
+	public      public
+	publicChain tls.Certificate
 }
 
 // Found makes the authority of a new cluster, and returns the credentials of
@@ -62,7 +61,7 @@ func Found() (*Credentials, error) {
 	if err := founder.foundPublic(); err != nil {
 		return nil, err
 	}
-	granted, err := founder.grant(Peer{ID: ident.First}, publicKey(key))
+	granted, err := founder.grant(Peer{ID: ident.First}, publicKey(key), time.Now())
 	if err != nil {
 		return nil, err
 	}
@@ -72,6 +71,7 @@ func Found() (*Credentials, error) {
 func authorityTemplate(name string) *x509.Certificate {
 	return &x509.Certificate{
 		Subject:               pkix.Name{CommonName: name},
+		NotAfter:              never,
 		KeyUsage:              x509.KeyUsageCertSign,
 		BasicConstraintsValid: true,
 		IsCA:                  true,
@@ -96,7 +96,8 @@ func (c *Credentials) Cluster() string {
 
 // Marshal returns c's stored form, which holds private keys.
 func (c *Credentials) Marshal() []byte {
-	g := grant{certificate: string(c.certificate.Raw), authority: string(c.authority.Raw), public: c.public}
+	l := c.leaves.Load()
+	g := grant{certificate: string(l.certificate.Raw), authority: string(c.authority.Raw), public: l.public}
 	if c.authorityKey != nil {
 		g.authoritySeed = string(c.authorityKey.Seed())
 	}
@@ -143,74 +144,6 @@ func parseKey(key []byte) (ed25519.PrivateKey, error) {
 	return ed25519.NewKeyFromSeed(key[1:]), nil
 }
 
-// grant is what a cluster gives a node: its credentials, less its own key.
-type grant struct {
-	certificate, authority string // DER
-	authoritySeed          string // empty for an edge
-	public                 public
-}
-
-func (g *grant) fields(c *codec.Codec) {
-	c.String(&g.certificate)
-	c.String(&g.authority)
-	c.String(&g.authoritySeed)
-	g.public.fields(c)
-}
-
-// grant certifies that the owner of key is the node p.
-func (c *Credentials) grant(p Peer, key ed25519.PublicKey) (grant, error) {
-	g, unit := grant{authority: string(c.authority.Raw)}, edgeUnit
-	if !p.Edge {
-		g.authoritySeed, unit = string(c.authorityKey.Seed()), coreUnit
-	}
-	certificate, err := sign(&x509.Certificate{
-		Subject:     pkix.Name{CommonName: host(p.ID), OrganizationalUnit: []string{unit}},
-		DNSNames:    []string{host(p.ID)},
-		KeyUsage:    x509.KeyUsageDigitalSignature,
-		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
-	}, key, c.authority, c.authorityKey)
-	if err != nil {
-		return grant{}, err
-	}
-	g.certificate = string(certificate.Raw)
-	g.public, err = c.grantPublic(p.ID)
-	return g, err
-}
-
-// credentials checks that the parts of g belong together, and to key.
-func (g *grant) credentials(key ed25519.PrivateKey) (_ *Credentials, err error) {
-	c := &Credentials{key: key, public: g.public}
-	if c.publicChain, err = g.public.chain(); err != nil {
-		return nil, err
-	}
-	if c.certificate, err = x509.ParseCertificate([]byte(g.certificate)); err != nil {
-		return nil, err
-	}
-	if c.authority, err = x509.ParseCertificate([]byte(g.authority)); err != nil {
-		return nil, err
-	}
-	if err := errors.Join(c.authority.CheckSignatureFrom(c.authority), c.certificate.CheckSignatureFrom(c.authority)); err != nil {
-		return nil, err
-	}
-	if !publicKey(key).Equal(c.certificate.PublicKey) {
-		return nil, errors.New("the certificate is for another key")
-	}
-	if c.self, err = identify(c.certificate); err != nil {
-		return nil, err
-	}
-	if c.self.Edge {
-		return c, nil
-	}
-	if len(g.authoritySeed) != ed25519.SeedSize {
-		return nil, errors.New("the authority's key is missing")
-	}
-	c.authorityKey = ed25519.NewKeyFromSeed([]byte(g.authoritySeed))
-	if !publicKey(c.authorityKey).Equal(c.authority.PublicKey) {
-		return nil, errors.New("the authority's certificate is for another key")
-	}
-	return c, nil
-}
-
 // identify returns the node that a certificate names.
 func identify(certificate *x509.Certificate) (Peer, error) {
 	p := Peer{Edge: !slices.Contains(certificate.Subject.OrganizationalUnit, coreUnit)}
@@ -234,7 +167,7 @@ func fingerprint(certificate *x509.Certificate) [sha256.Size]byte {
 }
 
 func sign(template *x509.Certificate, key crypto.PublicKey, issuer *x509.Certificate, issuerKey crypto.Signer) (*x509.Certificate, error) {
-	template.NotBefore, template.NotAfter = validFrom, validUntil
+	template.NotBefore = validFrom
 	der, err := x509.CreateCertificate(rand.Reader, template, issuer, key, issuerKey)
 	if err != nil {
 		return nil, fmt.Errorf("making a certificate: %w", err)

@@ -2,10 +2,8 @@ package transport
 
 import (
 	"bytes"
-	"crypto/x509"
 	"slices"
 	"testing"
-	"time"
 )
 
 func TestCredentialsSurviveStorage(t *testing.T) {
@@ -35,12 +33,4 @@ func TestDamagedCredentialsAreRefused(t *testing.T) {
 	stored[0]++
 	_, err := ParseCredentials(stored)
 	wantText(t, err, "upgrade")
-}
-
-func TestCertificatesHoldWhateverTheClockSays(t *testing.T) {
-	c := enrol(t, found(t), 2, false)
-	for _, now := range []time.Time{time.Unix(0, 0), time.Now().Add(-time.Hour), time.Now().AddDate(200, 0, 0)} {
-		_, err := c.certificate.Verify(x509.VerifyOptions{Roots: c.memberTLS().RootCAs, DNSName: host(2), CurrentTime: now})
-		must(t, err)
-	}
 }

@@ -45,14 +45,18 @@ type dialled struct {
 
 // reach dials the peer at each address that it may have. The channel gets the
 // first connection to prove it, or else why there is none, unless ctx ends first.
-func (l *link) reach(ctx context.Context, config *tls.Config) <-chan dialled {
+func (l *link) reach(ctx context.Context, why purpose) <-chan dialled {
+	config := l.mesh.config.Credentials.dialTLS(l.to)
 	l.mu.Lock()
 	addrs := slices.DeleteFunc(slices.Compact([]string{l.addr, l.metAddr}), func(addr string) bool { return addr == "" })
 	l.mu.Unlock()
 	attempts, outcome := make(chan dialled, len(addrs)), make(chan dialled)
 	for _, addr := range addrs {
 		go func() {
-			conn, err := l.mesh.config.Dial.secure(ctx, addr, config)
+			conn, err := l.mesh.config.voice.dial(ctx, l.mesh.config.Dial, addr, config, why)
+			if incompatible, ok := errors.AsType[*IncompatibleError](err); ok {
+				l.cannotTalk(incompatible)
+			}
 			attempts <- dialled{conn, err}
 		}()
 	}
@@ -89,15 +93,20 @@ func (l *link) reach(ctx context.Context, config *tls.Config) <-chan dialled {
 //
 // Only a Bulk connection is waited for once dialling has failed. It is asked for
 // on the Control connection, while the peer's own pings bring a new one of those.
-func (l *link) dial(ctx context.Context, lane Lane) (net.Conn, error) {
+func (l *link) dial(ctx context.Context, lane Lane) (_ net.Conn, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	defer func() {
+		if err != nil && lane == Control {
+			l.noteFault(err)
+		}
+	}()
 	offers, headStart := l.expectOffer()
 	var impatient <-chan time.Time
 	if lane == Bulk {
 		impatient = time.After(headStart)
 	}
-	direct := l.reach(ctx, l.mesh.config.Credentials.dialTLS(l.to))
+	direct := l.reach(ctx, forCalls)
 	var failure error
 	var pinged <-chan struct{}
 	for asked := false; ; {

@@ -82,7 +82,7 @@ func found(t *testing.T) *Credentials {
 func enrol(t *testing.T, core *Credentials, id ident.Node, edge bool) *Credentials {
 	t.Helper()
 	key := randomKey()
-	g, err := core.grant(Peer{ID: id, Edge: edge}, publicKey(key))
+	g, err := core.grant(Peer{ID: id, Edge: edge}, publicKey(key), time.Now())
 	must(t, err)
 	c, err := g.credentials(key)
 	must(t, err)

@@ -42,8 +42,8 @@ func (m *Mesh) Connect(ctx context.Context, addr string) (Peer, error) {
 func (m *Mesh) whoIsAt(ctx context.Context, addr string) (Peer, error) {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	conn, err := m.config.Dial.secure(ctx, addr, m.config.Credentials.anyMemberTLS())
-	if errors.Is(err, errOtherCluster) {
+	conn, err := m.config.voice.dial(ctx, m.config.Dial, addr, m.config.Credentials.anyMemberTLS(), forCalls)
+	if _, incompatible := errors.AsType[*IncompatibleError](err); incompatible || errors.Is(err, errOtherCluster) {
 		return Peer{}, err
 	} else if err != nil {
 		return Peer{}, fmt.Errorf("%w; check that the other node runs, with a --listen address that this machine can reach", err)
@@ -58,7 +58,7 @@ func (c *Credentials) anyMemberTLS() *tls.Config {
 	// The standard check needs a name. This one is the same without.
 	config.InsecureSkipVerify = true
 	config.VerifyConnection = func(state tls.ConnectionState) error {
-		if _, err := state.PeerCertificates[0].Verify(x509.VerifyOptions{Roots: config.RootCAs}); err != nil {
+		if _, err := state.PeerCertificates[0].Verify(x509.VerifyOptions{Roots: config.RootCAs, CurrentTime: config.Time()}); err != nil {
 			return errOtherCluster
 		}
 		return nil

@@ -18,7 +18,6 @@ import (
 
 // A join is one application and one verdict, on a TLS connection of its own.
 const (
-	joinProtocol        = "fluidfs-join/1"
 	maxApplicationBytes = 4 << 10
 	admitTimeout        = time.Minute
 )
@@ -111,13 +110,16 @@ func JoinBy(ctx context.Context, dial Dial, t Token, key []byte, name, site, add
 		return c, Admission{Node: c.Node(), Edge: c.Edge(), Welcome: []byte(v.welcome)}, nil
 	}
 	advice := errors.New("cannot reach the cluster; check that the node that made the token is running, and that this machine can reach its --listen or --advertise address")
+	if _, ok := errors.AsType[*IncompatibleError](errors.Join(failures...)); ok {
+		advice = errors.New("this release of FluidFS cannot join that cluster; the token has not been used")
+	}
 	return nil, Admission{}, errors.Join(append([]error{advice}, failures...)...)
 }
 
 // joinTLS proves that the joiner owns key, and accepts only a core node of
 // the token's cluster.
 func joinTLS(t Token, key ed25519.PrivateKey) (*tls.Config, error) {
-	template := &x509.Certificate{}
+	template := &x509.Certificate{NotAfter: never}
 	own, err := sign(template, publicKey(key), template, key)
 	if err != nil {
 		return nil, err
@@ -125,9 +127,9 @@ func joinTLS(t Token, key ed25519.PrivateKey) (*tls.Config, error) {
 	return &tls.Config{
 		MinVersion:   tls.VersionTLS13,
 		Certificates: []tls.Certificate{{Certificate: [][]byte{own.Raw}, PrivateKey: key}},
-		NextProtos:   []string{joinProtocol},
 		// The standard check needs the authority's certificate in advance, and
-		// a token has room for only its fingerprint. This one replaces it.
+		// a token has room for only its fingerprint. This one replaces it, and reads
+		// no date: a new machine's clock may be anywhere.
 		InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
 			chain := state.PeerCertificates
@@ -146,7 +148,7 @@ func joinTLS(t Token, key ed25519.PrivateKey) (*tls.Config, error) {
 func apply(ctx context.Context, dial Dial, addr string, config *tls.Config, a application) (v verdict, err error) {
 	dialing, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	conn, err := dial.secure(dialing, addr, config)
+	conn, err := ownVoice().dial(dialing, dial, addr, config, forJoin)
 	if err != nil {
 		return v, err
 	}
@@ -193,7 +195,7 @@ func (m *Mesh) judge(a application, shown *x509.Certificate) verdict {
 	if err != nil {
 		return verdict{reason: err.Error()}
 	}
-	granted, err := m.config.Credentials.grant(Peer{ID: admission.Node, Edge: admission.Edge}, key)
+	granted, err := m.config.Credentials.grant(Peer{ID: admission.Node, Edge: admission.Edge}, key, m.clusterTime())
 	if err != nil {
 		return verdict{reason: err.Error()}
 	}

@@ -117,6 +117,7 @@ func TestAnIdleJoinerDoesNotHoldUpShutdown(t *testing.T) {
 	core, _ := admitter(t, founder, Admission{}, nil)
 	config, err := joinTLS(invite(founder), randomKey())
 	must(t, err)
+	config.NextProtos = ownVoice().offers(forJoin)
 	conn, err := tls.Dial("tcp", core.addr, config)
 	must(t, err)
 	defer conn.Close()

@@ -19,12 +19,17 @@ type Link struct {
 	RTT time.Duration
 	// Report is the peer's latest, which outlives Up. It must not be changed.
 	Report []byte
+	// Card is the peer's latest, which outlives Up too.
+	Card Card
+	// Fault says why the peer cannot be called, if that is known. It may be an
+	// *IncompatibleError.
+	Fault error
 }
 
 // Link returns the state of the link to a node. A node's link to itself is up.
 func (m *Mesh) Link(to ident.Node) Link {
 	if to == m.config.Credentials.Node() {
-		return Link{Up: true, Report: m.config.Report()}
+		return Link{Up: true, Report: m.config.Report(), Card: m.config.voice.own()}
 	}
 	l := m.find(to)
 	if l == nil {
@@ -32,7 +37,7 @@ func (m *Mesh) Link(to ident.Node) Link {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return Link{Up: l.answering || time.Since(l.heard) < heardTimeout, RTT: l.rtt, Report: l.report}
+	return Link{Up: l.answering || time.Since(l.heard) < heardTimeout, RTT: l.rtt, Report: l.report, Card: l.cardNow(), Fault: l.fault}
 }
 
 // link holds the connections to one peer, and watches over them.
@@ -66,6 +71,7 @@ type link struct {
 	report      []byte
 	pinged      chan struct{} // is closed at the outcome of the next ping, if anyone waits
 	pace
+	acquaintance
 }
 
 func newLink(m *Mesh, to Peer) *link {
@@ -91,6 +97,7 @@ func (l *link) hear(g *meshpb.Greeting) {
 		l.nextAddr = cmp.Or(g.GetAddr(), l.nextAddr)
 	}
 	l.saidAddr, l.report = g.GetAddr(), g.GetReport()
+	l.noteCard(g.GetCard())
 	l.rouse()
 	l.reroute()
 	l.callBack(g.GetWanted())

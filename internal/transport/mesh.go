@@ -53,7 +53,11 @@ type Config struct {
 	Refresh func(ctx context.Context) error
 	// Report returns a few bytes for every peer's Link. Each ping calls it.
 	Report func() []byte
-	Log    *slog.Logger
+	// Renewed, if set, is called when Credentials have new certificates, to store them.
+	Renewed func() error
+	Log     *slog.Logger
+
+	voice voice // a seam for tests
 }
 
 // Peer is a node of the cluster.
@@ -97,6 +101,9 @@ func New(config Config) *Mesh {
 	if config.Log == nil {
 		config.Log = slog.New(slog.DiscardHandler)
 	}
+	if config.voice.now == nil {
+		config.voice = ownVoice()
+	}
 	m := &Mesh{config: config, hatch: newHatch(), born: time.Now(), stirred: make(chan struct{}, 1), links: map[ident.Node]*link{}}
 	m.roll.listed, m.roll.open = map[ident.Node]Peer{}, map[*admitted]bool{}
 	m.life, m.end = context.WithCancelCause(context.Background())
@@ -130,6 +137,7 @@ func (m *Mesh) Run(ctx context.Context) (err error) {
 		m.pingers.Go(l.watch)
 	}
 	m.pingers.Go(m.knock)
+	m.pingers.Go(m.keepRenewing)
 	m.mu.Unlock()
 
 	var serving sync.WaitGroup

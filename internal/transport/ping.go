@@ -104,7 +104,7 @@ func (l *link) greeting(reply bool) *meshpb.Greeting {
 	report := l.mesh.config.Report()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	g := &meshpb.Greeting{Addr: l.mesh.config.Addr, Report: report, RttNanos: int64(l.rtt), Wanted: l.wanted}
+	g := &meshpb.Greeting{Addr: l.mesh.config.Addr, Report: report, RttNanos: int64(l.rtt), Wanted: l.wanted, Card: l.mesh.config.voice.card()}
 	if reply && !l.answering {
 		g.Wanted++ // for Control
 	}
@@ -118,7 +118,7 @@ func (l *link) answered(reply *meshpb.Greeting, took time.Duration, wasConnected
 		l.upSince = time.Now()
 		l.mesh.stir()
 	}
-	l.answering, l.answeredAt, l.silentPings = true, time.Now(), 0
+	l.answering, l.answeredAt, l.silentPings, l.fault = true, time.Now(), 0, nil
 	l.hear(reply)
 	switch {
 	case !wasConnected:
@@ -140,6 +140,9 @@ func (l *link) missed(err error, connected bool) {
 		l.mesh.stir()
 	}
 	l.answering = false
+	if status.Code(err) == codes.DeadlineExceeded && l.fault == nil {
+		l.fault = ErrSilent
+	}
 	if l.silentPings > 0 || connected && status.Code(err) == codes.DeadlineExceeded {
 		l.silentPings++
 	} else {

@@ -10,6 +10,7 @@ import (
 	"crypto/x509/pkix"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -33,7 +34,8 @@ func (p *public) fields(c *codec.Codec) {
 }
 
 // Public returns the node's certificate for the API, and then its authority's.
-func (c *Credentials) Public() tls.Certificate { return c.publicChain }
+// Renewal changes the first.
+func (c *Credentials) Public() tls.Certificate { return c.leaves.Load().publicChain }
 
 // publicAuthorityKey follows from the cluster's, so whoever can admit has it.
 func (c *Credentials) publicAuthorityKey() *ecdsa.PrivateKey {
@@ -50,13 +52,13 @@ func (c *Credentials) foundPublic() error {
 	key, template := c.publicAuthorityKey(), authorityTemplate("FluidFS API")
 	authority, err := sign(template, key.Public(), template, key)
 	if err == nil {
-		c.public.authority = string(authority.Raw)
+		c.publicAuthority = string(authority.Raw)
 	}
 	return err
 }
 
-func (c *Credentials) grantPublic(node ident.Node) (public, error) {
-	authority, parseErr := x509.ParseCertificate([]byte(c.public.authority))
+func (c *Credentials) grantPublic(node ident.Node, expires time.Time) (public, error) {
+	authority, parseErr := x509.ParseCertificate([]byte(c.publicAuthority))
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err := errors.Join(parseErr, err); err != nil {
 		return public{}, err
@@ -64,6 +66,7 @@ func (c *Credentials) grantPublic(node ident.Node) (public, error) {
 	certificate, err := sign(&x509.Certificate{
 		Subject:     pkix.Name{CommonName: host(node)},
 		DNSNames:    []string{publicHost},
+		NotAfter:    expires,
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
 	}, key.Public(), authority, c.publicAuthorityKey())
@@ -71,7 +74,7 @@ func (c *Credentials) grantPublic(node ident.Node) (public, error) {
 		return public{}, err
 	}
 	scalar, err := key.Bytes()
-	return public{authority: c.public.authority, certificate: string(certificate.Raw), key: string(scalar)}, err
+	return public{authority: c.publicAuthority, certificate: string(certificate.Raw), key: string(scalar)}, err
 }
 
 // chain checks that the parts of p belong together.

@@ -25,6 +25,7 @@ var (
 	errRevoked  = errors.New("it was removed from the cluster")
 	errWrongKey = errors.New("its key is not the one that it joined with")
 	errUnissued = errors.New("the cluster has admitted no such node")
+	errExpired  = errors.New("this node has not heard of it, and its certificate has expired by this machine's clock")
 )
 
 // roll knows who belongs to the cluster, and ends the connections of those who
@@ -107,6 +108,13 @@ func (r *roll) unheardOf(id ident.Node) bool {
 	return id > r.highest && !listed
 }
 
+func (r *roll) lists(id ident.Node) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_, listed := r.listed[id]
+	return listed
+}
+
 func (r *roll) listsAsCore(shown Peer) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -118,11 +126,16 @@ func (r *roll) listsAsCore(shown Peer) bool {
 func (r *roll) enter(conn *admitted) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	err := r.objection(conn.peer)
-	if err == nil {
-		r.open[conn] = true
+	if err := r.objection(conn.peer); err != nil {
+		return err
 	}
-	return err
+	// A key that is listed needs no certificate to vouch for it, so neither a long
+	// absence nor a wrong clock parts two members.
+	if _, listed := r.listed[conn.peer.ID]; !listed && conn.expired() {
+		return fmt.Errorf("node %d: %w", conn.peer.ID, errExpired)
+	}
+	r.open[conn] = true
+	return nil
 }
 
 func (r *roll) leave(conn *admitted) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net"
 	"slices"
+	"time"
 
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/peer"
@@ -24,12 +25,13 @@ func (c *Credentials) memberTLS() *tls.Config {
 	return &tls.Config{
 		MinVersion: tls.VersionTLS13,
 		// The authority goes along for joiners, who know only its fingerprint.
-		Certificates:           []tls.Certificate{{Certificate: [][]byte{c.certificate.Raw, c.authority.Raw}, PrivateKey: c.key}},
+		Certificates:           []tls.Certificate{{Certificate: [][]byte{c.leaves.Load().certificate.Raw, c.authority.Raw}, PrivateKey: c.key}},
 		RootCAs:                authority,
 		ClientCAs:              authority,
 		ClientAuth:             tls.RequireAndVerifyClientCert,
-		NextProtos:             []string{"h2"},
 		SessionTicketsDisabled: true,
+		// Whether a certificate's date matters is for the roll to say.
+		Time: func() time.Time { return validFrom },
 	}
 }
 
@@ -40,20 +42,16 @@ func (c *Credentials) dialTLS(to ident.Node) *tls.Config {
 	return config
 }
 
-// listenTLS demands a member's certificate, except of a client that asks for
-// the join protocol. That one shows only that it owns a key.
-func (c *Credentials) listenTLS() *tls.Config {
-	members, joiners := c.memberTLS(), c.memberTLS()
-	members.NextProtos = append(members.NextProtos, callbackProtocol)
-	joiners.ClientAuth, joiners.ClientCAs = tls.RequireAnyClientCert, nil
-	joiners.NextProtos = []string{joinProtocol}
-	members.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		if slices.Contains(hello.SupportedProtos, joinProtocol) {
-			return joiners, nil
-		}
-		return nil, nil
+// listenTLS demands a member's certificate, except of a client that asks to
+// join. That one shows only that it owns a key.
+func (m *Mesh) listenTLS(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+	config := m.config.Credentials.memberTLS()
+	config.NextProtos = m.config.voice.offers(forCalls, forCallback)
+	if slices.ContainsFunc(hello.SupportedProtos, forJoin.isOf) {
+		config.ClientAuth, config.ClientCAs = tls.RequireAnyClientCert, nil
+		config.NextProtos = m.config.voice.offers(forJoin)
 	}
-	return members
+	return config, nil
 }
 
 // gate shakes hands for the gRPC server. It deals with joiners itself, so
@@ -67,7 +65,7 @@ type gate struct {
 }
 
 func newGate(m *Mesh) gate {
-	config := m.config.Credentials.listenTLS()
+	config := &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: m.listenTLS}
 	return gate{credentials.NewTLS(config), m, config, make(chan struct{}, maxStrangers)}
 }
 
@@ -79,7 +77,7 @@ func (g gate) ServerHandshake(raw net.Conn) (_ net.Conn, _ credentials.AuthInfo,
 	var c *admitted
 	if back, ok := raw.(calledBack); ok {
 		c, err = back.admit()
-	} else if c, err = g.admit(raw); err == nil && c.ConnectionState().NegotiatedProtocol == callbackProtocol {
+	} else if c, err = g.admit(raw); err == nil && forCallback.isOf(c.ConnectionState().NegotiatedProtocol) {
 		g.mesh.offer(c)
 		return nil, nil, credentials.ErrConnDispatched
 	}
@@ -103,12 +101,18 @@ func (g gate) admit(raw net.Conn) (*admitted, error) {
 		g.mesh.config.Log.Debug("refused a connection", "from", raw.RemoteAddr(), "error", err)
 		return nil, err
 	}
-	chains := conn.ConnectionState().VerifiedChains
-	if len(chains) == 0 {
+	state := conn.ConnectionState()
+	switch {
+	case state.NegotiatedProtocol == "":
+		return nil, errors.New("the caller named no protocol")
+	case state.NegotiatedProtocol == cardProtocol:
+		g.mesh.serveCard(conn)
+		return nil, errors.New("the connection was for an exchange of cards")
+	case len(state.VerifiedChains) == 0:
 		g.mesh.serveJoin(conn)
 		return nil, errors.New("the connection was for one join")
 	}
-	caller, err := identify(chains[0][0])
+	caller, err := identify(state.VerifiedChains[0][0])
 	if err != nil {
 		return nil, err
 	}

@@ -19,11 +19,13 @@ func TestOnlyMembersAreServed(t *testing.T) {
 	// Each client trusts the server, so that it is the server that refuses.
 	member := func(change func(*tls.Config)) credentials.TransportCredentials {
 		config := enrol(t, founder, 2, false).dialTLS(ident.First)
+		config.NextProtos = ownVoice().offers(forCalls)
 		change(config)
 		return credentials.NewTLS(config)
 	}
 	joiner, err := joinTLS(invite(founder), randomKey())
 	must(t, err)
+	joiner.NextProtos = ownVoice().offers(forJoin)
 	stranger := found(t).memberTLS().Certificates[0]
 	for name, c := range map[string]struct {
 		credentials credentials.TransportCredentials

@@ -14,6 +14,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/release"
 )
 
 // town is a simulated network of machines that move, and hide behind firewalls.
@@ -36,6 +37,13 @@ type machine struct {
 	firewalled atomic.Bool // it drops what comes unasked
 
 	dials, writes atomic.Int64
+
+	// prepare may set these.
+	speaks      release.Protocols
+	credentials *Credentials
+	skew        atomic.Int64 // of its wall clock
+
+	renewals atomic.Int64
 }
 
 // inTown runs a test with a core node for each c of kinds, and an edge for each e.
@@ -45,8 +53,9 @@ func inTown(t *testing.T, kinds string, prepare func(*town), test func(*testing.
 		w := &town{t: t, authority: found(t)}
 		t.Cleanup(func() { time.Sleep(time.Second) }) // for reads under way
 		for i, kind := range kinds {
-			m := &machine{id: ident.Node(i + 1), town: w, listener: bufconn.Listen(64 << 10)}
+			m := &machine{id: ident.Node(i + 1), town: w, speaks: release.Nodes, listener: newListener()}
 			p := Peer{ID: m.id, Addr: fmt.Sprint("home:", m.id), Edge: kind == 'e'}
+			m.credentials = enrol(t, w.authority, p.ID, p.Edge)
 			w.at.Store(p.Addr, m)
 			w.peers, w.machines = append(w.peers, p), append(w.machines, m)
 		}
@@ -55,12 +64,18 @@ func inTown(t *testing.T, kinds string, prepare func(*town), test func(*testing.
 		}
 		for i, m := range w.machines {
 			p := w.peers[i]
-			m.node = start(t, Config{Credentials: enrol(t, w.authority, p.ID, p.Edge), Listener: m.listener, Addr: p.Addr, Dial: m.dial})
+			m.node = start(t, Config{
+				Credentials: m.credentials, Listener: m.listener, Addr: p.Addr, Dial: m.dial,
+				Renewed: func() error { m.renewals.Add(1); return nil },
+				voice:   voice{m.speaks, func() time.Time { return time.Now().Add(time.Duration(m.skew.Load())) }},
+			})
 			m.SetMembers(w.peers, ident.Node(len(kinds)))
 		}
 		test(t, w.machines)
 	})
 }
+
+func newListener() *bufconn.Listener { return bufconn.Listen(64 << 10) }
 
 // move takes a machine to another address, unknown to its mesh.
 func (m *machine) move(addr string) {
@@ -158,7 +173,7 @@ func (m *machine) connections() (all, callbacks int) {
 	m.roll.mu.Lock()
 	defer m.roll.mu.Unlock()
 	for c := range m.roll.open {
-		if c.ConnectionState().NegotiatedProtocol == callbackProtocol {
+		if forCallback.isOf(c.ConnectionState().NegotiatedProtocol) {
 			callbacks++
 		}
 	}

@@ -32,6 +32,7 @@ type Greeting struct {
 	RttNanos int64 `protobuf:"varint,3,opt,name=rtt_nanos,json=rttNanos,proto3" json:"rtt_nanos,omitempty"`
 	// How many connections the sender needs and cannot open. The receiver dials them.
 	Wanted        uint32 `protobuf:"varint,4,opt,name=wanted,proto3" json:"wanted,omitempty"`
+	Card          *Card  `protobuf:"bytes,5,opt,name=card,proto3" json:"card,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -94,18 +95,202 @@ func (x *Greeting) GetWanted() uint32 {
 	return 0
 }
 
+func (x *Greeting) GetCard() *Card {
+	if x != nil {
+		return x.Card
+	}
+	return nil
+}
+
+// Card is what any release can tell any other. Its fields never change.
+type Card struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The range of protocols that the sender speaks.
+	OldestProtocol uint32 `protobuf:"varint,1,opt,name=oldest_protocol,json=oldestProtocol,proto3" json:"oldest_protocol,omitempty"`
+	NewestProtocol uint32 `protobuf:"varint,2,opt,name=newest_protocol,json=newestProtocol,proto3" json:"newest_protocol,omitempty"`
+	// The name of its release, for people.
+	Version string `protobuf:"bytes,3,opt,name=version,proto3" json:"version,omitempty"`
+	// Its wall clock.
+	UnixMillis    int64 `protobuf:"varint,4,opt,name=unix_millis,json=unixMillis,proto3" json:"unix_millis,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Card) Reset() {
+	*x = Card{}
+	mi := &file_internal_transport_internal_meshpb_mesh_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Card) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Card) ProtoMessage() {}
+
+func (x *Card) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_transport_internal_meshpb_mesh_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Card.ProtoReflect.Descriptor instead.
+func (*Card) Descriptor() ([]byte, []int) {
+	return file_internal_transport_internal_meshpb_mesh_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Card) GetOldestProtocol() uint32 {
+	if x != nil {
+		return x.OldestProtocol
+	}
+	return 0
+}
+
+func (x *Card) GetNewestProtocol() uint32 {
+	if x != nil {
+		return x.NewestProtocol
+	}
+	return 0
+}
+
+func (x *Card) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *Card) GetUnixMillis() int64 {
+	if x != nil {
+		return x.UnixMillis
+	}
+	return 0
+}
+
+// RenewRequest asks for the certificates of the caller.
+type RenewRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The key of the certificate that it has called with.
+	PublicKey     []byte `protobuf:"bytes,1,opt,name=public_key,json=publicKey,proto3" json:"public_key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RenewRequest) Reset() {
+	*x = RenewRequest{}
+	mi := &file_internal_transport_internal_meshpb_mesh_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RenewRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RenewRequest) ProtoMessage() {}
+
+func (x *RenewRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_transport_internal_meshpb_mesh_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
+func (*RenewRequest) Descriptor() ([]byte, []int) {
+	return file_internal_transport_internal_meshpb_mesh_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *RenewRequest) GetPublicKey() []byte {
+	if x != nil {
+		return x.PublicKey
+	}
+	return nil
+}
+
+// RenewResponse holds them.
+type RenewResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// They are encoded as in the answer to a join.
+	Grant         []byte `protobuf:"bytes,1,opt,name=grant,proto3" json:"grant,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RenewResponse) Reset() {
+	*x = RenewResponse{}
+	mi := &file_internal_transport_internal_meshpb_mesh_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RenewResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RenewResponse) ProtoMessage() {}
+
+func (x *RenewResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_transport_internal_meshpb_mesh_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RenewResponse.ProtoReflect.Descriptor instead.
+func (*RenewResponse) Descriptor() ([]byte, []int) {
+	return file_internal_transport_internal_meshpb_mesh_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *RenewResponse) GetGrant() []byte {
+	if x != nil {
+		return x.Grant
+	}
+	return nil
+}
+
 var File_internal_transport_internal_meshpb_mesh_proto protoreflect.FileDescriptor
 
 const file_internal_transport_internal_meshpb_mesh_proto_rawDesc = "" +
 	"\n" +
-	"-internal/transport/internal/meshpb/mesh.proto\x12\x0ffluidfs.mesh.v1\"k\n" +
+	"-internal/transport/internal/meshpb/mesh.proto\x12\x0ffluidfs.mesh.v1\"\x96\x01\n" +
 	"\bGreeting\x12\x12\n" +
 	"\x04addr\x18\x01 \x01(\tR\x04addr\x12\x16\n" +
 	"\x06report\x18\x02 \x01(\fR\x06report\x12\x1b\n" +
 	"\trtt_nanos\x18\x03 \x01(\x03R\brttNanos\x12\x16\n" +
-	"\x06wanted\x18\x04 \x01(\rR\x06wanted2D\n" +
+	"\x06wanted\x18\x04 \x01(\rR\x06wanted\x12)\n" +
+	"\x04card\x18\x05 \x01(\v2\x15.fluidfs.mesh.v1.CardR\x04card\"\x93\x01\n" +
+	"\x04Card\x12'\n" +
+	"\x0foldest_protocol\x18\x01 \x01(\rR\x0eoldestProtocol\x12'\n" +
+	"\x0fnewest_protocol\x18\x02 \x01(\rR\x0enewestProtocol\x12\x18\n" +
+	"\aversion\x18\x03 \x01(\tR\aversion\x12\x1f\n" +
+	"\vunix_millis\x18\x04 \x01(\x03R\n" +
+	"unixMillis\"-\n" +
+	"\fRenewRequest\x12\x1d\n" +
+	"\n" +
+	"public_key\x18\x01 \x01(\fR\tpublicKey\"%\n" +
+	"\rRenewResponse\x12\x14\n" +
+	"\x05grant\x18\x01 \x01(\fR\x05grant2\x8c\x01\n" +
 	"\x04Mesh\x12<\n" +
-	"\x04Ping\x12\x19.fluidfs.mesh.v1.Greeting\x1a\x19.fluidfs.mesh.v1.GreetingB?Z=github.com/fluidfs/fluidfs/internal/transport/internal/meshpbb\x06proto3"
+	"\x04Ping\x12\x19.fluidfs.mesh.v1.Greeting\x1a\x19.fluidfs.mesh.v1.Greeting\x12F\n" +
+	"\x05Renew\x12\x1d.fluidfs.mesh.v1.RenewRequest\x1a\x1e.fluidfs.mesh.v1.RenewResponseB?Z=github.com/fluidfs/fluidfs/internal/transport/internal/meshpbb\x06proto3"
 
 var (
 	file_internal_transport_internal_meshpb_mesh_proto_rawDescOnce sync.Once
@@ -119,18 +304,24 @@ func file_internal_transport_internal_meshpb_mesh_proto_rawDescGZIP() []byte {
 	return file_internal_transport_internal_meshpb_mesh_proto_rawDescData
 }
 
-var file_internal_transport_internal_meshpb_mesh_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
+var file_internal_transport_internal_meshpb_mesh_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_internal_transport_internal_meshpb_mesh_proto_goTypes = []any{
-	(*Greeting)(nil), // 0: fluidfs.mesh.v1.Greeting
+	(*Greeting)(nil),      // 0: fluidfs.mesh.v1.Greeting
+	(*Card)(nil),          // 1: fluidfs.mesh.v1.Card
+	(*RenewRequest)(nil),  // 2: fluidfs.mesh.v1.RenewRequest
+	(*RenewResponse)(nil), // 3: fluidfs.mesh.v1.RenewResponse
 }
 var file_internal_transport_internal_meshpb_mesh_proto_depIdxs = []int32{
-	0, // 0: fluidfs.mesh.v1.Mesh.Ping:input_type -> fluidfs.mesh.v1.Greeting
-	0, // 1: fluidfs.mesh.v1.Mesh.Ping:output_type -> fluidfs.mesh.v1.Greeting
-	1, // [1:2] is the sub-list for method output_type
-	0, // [0:1] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	1, // 0: fluidfs.mesh.v1.Greeting.card:type_name -> fluidfs.mesh.v1.Card
+	0, // 1: fluidfs.mesh.v1.Mesh.Ping:input_type -> fluidfs.mesh.v1.Greeting
+	2, // 2: fluidfs.mesh.v1.Mesh.Renew:input_type -> fluidfs.mesh.v1.RenewRequest
+	0, // 3: fluidfs.mesh.v1.Mesh.Ping:output_type -> fluidfs.mesh.v1.Greeting
+	3, // 4: fluidfs.mesh.v1.Mesh.Renew:output_type -> fluidfs.mesh.v1.RenewResponse
+	3, // [3:5] is the sub-list for method output_type
+	1, // [1:3] is the sub-list for method input_type
+	1, // [1:1] is the sub-list for extension type_name
+	1, // [1:1] is the sub-list for extension extendee
+	0, // [0:1] is the sub-list for field type_name
 }
 
 func init() { file_internal_transport_internal_meshpb_mesh_proto_init() }
@@ -144,7 +335,7 @@ func file_internal_transport_internal_meshpb_mesh_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_transport_internal_meshpb_mesh_proto_rawDesc), len(file_internal_transport_internal_meshpb_mesh_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   1,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

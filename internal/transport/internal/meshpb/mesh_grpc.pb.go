@@ -19,7 +19,8 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Mesh_Ping_FullMethodName = "/fluidfs.mesh.v1.Mesh/Ping"
+	Mesh_Ping_FullMethodName  = "/fluidfs.mesh.v1.Mesh/Ping"
+	Mesh_Renew_FullMethodName = "/fluidfs.mesh.v1.Mesh/Renew"
 )
 
 // MeshClient is the client API for Mesh service.
@@ -30,6 +31,8 @@ const (
 type MeshClient interface {
 	// Ping trades the caller's greeting for the callee's.
 	Ping(ctx context.Context, in *Greeting, opts ...grpc.CallOption) (*Greeting, error)
+	// Renew gives an edge new certificates. Only a core node can.
+	Renew(ctx context.Context, in *RenewRequest, opts ...grpc.CallOption) (*RenewResponse, error)
 }
 
 type meshClient struct {
@@ -50,6 +53,16 @@ func (c *meshClient) Ping(ctx context.Context, in *Greeting, opts ...grpc.CallOp
 	return out, nil
 }
 
+func (c *meshClient) Renew(ctx context.Context, in *RenewRequest, opts ...grpc.CallOption) (*RenewResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(RenewResponse)
+	err := c.cc.Invoke(ctx, Mesh_Renew_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // MeshServer is the server API for Mesh service.
 // All implementations must embed UnimplementedMeshServer
 // for forward compatibility.
@@ -58,6 +71,8 @@ func (c *meshClient) Ping(ctx context.Context, in *Greeting, opts ...grpc.CallOp
 type MeshServer interface {
 	// Ping trades the caller's greeting for the callee's.
 	Ping(context.Context, *Greeting) (*Greeting, error)
+	// Renew gives an edge new certificates. Only a core node can.
+	Renew(context.Context, *RenewRequest) (*RenewResponse, error)
 	mustEmbedUnimplementedMeshServer()
 }
 
@@ -70,6 +85,9 @@ type UnimplementedMeshServer struct{}
 
 func (UnimplementedMeshServer) Ping(context.Context, *Greeting) (*Greeting, error) {
 	return nil, status.Error(codes.Unimplemented, "method Ping not implemented")
+}
+func (UnimplementedMeshServer) Renew(context.Context, *RenewRequest) (*RenewResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Renew not implemented")
 }
 func (UnimplementedMeshServer) mustEmbedUnimplementedMeshServer() {}
 func (UnimplementedMeshServer) testEmbeddedByValue()              {}
@@ -110,6 +128,24 @@ func _Mesh_Ping_Handler(srv interface{}, ctx context.Context, dec func(interface
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Mesh_Renew_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RenewRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MeshServer).Renew(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Mesh_Renew_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MeshServer).Renew(ctx, req.(*RenewRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Mesh_ServiceDesc is the grpc.ServiceDesc for Mesh service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -120,6 +156,10 @@ var Mesh_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Ping",
 			Handler:    _Mesh_Ping_Handler,
+		},
+		{
+			MethodName: "Renew",
+			Handler:    _Mesh_Renew_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},
