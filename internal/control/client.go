@@ -13,6 +13,9 @@ import (
 	"time"
 )
 
+// ErrNotRunning reports that nothing answers on a data directory's socket.
+var ErrNotRunning = errors.New("no node is running")
+
 // Client calls the node that runs on a data directory. It takes paths as the
 // shell sees them.
 type Client struct {
@@ -27,7 +30,7 @@ func NewClient(dir string) *Client {
 			return new(net.Dialer).DialContext(ctx, "unix", address)
 		})
 	}
-	return &Client{dir, http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}
+	return &Client{dir, http.Client{Transport: versionedTransport{&http.Transport{DialContext: dial, DisableKeepAlives: true}}}}
 }
 
 // Mount returns where the node is mounted, if anywhere.
@@ -133,11 +136,14 @@ func post[Result any](ctx context.Context, c *Client, name string, req request, 
 
 // explain says why a call got no answer.
 func (c *Client) explain(ctx context.Context, err error) error {
+	if incompatible, ok := errors.AsType[*IncompatibleError](err); ok {
+		return incompatible
+	}
 	switch {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ENOTDIR):
-		return fmt.Errorf("no node is running on the data directory %q: start one with fluidfs mount, or name its directory with --data", c.dir)
+		return fmt.Errorf("%w on the data directory %q: start one with fluidfs mount, or name its directory with --data", ErrNotRunning, c.dir)
 	case errors.Is(err, fs.ErrPermission):
 		return fmt.Errorf("the data directory %q is another user's: run fluidctl as the user who runs the node", c.dir)
 	}

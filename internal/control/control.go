@@ -71,6 +71,8 @@ type Status struct {
 	Space       Space     `json:"space"`
 	Pins        []Path    `json:"pins"`
 	Warnings    []string  `json:"warnings"`
+	// CertificatesExpire is the end of this node's, which it renews by itself.
+	CertificatesExpire time.Time `json:"certificates_expire,omitzero"`
 	// Conflicts counts those that are open, up to MaxConflicts.
 	Conflicts int `json:"conflicts"`
 	// RootLeader leads the root quorum. It is empty while none is known.
@@ -83,18 +85,27 @@ type Status struct {
 // Member is one node of the cluster. The fields after Up are zero while it is
 // down.
 type Member struct {
-	Name        string  `json:"name"`
-	Site        string  `json:"site"`
-	Address     string  `json:"address"`
-	API         string  `json:"api,omitempty"` // where it was last known to serve the API
-	Edge        bool    `json:"edge"`
-	Leaving     bool    `json:"leaving"`
+	Name    string `json:"name"`
+	Site    string `json:"site"`
+	Address string `json:"address"`
+	API     string `json:"api,omitempty"` // where it was last known to serve the API
+	Edge    bool   `json:"edge"`
+	Leaving bool   `json:"leaving"`
+	// Version is the release that it was last known to run, and Protocol the newest that it speaks.
+	Version  string `json:"version,omitempty"`
+	Protocol uint32 `json:"protocol,omitempty"`
+	// Fault says why this node cannot call it, and Incompatible that their releases are the cause.
+	Fault        string `json:"fault,omitempty"`
+	Incompatible bool   `json:"incompatible,omitempty"`
+
 	Spare       bool    `json:"spare"`    // a core node that is in no subquorum
 	Delegate    bool    `json:"delegate"` // it relays the root quorum's traffic for its site
 	Up          bool    `json:"up"`
 	Settled     bool    `json:"settled"`
 	RTTMillis   float64 `json:"rtt_ms"`
 	Uncommitted Work    `json:"uncommitted"`
+	// ClockAheadMillis is how far its clock is ahead of this node's, give or take half a round trip.
+	ClockAheadMillis int64 `json:"clock_ahead_ms,omitempty"`
 }
 
 // Work is what a node has accepted and the cluster has yet to commit.

@@ -39,7 +39,7 @@ func Listen(dir, mount string) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the control socket %q: %w", s.socket, err)
 	}
-	s.http.Handler, s.http.ConnContext = s.routes(Path(mount)), withConn
+	s.http.Handler, s.http.ConnContext = versioned(s.routes(Path(mount))), withConn
 	// Serve rides out passing errors, and so ends only with Close.
 	go func() { _ = s.http.Serve(listener) }()
 	return s, nil
@@ -232,5 +232,5 @@ func readRequest(w http.ResponseWriter, r *http.Request, into *request) error {
 	if err != nil {
 		return err
 	}
-	return json.Unmarshal(body, into)
+	return decodeRequest(body, into)
 }

@@ -33,13 +33,17 @@ type Daemon struct {
 	Join string
 	// Secret opens an encrypted data directory, and makes a new one encrypted.
 	Secret Secret
+	// Dial connects to other nodes. Nil means TCP.
+	Dial func(ctx context.Context, addr string) (net.Conn, error)
+	// Ready, unless it is nil, is called once the node is mounted and open to clients.
+	Ready func()
 }
 
 // Run runs the node until ctx ends or somebody unmounts it, neither of which
 // is an error, or until it fails. Whatever can be checked is checked before a
 // token is used.
 func (d Daemon) Run(ctx context.Context) (err error) {
-	config := Config{Settings: d.Settings}
+	config := Config{Settings: d.Settings, Dial: d.Dial}
 	config.fillIn()
 	if d.Join != "" {
 		token, err := transport.ParseToken(d.Join)
@@ -181,6 +185,9 @@ func (d Daemon) serve(ctx context.Context, n *Node, doors doors) (err error) {
 		console = doors.console.Origin()
 	}
 	log.Info("ready", "node", n.config.Name, "site", n.config.Site, "addr", n.config.Addr, "data", d.DataDir, "mount", d.MountDir, "api", n.config.APIAddr, "web", console)
+	if d.Ready != nil {
+		d.Ready()
+	}
 	select {
 	case <-ctx.Done():
 		log.Info("stopping", "cause", context.Cause(ctx))
