@@ -64,7 +64,6 @@ func TestCallsAreBoundedAndEndWithTheirCallerOrTheServer(t *testing.T) {
 			defer running.Add(-1)
 			progress(control.Progress{})
 			<-ctx.Done()
-			time.Sleep(time.Second)
 			return ctx.Err()
 		}
 		var readers sync.WaitGroup
@@ -82,7 +81,6 @@ func TestCallsAreBoundedAndEndWithTheirCallerOrTheServer(t *testing.T) {
 		c.want(c.get("/healthz", nil), http.StatusOK, "ok")
 
 		must(c.t, last.Body.Close())
-		time.Sleep(time.Second)
 		synctest.Wait()
 		c.want(c.post("status", "{}"), http.StatusOK, `"result"`)
 

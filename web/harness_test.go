@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/bubble"
 	"github.com/fluidfs/fluidfs/internal/bypath"
@@ -100,6 +101,7 @@ func simulate(t *testing.T, test func(c *console)) {
 		c.wires = &pipes{conns: make(chan net.Conn), closed: make(chan struct{})}
 		c.client.Transport = &http.Transport{DialContext: c.wires.dial}
 		c.serve(c.wires, quiet)
+		defer time.Sleep(time.Second) // net/http lingers over a connection that it has cut short
 		defer c.client.CloseIdleConnections()
 		defer c.Close()
 		c.Attach(Backend{Node: c.node, Tree: c.tree, Meter: c.meter})

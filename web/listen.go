@@ -33,35 +33,45 @@ type Options struct {
 	CertFile, KeyFile string
 }
 
-// Check refuses options that cannot work, as far as that shows without trying them.
-func (o Options) Check() error {
-	_, port, err := net.SplitHostPort(o.Addr)
-	_, notPort := strconv.ParseUint(port, 10, 16)
-	switch {
-	case o.Addr != "" && o.Addr != Off && (err != nil || notPort != nil):
-		return fmt.Errorf("--web %q is not HOST:PORT: write it like 127.0.0.1:%s, or off for no console", o.Addr, DefaultPort)
-	case (o.CertFile == "") != (o.KeyFile == ""):
-		return errors.New("--web-cert and --web-key go together: give both or neither")
+// Check refuses options that cannot work, as far as that shows without listening.
+func (o Options) Check() (err error) {
+	if o.Addr != Off {
+		_, _, err = o.prepare(slog.New(slog.DiscardHandler))
 	}
-	return nil
+	return err
+}
+
+// prepare returns a server that has yet to listen, and where it is to.
+func (o Options) prepare(log *slog.Logger) (*Server, *net.TCPAddr, error) {
+	hostPort := cmp.Or(o.Addr, "127.0.0.1:"+DefaultPort)
+	_, port, err := net.SplitHostPort(hostPort)
+	if _, notPort := strconv.ParseUint(port, 10, 16); err != nil || notPort != nil {
+		return nil, nil, fmt.Errorf("--web %q is not HOST:PORT: write it like 127.0.0.1:%s, or off for no console", o.Addr, DefaultPort)
+	}
+	addr, err := net.ResolveTCPAddr("tcp", hostPort)
+	if err != nil {
+		return nil, nil, fmt.Errorf("--web %q: %w", o.Addr, err)
+	}
+	s := &Server{exposed: !addr.IP.IsLoopback()}
+	switch {
+	case (o.CertFile == "") != (o.KeyFile == ""):
+		err = errors.New("--web-cert and --web-key go together: give both or neither")
+	case o.CertFile != "":
+		s.leaf, err = watchCertificate(o, log)
+	case s.exposed:
+		err = fmt.Errorf("--web %q is not on loopback, so it needs TLS: give --web-cert and --web-key, or keep the console on loopback and reach it with ssh -L", o.Addr)
+	}
+	return s, addr, err
 }
 
 // Listen starts a server, unless the options say Off: then it returns nil.
 func Listen(o Options, log *slog.Logger) (*Server, error) {
-	if err := o.Check(); err != nil || o.Addr == Off {
-		return nil, err
+	if o.Addr == Off {
+		return nil, nil
 	}
-	addr, err := net.ResolveTCPAddr("tcp", cmp.Or(o.Addr, "127.0.0.1:"+DefaultPort))
+	s, addr, err := o.prepare(log)
 	if err != nil {
-		return nil, fmt.Errorf("--web %q: %w", o.Addr, err)
-	}
-	s := &Server{exposed: !addr.IP.IsLoopback()}
-	if o.CertFile != "" {
-		if s.leaf, err = watchCertificate(o, log); err != nil {
-			return nil, err
-		}
-	} else if s.exposed {
-		return nil, fmt.Errorf("--web %q is not on loopback, so it needs TLS: give --web-cert and --web-key, or keep the console on loopback and reach it with ssh -L", o.Addr)
+		return nil, err
 	}
 	listener, err := net.ListenTCP("tcp", addr)
 	if err != nil && o.Addr == "" {

@@ -62,13 +62,16 @@ func TestSeveralConsolesStartOnLoopback(t *testing.T) {
 
 func TestBadOptionsAreRefused(t *testing.T) {
 	taken := strings.TrimPrefix(listen(t, Options{Addr: "127.0.0.1:0"}).Origin(), "http://")
+	if _, err := Listen(Options{Addr: taken}, quiet); err == nil || !strings.Contains(err.Error(), "a free port") {
+		t.Errorf("a port that is taken gave %v", err)
+	}
 	absent := filepath.Join(t.TempDir(), "absent")
 	for o, want := range map[Options]string{
 		{Addr: "7490"}: "not HOST:PORT", {Addr: "127.0.0.1:http"}: "not HOST:PORT", {Addr: "127.0.0.1:65536"}: "not HOST:PORT",
 		{Addr: ":0"}: "needs TLS", {Addr: "0.0.0.0:0"}: "needs TLS", {Addr: "[::]:0"}: "needs TLS",
-		{Addr: taken}: "a free port", {CertFile: absent}: "go together", {CertFile: absent, KeyFile: absent}: "in PEM",
+		{CertFile: absent}: "go together", {CertFile: absent, KeyFile: absent}: "in PEM",
 	} {
-		if _, err := Listen(o, quiet); err == nil || !strings.Contains(err.Error(), want) {
+		if err := o.Check(); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: got %v, want %q", o, err, want)
 		}
 	}

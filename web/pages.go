@@ -1,7 +1,6 @@
 package web
 
 import (
-	"cmp"
 	"embed"
 	"net/http"
 	"path"
@@ -20,7 +19,10 @@ var pageTypes = map[string]string{
 }
 
 func servePage(w http.ResponseWriter, r *http.Request) {
-	name := cmp.Or(r.PathValue("file"), "index.html")
+	name := r.PathValue("file")
+	if r.URL.Path == "/" {
+		name = "index.html"
+	}
 	data, err := pages.ReadFile("static/" + name)
 	kind := pageTypes[path.Ext(name)]
 	if err != nil || kind == "" {

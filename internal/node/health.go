@@ -8,6 +8,8 @@ import (
 	"github.com/fluidfs/fluidfs/internal/disk"
 )
 
+const allFiles = "your files"
+
 // faults are what is wrong with this node itself.
 type faults struct{ full, unreadable, stalled error }
 
@@ -53,13 +55,16 @@ func riskIn(s control.Status, own faults) string {
 	_, waiting := short(s, control.Waiting)
 	_, fewSites := short(s, control.TooFewSites)
 	rebuilding, someRebuild := short(s, control.Rebuilding)
-	switch unsteady := inState(s, control.FailingOver, control.Unstable); {
+	away, unsteady := inState(s, control.Unavailable), inState(s, control.FailingOver, control.Unstable)
+	switch {
 	case own.stalled != nil:
 		return "Changes made here are held up, and cannot commit."
 	case isAway(s) && hasWork(s.OnlyHere):
 		return "The cluster is out of reach, and the latest changes are only on this machine until it is back."
-	case isAway(s): // from where every node looks down
+	case isAway(s) && isEdge(s): // a laptop on a plane, from where every node looks down
 		return ""
+	case away != "":
+		return fmt.Sprintf("Too few nodes are in reach, so changes to %s cannot commit until more are back.", away)
 	case waiting:
 		return "Some content is only on nodes that are out of reach: start those that are down."
 	case unsteady != "":
@@ -94,7 +99,11 @@ func newsIn(s control.Status) string {
 
 func hasWork(w control.Work) bool { return w != control.Work{} }
 
-func isAway(s control.Status) bool { return inState(s, control.Unavailable) != "" }
+func isAway(s control.Status) bool { return inState(s, control.Unavailable) == allFiles }
+
+func isEdge(s control.Status) bool {
+	return slices.ContainsFunc(s.Nodes, func(m control.Member) bool { return m.Name == s.Node && m.Edge })
+}
 
 func hasOneCopy(c control.Container) bool {
 	return len(c.Sites) == 1 || len(c.Sites) == 0 && len(c.Voters) == 1
@@ -135,7 +144,7 @@ func filesOf(s control.Status, match func(control.Container) bool) string {
 	case len(paths) == 0:
 		return ""
 	case all:
-		return "your files"
+		return allFiles
 	}
 	return "the files in " + listed(paths)
 }
