@@ -72,7 +72,7 @@ name that one.`,
 	return cmd
 }
 
-func describeConflicts(mount control.Path, list []control.Conflict) string {
+func describeConflicts(mount control.Mount, list []control.Conflict) string {
 	if len(list) == 0 {
 		return "No conflicts.\n"
 	}

@@ -134,7 +134,7 @@ func (t *tool) listContainers() *cobra.Command {
 	}
 }
 
-func describeContainers(mount control.Path, list []control.Container) string {
+func describeContainers(mount control.Mount, list []control.Container) string {
 	rows := [][]string{{"CONTAINER", "PATH", "POLICY", "STATE", "SUBQUORUM", "LEADER", "VOTERS"}}
 	for _, c := range list {
 		rows = append(rows, []string{

@@ -10,7 +10,7 @@ import (
 // maxDeficitRows keeps the status short when a node that holds many containers is down.
 const maxDeficitRows = 10
 
-func describeDeficits(mount control.Path, list []control.Deficit) string {
+func describeDeficits(mount control.Mount, list []control.Deficit) string {
 	rows := [][]string{{"BELOW POLICY", "WHY"}}
 	for _, d := range list[:min(len(list), maxDeficitRows)] {
 		rows = append(rows, []string{inMount(mount, d.Container), describeCause(d)})

@@ -72,7 +72,7 @@ The exit status is 0 only if all was checked and nothing was found.`,
 // checkReport prints findings as they come, since there may be one for every file.
 type checkReport struct {
 	out   io.Writer
-	mount control.Path
+	mount control.Mount
 	json  bool
 	begun bool
 	err   error
@@ -106,7 +106,7 @@ func (r *checkReport) end(c control.Checked) error {
 	return r.err
 }
 
-func describeFinding(mount control.Path, f control.Finding) string {
+func describeFinding(mount control.Mount, f control.Finding) string {
 	detail := f.Detail
 	if f.Bytes > 0 {
 		detail = fmt.Sprintf("%v%s: %s", cli.Size(f.Bytes), either(f.Old, " of its history", ""), detail)

@@ -68,7 +68,7 @@ each line is one object.`,
 	return cmd
 }
 
-func (t *tool) printEvents(cmd *cobra.Command, mount control.Path, events []control.Event) error {
+func (t *tool) printEvents(cmd *cobra.Command, mount control.Mount, events []control.Event) error {
 	var lines bytes.Buffer
 	for _, e := range events {
 		if !t.json {
@@ -81,7 +81,7 @@ func (t *tool) printEvents(cmd *cobra.Command, mount control.Path, events []cont
 	return err
 }
 
-func describeEvent(mount control.Path, e control.Event) string {
+func describeEvent(mount control.Mount, e control.Event) string {
 	when := e.Time.Local().Format(time.DateTime)
 	if e.Action == control.EpochAction {
 		return fmt.Sprintf("%s  epoch %d: %s\n", when, e.Epoch, cli.Message(e.Reason))

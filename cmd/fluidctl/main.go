@@ -47,7 +47,7 @@ Every flag can also be set by a variable: FLUIDFS_DATA for --data.`,
 	}
 	t := &tool{dataDir: cli.DataFlag(root.PersistentFlags())}
 	root.PersistentFlags().BoolVar(&t.json, "json", false, "print the result as JSON")
-	root.AddCommand(t.status(), t.invite(), t.connect(), t.sync(), t.pin(), t.unpin(), t.evict(), t.conflicts(), t.fsck(), t.container(), t.node(), t.token(), t.log(), t.staleness())
+	root.AddCommand(t.status(), t.invite(), t.connect(), t.sync(), t.unmount(), t.pin(), t.unpin(), t.evict(), t.conflicts(), t.fsck(), t.container(), t.node(), t.token(), t.log(), t.staleness())
 	root.AddCommand(t.history(), t.restore(), t.snapshot())
 	root.AddCommand(t.gc(), t.web())
 	root.AddCommand(t.remoteCommands()...)

@@ -91,7 +91,7 @@ func parseMoment(text string, now time.Time) (time.Time, error) {
 	return time.Time{}, fmt.Errorf(`--at %q is not a time: write it like "2026-03-14 09:15:00", or like 90m for so long ago`, text)
 }
 
-func describeRestored(mount control.Path, r control.Restored) string {
+func describeRestored(mount control.Mount, r control.Restored) string {
 	text := fmt.Sprintf("Restored %s (%v) and %d director%s", count(r.Files, "file"), cli.Size(r.Bytes), r.Directories, either(r.Directories == 1, "y", "ies"))
 	if !r.DeletedAt.IsZero() {
 		text += ", deleted at " + r.DeletedAt.Local().Format(time.DateTime)

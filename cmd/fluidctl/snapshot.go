@@ -65,7 +65,7 @@ func (t *tool) listSnapshots() *cobra.Command {
 	}
 }
 
-func describeSnapshots(mount control.Path, list []control.Snapshot) string {
+func describeSnapshots(mount control.Mount, list []control.Snapshot) string {
 	if len(list) == 0 {
 		return "No snapshots.\n"
 	}

@@ -51,7 +51,8 @@ which nodes have copies.`,
 func describeStatus(s control.Status) string {
 	facts := [][]string{{"Health", cli.Message(s.Health.Summary)}, {"Node", fmt.Sprintf("%s (%s)", cli.Name(s.Node), s.Consistency)}}
 	if s.Mount != "" {
-		facts = append(facts, []string{"Mount", cli.Name(string(s.Mount))})
+		showing := either(s.Subdir != "", ", showing "+cli.Name(string(s.Subdir)), "")
+		facts = append(facts, []string{"Mount", cli.Name(string(s.Mount)) + showing + either(s.ReadOnly, ", read-only", "")})
 	}
 	if i := slices.IndexFunc(s.Nodes, func(m control.Member) bool { return m.Name == s.Node && m.API != "" }); i >= 0 {
 		facts = append(facts, []string{"API", cli.Name(s.Nodes[i].API)})
@@ -74,7 +75,7 @@ func describeStatus(s control.Status) string {
 			cli.Size(s.Space.StoredBytes), cli.Size(s.Space.CachedBytes), cli.Size(s.Space.PinnedBytes))},
 		[]string{"Saved", fmt.Sprintf("%v by deduplication and compression", cli.Size(s.Space.SavedBytes))})
 	for i, pin := range s.Pins {
-		facts = append(facts, []string{either(i == 0, "Pins", ""), inMount(s.Mount, pin)})
+		facts = append(facts, []string{either(i == 0, "Pins", ""), inMount(s.Mounted(), pin)})
 	}
 
 	nodes := [][]string{{"NODE", "SITE", "ADDRESS", "ROLE", "STATE", "ROUND TRIP", "UNCOMMITTED"}}
@@ -89,13 +90,13 @@ func describeStatus(s control.Status) string {
 	parts := []string{table(facts), table(nodes)}
 	// Otherwise the nodes' roles have said all that there is to say.
 	if len(s.Containers) > 1 || slices.ContainsFunc(s.Containers, isRemarkable) {
-		parts = append(parts, describeSubquorums(s.Subquorums), describeContainers(s.Mount, s.Containers))
+		parts = append(parts, describeSubquorums(s.Subquorums), describeContainers(s.Mounted(), s.Containers))
 	}
 	if s.Epoch > 1 {
 		parts = append(parts, describeEpochs(s.Epochs))
 	}
 	if len(s.BelowPolicy) > 0 {
-		parts = append(parts, describeDeficits(s.Mount, s.BelowPolicy))
+		parts = append(parts, describeDeficits(s.Mounted(), s.BelowPolicy))
 	}
 	if len(s.Warnings) > 0 {
 		parts = append(parts, describeWarnings(s.Warnings))

@@ -11,12 +11,16 @@ import (
 	"github.com/fluidfs/fluidfs/internal/control"
 )
 
-// inMount writes a path as the shell sees it.
-func inMount(mount, path control.Path) string {
+// inMount writes a path as the shell sees it or, if the mount does not show it, from
+// the top of the file system.
+func inMount(mount control.Mount, path control.Path) string {
 	if !filepath.IsAbs(string(path)) { // the node does not know all of it
 		return cmp.Or(cli.Name(string(path)), "?")
 	}
-	return cli.Name(filepath.Join(string(mount), string(path)))
+	if shown, ok := mount.Shows(path); ok {
+		return cli.Name(shown)
+	}
+	return "fluidfs:" + cli.Name(string(path))
 }
 
 func names(list []string) string {

@@ -55,7 +55,7 @@ The cluster keeps only its hash, so it cannot be shown again. The rights are:
 			return err
 		}
 		// Other commands take paths in the mount. To guess that here could widen the prefix.
-		if mount != "" && bypath.Within(string(issued.Prefix), string(mount)) {
+		if mount.Dir != "" && bypath.Within(string(issued.Prefix), string(mount.Dir)) {
 			issued.Warnings = append(issued.Warnings, fmt.Sprintf(
 				"the prefix starts at the top of the tree, so this token is for what the mount shows as %s.", inMount(mount, issued.Prefix)))
 		}

@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"fmt"
+	"path"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -54,6 +56,8 @@ func newMount() *cobra.Command {
 	}
 	daemon := nodeFlags(cmd)
 	allowOther := cmd.Flags().Bool("allow-other", false, "let other users into the mount, as far as file permissions allow")
+	readOnly := cmd.Flags().Bool("read-only", false, "refuse all changes through the mount")
+	subdir := cmd.Flags().String("subdir", "/", "mount only the directory at this `PATH` of the file system")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		d, err := daemon()
 		if err != nil {
@@ -62,7 +66,11 @@ func newMount() *cobra.Command {
 		if args[0] == "" {
 			return errors.New("the mount point is empty: name a directory, or use fluidfs serve")
 		}
-		d.MountDir, d.AllowOther = args[0], *allowOther
+		if !path.IsAbs(*subdir) {
+			return fmt.Errorf("--subdir %q is not a path from the top of the file system: write it like /projects", *subdir)
+		}
+		d.MountDir, d.AllowOther, d.ReadOnly = args[0], *allowOther, *readOnly
+		d.Subdir = strings.TrimSuffix(path.Clean(*subdir), "/")
 		return d.Run(cmd.Context())
 	}
 	return cmd

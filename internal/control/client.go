@@ -33,11 +33,6 @@ func NewClient(dir string) *Client {
 	return &Client{dir, http.Client{Transport: versionedTransport{&http.Transport{DialContext: dial, DisableKeepAlives: true}}}}
 }
 
-// Mount returns where the node is mounted, if anywhere.
-func (c *Client) Mount(ctx context.Context) (Path, error) {
-	return post[Path](ctx, c, "mount", request{}, nil)
-}
-
 // Status describes the cluster.
 func (c *Client) Status(ctx context.Context) (Status, error) {
 	return post[Status](ctx, c, "status", request{}, nil)

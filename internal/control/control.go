@@ -55,8 +55,11 @@ type Node interface {
 
 // Status is the cluster as one node sees it.
 type Status struct {
-	Node  string `json:"node"`
-	Mount Path   `json:"mount,omitempty"`
+	Node string `json:"node"`
+	// Mount, Subdir and ReadOnly are the fields of the type Mount.
+	Mount    Path `json:"mount,omitempty"`
+	Subdir   Path `json:"subdir,omitempty"`
+	ReadOnly bool `json:"read_only,omitempty"`
 	// Health sums up the rest.
 	Health Health `json:"health"`
 	Standing

@@ -23,19 +23,19 @@ func (c *Client) resolve(ctx context.Context, path string) (string, error) {
 	if path == "" {
 		return "", errors.New("the path is empty")
 	}
-	mounted, err := c.Mount(ctx)
+	mount, err := c.Mount(ctx)
 	if err != nil {
 		return "", err
 	}
-	mount, start := cmp.Or(string(mounted), "/"), "/"
-	if mounted != "" && !filepath.IsAbs(path) {
+	start := "/"
+	if mount.Dir != "" && !filepath.IsAbs(path) {
 		// Unlike os.Getwd, this looks at no directory.
 		if start, err = syscall.Getwd(); err != nil {
 			return "", fmt.Errorf("cannot find the current directory (%w): give an absolute path", err)
 		}
 	}
 	resolved, err := followLinks(start, path, func(path string) (string, error) {
-		if inside, ok := below(mount, path); ok {
+		if inside, ok := mount.inside(path); ok {
 			target, err := post[Path](ctx, c, "readlink", request{Path: Path(inside)}, nil)
 			return string(target), err
 		}
@@ -45,9 +45,9 @@ func (c *Client) resolve(ctx context.Context, path string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	inside, ok := below(mount, resolved)
+	inside, ok := mount.inside(resolved)
 	if !ok {
-		return "", fmt.Errorf("%q is not inside this node's mount, %q: for another mount, name its data directory with --data", resolved, mount)
+		return "", fmt.Errorf("%q is not inside this node's mount, %q: for another mount, name its data directory with --data", resolved, mount.Dir)
 	}
 	return inside, nil
 }

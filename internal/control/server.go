@@ -23,6 +23,7 @@ const progressInterval = 100 * time.Millisecond
 type Server struct {
 	socket string
 	http   http.Server
+	mount  Mounter
 	node   atomic.Pointer[Node]
 	link   atomic.Pointer[func() WebLink]
 
@@ -34,12 +35,12 @@ type Server struct {
 // to other users. mount is where the node is mounted, if anywhere. Until
 // Attach, callers are told that the node is starting.
 func Listen(dir, mount string) (*Server, error) {
-	s := &Server{socket: filepath.Join(dir, SocketName)}
+	s := &Server{socket: filepath.Join(dir, SocketName), mount: fixedMount{Dir: Path(mount)}}
 	listener, err := listen(dir, s.socket)
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the control socket %q: %w", s.socket, err)
 	}
-	s.http.Handler, s.http.ConnContext = versioned(s.routes(Path(mount))), withConn
+	s.http.Handler, s.http.ConnContext = versioned(s.routes()), withConn
 	// Serve rides out passing errors, and so ends only with Close.
 	go func() { _ = s.http.Serve(listener) }()
 	return s, nil
@@ -87,15 +88,11 @@ type call struct {
 	tell func(Progress)
 }
 
-func (s *Server) routes(mount Path) http.Handler {
+func (s *Server) routes() http.Handler {
 	mux := http.NewServeMux()
-	route(s, mux, "mount", func(context.Context, call) (Path, error) {
-		return mount, nil
-	})
 	route(s, mux, "status", func(_ context.Context, c call) (Status, error) {
 		status, err := c.node.Status()
-		status.Mount = mount
-		return status, err
+		return s.withMount(status), err
 	})
 	route(s, mux, "invite", func(ctx context.Context, c call) (Invitation, error) {
 		return c.node.Invite(ctx, c.Edge, c.TTL)
@@ -134,6 +131,7 @@ func (s *Server) routes(mount Path) http.Handler {
 	route(s, mux, "check", func(ctx context.Context, c call) (Checked, error) {
 		return c.node.Check(ctx, string(c.Path), c.progress, func(f Finding) { c.tell(Progress{Finding: &f}) })
 	})
+	s.mountRoutes(mux)
 	s.clusterRoutes(mux)
 	s.collectionRoutes(mux)
 	s.tokenRoutes(mux)

@@ -31,6 +31,7 @@ type request struct {
 	Name        string      `json:"name,omitempty"`
 	Addr        string      `json:"addr,omitempty"`
 	AcceptLoss  bool        `json:"accept_loss,omitempty"`
+	Force       bool        `json:"force,omitempty"`
 	Query       Query       `json:"query,omitzero"`
 	Restoration Restoration `json:"restoration,omitzero"`
 

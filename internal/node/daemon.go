@@ -24,6 +24,9 @@ type Daemon struct {
 	// MountDir is empty for a node without a mount.
 	MountDir   string
 	AllowOther bool
+	ReadOnly   bool
+	// Subdir is the clean path of the directory to mount. Empty is the whole file system.
+	Subdir string
 	// Listen and Advertise default to what they were at the last start.
 	Listen, Advertise string
 	// API is where to listen for clients. Empty is nowhere.
@@ -96,8 +99,13 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 		}
 		return errors.Join(err, doors.close())
 	}
+	var mount *mount
+	if d.MountDir != "" {
+		mount = d.newMount(n)
+		socket.OfferMount(mount)
+	}
 	doors.attach(n, d.MountDir)
-	err = d.serve(ctx, n, doors)
+	err = d.serve(ctx, n, mount, doors)
 
 	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 	defer cancel()
@@ -164,16 +172,18 @@ func (d Daemon) listen(config *Config, who identity) (err error) {
 }
 
 // serve keeps the node mounted, and open to clients, until there is a reason to stop.
-func (d Daemon) serve(ctx context.Context, n *Node, doors doors) (err error) {
+func (d Daemon) serve(ctx context.Context, n *Node, mount *mount, doors doors) (err error) {
 	log := n.config.Log
 	var unmounted <-chan struct{}
-	if d.MountDir != "" {
-		var mount *fuse.Server
-		if mount, err = fuse.Mount(d.MountDir, n.Volume(), fuse.Options{AllowOther: d.AllowOther, Log: log}); err != nil {
+	if mount != nil {
+		if err := mount.start(ctx); err != nil {
+			if ctx.Err() != nil {
+				return nil // asked to stop
+			}
 			return err
 		}
-		defer func() { err = errors.Join(err, mount.Unmount()) }()
-		unmounted = mount.Done()
+		defer func() { err = errors.Join(err, mount.server.Unmount()) }()
+		unmounted = mount.gone
 	}
 	if doors.clients != nil {
 		stop := n.ServeAPI(doors.clients)
