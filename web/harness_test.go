@@ -104,7 +104,7 @@ func simulate(t *testing.T, test func(c *console)) {
 		defer time.Sleep(time.Second) // net/http lingers over a connection that it has cut short
 		defer c.client.CloseIdleConnections()
 		defer c.Close()
-		c.Attach(Backend{Node: c.node, Tree: c.tree, Meter: c.meter})
+		c.Attach(Backend{Node: c.node, Tree: c.tree, Meter: c.meter, WithMount: func(s control.Status) control.Status { return s }})
 		c.key = c.Link().Key
 		test(c)
 	})

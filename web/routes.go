@@ -65,8 +65,7 @@ func (s *Server) nodeCalls() map[string]handler {
 		}),
 		"status": answer(func(_ context.Context, c call, _ none) (control.Status, error) {
 			status, err := c.Node.Status()
-			status.Mount = control.Path(c.Mount)
-			return status, err
+			return c.WithMount(status), err
 		}),
 		"activity": answer(func(_ context.Context, c call, _ none) (activity, error) {
 			return activityOf(c.Meter), nil

@@ -58,8 +58,8 @@ type Backend struct {
 	Node  Node
 	Tree  bypath.Tree
 	Meter *meter.Meter
-	// Mount is where the node is mounted, if anywhere.
-	Mount string
+	// WithMount adds to a status what only the daemon knows.
+	WithMount func(control.Status) control.Status
 	// Eventual says that writes are not to wait for a commit.
 	Eventual bool
 }

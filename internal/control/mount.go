@@ -60,8 +60,8 @@ func (s *Server) mountRoutes(mux *http.ServeMux) {
 	})
 }
 
-// withMount adds the mount to a node's status.
-func (s *Server) withMount(status Status) Status {
+// WithMount adds the mount to a node's status.
+func (s *Server) WithMount(status Status) Status {
 	m, err := s.mount.Describe()
 	if err != nil {
 		status.Warnings = append(status.Warnings, err.Error())

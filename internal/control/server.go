@@ -92,7 +92,7 @@ func (s *Server) routes() http.Handler {
 	mux := http.NewServeMux()
 	route(s, mux, "status", func(_ context.Context, c call) (Status, error) {
 		status, err := c.node.Status()
-		return s.withMount(status), err
+		return s.WithMount(status), err
 	})
 	route(s, mux, "invite", func(ctx context.Context, c call) (Invitation, error) {
 		return c.node.Invite(ctx, c.Edge, c.TTL)

@@ -16,11 +16,6 @@ import (
 // Web says where a daemon's console listens.
 type Web = web.Options
 
-// backend is the node as its console sees it.
-func (n *Node) backend(mountDir string) web.Backend {
-	return web.Backend{Node: n, Tree: n.paths(), Meter: n.meter, Mount: mountDir, Eventual: n.config.eventual()}
-}
-
 // Ready says why calls on files would fail now, if they would. Anybody may ask, so it
 // names nothing. A container that is out of reach below the top leaves the rest usable.
 func (n *Node) Ready() error {

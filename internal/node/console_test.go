@@ -149,7 +149,7 @@ func TestTheConsoleSeesWhatIsLocalAndWhoTalksToWhom(t *testing.T) {
 		ash.commit()
 		w.must(laptop.pin("/d"))
 
-		tree := laptop.backend("").Tree
+		tree := laptop.paths()
 		draft, err := tree.NewDraft(t.Context(), "/own")
 		w.must(err, draft.Append(t.Context(), []byte(noise(3, fileBytes))))
 		_, err = tree.Write(t.Context(), bypath.Write{Verb: bypath.Put, Path: "/own", Draft: draft})

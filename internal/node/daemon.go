@@ -104,7 +104,7 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 		mount = d.newMount(n)
 		socket.OfferMount(mount)
 	}
-	doors.attach(n, d.MountDir)
+	doors.attach(n)
 	err = d.serve(ctx, n, mount, doors)
 
 	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)

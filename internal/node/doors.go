@@ -27,9 +27,9 @@ func (o *doors) open(d Daemon, config *Config) (err error) {
 	return err
 }
 
-func (o *doors) attach(n *Node, mountDir string) {
+func (o *doors) attach(n *Node) {
 	if o.console != nil {
-		o.console.Attach(n.backend(mountDir))
+		o.console.Attach(web.Backend{Node: n, Tree: n.paths(), Meter: n.meter, WithMount: o.socket.WithMount, Eventual: n.config.eventual()})
 		o.socket.OfferConsole(o.console.Link)
 	}
 	o.socket.Attach(n)
