@@ -47,7 +47,7 @@ func TestHealthFollowsAClusterThroughItsTroubles(t *testing.T) {
 
 		w.heal()
 		ash.says(control.Notice, "1 conflict is open", true)
-		w.must(ash.Resolve(t.Context(), "/f", control.KeepOriginal))
+		w.must(ash.Resolve(w.t.Context(), "/f", control.KeepOriginal))
 		ash.says(control.OK, "safe", true)
 
 		time.Sleep(3 * time.Minute) // for the logs to fall asleep
@@ -117,7 +117,7 @@ func TestTuningTakesEffectAtOnceAndEndsWithTheNode(t *testing.T) {
 		w.must(ash.write("/down", noise(1, fileBytes)))
 		ash.commit()
 		for flow, transfer := range map[meter.Flow]func(){
-			meter.Received: func() { w.must(laptop.pin("/down"), laptop.Unpin(t.Context(), "/down")) },
+			meter.Received: func() { w.must(laptop.pin("/down"), laptop.Unpin(w.t.Context(), "/down")) },
 			meter.Sent:     func() { w.must(laptop.write("/up", noise(2, fileBytes))); laptop.commit() },
 		} {
 			began := time.Now()
@@ -145,19 +145,20 @@ func TestTheConsoleSeesWhatIsLocalAndWhoTalksToWhom(t *testing.T) {
 	const fileBytes = 100 << 10
 	simulate(t, func(w *world) {
 		ash, birch, laptop := w.core("ash"), w.core("birch"), w.edge("laptop")
-		w.must(ash.mkdir("/d"), ash.write("/d/pinned", noise(1, fileBytes)), ash.write("/remote", noise(2, fileBytes)), ash.write("/tiny", "x"))
+		_, err := ash.paths().Write(w.t.Context(), bypath.Write{Verb: bypath.Put, Path: "/tiny", Data: []byte("x")}) // within its recipe
+		w.must(err, ash.mkdir("/d"), ash.write("/d/pinned", noise(1, fileBytes)), ash.write("/remote", noise(2, fileBytes)))
 		ash.commit()
 		w.must(laptop.pin("/d"))
 
 		tree := laptop.paths()
-		draft, err := tree.NewDraft(t.Context(), "/own")
-		w.must(err, draft.Append(t.Context(), []byte(noise(3, fileBytes))))
-		_, err = tree.Write(t.Context(), bypath.Write{Verb: bypath.Put, Path: "/own", Draft: draft})
-		w.must(err, draft.Close(t.Context()))
+		draft, err := tree.NewDraft(w.t.Context(), "/own")
+		w.must(err, draft.Append(w.t.Context(), []byte(noise(3, fileBytes))))
+		_, err = tree.Write(w.t.Context(), bypath.Write{Verb: bypath.Put, Path: "/own", Draft: draft})
+		w.must(err, draft.Close(w.t.Context()))
 		if totals := laptop.meter.Totals(); totals.Bytes[meter.Written] != fileBytes || totals.Calls.Count() != 1 {
 			t.Errorf("an upload counts as %+v", totals)
 		}
-		got, err := laptop.Presences(t.Context(), []string{"/d", "/d/pinned", "/remote", "/tiny", "/own", "/absent"})
+		got, err := laptop.Presences(w.t.Context(), []string{"/d", "/d/pinned", "/remote", "/tiny", "/own", "/absent"})
 		if want := []replication.Presence{
 			{Pinned: true}, {Pinned: true, Counted: true, Bytes: fileBytes, LocalBytes: fileBytes}, {Counted: true, Bytes: fileBytes},
 			{Counted: true, Bytes: 1, LocalBytes: 1}, {Counted: true, Bytes: fileBytes, LocalBytes: fileBytes}, {},
@@ -166,7 +167,7 @@ func TestTheConsoleSeesWhatIsLocalAndWhoTalksToWhom(t *testing.T) {
 		}
 
 		time.Sleep(10 * time.Second)
-		g, rounds := birch.Graph(t.Context()), uint64(0)
+		g, rounds := birch.Graph(w.t.Context()), uint64(0)
 		for _, l := range g.Links {
 			if rounds += l.Rounds; l.From == l.To || l.RTTMillis < 2*float64(wideDelay.Milliseconds()) {
 				t.Errorf("there is the link %+v", l)
@@ -176,7 +177,7 @@ func TestTheConsoleSeesWhatIsLocalAndWhoTalksToWhom(t *testing.T) {
 			t.Errorf("the graph is %+v", g)
 		}
 		laptop.unplug()
-		if g := birch.Graph(t.Context()); !slices.Equal(g.Silent, []string{"laptop"}) || len(g.Links) != 4 {
+		if g := birch.Graph(w.t.Context()); !slices.Equal(g.Silent, []string{"laptop"}) || len(g.Links) != 4 {
 			t.Errorf("just after a node has gone, the graph is %+v", g)
 		}
 	})
@@ -186,12 +187,12 @@ func TestOnlyALiveTokenOpensTheMetrics(t *testing.T) {
 	simulate(t, func(w *world) {
 		ash := w.core("ash")
 		issue := func(ttl time.Duration) control.IssuedToken {
-			token, err := ash.CreateToken(t.Context(), control.TokenRequest{Prefix: "/none", Rights: []string{"read"}, TTL: ttl})
+			token, err := ash.CreateToken(w.t.Context(), control.TokenRequest{Prefix: "/none", Rights: []string{"read"}, TTL: ttl})
 			w.must(err)
 			return token
 		}
 		good, brief, revoked := issue(time.Hour), issue(time.Second), issue(time.Hour)
-		_, err := ash.RevokeToken(t.Context(), revoked.ID)
+		_, err := ash.RevokeToken(w.t.Context(), revoked.ID)
 		w.must(err)
 		time.Sleep(2 * time.Second)
 		for text, want := range map[string]bool{good.Text: true, brief.Text: false, revoked.Text: false, "": false} {
