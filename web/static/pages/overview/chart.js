@@ -1,6 +1,7 @@
 // Two measures over the last minutes. The second is dashed, so that colour need not tell them apart.
 
 import { h } from "../../lib/dom.js";
+import { count } from "../../lib/format.js";
 import { sized } from "../../ui/sized.js";
 
 /**
@@ -17,7 +18,7 @@ export function chart({ id, format, ceiling }, series) {
   const peaks = series.map((s) => Math.max(0, ...s.values.map((v) => v ?? 0)));
   const limit = ceiling(Math.max(...peaks));
   const seconds = series[0].values.length;
-  const minutes = Math.round(seconds / 60);
+  const span = count(Math.round(seconds / 60), "minute");
   const summary = series.map((s, i) => `${s.label}: at most ${format(peaks[i])}`).join(". ");
   return [
     h("dl.readings", {}, series.map(({ label, values }, i) => {
@@ -31,7 +32,7 @@ export function chart({ id, format, ceiling }, series) {
       const x = (second) => (1 + ((width - 2) * second) / Math.max(1, seconds - 1)).toFixed(1);
       /** @param {number} value */
       const y = (value) => (bottom - ((bottom - top) * value) / limit).toFixed(1);
-      return h("svg.chart", { width, height, role: "img", "aria-label": `The last ${minutes} minutes. ${summary}.` },
+      return h("svg.chart", { width, height, role: "img", "aria-label": `The last ${span}. ${summary}.` },
         [0, limit / 2, limit].map((value) => h("path.rule", { d: `M0 ${y(value)}H${width}` })),
         series.map(({ values }, i) => {
           // A value between two gaps is a line of no length, which shows as a dot.
@@ -40,7 +41,7 @@ export function chart({ id, format, ceiling }, series) {
           return [whole && h(`path.area.series-${i}`, { d: `${d}V${bottom}H1z` }), h(`path.line.series-${i}`, { d })];
         }),
         h("text", { x: 0, y: top - 6 }, format(limit)),
-        h("text", { x: 0, y: height - 3 }, `${minutes} minutes ago`),
+        h("text", { x: 0, y: height - 3 }, `${span} ago`),
         h("text", { x: width, y: height - 3, "text-anchor": "end" }, "now"));
     }),
   ];

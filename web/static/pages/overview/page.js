@@ -24,7 +24,7 @@ export const overview = {
     return (status, health) => [
       verdict(status, health),
       h("div.columns.three", {}, uncommitted(status), nodes(status), space(status)),
-      loaded(activity, ({ seconds }) => h("div.columns.three", {}, charts(seconds))),
+      loaded(activity, ({ seconds }) => h("div.columns.three", {}, charts(sinceBusy(seconds)))),
       thisNode(status),
     ];
   },
@@ -84,6 +84,12 @@ function space({ space }) {
       ["All files", size(space.file_bytes)],
       ["Stored here", size(space.stored_bytes)],
       ["Cached, pinned", `${size(space.cached_bytes)}, ${size(space.pinned_bytes)}`]));
+}
+
+/** Drops the idle minutes at the start, so that a short burst is not a sliver. @param {Second[]} seconds */
+function sinceBusy(seconds) {
+  const first = seconds.findIndex((s) => s.calls || s.read_bytes || s.written_bytes || s.sent_bytes || s.received_bytes);
+  return first < 0 ? seconds : seconds.slice(-60 * Math.ceil((seconds.length - first) / 60));
 }
 
 /** @param {Second[]} seconds */
