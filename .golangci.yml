@@ -243,6 +243,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/release
           deny: *upwards
         bypath:
           list-mode: lax

@@ -171,11 +171,11 @@ func (n *node) invite(flags ...string) string {
 }
 
 // command prepares one of the commands to run on the node's data directory,
-// free of whatever FLUIDFS_ variables the developer has set.
+// free of whatever FLUIDFS_ variables and configuration the developer has.
 func (n *node) command(ctx context.Context, program string, args []string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, filepath.Join(binDir, program), append(slices.Clone(args), "--data", n.data)...)
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "FLUIDFS_") })
-	cmd.Env = slices.Concat(inherited, []string{"GORACE=atexit_sleep_ms=0"}, n.env)
+	cmd.Env = slices.Concat(inherited, []string{"GORACE=atexit_sleep_ms=0", "FLUIDFS_CONFIG=" + os.DevNull}, n.env)
 	cmd.Dir = filepath.Dir(n.logFile)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: n.user}
 	return cmd

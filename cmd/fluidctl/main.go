@@ -40,12 +40,14 @@ mount it starts at the top of the file system.
 The commands put, get, ls, rm and watch need no node here: they reach a cluster
 with an API token, and their paths start at the top of the file system.
 
-Every flag can also be set by a variable: FLUIDFS_DATA for --data.`,
+Every flag can also be set by a variable: FLUIDFS_DATA for --data. Of the
+node's configuration file, fluidctl reads the key data.`,
 		Example: `  fluidctl status
   fluidctl invite
   fluidctl pin ~/fluid/photos`,
 	}
 	t := &tool{dataDir: cli.DataFlag(root.PersistentFlags())}
+	cli.ConfigFlag(root.PersistentFlags(), nil)
 	root.PersistentFlags().BoolVar(&t.json, "json", false, "print the result as JSON")
 	root.AddCommand(t.status(), t.invite(), t.connect(), t.sync(), t.unmount(), t.pin(), t.unpin(), t.evict(), t.conflicts(), t.fsck(), t.container(), t.node(), t.token(), t.log(), t.staleness())
 	root.AddCommand(t.history(), t.restore(), t.snapshot())

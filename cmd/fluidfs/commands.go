@@ -3,7 +3,9 @@ package main
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"path"
+	"slices"
 	"strings"
 	"time"
 
@@ -23,16 +25,32 @@ it again with --listen to let other machines join.
 
 The node stays in the foreground. On SIGTERM or Ctrl-C it commits what it can
 and exits. Every flag can also be set by a variable: FLUIDFS_CACHE_SIZE for
---cache-size.`
+--cache-size. So can a key of the configuration file: cache-size = "10GiB".`
 
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "fluidfs",
 		Short: "One directory, mounted at many sites",
+		Long: `One directory, mounted at many sites. This program runs a node, and fluidctl
+inspects and commands it.
+
+A setting is taken from its flag, else its variable, else the configuration file.
+That is TOML, and its keys are the flags of fluidfs mount:
+
+  site = "london"
+  cache-size = "50GiB"
+
+A line of /etc/fstab names the data directory, and has those flags as options:
+
+  /var/lib/fluidfs /mnt/fluid fuse.fluidfs _netdev,allow_other,cache-size=50G 0 0`,
 		Example: `  fluidfs mount ~/fluid
   fluidfs mount ~/fluid --site tokyo --join TOKEN`,
 	}
-	root.AddCommand(newMount(), newServe(), newRecover(), newEncrypt(), newRekey())
+	mount := newMount()
+	for _, cmd := range []*cobra.Command{mount, newServe(), newRecover(), newEncrypt(), newRekey()} {
+		cli.ConfigFlag(cmd.Flags(), mount.Flags())
+		root.AddCommand(cmd)
+	}
 	return root
 }
 
@@ -52,7 +70,8 @@ func newMount() *cobra.Command {
 
   # On a laptop, which works offline, with one from "fluidctl invite --edge":
   fluidfs mount ~/fluid --join TOKEN`,
-		Args: cli.Args(1, 1),
+		Args:              cli.Args(1, 1),
+		ValidArgsFunction: cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs),
 	}
 	daemon := nodeFlags(cmd)
 	allowOther := cmd.Flags().Bool("allow-other", false, "let other users into the mount, as far as file permissions allow")
@@ -71,7 +90,7 @@ func newMount() *cobra.Command {
 		}
 		d.MountDir, d.AllowOther, d.ReadOnly = args[0], *allowOther, *readOnly
 		d.Subdir = strings.TrimSuffix(path.Clean(*subdir), "/")
-		return d.Run(cmd.Context())
+		return runNotifying(cmd.Context(), d)
 	}
 	return cmd
 }
@@ -90,7 +109,7 @@ func newServe() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return d.Run(cmd.Context())
+		return runNotifying(cmd.Context(), d)
 	}
 	return cmd
 }
@@ -122,7 +141,15 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	flags.StringVar(&d.Web.Addr, "web", "", "serve the console, metrics and health on `HOST:PORT`, or off (default: 127.0.0.1:7490, or any free port of loopback)")
 	flags.StringVar(&d.Web.CertFile, "web-cert", "", "serve them by TLS, with the certificate chain in this `FILE`; any address but loopback needs it")
 	flags.StringVar(&d.Web.KeyFile, "web-key", "", "the `FILE` with that certificate's private key")
+	cli.Paths(flags, "web-cert", "web-key")
 	logger := logFlags(cmd)
+	for flag, choices := range map[string][]string{
+		"consistency": {"strong", "eventual"},
+		"log-level":   slices.Sorted(maps.Keys(logLevels)),
+		"log-format":  {"text", "json"},
+	} {
+		cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)))
+	}
 
 	return func() (_ node.Daemon, err error) {
 		if err := checkEventual(); err != nil {

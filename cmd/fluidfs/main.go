@@ -27,7 +27,11 @@ const (
 
 func main() {
 	tuneCollector()
-	os.Exit(cli.Execute(untilSignal(), newRoot()))
+	root := newRoot()
+	if isMountCall(root, os.Args[1:]) {
+		root = newMountHelper()
+	}
+	os.Exit(cli.Execute(untilSignal(), root))
 }
 
 func tuneCollector() {

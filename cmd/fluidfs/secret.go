@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"github.com/fluidfs/fluidfs/internal/cli"
 	"github.com/fluidfs/fluidfs/internal/disk/crypt"
 	"github.com/fluidfs/fluidfs/internal/node"
 )
@@ -29,6 +30,7 @@ type secretFlags struct {
 func newSecretFlags(cmd *cobra.Command, fileFlag, askFlag, fileHelp string) *secretFlags {
 	s := &secretFlags{cmd: cmd, fileFlag: fileFlag, askFlag: askFlag}
 	cmd.Flags().StringVar(&s.file, fileFlag, "", fileHelp)
+	cli.Paths(cmd.Flags(), fileFlag)
 	cmd.Flags().BoolVar(&s.ask, askFlag, false, "the same, with a passphrase that is typed at the terminal")
 	return s
 }

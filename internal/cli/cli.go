@@ -1,5 +1,6 @@
 // Package cli holds the conventions that the commands share: how flags are
-// read from the environment, and how sizes, names and errors are written.
+// read from the environment and from a file, how a program describes itself,
+// and how sizes, names and errors are written.
 package cli
 
 import (
@@ -8,27 +9,49 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/fluidfs/fluidfs/internal/release"
 )
 
 // Execute runs a program's command tree and returns its exit status.
 func Execute(ctx context.Context, root *cobra.Command) int {
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
-		return readEnvironment(cmd.Flags())
+		if describesProgram(cmd) {
+			return nil
+		}
+		if err := readEnvironment(cmd.Flags()); err != nil {
+			return err
+		}
+		return readConfig(cmd.Flags())
+	}
+	root.Version = release.Version()
+	root.Flags().Bool("version", false, "print the version") // or cobra would add -v too
+	root.SetVersionTemplate(fmt.Sprintf("{{.Name}} {{.Version}} (%s, %s/%s; node protocol %v, control protocol %v)\n",
+		runtime.Version(), runtime.GOOS, runtime.GOARCH, release.Nodes, release.Control))
+	if root.HasSubCommands() {
+		root.AddCommand(newManual(root))
 	}
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see %s --help)", err, cmd.CommandPath())
 	})
-	if err := root.ExecuteContext(ctx); err != nil {
-		root.PrintErrf("%s: %s\n", root.Name(), Message(err.Error()))
+	if cmd, err := root.ExecuteContextC(ctx); err != nil {
+		root.PrintErrf("%s: %s\n", root.Name(), Message(withOrigins(err.Error(), cmd.Flags())))
 		return 1
 	}
 	return 0
+}
+
+// describesProgram reports whether a command must work even if the settings are bad.
+func describesProgram(cmd *cobra.Command) bool {
+	words := strings.Fields(cmd.CommandPath())
+	return len(words) > 1 && slices.Contains([]string{"help", "manual", "completion", cobra.ShellCompRequestCmd}, words[1])
 }
 
 // readEnvironment gives each flag that the command line left out the value of
@@ -39,7 +62,7 @@ func readEnvironment(flags *pflag.FlagSet) error {
 		words := slices.Concat([]string{"fluidfs"}, flag.Annotations[scopeKey], []string{flag.Name})
 		variable := strings.ToUpper(strings.ReplaceAll(strings.Join(words, "_"), "-", "_"))
 		value := os.Getenv(variable)
-		if flag.Changed || flag.Name == "help" || value == "" {
+		if flag.Changed || flag.Name == "help" || variable == "FLUIDFS_VERSION" || value == "" {
 			return
 		}
 		if err := flags.Set(flag.Name, value); err != nil {
@@ -55,7 +78,7 @@ const scopeKey = "scope"
 // FLUIDFS_CONTAINER_SITE for --site. It is for flags that another command has
 // too, with another meaning.
 func Scope(flags *pflag.FlagSet, word string) {
-	flags.VisitAll(func(flag *pflag.Flag) { flag.Annotations = map[string][]string{scopeKey: {word}} })
+	flags.VisitAll(func(flag *pflag.Flag) { annotate(flag, scopeKey, word) })
 }
 
 // Group returns a command that only holds others, and refuses any that it lacks.
@@ -78,13 +101,17 @@ func Args(least, most int) cobra.PositionalArgs {
 	}
 }
 
+const dataFlag = "data"
+
 // DataFlag adds --data to flags. The function that it returns gives the
 // directory, once the flags have been parsed.
 func DataFlag(flags *pflag.FlagSet) func() (string, error) {
-	dir := flags.String("data", "", "the node's data directory, `DIR` (default $XDG_DATA_HOME/fluidfs)")
+	dir := flags.String(dataFlag, "", "the node's data directory, `DIR` (default $XDG_DATA_HOME/fluidfs)")
+	Paths(flags, dataFlag)
+	annotate(flags.Lookup(dataFlag), cobra.BashCompSubdirsInDir)
 	return func() (string, error) {
 		// An unset shell variable must not lead to another node's data.
-		if flags.Lookup("data").Changed && *dir == "" {
+		if flags.Lookup(dataFlag).Changed && *dir == "" {
 			return "", errors.New("--data is empty: name a directory, or leave the flag out")
 		}
 		if *dir != "" {
