@@ -24,6 +24,7 @@ func command(ctx context.Context, program string, args ...string) *exec.Cmd {
 		prefix, _, _ := strings.Cut(variable, "_")
 		return slices.Contains([]string{"FLUIDFS", "ETCD", "GIT", "TAR"}, prefix)
 	})
+	cmd.Env = append(cmd.Env, "FLUIDFS_CONFIG="+os.DevNull)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	return cmd
