@@ -1,9 +1,9 @@
 package web
 
 import (
-	"bufio"
 	"context"
 	"errors"
+	"io"
 	"net/http"
 	"strings"
 	"sync"
@@ -72,10 +72,7 @@ func TestCallsAreBoundedAndEndWithTheirCallerOrTheServer(t *testing.T) {
 			response, err := c.client.Do(c.request(http.MethodPost, "/api/pin", strings.NewReader(`{"path":"/"}`), nil))
 			must(c.t, err)
 			last = response
-			readers.Go(func() {
-				for lines := bufio.NewScanner(response.Body); lines.Scan(); {
-				}
-			})
+			readers.Go(func() { _, _ = io.Copy(io.Discard, response.Body) })
 		}
 		c.want(c.post("status", "{}"), http.StatusTooManyRequests, "too many")
 		c.want(c.get("/healthz", nil), http.StatusOK, "ok")

@@ -18,7 +18,7 @@ func (c *computer) says(level control.Level, text string, ready bool) {
 	c.w.t.Helper()
 	c.w.eventually(func() error {
 		if h := c.status().Health; h.Level != level || !strings.Contains(h.Summary, text) || (c.Ready() == nil) != ready {
-			return fmt.Errorf("%s says %+v and, of being ready, %v", c.Name, h, c.Ready())
+			return fmt.Errorf("%s says %+v and, of being ready, %t", c.Name, h, c.Ready() == nil)
 		}
 		return nil
 	})
