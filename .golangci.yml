@@ -64,9 +64,24 @@ linters:
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
             - github.com/fluidfs/fluidfs/internal/meter
+            - github.com/fluidfs/fluidfs/internal/release
           deny: &upwards
             - pkg: github.com/fluidfs/fluidfs/
               desc: imports point down the layers in .golangci.yml only
+        # These use a node from outside, as the commands do.
+        tools:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/demo/**"
+            - "${base-path}/internal/doctor/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/node
+            - github.com/fluidfs/fluidfs/fuse
+            - github.com/fluidfs/fluidfs/internal/control
+            - github.com/fluidfs/fluidfs/internal/cli
+            - github.com/fluidfs/fluidfs/internal/disk
+          deny: *upwards
         protocols:
           list-mode: lax
           files:
@@ -98,6 +113,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
             - github.com/fluidfs/fluidfs/internal/meter
+            - github.com/fluidfs/fluidfs/internal/release
           deny: *upwards
         volume:
           list-mode: lax
@@ -228,6 +244,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/release
           deny: *upwards
         base:
           list-mode: lax
@@ -271,6 +288,7 @@ linters:
           files:
             - "${base-path}/api/**"
             - "${base-path}/internal/sla/**"
+            - "${base-path}/internal/release/**"
             - "${base-path}/internal/meter/**"
             - "!$test"
           deny: *upwards

@@ -19,7 +19,7 @@ const exampleAPIPort = "7411"
 func (n *Node) ServeAPI(listener net.Listener) (stop func() error) {
 	return n.run("the API", func(ctx context.Context) error {
 		return rpc.Serve(ctx, listener, rpc.Config{
-			Tree: n.paths(), Tokens: rootTokens{n.host}, Certificate: n.credentials.Public(),
+			Tree: n.paths(), Tokens: rootTokens{n.host}, Certificate: n.credentials.Public,
 			CallsPerSecond: n.config.APICallsPerSecond, Log: n.config.Log,
 		})
 	})

@@ -46,7 +46,7 @@ func (n *Node) connect() (err error) {
 	})
 	n.mesh = transport.New(transport.Config{
 		Credentials: n.credentials, Listener: c.Listener, Addr: c.Addr, Dial: c.Dial,
-		Admit: n.admit, Refresh: n.refresh, Report: n.lastReport, Log: c.Log,
+		Admit: n.admit, Refresh: n.refresh, Report: n.lastReport, Renewed: n.storeCertificates, Log: c.Log,
 	})
 	var view func(ident.Container, func(meta.Tree) error) error
 	if c.eventual() {

@@ -13,6 +13,8 @@ import (
 	"github.com/fluidfs/fluidfs/meta"
 )
 
+var errStillJoining = errors.New("this node has not finished joining a cluster: give it --join again, or remove its data directory to found a cluster of its own")
+
 // A node enters a cluster in three steps, any of which may be repeated after a
 // crash: it stores its keys, founds or joins with them, and records that it is
 // a member. The cluster gives a key that it has admitted the same answer again.
@@ -40,7 +42,7 @@ func claimIdentity(c Config) (identity, error) {
 // why the user's choices do not fit it.
 func (who identity) applying(s Settings, token *transport.Token) (identity, error) {
 	if who.Stage == joining && token == nil {
-		return who, errors.New("this node has not finished joining a cluster: give it --join again, or remove its data directory to found a cluster of its own")
+		return who, errStillJoining
 	}
 	if token != nil && who.Credentials != nil {
 		credentials, err := transport.ParseCredentials(who.Credentials)

@@ -20,6 +20,8 @@ func isRemoval(err error) bool {
 // recordRemoval keeps the data directory from starting again, even with no other
 // node in reach to tell it.
 func (n *Node) recordRemoval() error {
+	n.identifying.Lock()
+	defer n.identifying.Unlock()
 	n.who.Stage = removed
 	return errors.Join(ErrRemoved, n.who.write(n.config.Disk))
 }

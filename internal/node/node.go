@@ -60,6 +60,7 @@ type Node struct {
 	who         identity
 	id          ident.Node
 	credentials *transport.Credentials
+	identifying sync.Mutex // guards who, once the node runs
 
 	reserve                 *disk.Reserve
 	indexDB, logDB, stateDB *kv.DB
@@ -116,6 +117,7 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 	n.start("anti-entropy", n.runGossip)
 	n.start("following the epoch", n.everyEpoch(n.enact))
 	n.start("announcing the address", n.everyEpoch(n.announce))
+	n.start("noting the peers", n.everyEpoch(n.notePeers))
 	n.start("reporting", n.keepReporting)
 	n.start("collection", n.keepCollecting)
 	n.start("draining", n.drainWhenLeaving)

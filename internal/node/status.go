@@ -17,7 +17,7 @@ func (n *Node) Status() (s control.Status, err error) {
 	epoch := n.host.Epoch()
 	s = control.Status{
 		Node: n.config.Name, Standing: n.standing(epoch), Epoch: epoch.Number, Settled: true, Pins: []control.Path{}, Epochs: []control.Epoch{},
-		RootLeader: nameOf(epoch, n.host.Root().Status().Leader),
+		RootLeader: nameOf(epoch, n.host.Root().Status().Leader), CertificatesExpire: n.credentials.Expires(),
 	}
 	spares, delegates := epoch.Spares(), n.host.Delegates()
 	for _, node := range epoch.Nodes {
@@ -61,11 +61,10 @@ func (n *Node) describeNode(node hc.Node, epoch uint64) control.Member {
 		m.Address = n.config.Addr // which the epoch may have yet to learn
 		r = n.observe()
 	}
-	link := n.mesh.Link(node.ID)
-	if m.API = r.API; !link.Up {
+	m = describeLink(m, n.mesh.Link(node.ID))
+	if m.API = r.API; !m.Up {
 		return m
 	}
-	m.Up, m.RTTMillis = true, float64(link.RTT.Microseconds())/1000
 	m.Settled, m.Uncommitted = r.Epoch == epoch && r.Settled && r.Content == replication.KeepingUp, r.Backlog
 	return m
 }

@@ -15,7 +15,7 @@ import (
 const maxListed = 3
 
 func (n *Node) warnings(epoch hc.Epoch, own faults) []string {
-	warnings := append(n.clusterWarnings(epoch), n.chosenWarnings()...)
+	warnings := slices.Concat(n.clusterWarnings(epoch), n.chosenWarnings(), n.releaseWarnings(epoch), n.certificateWarnings())
 	for _, node := range epoch.Nodes {
 		if node.Leaving {
 			warnings = append(warnings, fmt.Sprintf(

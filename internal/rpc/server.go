@@ -28,8 +28,8 @@ const stopPatience = time.Second
 type Config struct {
 	Tree   bypath.Tree
 	Tokens Tokens
-	// Certificate is the node's, followed by its authority's.
-	Certificate tls.Certificate
+	// Certificate returns the node's latest, followed by its authority's.
+	Certificate func() tls.Certificate
 	// CallsPerSecond limits each token. Zero is no limit.
 	CallsPerSecond int
 	Log            *slog.Logger
@@ -50,8 +50,9 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	changed := s.keyring.init(s)
 	defer s.keyring.close()
 
+	certificate := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return new(config.Certificate()), nil }
 	g := grpc.NewServer(
-		grpc.Creds(credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS12, Certificates: []tls.Certificate{config.Certificate}})),
+		grpc.Creds(credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: certificate})),
 		grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.MaxRecvMsgSize(api.MaxMessageBytes),
 		grpc.MaxHeaderListSize(maxHeaderBytes),

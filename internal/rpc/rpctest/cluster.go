@@ -27,7 +27,7 @@ type Cluster struct {
 	CallsPerSecond int
 
 	t           testing.TB
-	certificate tls.Certificate
+	certificate func() tls.Certificate
 
 	mu      sync.Mutex
 	tokens  []hc.Token
@@ -40,7 +40,7 @@ func NewCluster(t testing.TB) *Cluster {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &Cluster{t: t, certificate: credentials.Public(), changed: make(chan struct{})}
+	return &Cluster{t: t, certificate: credentials.Public, changed: make(chan struct{})}
 }
 
 // Serve runs a node until stop is called or the test ends.
@@ -64,7 +64,7 @@ func (c *Cluster) Serve(listener net.Listener, tree bypath.Tree) (stop func()) {
 
 // Token creates a token that lasts for ttl.
 func (c *Cluster) Token(prefix string, rights rpc.Rights, ttl time.Duration, addrs ...string) api.Token {
-	authority, err := x509.ParseCertificate(c.certificate.Certificate[1])
+	authority, err := x509.ParseCertificate(c.certificate().Certificate[1])
 	if err != nil {
 		c.t.Fatal(err)
 	}
