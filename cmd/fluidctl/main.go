@@ -51,7 +51,7 @@ node's configuration file, fluidctl reads the key data.`,
 	root.PersistentFlags().BoolVar(&t.json, "json", false, "print the result as JSON")
 	root.AddCommand(t.status(), t.invite(), t.connect(), t.sync(), t.unmount(), t.pin(), t.unpin(), t.evict(), t.conflicts(), t.fsck(), t.container(), t.node(), t.token(), t.log(), t.staleness())
 	root.AddCommand(t.history(), t.restore(), t.snapshot())
-	root.AddCommand(t.gc(), t.web())
+	root.AddCommand(t.gc(), t.web(), t.doctor())
 	root.AddCommand(t.remoteCommands()...)
 	return root
 }

@@ -51,6 +51,7 @@ A line of /etc/fstab names the data directory, and has those flags as options:
 		cli.ConfigFlag(cmd.Flags(), mount.Flags())
 		root.AddCommand(cmd)
 	}
+	root.AddCommand(newDemo())
 	return root
 }
 

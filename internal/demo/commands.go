@@ -23,9 +23,9 @@ Try these in another terminal, after: cd %[1]s
   Write in London, read in Tokyo.
     echo hello > london/note; cat tokyo/note
 
-  Content travels when it is read, and only once.
-    head -c 20M /dev/urandom > london/big
-    time cksum laptop/big; time cksum laptop/big
+  The laptop hears of a file once it has committed, and fetches it only once.
+    head -c 20M /dev/urandom > london/big; fluidctl --data data/london sync
+    sleep 1; time cksum laptop/big; time cksum laptop/big
 
   Work offline. Type "cut laptop" here, run these, then type "mend".
     echo from the plane > laptop/note; echo from the office > london/note

@@ -23,6 +23,9 @@ const (
 	cacheBytes   = 256 << 20
 	pollInterval = 200 * time.Millisecond
 	startTimeout = 2 * time.Minute
+	// stopGrace is how long the nodes have to stop. The last of them would wait far
+	// longer for a quorum that has gone, to commit what is about to be removed.
+	stopGrace = 2 * time.Second
 )
 
 // machine is a node, at a site of the same name.
@@ -57,7 +60,8 @@ type demo struct {
 	stopped chan error // why nodes have stopped
 }
 
-// Run runs a demo until its user quits or ctx ends, and leaves nothing behind.
+// Run runs a demo until its user quits or ctx ends, and leaves nothing behind. The
+// process must then exit, since a node may still be stopping.
 func Run(ctx context.Context, config Config) (err error) {
 	if err := fuse.Check(); err != nil {
 		return err
@@ -70,20 +74,14 @@ func Run(ctx context.Context, config Config) (err error) {
 	if err := d.scratch.startSweeper(d.Sweeper); err != nil {
 		return err
 	}
-	// The network outlasts the nodes, and they outlast ctx until the links are mended.
-	wired, unwire := context.WithCancel(context.WithoutCancel(ctx))
-	defer unwire()
-	d.network = newNetwork(wired)
-	life, stop := context.WithCancel(wired)
+	life, stop := context.WithCancel(ctx)
+	d.network = newNetwork(life)
 	defer func() {
 		d.say("Cleaning up.")
-		for _, l := range d.network.links {
-			l.setCut(false)
-		}
 		stop()
-		d.nodes.Wait()
+		d.awaitNodes()
 	}()
-	if err = d.start(ctx, life); err == nil {
+	if err = d.start(life); err == nil {
 		err = d.converse(ctx)
 	}
 	if ctx.Err() != nil {
@@ -92,9 +90,21 @@ func Run(ctx context.Context, config Config) (err error) {
 	return err
 }
 
+func (d *demo) awaitNodes() {
+	done := make(chan struct{})
+	go func() {
+		d.nodes.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(stopGrace):
+	}
+}
+
 // start returns once the cluster has settled. Its nodes run until life ends.
-func (d *demo) start(ctx, life context.Context) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, startTimeout,
+func (d *demo) start(life context.Context) error {
+	ctx, cancel := context.WithTimeoutCause(life, startTimeout,
 		fmt.Errorf("the nodes were not ready within %v: this machine may be too busy", startTimeout))
 	defer cancel()
 	for i, m := range machines {
