@@ -10,6 +10,7 @@ import { ask } from "../../ui/dialog.js";
 import { choices, input, select, textOf } from "../../ui/fields.js";
 import { badge, button, callout, card, empty, heading, loaded, name, spoken, table, when } from "../../ui/parts.js";
 import { tell } from "../../ui/tasks.js";
+import { isCore } from "../cluster/model.js";
 import { reveal } from "./secret.js";
 
 const hour = 3600;
@@ -23,7 +24,7 @@ export const access = {
   open(until) {
     const list = new Feed(until, 5000, (signal) => call("tokens", {}, { signal }));
     return (status) => {
-      const core = status.nodes.some((m) => m.name === status.node && !m.edge);
+      const core = isCore(status);
       return [
         heading("Access", "A machine joins by an invitation. A program uses the API with a token."),
         !core && callout("notice", "This node is an edge. To invite a machine, or to create or revoke a token, use a core node's console."),

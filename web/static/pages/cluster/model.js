@@ -24,6 +24,11 @@ export function roundTrip({ status, links }, a, b) {
   return times.length > 0 ? Math.min(...times) : undefined;
 }
 
+/** Only a core node changes who is in the cluster, its containers and its tokens. @param {Status} status */
+export function isCore(status) {
+  return status.nodes.some((m) => m.name === status.node && !m.edge);
+}
+
 /** @param {Status} status @param {string} node @param {number} [subquorum] by default any */
 export function leads(status, node, subquorum) {
   return status.containers.some((c) => c.leader === node && c.subquorum === (subquorum ?? c.subquorum));

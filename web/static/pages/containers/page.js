@@ -5,6 +5,7 @@ import { count, list } from "../../lib/format.js";
 import { same, spell } from "../../lib/path.js";
 import { href } from "../../lib/route.js";
 import { badge, button, callout, facts, heading, name } from "../../ui/parts.js";
+import { isCore } from "../cluster/model.js";
 import { cause } from "../overview/concerns.js";
 import { amend, create, move } from "./forms.js";
 
@@ -27,7 +28,8 @@ export const containers = {
   icon: "containers",
   open: () => (status) => [
     heading("Containers", "A container is a folder with voters and a policy of its own, so that changes in it commit near the people who make them.",
-      button("New container", () => create(status), { icon: "add", class: "primary" })),
+      isCore(status) && button("New container", () => create(status), { icon: "add", class: "primary" })),
+    !isCore(status) && callout("notice", "This node is an edge. To create, move or change a container, use a core node's console."),
     h("div.columns.two", {}, status.containers.map((c) => container(c, status))),
   ],
 };
@@ -49,7 +51,7 @@ function container(c, status) {
       ["Content", content(c)],
       ["Old versions", policy.retention ? h("code", {}, policy.retention) : "Thinned out over 30 days"],
       ["Failover", policy.auto_failover ? "Automatic" : "By an operator"]),
-    c.path && h("footer.actions", {},
+    c.path && isCore(status) && h("footer.actions", {},
       button("Move", () => move(c, status), { "aria-label": `Move ${title}` }),
       button("Change policy", () => amend(c), { "aria-label": `Change policy of ${title}` })));
 }
