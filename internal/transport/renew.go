@@ -83,11 +83,8 @@ func (m *Mesh) clusterTime() time.Time {
 }
 
 func (m *Mesh) keepRenewing() {
-	wait := renewalInterval // in which the peers tell the time
-	if len(m.allLinks()) == 0 {
-		wait = 0
-	}
-	for {
+	// In the first wait, the peers tell the time.
+	for wait := renewalInterval; ; {
 		select {
 		case <-time.After(wait):
 		case <-m.life.Done():
