@@ -60,6 +60,8 @@ func TestTheConsoleInABrowser(t *testing.T) {
 	b.press("nav", "Containers")
 	b.sees("main", "This node is an edge")
 
+	// The page would ask before it was left with an action under way, and a failure stays on it.
+	b.until("see every action end well", `() => !document.querySelector(".task:not(.ok)")`)
 	b.visit(core)
 	moveInConsole(b, core)
 	b.press("nav", "Settings")
