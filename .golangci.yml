@@ -51,9 +51,12 @@ linters:
             - github.com/fluidfs/fluidfs/internal/bypath
             - github.com/fluidfs/fluidfs/internal/sla
             - github.com/fluidfs/fluidfs/internal/gossip
+            - github.com/fluidfs/fluidfs/internal/ledger
             - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
             - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/internal/cpaxos
+            - github.com/fluidfs/fluidfs/internal/bucket
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
@@ -80,6 +83,7 @@ linters:
             - github.com/fluidfs/fluidfs/fuse
             - github.com/fluidfs/fluidfs/internal/control
             - github.com/fluidfs/fluidfs/internal/cli
+            - github.com/fluidfs/fluidfs/internal/bucket
             - github.com/fluidfs/fluidfs/internal/disk
           deny: *upwards
         protocols:
@@ -100,9 +104,12 @@ linters:
             - github.com/fluidfs/fluidfs/internal/bypath
             - github.com/fluidfs/fluidfs/internal/sla
             - github.com/fluidfs/fluidfs/internal/gossip
+            - github.com/fluidfs/fluidfs/internal/ledger
             - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
             - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/internal/cpaxos
+            - github.com/fluidfs/fluidfs/internal/bucket
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
@@ -125,14 +132,37 @@ linters:
             - github.com/fluidfs/fluidfs/internal/bypath
             - github.com/fluidfs/fluidfs/internal/sla
             - github.com/fluidfs/fluidfs/internal/gossip
+            - github.com/fluidfs/fluidfs/internal/ledger
             - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
             - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/internal/cpaxos
+            - github.com/fluidfs/fluidfs/internal/bucket
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
             - github.com/fluidfs/fluidfs/internal/erasure
             - github.com/fluidfs/fluidfs/internal/transport
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/kv
+            - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/uptime
+          deny: *upwards
+        ledger:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/ledger/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/ledger
+            - github.com/fluidfs/fluidfs/internal/pool
+            - github.com/fluidfs/fluidfs/replication
+            - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/internal/cpaxos
+            - github.com/fluidfs/fluidfs/internal/bucket
+            - github.com/fluidfs/fluidfs/meta
+            - github.com/fluidfs/fluidfs/chunk
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
@@ -149,6 +179,8 @@ linters:
             - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
             - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/internal/cpaxos
+            - github.com/fluidfs/fluidfs/internal/bucket
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
@@ -168,6 +200,8 @@ linters:
             - github.com/fluidfs/fluidfs/internal/pool
             - github.com/fluidfs/fluidfs/replication
             - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/internal/cpaxos
+            - github.com/fluidfs/fluidfs/internal/bucket
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
@@ -186,6 +220,8 @@ linters:
           allow:
             - github.com/fluidfs/fluidfs/replication
             - github.com/fluidfs/fluidfs/hc
+            - github.com/fluidfs/fluidfs/internal/cpaxos
+            - github.com/fluidfs/fluidfs/internal/bucket
             - github.com/fluidfs/fluidfs/meta
             - github.com/fluidfs/fluidfs/blobstore
             - github.com/fluidfs/fluidfs/chunk
@@ -210,6 +246,30 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/uptime
+          deny: *upwards
+        cpaxos:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/cpaxos/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/cpaxos
+            - github.com/fluidfs/fluidfs/internal/bucket
+            - github.com/fluidfs/fluidfs/internal/ident
+            - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/uptime
+          deny: *upwards
+        bucket:
+          list-mode: lax
+          files:
+            - "${base-path}/internal/bucket/**"
+            - "!$test"
+          allow:
+            - github.com/fluidfs/fluidfs/internal/bucket
+            - github.com/fluidfs/fluidfs/internal/disk
+            - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/release
             - github.com/fluidfs/fluidfs/internal/uptime
           deny: *upwards
         # The namespace is a pure state machine: it has no network.
