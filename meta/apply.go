@@ -39,6 +39,18 @@ func Apply(store kv.Store, index uint64, cmd Command) (Effects, error) {
 	return a.effects, cmp.Or(watched.failure, err)
 }
 
+// ApplyCommand is Apply for a command as it stands in the log, and a node that wants only
+// the state. Every node passes over a malformed one alike.
+func ApplyCommand(store kv.Store, index uint64, command []byte) error {
+	cmd, err := DecodeCommand(command)
+	if errors.Is(err, codec.ErrMalformed) {
+		return nil
+	} else if err == nil {
+		_, err = Apply(store, index, cmd)
+	}
+	return err
+}
+
 // watchedStore remembers a read that failed. Joined with a refusal, that could pass for
 // one, and this replica would go on unlike the others.
 type watchedStore struct {

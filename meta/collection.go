@@ -13,6 +13,13 @@ import (
 // the holders had heard of the collection when they vouched for them. So from that state
 // on, content with older receipts is turned back, to be secured and sent again.
 
+// Collection returns the number of the last that has begun, or zero if the container
+// has yet to be founded.
+func (t Tree) Collection() (uint64, error) {
+	in, err := t.info()
+	return in.Collection, err
+}
+
 // BeginCollection returns the notice that raises a container's Info.Collection.
 func BeginCollection(number uint64) Notice { return &collection{number} }
 
