@@ -80,10 +80,7 @@ func (d *download) stage(data []byte) error {
 	d.pages, d.complete = d.pages+1, p.last
 
 	var b kv.Batch
-	w := kv.PrefixedWriter(&b, dataPrefix(d.group.id, d.head.edition))
-	for _, x := range p.pairs {
-		w.Put(x.key, x.value)
-	}
+	p.pairs.CopyTo(kv.PrefixedWriter(&b, dataPrefix(d.group.id, d.head.edition)))
 	d.diskErr = d.group.host.state.Write(&b)
 	return d.diskErr
 }

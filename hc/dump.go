@@ -1,7 +1,6 @@
 package hc
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 
@@ -13,7 +12,7 @@ const (
 	// A page ends with the pair that takes it past pageBytes. So that it fits
 	// in a message, a machine keeps each key and value within maxValueBytes.
 	pageBytes     = 256 << 10
-	maxValueBytes = 3 << 20
+	maxValueBytes = kv.MaxPagedBytes
 
 	// This many snapshots are sent at once. Edges get only half of the places.
 	maxDumps = 8
@@ -28,10 +27,8 @@ type page struct {
 	head   head
 	number uint64 // from zero
 	last   bool
-	pairs  []pair
+	pairs  kv.Page
 }
-
-type pair struct{ key, value []byte }
 
 func (p *page) fields(c *codec.Codec) {
 	versionField(c)
@@ -40,10 +37,7 @@ func (p *page) fields(c *codec.Codec) {
 	c.Require(p.head.term > 0 && max(p.head.index, p.head.term) < maxCounter)
 	codec.Uint(c, &p.number)
 	c.Bool(&p.last)
-	codec.Slice(c, &p.pairs, func(x *pair, c *codec.Codec) {
-		bytesField(c, &x.key, maxValueBytes)
-		bytesField(c, &x.value, maxValueBytes)
-	})
+	p.pairs.Code(c)
 }
 
 // dump reads one group's state, as it was at one moment, out in pages.
@@ -90,19 +84,10 @@ func (d *dump) next() ([]byte, error) {
 	g.transfer.keepLogUntil = g.host.now + keepLogTicks
 	g.host.mu.Unlock()
 
-	p := page{group: g.id, head: d.head, number: d.pages, last: true}
-	prefix, sizeBytes := dataPrefix(g.id, d.head.edition), 0
-	err := d.state.Scan(prefix, d.nextKey, func(k, value []byte) bool {
-		if int64(sizeBytes) >= min(pageBytes, g.host.logBytes) {
-			d.nextKey, p.last = bytes.Clone(k), false
-			return false
-		}
-		p.pairs = append(p.pairs, pair{bytes.Clone(k[len(prefix):]), bytes.Clone(value)})
-		sizeBytes += len(k) + len(value)
-		return true
-	})
-	d.pages, d.done = d.pages+1, p.last
-	return codec.Append(make([]byte, 0, sizeBytes), p.fields), err
+	pairs, next, err := kv.ReadPage(d.state, dataPrefix(g.id, d.head.edition), d.nextKey, int(min(pageBytes, g.host.logBytes)))
+	p := page{group: g.id, head: d.head, number: d.pages, last: next == nil, pairs: pairs}
+	d.pages, d.nextKey, d.done = d.pages+1, next, p.last
+	return codec.Encode(p.fields), err
 }
 
 func (d *dump) close() {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
 func TestMessagesThatAreRefused(t *testing.T) {
@@ -140,7 +141,7 @@ func TestDamagedMessagesStopNoHost(t *testing.T) {
 func TestBadSnapshotsAreNotInstalled(t *testing.T) {
 	at := head{position: position{index: 99, term: 9}, conf: &raftpb.ConfState{Voters: []uint64{2}}}
 	encode := func(p page) []byte { return codec.Encode(p.fields) }
-	first := encode(page{group: ident.Top, head: at, pairs: []pair{{[]byte("k"), []byte("v")}}})
+	first := encode(page{group: ident.Top, head: at, pairs: kv.Page{{Key: []byte("k"), Value: []byte("v")}}})
 	voterless := head{position: at.position, conf: &raftpb.ConfState{}}
 
 	simulate(t, 1, func(t *testing.T, w *world) {

@@ -14,17 +14,22 @@ import (
 
 const defaultLogBytes = 64 << 20
 
-// Machine is the deterministic state machine of one group.
+// Machine is the state machine of one group.
 type Machine interface {
-	// Apply runs one committed command. An error is a storage failure and
-	// stops the host; a command that is refused or malformed is not an error.
-	// No key or value may be larger than 3 MiB.
-	Apply(tx kv.Store, index uint64, command []byte) error
+	Applier
 
 	// Failover runs the first entry of a generation that a failover has begun,
 	// which the epoch named. The generation is below 2^24, and above any that the
 	// log has ever been in, on any node. An error stops the host.
 	Failover(tx kv.Store, index, generation, epoch uint64) error
+}
+
+// Applier is a deterministic state machine, as any log drives it.
+type Applier interface {
+	// Apply runs one committed command. An error is a storage failure and
+	// stops the host; a command that is refused or malformed is not an error.
+	// No key or value may be larger than 3 MiB.
+	Apply(tx kv.Store, index uint64, command []byte) error
 
 	// Advance hands over the state after everything through index, which the
 	// machine releases. It is called once while the group opens, after each

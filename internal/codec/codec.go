@@ -125,6 +125,15 @@ func (c *Codec) String(s *string) {
 	}
 }
 
+// Bytes is String for a slice. What it decodes is a copy, or nil if it is empty.
+func (c *Codec) Bytes(p *[]byte) {
+	if n := c.count(len(*p)); c.decoding {
+		*p = append([]byte(nil), c.take(n)...)
+	} else {
+		c.buf = append(c.buf, *p...)
+	}
+}
+
 // Slice codes a count and that many items.
 func Slice[T any](c *Codec, s *[]T, item func(*T, *Codec)) {
 	n := c.count(len(*s))
