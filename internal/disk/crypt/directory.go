@@ -2,7 +2,6 @@ package crypt
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 
@@ -38,8 +37,7 @@ func Encrypt(ctx context.Context, base disk.FS, secret []byte) (_ disk.FS, err e
 	} else if already {
 		return nil, errors.New("it is encrypted already")
 	}
-	k := keyring{terms: newTerms()}
-	_, _ = rand.Read(k.key[:])
+	k := keyring{terms: newTerms(), key: NewKey()}
 	var work backlog
 	if err := (&encrypted{base, k.key}).survey(ctx, ".", &work); err != nil {
 		return nil, err

@@ -16,7 +16,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	iterations = 2
+	Iterations = 2
 	m.Run()
 }
 

@@ -6,8 +6,6 @@ package crypt
 import (
 	"crypto/aes"
 	"crypto/cipher"
-	"crypto/hkdf"
-	"crypto/sha256"
 	"errors"
 	"io"
 	"io/fs"
@@ -49,16 +47,8 @@ func newAEAD(key []byte) (cipher.AEAD, error) {
 
 // pages opens a file of the disk underneath.
 func (e *encrypted) pages(name string, open func(string) (disk.File, error)) (pages, error) {
-	key, err := hkdf.Expand(sha256.New, e.key[:], "fluidfs file "+owner(name), len(e.key))
-	if err != nil {
-		return pages{}, err
-	}
-	aead, err := newAEAD(key)
-	if err != nil {
-		return pages{}, err
-	}
 	raw, err := open(name)
-	return pages{raw, aead}, err
+	return pages{raw, e.key.Cipher("fluidfs file " + owner(name))}, err
 }
 
 func (e *encrypted) Create(name string) (disk.File, error) {

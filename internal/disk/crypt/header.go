@@ -25,8 +25,8 @@ const (
 	formatVersion = 1 // of the header, and of every file beside it
 )
 
-// iterations is how slow a guess at a passphrase is made.
-var iterations uint32 = 600_000
+// Iterations is how slow a guess at a passphrase is made. Only tests change it.
+var Iterations uint32 = 600_000
 
 var (
 	// ErrWrongSecret is for a directory whose header is sound, but does not open.
@@ -62,7 +62,7 @@ func encode[T header | terms](fields T) []byte {
 }
 
 func newTerms() terms {
-	t := terms{Magic: [len(headerMagic)]byte([]byte(headerMagic)), Version: formatVersion, Iterations: iterations}
+	t := terms{Magic: [len(headerMagic)]byte([]byte(headerMagic)), Version: formatVersion, Iterations: Iterations}
 	_, _ = rand.Read(t.Salt[:])
 	return t
 }
@@ -83,12 +83,16 @@ type keyring struct {
 	key   Key
 }
 
-func (k keyring) write(base disk.FS) error {
+func (k keyring) header() header {
 	h := header{Terms: k.terms}
 	_, _ = rand.Read(h.Nonce[:])
 	k.lock.Seal(h.Sealed[:0], h.Nonce[:], k.key[:], encode(h.Terms))
+	return h
+}
+
+func (k keyring) write(base disk.FS) error {
 	data := make([]byte, pageBytes-crc32.Size)
-	copy(data, encode(h))
+	copy(data, encode(k.header()))
 	data = binary.LittleEndian.AppendUint32(data, crc32.Checksum(data, castagnoli))
 	return disk.WriteFile(base, HeaderName, bytes.Repeat(data, headerBytes/pageBytes))
 }
@@ -119,6 +123,10 @@ func unlock(base disk.FS, secret []byte) (k keyring, err error) {
 	if err != nil {
 		return k, err
 	}
+	return h.open(secret)
+}
+
+func (h header) open(secret []byte) (k keyring, err error) {
 	k.terms = h.Terms
 	if k.lock, err = k.terms.lock(secret); err != nil {
 		return k, err
