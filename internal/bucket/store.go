@@ -48,13 +48,13 @@ var (
 	ErrDamaged = errors.New("the object is damaged")
 )
 
-// Version names an object's content in one store. It is never empty.
+// Version names an object's content in one store.
 type Version string
 
 // Object is what a Get found.
 type Object struct {
 	Data    []byte
-	Version Version
+	Version Version // given with ErrDamaged too; not for a range that begins past the end
 }
 
 // Range is a part of an object. A Length of zero reaches to its end.

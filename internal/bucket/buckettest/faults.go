@@ -34,6 +34,14 @@ type fate struct {
 	echoAfter  time.Duration
 }
 
+// wait is how long after its arrival the client learns a request's fate.
+func (f fate) wait() time.Duration {
+	if f.answered {
+		return f.back
+	}
+	return max(f.back, f.timeout-f.there)
+}
+
 // weather draws fates.
 type weather struct {
 	mu       sync.Mutex

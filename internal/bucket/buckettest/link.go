@@ -47,14 +47,10 @@ func carry[T any](ctx context.Context, l *Link, write bool, call func(context.Co
 	if f.arrives {
 		result, err = deliver()
 	}
-	wait := f.back
-	if !f.answered {
-		wait = max(wait, f.timeout-f.there)
-	}
 	if f.echoes {
-		later(wait + f.echoAfter)
+		later(f.wait() + f.echoAfter)
 	}
-	if !sleep(ctx, wait) || !f.answered {
+	if !sleep(ctx, f.wait()) || !f.answered {
 		return none, lost()
 	}
 	return result, err

@@ -13,7 +13,11 @@ import (
 	"sync"
 
 	"github.com/fluidfs/fluidfs/internal/bucket"
+	"github.com/fluidfs/fluidfs/internal/disk/crypt"
 )
+
+// Tests open sets by the hundred, and their passphrases need no protection.
+func init() { crypt.Iterations = 2 }
 
 // Memory is a bucket that answers at once. As with S3, equal content has equal versions.
 type Memory struct {
