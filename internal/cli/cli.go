@@ -55,18 +55,24 @@ func describesProgram(cmd *cobra.Command) bool {
 }
 
 // readEnvironment gives each flag that the command line left out the value of
-// its variable: FLUIDFS_CACHE_SIZE for --cache-size.
+// its variable: FLUIDFS_CACHE_SIZE for --cache-size. An empty variable is what a
+// failed substitution leaves, and the default may be the opposite of what was
+// meant: no encryption, a cluster of its own, a token for the whole tree.
 func readEnvironment(flags *pflag.FlagSet) error {
 	var errs []error
 	flags.VisitAll(func(flag *pflag.Flag) {
 		words := slices.Concat([]string{"fluidfs"}, flag.Annotations[scopeKey], []string{flag.Name})
 		variable := strings.ToUpper(strings.ReplaceAll(strings.Join(words, "_"), "-", "_"))
-		value := os.Getenv(variable)
-		if flag.Changed || flag.Name == "help" || variable == "FLUIDFS_VERSION" || value == "" {
+		value, set := os.LookupEnv(variable)
+		if !set || flag.Changed || flag.Name == "help" || variable == "FLUIDFS_VERSION" {
 			return
 		}
-		if err := flags.Set(flag.Name, value); err != nil {
+		if value == "" {
+			errs = append(errs, fmt.Errorf("%s is empty: give it a value, or unset it", variable))
+		} else if err := flags.Set(flag.Name, value); err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", variable, err))
+		} else {
+			annotate(flag, originKey, variable)
 		}
 	})
 	return errors.Join(errs...)

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"os"
 	"strings"
 	"testing"
 
@@ -87,13 +88,17 @@ func TestFlagsAndVariables(t *testing.T) {
 		"variables":         {env{"FLUIDFS_DATA": "/d", "FLUIDFS_CACHE_SIZE": "2K"}, nil, "/d 2 KiB"},
 		"a flag wins":       {env{"FLUIDFS_CACHE_SIZE": "bad"}, []string{"--cache-size", "3K"}, " 3 KiB"},
 		"a bad variable":    {env{"FLUIDFS_CACHE_SIZE": "bad"}, nil, "tool: FLUIDFS_CACHE_SIZE: "},
+		"an empty variable": {env{"FLUIDFS_DATA": ""}, nil, "tool: FLUIDFS_DATA is empty"},
 		"a bad flag":        {nil, []string{"--cache"}, "see tool --help"},
 		"an empty --data":   {nil, []string{"--data", ""}, "--data is empty"},
 		"an extra argument": {nil, []string{"x"}, "usage: tool"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			for _, variable := range []string{"XDG_DATA_HOME", "FLUIDFS_DATA", "FLUIDFS_CACHE_SIZE"} {
-				t.Setenv(variable, "")
+				t.Setenv(variable, "") // which has it put back afterwards
+				if err := os.Unsetenv(variable); err != nil {
+					t.Fatal(err)
+				}
 			}
 			t.Setenv("HOME", "/home/u")
 			for variable, value := range c.env {

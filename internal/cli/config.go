@@ -22,7 +22,7 @@ const (
 const (
 	keysKey   = "keys"   // on --config: all that its file may set
 	pathKey   = "path"   // the value is a path on this machine
-	originKey = "origin" // the file and line that set it
+	originKey = "origin" // the variable, or the file and line, that set it
 )
 
 // ConfigFlag adds --config to flags, whose file may then set any of keys that the
@@ -101,7 +101,9 @@ func findConfig() string {
 		files = append(files, systemConfig)
 	}
 	for _, file := range files {
-		if _, err := os.Lstat(file); err == nil {
+		// A directory of ours that cannot be entered may hide settings, such as a key.
+		_, err := os.Lstat(file)
+		if _, above := os.Lstat(filepath.Dir(file)); err == nil || above == nil && !errors.Is(err, os.ErrNotExist) {
 			return file
 		}
 	}
@@ -152,7 +154,7 @@ func suggest(key string, keys []string) string {
 
 var flagPattern = regexp.MustCompile(`--[a-z-]+`)
 
-// withOrigins says where the flags that a message names were set, if in a file.
+// withOrigins says where the flags that a message names were set, if not on the command line.
 func withOrigins(message string, flags *pflag.FlagSet) string {
 	named := flagPattern.FindAllString(message, -1)
 	flags.VisitAll(func(flag *pflag.Flag) {

@@ -84,7 +84,10 @@ func (r *roff) program(root *cobra.Command) {
 
 func (r *roff) commands(parent *cobra.Command) {
 	for _, cmd := range parent.Commands() {
-		if cmd.IsAvailableCommand() {
+		if cmd.Name() == "completion" { // cobra's own help runs to pages, for other systems too
+			r.macro("SS", cmd.CommandPath()+" SHELL")
+			r.text("Print the script that completes commands and flags in bash, fish or zsh.")
+		} else if cmd.IsAvailableCommand() {
 			r.macro("SS", parent.CommandPath()+" "+cmd.Use)
 			r.describe(cmd)
 			r.commands(cmd)
