@@ -71,11 +71,14 @@ func TestHealthNamesTheWorst(t *testing.T) {
 		level  control.Level
 		text   string
 	}{
-		{func() { s.OnlyHere.DirtyFiles = 1 }, control.OK, "on their way"},
+		{func() { s.Shared.Ops = 1 }, control.OK, "have yet to commit"},
+		{func() { s.OnlyHere.DirtyFiles = 1 }, control.OK, "only on this machine"},
+		{func() { s.Warnings = []string{"a certificate is about to expire."} }, control.Notice, "a warning"},
 		{func() { s.Settled = false }, control.Notice, "catching up"},
 		{func() { s.Containers[1].Sites = []string{"a"} }, control.Notice, `only one machine keeps the files in "/x\xff"`},
 		{lacks(control.Rebuilding, "a"), control.Warning, "while a is catching up"},
 		{lacks(control.TooFewSites, ""), control.Warning, "too few sites"},
+		{func() { s.Nodes = []control.Member{{Name: "a"}, {Name: "spare"}} }, control.Warning, "while a is down"},
 		{lacks(control.NodeDown, "b"), control.Warning, "while b is down"},
 		{lacks(control.NodeDown, "c"), control.Warning, "while b, c are down"},
 		{func() { s.Containers[0].State = control.Unstable }, control.Warning, `the files in "/" may lack`},
@@ -92,6 +95,24 @@ func TestHealthNamesTheWorst(t *testing.T) {
 			t.Errorf("got %+v, want %s with %q", h, step.level, step.text)
 		}
 	}
+}
+
+func TestCatchingUpHidesNoLoss(t *testing.T) {
+	for _, standing := range []replication.Standing{replication.Behind, replication.Stalled, replication.KeepingUp} {
+		if cause, _ := causeOf(replication.Arrears{Standing: standing, Lost: true}); cause != control.ContentLost {
+			t.Errorf("with the standing %v, a loss shows as %q", standing, cause)
+		}
+	}
+}
+
+func TestAVoterThatIsDownCountsThoughItKeepsNoContent(t *testing.T) {
+	simulate(t, func(w *world) {
+		ash, _, cedar := w.core("ash"), w.core("birch"), w.core("cedar")
+		w.must(ash.AmendPolicy(w.t.Context(), "/", control.Amendment{Durability: &control.Durability{Copies: 2, At: "ash,birch"}}))
+		ash.says(control.OK, "safe", true)
+		cedar.unplug()
+		ash.says(control.Warning, "while cedar is down", true)
+	})
 }
 
 func TestTuningTakesEffectAtOnceAndEndsWithTheNode(t *testing.T) {

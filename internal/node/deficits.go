@@ -26,19 +26,27 @@ func (n *Node) deficits(epoch hc.Epoch) []control.Deficit {
 			add(control.TooFewSites, 0, 0)
 		}
 		for _, node := range members.Holders {
-			switch a := reports[node].arrearsIn(c.ID); {
-			case !n.isUp(node):
+			if !n.isUp(node) {
 				add(control.NodeDown, node, 0)
-			case a.Standing == replication.Behind:
-				add(control.Rebuilding, node, a.Bytes)
-			case a.Standing == replication.Stalled:
-				add(control.Waiting, node, 0)
-			case a.Lost:
-				add(control.ContentLost, node, 0)
+			} else if cause, bytes := causeOf(reports[node].arrearsIn(c.ID)); cause != "" {
+				add(cause, node, bytes)
 			}
 		}
 	}
 	return list
+}
+
+// causeOf is empty for a node that owes nothing. A loss shows whatever else the node is busy with.
+func causeOf(a replication.Arrears) (_ control.Cause, bytes int64) {
+	switch {
+	case a.Lost:
+		return control.ContentLost, 0
+	case a.Standing == replication.Behind:
+		return control.Rebuilding, a.Bytes
+	case a.Standing == replication.Stalled:
+		return control.Waiting, 0
+	}
+	return "", 0
 }
 
 func lacksSites(m replication.Members) bool {

@@ -28,8 +28,12 @@ func healthOf(s control.Status, own faults) control.Health {
 	if summary := newsIn(s); summary != "" {
 		return control.Health{Level: control.Notice, Summary: summary}
 	}
-	if hasWork(s.OnlyHere) || hasWork(s.Shared) {
-		return control.Health{Level: control.OK, Summary: "Your data is safe, and the latest changes are on their way to other machines."}
+	// Any busy node has work under way, so that raises no alarm. But it is not called safe.
+	switch {
+	case hasWork(s.OnlyHere):
+		return control.Health{Level: control.OK, Summary: "What has been committed is safe; the latest changes are only on this machine so far."}
+	case hasWork(s.Shared):
+		return control.Health{Level: control.OK, Summary: "What has been committed is safe; the latest changes are on another machine too, and have yet to commit."}
 	}
 	return control.Health{Level: control.OK, Summary: "Your data is safe: everything written here is committed, and kept on several machines."}
 }
@@ -52,6 +56,7 @@ func dangerIn(s control.Status, own faults) string {
 
 func riskIn(s control.Status, own faults) string {
 	down, someDown := short(s, control.NodeDown)
+	voters := votersDown(s)
 	_, waiting := short(s, control.Waiting)
 	_, fewSites := short(s, control.TooFewSites)
 	rebuilding, someRebuild := short(s, control.Rebuilding)
@@ -71,6 +76,8 @@ func riskIn(s control.Status, own faults) string {
 		return fmt.Sprintf("After a failover, %s may lack the last changes that were made before it.", unsteady)
 	case someDown:
 		return fmt.Sprintf("Some data has fewer copies than it should while %s down.", down)
+	case voters != nil: // they keep the names and versions, even where others keep the content
+		return fmt.Sprintf("Some data has fewer copies than it should while %s down.", withVerb(voters))
 	case fewSites:
 		return "Some data has fewer copies than it should, since too few sites have a core node."
 	case someRebuild && slices.ContainsFunc(s.BelowPolicy, func(d control.Deficit) bool { return d.Bytes > 0 }):
@@ -93,6 +100,8 @@ func newsIn(s control.Status) string {
 		return fmt.Sprintf("All is working, but only one machine keeps %s.", single)
 	case !s.Settled || len(s.BelowPolicy) > 0:
 		return "All is working, and the cluster is catching up with a change."
+	case len(s.Warnings) > 0:
+		return "All is working, but there is a warning to read."
 	}
 	return ""
 }
@@ -117,10 +126,26 @@ func short(s control.Status, cause control.Cause) (subject string, found bool) {
 			names = append(names, d.Node)
 		}
 	}
+	return withVerb(names), len(names) > 0
+}
+
+func withVerb(names []string) string {
 	if len(names) == 1 {
-		return names[0] + " is", true
+		return names[0] + " is"
 	}
-	return listed(names) + " are", len(names) > 0
+	return listed(names) + " are"
+}
+
+func votersDown(s control.Status) (names []string) {
+	for _, m := range s.Nodes {
+		votes := func(c control.Container) bool {
+			return c.State != control.NotFollowed && slices.Contains(c.Voters, m.Name)
+		}
+		if !m.Up && slices.ContainsFunc(s.Containers, votes) {
+			names = append(names, m.Name)
+		}
+	}
+	return names
 }
 
 func inState(s control.Status, states ...control.State) string {
