@@ -15,7 +15,7 @@ import (
 const maxTokenAddrs = 3
 
 // Invite makes a token that lets one node join within ttl.
-func (n *Node) Invite(ctx context.Context, edge bool, ttl time.Duration) (control.Invitation, error) {
+func (n *ClusterNode) Invite(ctx context.Context, edge bool, ttl time.Duration) (control.Invitation, error) {
 	if n.credentials.Edge() {
 		return control.Invitation{}, errors.New("this node is an edge, and only core nodes invite: run fluidctl invite on one of those")
 	}
@@ -45,7 +45,7 @@ func (n *Node) Invite(ctx context.Context, edge bool, ttl time.Duration) (contro
 
 // doors returns the addresses at which a joiner can ask: this node's, then
 // those of other core nodes that are up.
-func (n *Node) doors() []string {
+func (n *ClusterNode) doors() []string {
 	addrs := []string{n.config.Addr}
 	for _, peer := range n.host.Epoch().Nodes {
 		usable := !peer.Edge && isLoopback(peer.Addr) == isLoopback(n.config.Addr)
@@ -57,7 +57,7 @@ func (n *Node) doors() []string {
 }
 
 // admit decides on a joiner. The text of an error is shown to its user.
-func (n *Node) admit(ctx context.Context, a transport.Applicant) (transport.Admission, error) {
+func (n *ClusterNode) admit(ctx context.Context, a transport.Applicant) (transport.Admission, error) {
 	if err := errors.Join(checkNames(a.Name, a.Site), checkAdvertised(a.Addr)); err != nil {
 		return transport.Admission{}, err
 	}
@@ -93,7 +93,7 @@ func (n *Node) admit(ctx context.Context, a transport.Applicant) (transport.Admi
 
 // withQuorum gives a call to the root quorum the node's timeout. What the caller
 // does next comes after the call's epoch, in the history too.
-func (n *Node) withQuorum(ctx context.Context, call func(context.Context) error) error {
+func (n *ClusterNode) withQuorum(ctx context.Context, call func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, n.config.Timeout)
 	defer cancel()
 	err := call(ctx)

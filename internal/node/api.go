@@ -16,7 +16,7 @@ const exampleAPIPort = "7411"
 
 // ServeAPI answers clients until stop is called, which must be before Close. It
 // closes the listener.
-func (n *Node) ServeAPI(listener net.Listener) (stop func() error) {
+func (n *ClusterNode) ServeAPI(listener net.Listener) (stop func() error) {
 	return n.run("the API", func(ctx context.Context) error {
 		return rpc.Serve(ctx, listener, rpc.Config{
 			Tree: n.paths(), Tokens: rootTokens{n.host}, Certificate: n.credentials.Public,

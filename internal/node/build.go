@@ -3,40 +3,17 @@ package node
 import (
 	"context"
 
-	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
-	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
 	"github.com/fluidfs/fluidfs/internal/pool"
-	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
-// build makes the parts. Joining comes after the storage, so that a bad disk
-// does not cost a token.
-func (n *Node) build(ctx context.Context) (err error) {
-	if n.who, err = claimIdentity(n.config); err != nil {
-		return err
-	}
-	if n.reserve, err = disk.NewReserve(n.config.Disk, n.config.Log); err != nil {
-		return err
-	}
-	// Opening a database may wait for space, but not for longer than ctx.
-	defer context.AfterFunc(ctx, func() { _ = n.reserve.Close() })()
-	if err := n.openStorage(); err != nil {
-		return err
-	}
-	if err := n.enrol(ctx); err != nil {
-		return err
-	}
-	n.config.fillInConsistency(n.credentials.Edge())
-	return n.connect()
-}
-
-// connect makes the parts that need to know who this node is.
-func (n *Node) connect() (err error) {
+// assemble makes the parts that every node has, once it knows who it is. The two
+// configurations come with what depends on its home.
+func (n *Node) assemble(blobs replication.Config, pools pool.Options, files volume.Config) (err error) {
 	c := n.config
 	n.forest = meta.NewForest()
 	n.forest.SetFollows(n.follows)
@@ -44,58 +21,55 @@ func (n *Node) connect() (err error) {
 		n.forest.Close()
 		return nil
 	})
-	n.mesh = transport.New(transport.Config{
-		Credentials: n.credentials, Listener: c.Listener, Addr: c.Addr, Dial: c.Dial,
-		Admit: n.admit, Refresh: n.refresh, Report: n.lastReport, Renewed: n.storeCertificates, Log: c.Log,
-	})
-	var view func(ident.Container, func(meta.Tree) error) error
-	if c.eventual() {
-		view = func(id ident.Container, read func(meta.Tree) error) error { return n.volume.ReadView(id, read) }
+
+	blobs.Self, blobs.Store, blobs.Forest, blobs.Follows = n.id, n.store, n.forest, n.follows
+	blobs.Disk, blobs.Reserve = disk.Sub(c.Disk, replicationDir), disk.Sub(n.reserve, replicationDir)
+	blobs.CacheBytes, blobs.UploadBytesPerSecond, blobs.DownloadBytesPerSecond = c.CacheBytes, c.UploadBytesPerSecond, c.DownloadBytesPerSecond
+	blobs.Timeout, blobs.Meter, blobs.Log = c.Timeout, n.meter, c.Log
+	if blobs.Eventual = c.eventual(); blobs.Eventual {
+		blobs.View = func(id ident.Container, read func(meta.Tree) error) error { return n.volume.ReadView(id, read) }
 	}
-	n.blobs, err = replication.New(replication.Config{
-		Self: n.id, Store: n.store, Mesh: n.mesh, Forest: n.forest, Disk: disk.Sub(c.Disk, replicationDir), Reserve: disk.Sub(n.reserve, replicationDir),
-		Nodes: n.nodes, Members: n.members, CacheBytes: c.CacheBytes, Timeout: c.Timeout, Log: c.Log,
-		UploadBytesPerSecond: c.UploadBytesPerSecond, DownloadBytesPerSecond: c.DownloadBytesPerSecond,
-		Eventual: c.eventual(), View: view, Follows: n.follows, Meter: n.meter,
-	})
-	if err != nil {
+	if n.blobs, err = replication.New(blobs); err != nil {
 		return err
 	}
-	n.pools, err = pool.NewSet(pool.Options{
-		Self: n.id, Name: c.Name, DB: n.stateDB, Log: c.Log,
-		Room: func() error { return disk.Room(c.Disk, 0) }, Removed: n.expelled,
-	})
-	if err != nil {
+
+	pools.Self, pools.Name, pools.DB, pools.Log = n.id, c.Name, n.stateDB, c.Log
+	pools.Room = func() error { return disk.Room(c.Disk, 0) }
+	if n.pools, err = pool.NewSet(pools); err != nil {
 		return err
 	}
-	n.volume, err = volume.New(volume.Config{
-		Self: n.id, Name: c.Name, Disk: disk.Sub(c.Disk, outboxDir), Forest: n.forest,
-		Blobs: n.attachBlobs, Detach: n.detachBlobs, Pools: n.pools, Eventual: c.eventual(), SLA: c.SLA,
-		Follows: n.follows, FollowsSome: len(c.Only) > 0,
-		Timeout: c.Timeout, SyncClose: c.SyncClose, Log: c.Log, Now: c.now, Uptime: c.uptime,
-	})
-	if err != nil {
+
+	files.Self, files.Name, files.Disk, files.Forest = n.id, c.Name, disk.Sub(c.Disk, outboxDir), n.forest
+	files.Blobs, files.Detach, files.Pools = n.attachBlobs, n.detachBlobs, n.pools
+	files.Eventual, files.SLA, files.SyncClose, files.Timeout = c.eventual(), c.SLA, c.SyncClose, c.Timeout
+	files.Follows, files.FollowsSome = n.follows, len(c.Only) > 0
+	files.Log, files.Now, files.Uptime = c.Log, c.now, c.uptime
+	if n.volume, err = volume.New(files); err != nil {
 		return err
 	}
 	n.onClose(n.volume.Close)
 	n.chosen.add(n.volume.Waiting()) // work that was accepted must commit, chosen or not
-	n.host, err = hc.Open(hc.Config{
-		Self: n.id, Log: n.logDB, State: n.stateDB, Network: hc.NewNetwork(n.mesh), Welcome: n.who.Welcome,
-		Machine: n.machine, Management: hc.Management{DeadAfter: c.DeadAfter, Accesses: n.accesses}, Logger: c.Log,
-		Follows: n.wants, Uptime: c.uptime, LogBytes: c.logBytes,
-	})
-	if err != nil {
-		return err
+	return nil
+}
+
+// startFiles starts the parts that assemble has made. Their logs must be running.
+func (n *Node) startFiles() {
+	n.start("replication", n.blobs.Run)
+	n.start("the volume", func(ctx context.Context) error { return n.volume.Run(ctx, n.home.containerLog) })
+}
+
+// The volume alone attaches and detaches a container's blobs. Anti-entropy finds
+// them here, so it cannot bring back those of one that has just been removed.
+
+func (n *Node) attachBlobs(id ident.Container) (volume.Blobs, error) {
+	blobs, err := n.blobs.Attach(id)
+	if err == nil {
+		n.attached.Store(id, blobs)
 	}
-	collectpb.RegisterCollectorServer(n.mesh, collector{n: n})
-	if err := n.forgetWelcome(); err != nil {
-		return err
-	}
-	if n.gossip, err = n.newGossip(); err != nil {
-		return err
-	}
-	if err := n.enact(context.Background()); err != nil { // before the mesh answers a node that was removed
-		return err
-	}
-	return n.regainMarks()
+	return blobs, err
+}
+
+func (n *Node) detachBlobs(id ident.Container) error {
+	n.attached.Delete(id)
+	return n.blobs.Detach(id)
 }

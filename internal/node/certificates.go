@@ -11,7 +11,7 @@ const ExpiryNotice = 30 * 24 * time.Hour
 
 // storeCertificates follows a renewal. It leaves the reserve alone: the old ones
 // will do for the next start.
-func (n *Node) storeCertificates() error {
+func (n *ClusterNode) storeCertificates() error {
 	n.identifying.Lock()
 	defer n.identifying.Unlock()
 	n.who.Credentials = n.credentials.Marshal()
@@ -19,7 +19,7 @@ func (n *Node) storeCertificates() error {
 }
 
 // certificateWarnings are only for a node with clients, since nobody else is kept out.
-func (n *Node) certificateWarnings() []string {
+func (n *ClusterNode) certificateWarnings() []string {
 	expires := n.credentials.Expires()
 	if n.config.APIAddr == "" || time.Until(expires) > ExpiryNotice {
 		return nil

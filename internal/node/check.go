@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/replication"
@@ -20,17 +19,17 @@ func (n *Node) Check(ctx context.Context, path string, progress func(control.Pro
 		return sum, err
 	}
 	n.glance(ctx, path)
-	if err := n.glanceAtAll(ctx); err != nil && ctx.Err() == nil {
+	if err := n.home.glanceAtAll(ctx); err != nil && ctx.Err() == nil {
 		sum.Warnings = append(sum.Warnings, fmt.Sprintf("the latest changes may not have been checked: %v.", err))
 	}
-	epoch, counts := n.host.Epoch(), map[control.Damage]int64{}
+	known, counts := n.home.roster(), map[control.Damage]int64{}
 	checked, err := n.blobs.Check(ctx, replication.Check{
 		Path: path, Refresh: n.glanceAt,
 		Progress: func(doneBytes, totalBytes int64) {
 			progress(control.Progress{DoneBytes: doneBytes, TotalBytes: totalBytes})
 		},
 		Report: func(f replication.Finding) {
-			finding := describeFinding(epoch, f)
+			finding := describeFinding(known, f)
 			counts[finding.Kind]++
 			found(finding)
 		},
@@ -40,7 +39,10 @@ func (n *Node) Check(ctx context.Context, path string, progress func(control.Pro
 	}
 	sum.Files, sum.Versions = checked.Files, checked.Versions
 	sum.BadMetadata, sum.Lost, sum.Unchecked, sum.BelowPolicy = counts[control.BadMetadata], counts[control.Lost], counts[control.Unchecked], counts[control.BelowPolicy]
-	sum.Warnings = append(sum.Warnings, n.omissions(epoch, checked)...)
+	for _, id := range slices.Sorted(maps.Keys(checked.Unheard)) {
+		sum.Warnings = append(sum.Warnings, fmt.Sprintf("what %s keeps was not checked: %v.", known[id].name, checked.Unheard[id]))
+	}
+	sum.Warnings = append(sum.Warnings, n.home.omissions(checked)...)
 	sum.Sound = len(counts) == 0 && len(sum.Warnings) == 0
 	return sum, nil
 }
@@ -49,28 +51,12 @@ func (n *Node) Check(ctx context.Context, path string, progress func(control.Pro
 func (n *Node) glanceAt(ctx context.Context, id ident.Container) {
 	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
 	defer cancel()
-	if group := n.host.Group(id); group != nil && n.inReach(id) {
-		_ = group.Barrier(ctx)
+	if log := n.home.containerLog(id); log != nil && n.home.inReach(id) {
+		_ = log.Barrier(ctx)
 	}
 }
 
-// omissions say what a check has not vouched for, though it names no file.
-func (n *Node) omissions(epoch hc.Epoch, checked replication.Checked) (warnings []string) {
-	for _, id := range slices.Sorted(maps.Keys(checked.Unheard)) {
-		warnings = append(warnings, fmt.Sprintf("what %s keeps was not checked: %v.", nameOf(epoch, id), checked.Unheard[id]))
-	}
-	for _, c := range epoch.Containers {
-		switch {
-		case slices.Contains(checked.Skipped, c.ID):
-			warnings = append(warnings, fmt.Sprintf("%s was not checked, since this node has no copy of its metadata: run the command on a core node.", n.label(c)))
-		case slices.Contains(checked.Containers, c.ID) && lacksSites(n.members(c.ID)):
-			warnings = append(warnings, fmt.Sprintf("all of %s is below policy, since too few sites have a core node.", n.label(c)))
-		}
-	}
-	return warnings
-}
-
-func describeFinding(epoch hc.Epoch, f replication.Finding) control.Finding {
+func describeFinding(known roster, f replication.Finding) control.Finding {
 	described := control.Finding{Path: control.Path(f.Path), Old: f.Old, Bytes: f.Bytes}
 	var details []string
 	switch f.Verdict {
@@ -85,7 +71,7 @@ func describeFinding(epoch hc.Epoch, f replication.Finding) control.Finding {
 	}
 	tell := func(how string, nodes []ident.Node) {
 		if len(nodes) > 0 {
-			details = append(details, how+" on "+listed(namesOf(epoch, slices.Sorted(slices.Values(nodes)))))
+			details = append(details, how+" on "+listed(known.names(nodes)))
 		}
 	}
 	tell("damaged", f.Rotten)

@@ -38,7 +38,7 @@ func (n *Node) follows(id ident.Container) bool {
 }
 
 // followed returns those of an epoch's containers that the node follows.
-func (n *Node) followed(epoch hc.Epoch) []hc.Container {
+func (n *ClusterNode) followed(epoch hc.Epoch) []hc.Container {
 	if len(n.config.Only) == 0 {
 		return epoch.Containers
 	}
@@ -54,14 +54,14 @@ func (n *Node) choose() {
 }
 
 // wants is follows for consensus, which asks again as it opens each container.
-func (n *Node) wants(id ident.Container) bool {
+func (n *ClusterNode) wants(id ident.Container) bool {
 	if !n.follows(id) {
 		n.choose()
 	}
 	return n.follows(id)
 }
 
-func (n *Node) keepChoosing(ctx context.Context) error {
+func (n *ClusterNode) keepChoosing(ctx context.Context) error {
 	for pause(ctx, reportInterval) == nil {
 		n.choose()
 		if slices.ContainsFunc(n.followed(*n.enacted.Load()), func(c hc.Container) bool { return n.host.Group(c.ID) == nil }) {

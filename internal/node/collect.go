@@ -48,7 +48,7 @@ type driver struct {
 }
 
 // driverIn returns the node that is to drive, or zero if no core node is in reach.
-func (n *Node) driverIn(epoch hc.Epoch) ident.Node {
+func (n *ClusterNode) driverIn(epoch hc.Epoch) ident.Node {
 	for _, node := range epoch.Nodes {
 		if !node.Edge && n.isUp(node.ID) {
 			return node.ID
@@ -58,7 +58,7 @@ func (n *Node) driverIn(epoch hc.Epoch) ident.Node {
 }
 
 // drive runs a collection, or as much of one as is worth while.
-func (n *Node) drive(ctx context.Context, request *collectpb.CollectRequest) (*collectpb.Report, error) {
+func (n *ClusterNode) drive(ctx context.Context, request *collectpb.CollectRequest) (*collectpb.Report, error) {
 	d, report := &n.collecting.driver, new(collectpb.Report)
 	for !d.turn.TryLock() {
 		if !request.GetByCommand() {
@@ -105,7 +105,7 @@ func (d *driver) resting(pressed bool) bool {
 }
 
 // expireAll goes on past containers that fail.
-func (n *Node) expireAll(ctx context.Context, request *collectpb.CollectRequest, report *collectpb.Report) {
+func (n *ClusterNode) expireAll(ctx context.Context, request *collectpb.CollectRequest, report *collectpb.Report) {
 	var mu sync.Mutex
 	var all errgroup.Group
 	all.SetLimit(containersAtOnce)
@@ -133,7 +133,7 @@ func (n *Node) expireAll(ctx context.Context, request *collectpb.CollectRequest,
 
 // checkStable refuses while commits may yet come back to a container: only nodes that are
 // out of reach know which blobs those need.
-func (n *Node) checkStable(epoch hc.Epoch) error {
+func (n *ClusterNode) checkStable(epoch hc.Epoch) error {
 	for _, c := range epoch.Containers {
 		if c.Unstable() {
 			return fmt.Errorf("%s is unstable, and files may yet come back to it: start %s, or see fluidctl container declare-lost",
@@ -144,7 +144,7 @@ func (n *Node) checkStable(epoch hc.Epoch) error {
 }
 
 // onEveryNode calls those that are up side by side, itself among them, and returns the rest.
-func (n *Node) onEveryNode(call func(ident.Node, collectpb.CollectorServer)) (down []ident.Node) {
+func (n *ClusterNode) onEveryNode(call func(ident.Node, collectpb.CollectorServer)) (down []ident.Node) {
 	var calls sync.WaitGroup
 	defer calls.Wait()
 	for _, node := range n.host.Epoch().Nodes {
@@ -158,7 +158,7 @@ func (n *Node) onEveryNode(call func(ident.Node, collectpb.CollectorServer)) (do
 }
 
 // survey returns a number that no node in reach knows, and a node with a write to wait for, if any.
-func (n *Node) survey(ctx context.Context, pressed bool) (number uint64, uploader ident.Node) {
+func (n *ClusterNode) survey(ctx context.Context, pressed bool) (number uint64, uploader ident.Node) {
 	ctx, cancel := context.WithTimeout(ctx, n.config.Timeout)
 	defer cancel()
 	var mu sync.Mutex
@@ -175,7 +175,7 @@ func (n *Node) survey(ctx context.Context, pressed bool) (number uint64, uploade
 }
 
 // sweepAll takes the last three steps.
-func (n *Node) sweepAll(ctx context.Context, number uint64, thorough bool) (swept []*collectpb.Swept, _ error) {
+func (n *ClusterNode) sweepAll(ctx context.Context, number uint64, thorough bool) (swept []*collectpb.Swept, _ error) {
 	n.onEveryNode(func(id ident.Node, node collectpb.CollectorServer) {
 		ctx, cancel := context.WithTimeout(ctx, 2*n.config.Timeout)
 		defer cancel()
@@ -206,7 +206,7 @@ func (n *Node) sweepAll(ctx context.Context, number uint64, thorough bool) (swep
 
 // logEverywhere returns all the containers that there were at a moment when each had a
 // number. One that is made later takes it from its parent: see inheritCollection.
-func (n *Node) logEverywhere(ctx context.Context, number uint64) (logged []uint64, _ error) {
+func (n *ClusterNode) logEverywhere(ctx context.Context, number uint64) (logged []uint64, _ error) {
 	for {
 		epoch, err := n.latestEpoch(ctx)
 		if err == nil {
@@ -238,7 +238,7 @@ func (n *Node) logEverywhere(ctx context.Context, number uint64) (logged []uint6
 
 // inheritCollection comes before a new container has a name, and so any content. It would
 // otherwise accept receipts that a collection which never heard of it has outlived.
-func (n *Node) inheritCollection(ctx context.Context, child, parent ident.Container) error {
+func (n *ClusterNode) inheritCollection(ctx context.Context, child, parent ident.Container) error {
 	group := n.host.Group(parent)
 	if group == nil {
 		return errors.New("its parent is not on this node")

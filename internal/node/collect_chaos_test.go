@@ -60,7 +60,7 @@ type race struct {
 	made      []*possession
 	snapshots map[string]files // by the path at which each is browsed
 
-	collector *Node
+	collector *ClusterNode
 	stop      func()
 }
 
@@ -98,7 +98,7 @@ func (r *race) collectOn(m *computer) {
 	r.stopCollecting()
 	ctx, cancel := context.WithCancel(r.t.Context())
 	var running sync.WaitGroup
-	n := m.Node
+	n := m.ClusterNode
 	r.collector, r.stop = n, func() { cancel(); running.Wait() }
 	running.Go(func() {
 		for pause(ctx, 100*time.Millisecond) == nil {
@@ -162,7 +162,7 @@ func (r *race) crash(m *computer) {
 	if r.note("%s dies; loses power: %v", m.Name, power); power {
 		time.Sleep(time.Second) // which is what that may take
 	}
-	if m.Node == r.collector {
+	if m.ClusterNode == r.collector {
 		r.stopCollecting()
 	}
 	for _, p := range r.made {

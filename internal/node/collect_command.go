@@ -17,7 +17,7 @@ import (
 const commitPatience = 3 * time.Second
 
 // Collect implements control.Collector.
-func (n *Node) Collect(ctx context.Context, keep *time.Duration) (control.Collection, error) {
+func (n *ClusterNode) Collect(ctx context.Context, keep *time.Duration) (control.Collection, error) {
 	if keep != nil && *keep < 0 {
 		return control.Collection{}, fmt.Errorf("--keep %v is negative: give 0s to keep nothing but what is current", *keep)
 	}

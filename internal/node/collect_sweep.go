@@ -15,18 +15,17 @@ import (
 	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/internal/volume"
-	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
 // collector is this node's part in collections.
 type collector struct {
 	collectpb.UnimplementedCollectorServer
-	n *Node
+	n *ClusterNode
 }
 
 // collectorOn returns a node's, whether or not that is this one.
-func (n *Node) collectorOn(id ident.Node) collectpb.CollectorServer {
+func (n *ClusterNode) collectorOn(id ident.Node) collectpb.CollectorServer {
 	if id == n.id {
 		return collector{n: n}
 	}
@@ -92,7 +91,7 @@ func (v collector) Sweep(ctx context.Context, request *collectpb.SweepRequest) (
 	return reply, nil
 }
 
-func (n *Node) sweep(ctx context.Context, request *collectpb.SweepRequest) (replication.Swept, error) {
+func (n *ClusterNode) sweep(ctx context.Context, request *collectpb.SweepRequest) (replication.Swept, error) {
 	epoch, err := n.latestEpoch(ctx)
 	if err == nil { // orphans that come back during the scan would show neither there nor after it
 		err = n.checkLogs(epoch, epoch)
@@ -126,7 +125,7 @@ func (n *Node) sweep(ctx context.Context, request *collectpb.SweepRequest) (repl
 }
 
 // awaitCollection returns once the replica has a number, and is of the log's present line.
-func (n *Node) awaitCollection(ctx context.Context, c hc.Container, number uint64) error {
+func (n *ClusterNode) awaitCollection(ctx context.Context, c hc.Container, number uint64) error {
 	ready := func() bool {
 		info := n.infoOf(c.ID)
 		return !n.follows(c.ID) || info.Collection >= number && info.Generation >= c.Failover.Generation
@@ -144,7 +143,7 @@ func (n *Node) awaitCollection(ctx context.Context, c hc.Container, number uint6
 
 // checkLogs fails if some log may have gone back between two epochs, or has commits that are
 // yet to come back to it. Either may need blobs that the replicas did not show.
-func (n *Node) checkLogs(before, now hc.Epoch) error {
+func (n *ClusterNode) checkLogs(before, now hc.Epoch) error {
 	if err := n.checkStable(now); err != nil {
 		return err
 	}
@@ -164,19 +163,13 @@ func (n *Node) checkLogs(before, now hc.Epoch) error {
 }
 
 // awaitLog returns once this node has applied all that a log had committed.
-func (n *Node) awaitLog(ctx context.Context, group *hc.Group) error {
+func (n *ClusterNode) awaitLog(ctx context.Context, group *hc.Group) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, n.config.Timeout, volume.ErrTimeout)
 	defer cancel()
 	if err := group.Barrier(ctx); err != nil && ctx.Err() == nil {
 		return err
 	}
 	return context.Cause(ctx)
-}
-
-// infoOf is zero for a replica that cannot be read.
-func (n *Node) infoOf(id ident.Container) meta.Info {
-	info, _ := from(n, id, meta.Tree.Info)
-	return info
 }
 
 // remoteCollector makes a client pass for a server.

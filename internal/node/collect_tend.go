@@ -49,7 +49,7 @@ type collecting struct {
 // has missed a collection.
 type tidiness struct{ epoch, collection uint64 }
 
-func (n *Node) tidiness() tidiness {
+func (n *ClusterNode) tidiness() tidiness {
 	return tidiness{n.host.Epoch().Number, max(n.blobs.Collection(), n.infoOf(ident.Top).Collection)}
 }
 
@@ -64,7 +64,7 @@ func (c *collecting) swept(began tidiness, blobs int64, swept replication.Swept,
 }
 
 // untidy reports whether a sweep is worth asking for, whether or not anything expires.
-func (n *Node) untidy(pressed bool) bool {
+func (n *ClusterNode) untidy(pressed bool) bool {
 	c, now, blobs := &n.collecting, n.tidiness(), n.store.Usage().Blobs
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -83,7 +83,7 @@ func (n *Node) pressed() bool {
 	return err == nil && space.FreeBytes < min(space.TotalBytes/10, pressedBytes)
 }
 
-func (n *Node) keepCollecting(ctx context.Context) error {
+func (n *ClusterNode) keepCollecting(ctx context.Context) error {
 	c := &n.collecting
 	c.mu.Lock()
 	c.sweptAt = time.Now()
@@ -113,10 +113,10 @@ func (c *collecting) asked(err error) {
 }
 
 // collectionWarnings say what keeps space from coming back.
-func (n *Node) collectionWarnings(epoch hc.Epoch) (warnings []string) {
+func (n *ClusterNode) collectionWarnings(epoch hc.Epoch) (warnings []string) {
 	var laggards []ident.Node
 	for _, c := range n.followed(epoch) {
-		some, _ := from(n, c.ID, meta.Tree.Laggards) // status has to answer
+		some, _ := from(n.Node, c.ID, meta.Tree.Laggards) // status has to answer
 		laggards = append(laggards, some...)
 	}
 	slices.Sort(laggards)

@@ -15,7 +15,7 @@ import (
 
 // Conflicts lists the open conflicts by path, up to control.MaxConflicts of them.
 func (n *Node) Conflicts(ctx context.Context) ([]control.Conflict, error) {
-	_ = n.glanceAtAll(ctx) // an old answer is better than none
+	_ = n.home.glanceAtAll(ctx) // an old answer is better than none
 	open, err := n.openConflicts()
 	if err != nil {
 		return nil, err

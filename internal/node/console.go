@@ -18,7 +18,7 @@ type Web = web.Options
 
 // Ready says why calls on files would fail now, if they would. Anybody may ask, so it
 // names nothing. A container that is out of reach below the top leaves the rest usable.
-func (n *Node) Ready() error {
+func (n *ClusterNode) Ready() error {
 	switch {
 	case n.health.Err() != nil:
 		return errors.New("the node is stopping")
@@ -37,7 +37,7 @@ func (n *Node) Presences(ctx context.Context, paths []string) ([]replication.Pre
 }
 
 // HonoursToken reports whether some text is a token of the API that is still good.
-func (n *Node) HonoursToken(text string) bool {
+func (n *ClusterNode) HonoursToken(text string) bool {
 	tokens, _ := n.host.Tokens()
 	hash := rpc.Hash(text)
 	return slices.ContainsFunc(tokens, func(t hc.Token) bool { return t.Hash == hash && time.Now().Before(t.Expires) })

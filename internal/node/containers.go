@@ -26,7 +26,7 @@ const (
 var errEdge = errors.New("this node is an edge, which cannot change the cluster's nodes or containers: run the command on a core node")
 
 // CreateContainer makes a new directory that is a container.
-func (n *Node) CreateContainer(ctx context.Context, name string, p control.Policy, owner control.Owner) error {
+func (n *ClusterNode) CreateContainer(ctx context.Context, name string, p control.Policy, owner control.Owner) error {
 	if n.credentials.Edge() {
 		return errEdge
 	}
@@ -76,7 +76,7 @@ func placed(p hc.Policy, to control.Destination) (hc.Policy, error) {
 }
 
 // draftCharter refuses a path that mkdir would, before the epoch has changed.
-func (n *Node) draftCharter(ctx context.Context, name string, owner control.Owner) (meta.Charter, error) {
+func (n *ClusterNode) draftCharter(ctx context.Context, name string, owner control.Owner) (meta.Charter, error) {
 	dir, base := path.Dir(name), path.Base(name)
 	if len(base) > meta.MaxNameBytes {
 		return meta.Charter{}, fmt.Errorf("%q is too long for a name: use %d bytes at most", base, meta.MaxNameBytes)
@@ -106,7 +106,7 @@ func (n *Node) draftCharter(ctx context.Context, name string, owner control.Owne
 }
 
 // found has the root quorum begin a container's log.
-func (n *Node) found(ctx context.Context, charter meta.Charter, policy hc.Policy) (id ident.Container, err error) {
+func (n *ClusterNode) found(ctx context.Context, charter meta.Charter, policy hc.Policy) (id ident.Container, err error) {
 	var key [16]byte
 	_, _ = rand.Read(key[:]) // it never fails
 	err = n.withQuorum(ctx, func(ctx context.Context) error {
@@ -122,7 +122,7 @@ func (n *Node) found(ctx context.Context, charter meta.Charter, policy hc.Policy
 
 // containerAt returns the container whose top a path is. It needs no quorum of
 // the container's own.
-func (n *Node) containerAt(ctx context.Context, name string) (hc.Container, error) {
+func (n *ClusterNode) containerAt(ctx context.Context, name string) (hc.Container, error) {
 	if n.credentials.Edge() {
 		return hc.Container{}, errEdge
 	}
@@ -144,7 +144,7 @@ func (n *Node) containerAt(ctx context.Context, name string) (hc.Container, erro
 	return c, nil
 }
 
-func (n *Node) checkQuorum(c hc.Container) error {
+func (n *ClusterNode) checkQuorum(c hc.Container) error {
 	if voters := n.group(c.ID).Voters; !n.quorate(voters) {
 		return fmt.Errorf("%s has no quorum in reach, with %d of %d voters up: bring them back, or see fluidctl container failover", n.label(c), n.countUp(voters), len(voters))
 	}
@@ -152,7 +152,7 @@ func (n *Node) checkQuorum(c hc.Container) error {
 }
 
 // reach brings a container's replica up to date, or says why it cannot.
-func (n *Node) reach(ctx context.Context, c hc.Container) error {
+func (n *ClusterNode) reach(ctx context.Context, c hc.Container) error {
 	if err := n.checkQuorum(c); err != nil {
 		return err
 	}
@@ -163,7 +163,7 @@ func (n *Node) reach(ctx context.Context, c hc.Container) error {
 }
 
 // MoveContainer changes where a container belongs, and returns when its log is there.
-func (n *Node) MoveContainer(ctx context.Context, name string, to control.Destination) error {
+func (n *ClusterNode) MoveContainer(ctx context.Context, name string, to control.Destination) error {
 	c, err := n.containerAt(ctx, name)
 	if err != nil {
 		return err
@@ -194,7 +194,7 @@ func (n *Node) MoveContainer(ctx context.Context, name string, to control.Destin
 }
 
 // AmendPolicy changes parts of a container's policy. Its content follows in the background.
-func (n *Node) AmendPolicy(ctx context.Context, name string, a control.Amendment) error {
+func (n *ClusterNode) AmendPolicy(ctx context.Context, name string, a control.Amendment) error {
 	c, err := n.containerAt(ctx, name)
 	if err != nil {
 		return err
@@ -209,12 +209,12 @@ func (n *Node) AmendPolicy(ctx context.Context, name string, a control.Amendment
 	return n.enact(ctx) // the next write here, and the next status, go by it
 }
 
-func (n *Node) setPolicy(ctx context.Context, c hc.Container, p hc.Policy) error {
+func (n *ClusterNode) setPolicy(ctx context.Context, c hc.Container, p hc.Policy) error {
 	return n.withQuorum(ctx, func(ctx context.Context) error { return n.host.SetPolicy(ctx, c, p) })
 }
 
 // RemoveContainer removes an empty container.
-func (n *Node) RemoveContainer(ctx context.Context, name string) error {
+func (n *ClusterNode) RemoveContainer(ctx context.Context, name string) error {
 	c, err := n.containerAt(ctx, name)
 	if err != nil {
 		return err

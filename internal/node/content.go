@@ -79,10 +79,9 @@ func (n *Node) Locate(ctx context.Context, path string) (control.Placement, erro
 		Path: control.Path(path), Files: found.Files, Bytes: found.Bytes, LocalBytes: found.LocalBytes,
 		Pinned: found.Pinned, Copies: []control.Copy{},
 	}
-	epoch := n.host.Epoch()
+	known := n.home.roster()
 	for _, c := range found.Copies {
-		node, _ := epoch.Node(c.Node)
-		p.Copies = append(p.Copies, control.Copy{Node: node.Name, Site: node.Site, Up: c.Reachable, Bytes: c.Bytes})
+		p.Copies = append(p.Copies, control.Copy{Node: known[c.Node].name, Site: known[c.Node].site, Up: c.Reachable, Bytes: c.Bytes})
 	}
 	return p, nil
 }

@@ -174,7 +174,7 @@ func readTree(t *testing.T, v *volume.Volume) tree {
 	return got
 }
 
-func openOn(t *testing.T, d disk.FS) *node.Node {
+func openOn(t *testing.T, d disk.FS) *node.ClusterNode {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	noError(t, err)

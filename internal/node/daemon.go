@@ -101,10 +101,10 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 	}
 	var mount *mount
 	if d.MountDir != "" {
-		mount = d.newMount(n)
+		mount = d.newMount(n.Node)
 		socket.OfferMount(mount)
 	}
-	doors.attach(n)
+	doors.attach(n, n.Node)
 	err = d.serve(ctx, n, mount, doors)
 
 	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
@@ -172,7 +172,7 @@ func (d Daemon) listen(config *Config, who identity) (err error) {
 }
 
 // serve keeps the node mounted, and open to clients, until there is a reason to stop.
-func (d Daemon) serve(ctx context.Context, n *Node, mount *mount, doors doors) (err error) {
+func (d Daemon) serve(ctx context.Context, n *ClusterNode, mount *mount, doors doors) (err error) {
 	log := n.config.Log
 	var unmounted <-chan struct{}
 	if mount != nil {

@@ -10,7 +10,7 @@ import (
 )
 
 // deficits says what is below policy, by what the nodes last said of themselves.
-func (n *Node) deficits(epoch hc.Epoch) []control.Deficit {
+func (n *ClusterNode) deficits(epoch hc.Epoch) []control.Deficit {
 	reports := map[ident.Node]report{}
 	for _, node := range epoch.Nodes {
 		reports[node.ID] = n.heard(node.ID)

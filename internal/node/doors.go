@@ -1,6 +1,7 @@
 package node
 
 import (
+	"context"
 	"errors"
 	"net"
 
@@ -27,12 +28,18 @@ func (o *doors) open(d Daemon, config *Config) (err error) {
 	return err
 }
 
-func (o *doors) attach(n *Node) {
+// served is a ClusterNode or a BucketNode.
+type served interface {
+	web.Node
+	Close(ctx context.Context) error
+}
+
+func (o *doors) attach(s served, n *Node) {
 	if o.console != nil {
-		o.console.Attach(web.Backend{Node: n, Tree: n.paths(), Meter: n.meter, WithMount: o.socket.WithMount, Eventual: n.config.eventual()})
+		o.console.Attach(web.Backend{Node: s, Tree: n.paths(), Meter: n.meter, WithMount: o.socket.WithMount, Eventual: n.config.eventual()})
 		o.socket.OfferConsole(o.console.Link)
 	}
-	o.socket.Attach(n)
+	o.socket.Attach(s)
 }
 
 // close returns when no call is under way.

@@ -92,7 +92,7 @@ func (who *identity) makeKeys(toJoin bool) (err error) {
 }
 
 // enrol takes the steps that remain, and tells the node who it is.
-func (n *Node) enrol(ctx context.Context) (err error) {
+func (n *ClusterNode) enrol(ctx context.Context) (err error) {
 	c, who := &n.config, &n.who
 	c.Name, c.Site = who.Name, who.Site
 	if who.Stage == joining {
@@ -122,7 +122,7 @@ func (n *Node) enrol(ctx context.Context) (err error) {
 
 // forgetWelcome must come before the node first votes. With a welcome, a node
 // whose databases were emptied would pass for a joiner, and could vote twice.
-func (n *Node) forgetWelcome() error {
+func (n *ClusterNode) forgetWelcome() error {
 	if n.who.Welcome == nil {
 		return nil
 	}

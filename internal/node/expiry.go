@@ -12,7 +12,7 @@ import (
 
 // expire removes the records that a container's retention lets go or, if keep is set, those
 // that died longer ago than that. Unless it is thorough, it commits nothing while nothing is due.
-func (n *Node) expire(ctx context.Context, id ident.Container, keep *time.Duration, thorough bool) (volume.Expired, error) {
+func (n *ClusterNode) expire(ctx context.Context, id ident.Container, keep *time.Duration, thorough bool) (volume.Expired, error) {
 	container, found := n.host.Epoch().Container(id)
 	if !found {
 		return volume.Expired{}, meta.ErrNotFound

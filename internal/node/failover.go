@@ -15,7 +15,7 @@ import (
 const failoverWait = time.Minute
 
 // FailOver starts a container anew from its most advanced copy that is in reach.
-func (n *Node) FailOver(ctx context.Context, name, site string, progress func(control.Progress)) (control.Outcome, error) {
+func (n *ClusterNode) FailOver(ctx context.Context, name, site string, progress func(control.Progress)) (control.Outcome, error) {
 	c, err := n.containerAt(ctx, name)
 	if err != nil {
 		return control.Outcome{}, err
@@ -39,7 +39,7 @@ func (n *Node) FailOver(ctx context.Context, name, site string, progress func(co
 }
 
 // DeclareLost stops a container waiting for the voters that a failover left behind.
-func (n *Node) DeclareLost(ctx context.Context, name string) error {
+func (n *ClusterNode) DeclareLost(ctx context.Context, name string) error {
 	c, err := n.containerAt(ctx, name)
 	switch {
 	case err != nil:
@@ -59,7 +59,7 @@ func describeFailover(epoch hc.Epoch, f hc.Failover) *control.Failover {
 	return &control.Failover{Epoch: f.Epoch, Awaited: namesOf(epoch, f.Awaited), CommitsLost: f.Missing}
 }
 
-func (n *Node) failoverWarnings(epoch hc.Epoch) (warnings []string) {
+func (n *ClusterNode) failoverWarnings(epoch hc.Epoch) (warnings []string) {
 	for _, c := range epoch.Containers {
 		if c.Failover.Phase == hc.Running && c.Unstable() {
 			warnings = append(warnings, fmt.Sprintf(

@@ -8,12 +8,11 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/transport"
-	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
 // everyEpoch returns a part that takes a step now, and after each new epoch.
-func (n *Node) everyEpoch(step func(context.Context) error) func(context.Context) error {
+func (n *ClusterNode) everyEpoch(step func(context.Context) error) func(context.Context) error {
 	return func(ctx context.Context) error {
 		for {
 			changed := n.host.EpochChanged()
@@ -30,7 +29,7 @@ func (n *Node) everyEpoch(step func(context.Context) error) func(context.Context
 }
 
 // enact tells the other parts of the host's epoch.
-func (n *Node) enact(context.Context) error {
+func (n *ClusterNode) enact(context.Context) error {
 	n.enacting.Lock()
 	defer n.enacting.Unlock()
 	epoch := n.host.Epoch()
@@ -52,7 +51,7 @@ func (n *Node) enact(context.Context) error {
 }
 
 // refresh is enact with the cluster's latest epoch.
-func (n *Node) refresh(ctx context.Context) error {
+func (n *ClusterNode) refresh(ctx context.Context) error {
 	if err := n.host.Root().Barrier(ctx); err != nil {
 		return err
 	}
@@ -60,13 +59,13 @@ func (n *Node) refresh(ctx context.Context) error {
 }
 
 // latestEpoch returns an epoch that has every change which had returned anywhere.
-func (n *Node) latestEpoch(ctx context.Context) (hc.Epoch, error) {
+func (n *ClusterNode) latestEpoch(ctx context.Context) (hc.Epoch, error) {
 	err := n.withQuorum(ctx, n.host.Root().Barrier)
 	return n.host.Epoch(), err
 }
 
 // machine gives consensus the state machine of a container that it has learnt of.
-func (n *Node) machine(id ident.Container) hc.Machine {
+func (n *ClusterNode) machine(id ident.Container) hc.Machine {
 	c, err := n.volume.Attach(id)
 	if err != nil {
 		return brokenMachine{err: err}
@@ -85,15 +84,8 @@ func (m brokenMachine) Advance(state kv.Snapshot, _ uint64, _ bool) error {
 	return m.err
 }
 
-func (n *Node) containerLog(id ident.Container) volume.Log {
-	if group := n.host.Group(id); group != nil {
-		return group
-	}
-	return nil
-}
-
 // group says what is known of a container's log: nothing, if it has just been removed.
-func (n *Node) group(id ident.Container) hc.GroupStatus {
+func (n *ClusterNode) group(id ident.Container) hc.GroupStatus {
 	if group := n.host.Group(id); group != nil {
 		return group.Status()
 	}
@@ -101,21 +93,21 @@ func (n *Node) group(id ident.Container) hc.GroupStatus {
 }
 
 // announce puts the node's address in the epoch, waiting for a quorum if need be.
-func (n *Node) announce(ctx context.Context) error {
+func (n *ClusterNode) announce(ctx context.Context) error {
 	if n.announced(n.host.Epoch()) {
 		return nil
 	}
 	return n.host.SetAddr(ctx, n.config.Addr)
 }
 
-func (n *Node) announced(epoch hc.Epoch) bool {
+func (n *ClusterNode) announced(epoch hc.Epoch) bool {
 	self, _ := epoch.Node(n.id)
 	return self.Addr == n.config.Addr
 }
 
 // declareMode puts a core node's mode in the epoch, so that whoever removes the node
 // knows of it without having heard it. Work may outlast the mode that accepted it.
-func (n *Node) declareMode(ctx context.Context) error {
+func (n *ClusterNode) declareMode(ctx context.Context) error {
 	if self, _ := n.host.Epoch().Node(n.id); self.Eventual == n.config.eventual() {
 		return nil
 	}
@@ -128,19 +120,19 @@ func (n *Node) declareMode(ctx context.Context) error {
 }
 
 // declared reports whether an epoch shows that this node can work offline, if it can.
-func (n *Node) declared(epoch hc.Epoch) bool {
+func (n *ClusterNode) declared(epoch hc.Epoch) bool {
 	self, _ := epoch.Node(n.id)
 	return !n.config.eventual() || self.Edge || self.Eventual
 }
 
 // expelled reports whether a node has left the cluster for good.
-func (n *Node) expelled(id ident.Node) bool {
+func (n *ClusterNode) expelled(id ident.Node) bool {
 	epoch := n.enacted.Load()
 	return epoch != nil && epoch.Expelled(id)
 }
 
 // nodes tells replication where blobs may be.
-func (n *Node) nodes() (all replication.Nodes) {
+func (n *ClusterNode) nodes() (all replication.Nodes) {
 	epoch := n.enacted.Load()
 	if epoch == nil {
 		return all // the volume is recovering its outboxes
@@ -161,7 +153,7 @@ func (n *Node) nodes() (all replication.Nodes) {
 // members tells replication who is to hold a container's blobs: the nodes of the
 // sites that keep them or, without such a policy, those who vote now and those whom
 // the epoch has chosen to.
-func (n *Node) members(id ident.Container) replication.Members {
+func (n *ClusterNode) members(id ident.Container) replication.Members {
 	epoch := n.enacted.Load()
 	if epoch == nil {
 		return replication.Members{} // the volume is recovering its outboxes

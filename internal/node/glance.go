@@ -6,19 +6,12 @@ import (
 	"path"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
-	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/meta"
 )
 
-const (
-	// glanceTimeout is how long a command that can do without the latest
-	// commits waits for them.
-	glanceTimeout = 3 * time.Second
-
-	maxContainersAtOnce = 64
-)
+// glanceTimeout is how long a command that can do without the latest commits waits for them.
+const glanceTimeout = 3 * time.Second
 
 // glance brings the replicas along a path up to date, as far as that can be done
 // soon. Its callers are better served by an old answer than by none.
@@ -27,15 +20,15 @@ func (n *Node) glance(ctx context.Context, name string) {
 	defer cancel()
 	if n.config.eventual() {
 		_ = n.along(name, func(id ident.Container) error {
-			if group := n.host.Group(id); group != nil && group.Progress().Connected {
-				return group.Barrier(ctx)
+			if log := n.home.containerLog(id); log != nil && log.Progress().Connected {
+				return log.Barrier(ctx)
 			}
 			return nil
 		})
 		return
 	}
 	for at := name; ; at = path.Dir(at) {
-		if found, err := n.forest.Resolve(at); err == nil && !n.inReach(found.In) {
+		if found, err := n.forest.Resolve(at); err == nil && !n.home.inReach(found.In) {
 			if name = path.Dir(at); name == at {
 				return
 			}
@@ -83,28 +76,17 @@ func (n *Node) along(name string, visit func(ident.Container) error) error {
 	}
 }
 
-// glanceAtAll is glance for every container. It says why one may be out of date.
-func (n *Node) glanceAtAll(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
-	defer cancel()
-	if root := n.host.Root(); n.quorate(root.Status().Voters) {
-		_ = root.Barrier(ctx) // to learn of the newest containers
-	}
-	return n.eachContainer(func(c hc.Container) error { return n.reach(ctx, c) })
+// from reads one thing from a container's replica.
+func from[T any](n *Node, id ident.Container, read func(meta.Tree) (T, error)) (v T, err error) {
+	err = n.forest.Read(id, func(t meta.Tree) (err error) {
+		v, err = read(t)
+		return err
+	})
+	return v, err
 }
 
-// eachContainer visits those that the node follows side by side, and returns the first error. One that
-// is removed meanwhile has none.
-func (n *Node) eachContainer(visit func(hc.Container) error) error {
-	var visits errgroup.Group
-	visits.SetLimit(maxContainersAtOnce)
-	for _, c := range n.followed(n.host.Epoch()) {
-		visits.Go(func() error {
-			if err := visit(c); err != nil && n.host.Group(c.ID) != nil {
-				return err
-			}
-			return nil
-		})
-	}
-	return visits.Wait()
+// infoOf is zero for a replica that cannot be read.
+func (n *Node) infoOf(id ident.Container) meta.Info {
+	info, _ := from(n, id, meta.Tree.Info)
+	return info
 }

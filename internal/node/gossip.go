@@ -8,7 +8,6 @@ import (
 	"github.com/fluidfs/fluidfs/internal/gossip"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/node/internal/graphpb"
-	"github.com/fluidfs/fluidfs/internal/volume"
 )
 
 // censusInterval is how long it may take to notice that a node has changed its mode.
@@ -21,7 +20,7 @@ type census struct {
 	members []gossip.Member
 }
 
-func (n *Node) newGossip() (*gossip.Service, error) {
+func (n *ClusterNode) newGossip() (*gossip.Service, error) {
 	graphpb.RegisterGraphServer(n.mesh, graphServer{n: n})
 	return gossip.New(gossip.Config{
 		Self: n.id, Network: gossip.NewNetwork(n.mesh), Members: n.gossipers, Logs: n.host, Pools: n.pools, Blobs: n.attachedBlobs,
@@ -29,13 +28,13 @@ func (n *Node) newGossip() (*gossip.Service, error) {
 	})
 }
 
-func (n *Node) runGossip(ctx context.Context) error {
+func (n *ClusterNode) runGossip(ctx context.Context) error {
 	n.gossip.Run(ctx)
 	return nil
 }
 
 // gossipers is asked in every round, which is too often to read everybody's report.
-func (n *Node) gossipers() []gossip.Member {
+func (n *ClusterNode) gossipers() []gossip.Member {
 	epoch := n.enacted.Load()
 	if c := n.census.Load(); c != nil && c.epoch == epoch.Number && time.Since(c.taken) < censusInterval {
 		return c.members
@@ -48,23 +47,7 @@ func (n *Node) gossipers() []gossip.Member {
 	return c.members
 }
 
-// The volume alone attaches and detaches a container's blobs. Anti-entropy finds
-// them here, so it cannot bring back those of one that has just been removed.
-
-func (n *Node) attachBlobs(id ident.Container) (volume.Blobs, error) {
-	blobs, err := n.blobs.Attach(id)
-	if err == nil {
-		n.attached.Store(id, blobs)
-	}
-	return blobs, err
-}
-
-func (n *Node) detachBlobs(id ident.Container) error {
-	n.attached.Delete(id)
-	return n.blobs.Detach(id)
-}
-
-func (n *Node) attachedBlobs(id ident.Container) gossip.Blobs {
+func (n *ClusterNode) attachedBlobs(id ident.Container) gossip.Blobs {
 	found, _ := n.attached.Load(id)
 	blobs, _ := found.(gossip.Blobs)
 	return blobs

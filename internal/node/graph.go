@@ -22,7 +22,7 @@ const (
 )
 
 // Graph asks every node in reach what it has measured and learnt of the others.
-func (n *Node) Graph(ctx context.Context) (g web.Graph) {
+func (n *ClusterNode) Graph(ctx context.Context) (g web.Graph) {
 	ctx, cancel := context.WithTimeout(ctx, graphTimeout)
 	defer cancel()
 	epoch := n.host.Epoch()
@@ -58,7 +58,7 @@ func (n *Node) Graph(ctx context.Context) (g web.Graph) {
 }
 
 // links returns this node's, to the peers that it has chosen most often.
-func (n *Node) links() *graphpb.LinksReply {
+func (n *ClusterNode) links() *graphpb.LinksReply {
 	byPeer := map[ident.Node]*graphpb.Link{}
 	for _, p := range n.gossip.Status().Peers {
 		byPeer[p.ID] = &graphpb.Link{Peer: uint64(p.ID), Rounds: p.Rounds, Failures: p.Failures, MeanReward: p.MeanReward}
@@ -77,7 +77,7 @@ func (n *Node) links() *graphpb.LinksReply {
 
 type graphServer struct {
 	graphpb.UnimplementedGraphServer
-	n *Node
+	n *ClusterNode
 }
 
 func (s graphServer) Links(context.Context, *graphpb.LinksRequest) (*graphpb.LinksReply, error) {

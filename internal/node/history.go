@@ -50,7 +50,7 @@ func (n *Node) History(ctx context.Context, q control.Query) (page control.Page,
 }
 
 func (n *Node) openHistory(ctx context.Context, q control.Query) (b bookmark, warning string, err error) {
-	behind := n.glanceAtAll(ctx)
+	behind := n.home.glanceAtAll(ctx)
 	horizon, err := n.finalize(ctx)
 	b.Through = horizon.Final
 	if cause := cmp.Or(behind, err); cause != nil && q.Follow {
@@ -73,7 +73,7 @@ func (n *Node) openHistory(ctx context.Context, q control.Query) (b bookmark, wa
 		return matches
 	})
 	b.Epoch = b.After.Stamp.Epoch
-	for _, change := range n.host.History() {
+	for _, change := range n.home.epochs() {
 		if b.Epoch < change.Epoch && change.Epoch <= b.Through.Epoch {
 			found++
 		}
@@ -99,7 +99,7 @@ func (n *Node) finalize(ctx context.Context) (meta.Horizon, error) {
 
 // epochStamp is the start of the last epoch whose reason this node knows.
 func (n *Node) epochStamp() (s meta.Stamp) {
-	if changes := n.host.History(); len(changes) > 0 {
+	if changes := n.home.epochs(); len(changes) > 0 {
 		s.Epoch = changes[len(changes)-1].Epoch
 	}
 	return s
@@ -145,7 +145,7 @@ func (n *Node) readHistory(b *bookmark, path string) (events []control.Event, er
 	if err != nil {
 		return nil, err
 	}
-	changes, teller := n.host.History(), n.newTeller(path)
+	changes, teller := n.home.epochs(), n.newTeller(path)
 	enter := func(epoch uint64) {
 		for ; len(changes) > 0 && changes[0].Epoch <= epoch; changes = changes[1:] {
 			if changes[0].Epoch > b.Epoch {

@@ -45,7 +45,7 @@ const (
 
 // nextChore reads this node's replicas, and asks nobody. If they are behind, the
 // step that it names has been taken already.
-func (n *Node) nextChore(epoch hc.Epoch, c hc.Container) (chore, error) {
+func (n *ClusterNode) nextChore(epoch hc.Epoch, c hc.Container) (chore, error) {
 	if c.ID == ident.Top {
 		return nothing, nil
 	}
@@ -54,7 +54,7 @@ func (n *Node) nextChore(epoch hc.Epoch, c hc.Container) (chore, error) {
 		return nothing, err
 	}
 	name, nameErr := n.graftOf(epoch, charter)
-	info, err := from(n, c.ID, meta.Tree.Info)
+	info, err := from(n.Node, c.ID, meta.Tree.Info)
 	if errors.Is(err, meta.ErrNotFound) { // its log has yet to arrive
 		err = nil
 	}
@@ -73,24 +73,15 @@ func (n *Node) nextChore(epoch hc.Epoch, c hc.Container) (chore, error) {
 	return nothing, nil
 }
 
-func (n *Node) graftOf(epoch hc.Epoch, charter meta.Charter) (meta.GraftOutcome, error) {
+func (n *ClusterNode) graftOf(epoch hc.Epoch, charter meta.Charter) (meta.GraftOutcome, error) {
 	if epoch.Removed(charter.Parent()) {
 		return meta.GraftOutcome{State: meta.GraftRefused, Refusal: meta.ErrNotFound}, nil
 	}
-	return from(n, charter.Parent(), func(t meta.Tree) (meta.GraftOutcome, error) { return t.Graft(charter.Container) })
-}
-
-// from reads one thing from a container's replica.
-func from[T any](n *Node, id ident.Container, read func(meta.Tree) (T, error)) (v T, err error) {
-	err = n.forest.Read(id, func(t meta.Tree) (err error) {
-		v, err = read(t)
-		return err
-	})
-	return v, err
+	return from(n.Node, charter.Parent(), func(t meta.Tree) (meta.GraftOutcome, error) { return t.Graft(charter.Container) })
 }
 
 // chores returns the containers that are half made or half removed, or unreadable.
-func (n *Node) chores(epoch hc.Epoch) (ids []ident.Container) {
+func (n *ClusterNode) chores(epoch hc.Epoch) (ids []ident.Container) {
 	for _, c := range epoch.Containers {
 		if job, err := n.nextChore(epoch, c); job != nothing || err != nil {
 			ids = append(ids, c.ID)
@@ -100,7 +91,7 @@ func (n *Node) chores(epoch hc.Epoch) (ids []ident.Container) {
 }
 
 // finish takes steps until a container is either in use or gone.
-func (n *Node) finish(ctx context.Context, id ident.Container) error {
+func (n *ClusterNode) finish(ctx context.Context, id ident.Container) error {
 	for ctx.Err() == nil {
 		epoch := n.host.Epoch()
 		c, found := epoch.Container(id)
@@ -119,7 +110,7 @@ func (n *Node) finish(ctx context.Context, id ident.Container) error {
 	return ctx.Err()
 }
 
-func (n *Node) do(ctx context.Context, epoch hc.Epoch, c hc.Container, job chore) error {
+func (n *ClusterNode) do(ctx context.Context, epoch hc.Epoch, c hc.Container, job chore) error {
 	charter, err := meta.DecodeGenesis(c.Genesis)
 	if err != nil {
 		return err
@@ -147,14 +138,14 @@ func (n *Node) do(ctx context.Context, epoch hc.Epoch, c hc.Container, job chore
 }
 
 // seal closes an empty container. Nodes that have been removed cannot hold that up.
-func (n *Node) seal(ctx context.Context, epoch hc.Epoch, id ident.Container) error {
+func (n *ClusterNode) seal(ctx context.Context, epoch hc.Epoch, id ident.Container) error {
 	if c, _ := epoch.Container(id); c.Unstable() {
 		return errors.New("it is unstable, and files may yet come back to it: start its old voters, or see fluidctl container declare-lost")
 	}
 	if err := n.volume.CatchUp(ctx, id); err != nil {
 		return err
 	}
-	sessions, err := from(n, id, meta.Tree.Sessions)
+	sessions, err := from(n.Node, id, meta.Tree.Sessions)
 	if err != nil {
 		return err
 	}
@@ -164,7 +155,7 @@ func (n *Node) seal(ctx context.Context, epoch hc.Epoch, id ident.Container) err
 
 // keepTidy is the janitor. It watches only this node's replicas, so it wakes no
 // container that needs nothing.
-func (n *Node) keepTidy(ctx context.Context) error {
+func (n *ClusterNode) keepTidy(ctx context.Context) error {
 	var rounds map[ident.Container]int
 	for round := 1; pause(ctx, janitorInterval) == nil; round++ {
 		epoch, waited := *n.enacted.Load(), map[ident.Container]int{}
@@ -183,7 +174,7 @@ func (n *Node) keepTidy(ctx context.Context) error {
 }
 
 // turn is this node's place among the janitors, from 1.
-func (n *Node) turn(epoch hc.Epoch) int {
+func (n *ClusterNode) turn(epoch hc.Epoch) int {
 	turn := 1
 	for _, node := range epoch.Nodes {
 		if node.ID < n.id && !node.Edge && n.isUp(node.ID) {
@@ -193,7 +184,7 @@ func (n *Node) turn(epoch hc.Epoch) int {
 	return min(turn, janitorsInOrder)
 }
 
-func (n *Node) tidy(ctx context.Context, epoch hc.Epoch, id ident.Container) {
+func (n *ClusterNode) tidy(ctx context.Context, epoch hc.Epoch, id ident.Container) {
 	c, _ := epoch.Container(id)
 	charter, _ := meta.DecodeGenesis(c.Genesis)
 	if !n.inReach(id) || !n.inReach(charter.Parent()) {
@@ -206,12 +197,12 @@ func (n *Node) tidy(ctx context.Context, epoch hc.Epoch, id ident.Container) {
 
 // pruneStrays removes the names of containers that are gone. A failover can lose
 // a prune, and a recovery a container.
-func (n *Node) pruneStrays(ctx context.Context, epoch hc.Epoch) {
+func (n *ClusterNode) pruneStrays(ctx context.Context, epoch hc.Epoch) {
 	for _, parent := range epoch.Containers {
 		if !n.inReach(parent.ID) {
 			continue
 		}
-		names, err := from(n, parent.ID, meta.Tree.Grafts)
+		names, err := from(n.Node, parent.ID, meta.Tree.Grafts)
 		for _, name := range names {
 			if err == nil && name.State == meta.GraftMade && epoch.Removed(name.Container) {
 				err = n.volume.Prune(ctx, parent.ID, name.Container)

@@ -17,7 +17,7 @@ import (
 
 // wantWhole waits until a node has settled, and checks that it then has a usable
 // container for each of some names, and a name for each container. It returns those.
-func wantWhole(t *testing.T, n *Node, names ...string) (paths []string) {
+func wantWhole(t *testing.T, n *ClusterNode, names ...string) (paths []string) {
 	t.Helper()
 	for _, c := range settle(t, n).Containers[1:] {
 		paths = append(paths, string(c.Path))

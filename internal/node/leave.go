@@ -28,7 +28,7 @@ func (n *Node) recordRemoval() error {
 
 // drainWhenLeaving commits the work that this node acknowledged before it was
 // asked to leave. From then on, the volume acknowledges only what has committed.
-func (n *Node) drainWhenLeaving(ctx context.Context) error {
+func (n *ClusterNode) drainWhenLeaving(ctx context.Context) error {
 	for wait := reportInterval; pause(ctx, wait) == nil; {
 		self, _ := n.enacted.Load().Node(n.id)
 		if !self.Leaving || n.drained.Load() == self.Revised {

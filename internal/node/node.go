@@ -1,24 +1,22 @@
 // Package node builds the parts of a node, starts them and stops them.
 //
-// A Node is storage and network alone, and runs on any disk and listener. A
-// Daemon puts one on a real data directory, with a control socket and a mount.
+// A Node is what every node has: storage, a volume, and the commands on those. A
+// ClusterNode adds peers and consensus to it, and a BucketNode a log and packs in
+// buckets. Both run on any disk and network. A Daemon puts one on a real data
+// directory, with a control socket and a mount.
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
-	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/disk"
-	"github.com/fluidfs/fluidfs/internal/gossip"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/meter"
@@ -34,6 +32,9 @@ type Config struct {
 	Settings
 	// Disk is the data directory, which nobody else may be using.
 	Disk disk.FS
+
+	// These are for a node of a cluster.
+
 	// Listener is closed with the node, or by an Open that fails.
 	Listener net.Listener
 	// Addr is where other nodes dial this one. It defaults to the listener's.
@@ -54,37 +55,25 @@ type Config struct {
 	writeBufferBytes int // of each database
 }
 
-// Node is a running member of a cluster.
+// Node is the part of a running node that does not depend on what it belongs to.
 type Node struct {
 	config      Config
+	home        home
 	who         identity
 	id          ident.Node
-	credentials *transport.Credentials
 	identifying sync.Mutex // guards who, once the node runs
 
-	reserve                 *disk.Reserve
-	indexDB, logDB, stateDB *kv.DB
-	store                   *blobstore.Store
-	forest                  *meta.Forest
-	mesh                    *transport.Mesh
-	blobs                   *replication.Service
-	pools                   *pool.Set
-	volume                  *volume.Volume
-	host                    *hc.Host
-	gossip                  *gossip.Service
-	meter                   *meter.Meter
+	reserve          *disk.Reserve
+	indexDB, stateDB *kv.DB
+	store            *blobstore.Store
+	forest           *meta.Forest
+	blobs            *replication.Service
+	pools            *pool.Set
+	volume           *volume.Volume
+	meter            *meter.Meter
 
-	// enacted is the last epoch that all the parts were told of. Unlike the host's
-	// it costs no copy, and must not be changed.
-	enacted    atomic.Pointer[hc.Epoch]
-	enacting   sync.Mutex
-	report     atomic.Pointer[[]byte]
-	drained    atomic.Uint64 // see report.Drained
-	chosen     chosen
-	collecting collecting
-	census     atomic.Pointer[census]
-	attached   sync.Map // ident.Container → *replication.Container
-	upToDateAt atomic.Pointer[time.Time]
+	chosen   chosen
+	attached sync.Map // ident.Container → *replication.Container
 
 	// undo has a step for each part that was built or started, in that order.
 	undo []func() error
@@ -93,42 +82,19 @@ type Node struct {
 	fail   context.CancelCauseFunc
 }
 
-// Open starts the node whose data is on the disk. On an empty disk it founds
-// or joins a cluster, and carries on with that if a crash cut it short. A
-// member needs no other node to start. The context bounds only the start.
-func Open(ctx context.Context, config Config) (*Node, error) {
-	config.Addr = cmp.Or(config.Addr, config.Listener.Addr().String())
+func newNode(config Config, h home) *Node {
 	config.fillIn()
-	n := &Node{config: config, meter: meter.New()}
+	n := &Node{config: config, home: h, meter: meter.New()}
 	n.health, n.fail = context.WithCancelCause(context.Background())
-	n.onClose(func() error {
-		_ = config.Listener.Close() // the mesh has done so, if it ever ran
-		return nil
-	})
-	if err := n.build(ctx); isRemoval(err) {
-		return nil, errors.Join(n.recordRemoval(), n.tearDown())
-	} else if err != nil {
-		return nil, errors.Join(err, n.tearDown())
+	return n
+}
+
+// abandon ends a start that has failed.
+func (n *Node) abandon(cause error) error {
+	if isRemoval(cause) {
+		cause = n.recordRemoval()
 	}
-	n.start("the network", n.mesh.Run)
-	n.start("consensus", n.host.Run)
-	n.start("replication", n.blobs.Run)
-	n.start("the volume", func(ctx context.Context) error { return n.volume.Run(ctx, n.containerLog) })
-	n.start("anti-entropy", n.runGossip)
-	n.start("following the epoch", n.everyEpoch(n.enact))
-	n.start("announcing the address", n.everyEpoch(n.announce))
-	n.start("noting the peers", n.everyEpoch(n.notePeers))
-	n.start("reporting", n.keepReporting)
-	n.start("collection", n.keepCollecting)
-	n.start("draining", n.drainWhenLeaving)
-	if !n.credentials.Edge() {
-		n.start("the janitor", n.keepTidy)
-		n.start("declaring the mode", n.everyEpoch(n.declareMode))
-	}
-	if len(config.Only) > 0 {
-		n.start("choosing containers", n.keepChoosing)
-	}
-	return n, nil
+	return errors.Join(cause, n.tearDown())
 }
 
 func (n *Node) onClose(step func() error) { n.undo = append(n.undo, step) }

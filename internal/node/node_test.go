@@ -39,7 +39,7 @@ func newDisk() *disktest.Mem {
 	return d
 }
 
-func tryOpen(t *testing.T, d disk.FS, name string, token *transport.Token) (*Node, error) {
+func tryOpen(t *testing.T, d disk.FS, name string, token *transport.Token) (*ClusterNode, error) {
 	t.Helper()
 	listener, err := net.Listen("tcp", anyLoopbackPort)
 	must(t, err)
@@ -50,14 +50,14 @@ func tryOpen(t *testing.T, d disk.FS, name string, token *transport.Token) (*Nod
 	return n, err
 }
 
-func open(t *testing.T, d disk.FS, name string, token *transport.Token) *Node {
+func open(t *testing.T, d disk.FS, name string, token *transport.Token) *ClusterNode {
 	t.Helper()
 	n, err := tryOpen(t, d, name, token)
 	must(t, err)
 	return n
 }
 
-func invite(t *testing.T, n *Node, edge bool) *transport.Token {
+func invite(t *testing.T, n *ClusterNode, edge bool) *transport.Token {
 	t.Helper()
 	invitation, err := n.Invite(t.Context(), edge, time.Hour)
 	must(t, err)
@@ -67,7 +67,7 @@ func invite(t *testing.T, n *Node, edge bool) *transport.Token {
 }
 
 // settle waits for a node to see a settled cluster with all of its nodes up.
-func settle(t testing.TB, n *Node) control.Status {
+func settle(t testing.TB, n *ClusterNode) control.Status {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
 		status, err := n.Status()

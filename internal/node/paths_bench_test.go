@@ -17,7 +17,7 @@ import (
 )
 
 // threeVoters runs core nodes in this process, on the real disk and loopback.
-func threeVoters(b *testing.B) (nodes []*Node) {
+func threeVoters(b *testing.B) (nodes []*ClusterNode) {
 	check := func(err error) {
 		if b.Helper(); err != nil {
 			b.Fatal(err)

@@ -44,7 +44,7 @@ type knownPeer struct {
 }
 
 // notePeers keeps peersFile current, as far as the disk lets it.
-func (n *Node) notePeers(context.Context) error {
+func (n *ClusterNode) notePeers(context.Context) error {
 	list := peerList{Format: format}
 	for _, node := range n.host.Epoch().Nodes {
 		if node.ID != n.id {
@@ -131,7 +131,7 @@ func describeLink(m control.Member, link transport.Link) control.Member {
 }
 
 // releaseWarnings are about the nodes that run releases which cannot work with this one.
-func (n *Node) releaseWarnings(epoch hc.Epoch) (warnings []string) {
+func (n *ClusterNode) releaseWarnings(epoch hc.Epoch) (warnings []string) {
 	for _, node := range epoch.Nodes {
 		if err, ok := errors.AsType[*transport.IncompatibleError](n.mesh.Link(node.ID).Fault); ok {
 			warnings = append(warnings, fmt.Sprintf("%s is refused, since %v.", node.Name, err))

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"math"
 	"os"
 	"path/filepath"
@@ -53,7 +52,7 @@ func (r Recovery) Run(ctx context.Context) (done Recovered, err error) {
 	defer dir.Close()
 
 	// Nothing is evicted: a cached copy may now be the last.
-	n := &Node{config: Config{Settings: Settings{CacheBytes: math.MaxInt64, Log: slog.New(slog.DiscardHandler)}}}
+	n := newClusterNode(Config{Settings: Settings{CacheBytes: math.MaxInt64}})
 	defer func() { err = errors.Join(err, n.tearDown()) }()
 	if err := n.openOffline(ctx, r.DataDir, r.Secret); err != nil {
 		return done, fmt.Errorf("%q: %w", r.DataDir, err)
@@ -74,7 +73,7 @@ func (r Recovery) Run(ctx context.Context) (done Recovered, err error) {
 }
 
 // openOffline opens a member's storage, and nothing that would use the network.
-func (n *Node) openOffline(ctx context.Context, dataDir string, secret Secret) (err error) {
+func (n *ClusterNode) openOffline(ctx context.Context, dataDir string, secret Secret) (err error) {
 	if n.config.Disk, n.who, _, err = openDisk(ctx, dataDir, secret); err != nil {
 		return err
 	}
@@ -92,7 +91,7 @@ func (n *Node) openOffline(ctx context.Context, dataDir string, secret Secret) (
 }
 
 // planRecovery returns a dry run that keeps the named nodes.
-func (n *Node) planRecovery(survivors []string) (hc.Recovery, error) {
+func (n *ClusterNode) planRecovery(survivors []string) (hc.Recovery, error) {
 	plan := hc.Recovery{DryRun: true, Now: time.Now()}
 	alone, err := hc.Recover(n.logDB, n.stateDB, n.id, plan)
 	if err != nil {
@@ -113,7 +112,7 @@ func (n *Node) planRecovery(survivors []string) (hc.Recovery, error) {
 }
 
 // assess says what a recovery may lose.
-func (n *Node) assess(ctx context.Context, outcome hc.Recovered) (Recovered, error) {
+func (n *ClusterNode) assess(ctx context.Context, outcome hc.Recovered) (Recovered, error) {
 	done := Recovered{Epoch: outcome.Before.Number}
 	for _, node := range outcome.Before.Nodes {
 		if outcome.After.Expelled(node.ID) {

@@ -18,7 +18,7 @@ const removalPollInterval = 100 * time.Millisecond
 // removal is one run of fluidctl node remove. All that it has achieved is in the
 // epoch and the logs, so another run, on any core node, carries on from there.
 type removal struct {
-	n          *Node
+	n          *ClusterNode
 	node       hc.Node
 	down       bool // as it was at the start
 	acceptLoss bool
@@ -27,7 +27,7 @@ type removal struct {
 }
 
 // RemoveNode has others take over a node's votes and copies, and then expels it.
-func (n *Node) RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(control.Progress)) (control.Outcome, error) {
+func (n *ClusterNode) RemoveNode(ctx context.Context, name string, acceptLoss bool, progress func(control.Progress)) (control.Outcome, error) {
 	node, err := n.nodeNamed(ctx, name)
 	if err != nil {
 		return control.Outcome{}, err
@@ -54,7 +54,7 @@ func (n *Node) RemoveNode(ctx context.Context, name string, acceptLoss bool, pro
 }
 
 // KeepNode calls a node's removal off.
-func (n *Node) KeepNode(ctx context.Context, name string) error {
+func (n *ClusterNode) KeepNode(ctx context.Context, name string) error {
 	node, err := n.nodeNamed(ctx, name)
 	if err != nil {
 		return err
@@ -62,11 +62,11 @@ func (n *Node) KeepNode(ctx context.Context, name string) error {
 	return n.setLeaving(ctx, node.ID, false)
 }
 
-func (n *Node) setLeaving(ctx context.Context, id ident.Node, leaving bool) error {
+func (n *ClusterNode) setLeaving(ctx context.Context, id ident.Node, leaving bool) error {
 	return n.withQuorum(ctx, func(ctx context.Context) error { return n.host.SetLeaving(ctx, id, leaving) })
 }
 
-func (n *Node) nodeNamed(ctx context.Context, name string) (hc.Node, error) {
+func (n *ClusterNode) nodeNamed(ctx context.Context, name string) (hc.Node, error) {
 	if n.credentials.Edge() {
 		return hc.Node{}, errEdge
 	}
@@ -98,7 +98,7 @@ func (r *removal) check(ctx context.Context) error {
 
 // whomToAsk explains why a node does not remove itself: it would be cut off
 // before it could tell how that went.
-func (n *Node) whomToAsk() error {
+func (n *ClusterNode) whomToAsk() error {
 	var others []string
 	for _, node := range n.host.Epoch().Nodes {
 		if node.ID != n.id && !node.Edge && !node.Leaving && n.isUp(node.ID) {

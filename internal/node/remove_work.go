@@ -40,7 +40,7 @@ func (r *removal) judgeWork(epoch hc.Epoch) error {
 	}
 	var uncommitted, orphaned []string
 	for _, c := range epoch.Containers {
-		sessions, err := from(r.n, c.ID, meta.Tree.Sessions)
+		sessions, err := from(r.n.Node, c.ID, meta.Tree.Sessions)
 		if err != nil {
 			return err
 		}

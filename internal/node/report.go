@@ -52,7 +52,7 @@ type report struct {
 func (r report) isEventual(node hc.Node) bool { return r.Eventual || r.Epoch == 0 && node.Edge }
 
 // observe makes this node's report, but for the accesses.
-func (n *Node) observe() report {
+func (n *ClusterNode) observe() report {
 	drained, epoch, backlog := n.drained.Load(), *n.enacted.Load(), n.volume.Backlog()
 	epoch.Containers = n.followed(epoch)
 	// Each answer is taken after the one that it builds on: the logs are measured
@@ -70,7 +70,7 @@ func (n *Node) observe() report {
 
 // keepReporting makes the report on a timer, so that its cost does not grow with
 // the number of peers.
-func (n *Node) keepReporting(ctx context.Context) error {
+func (n *ClusterNode) keepReporting(ctx context.Context) error {
 	var before map[ident.Container]uint64
 	for {
 		r, counters := n.observe(), n.volume.Accesses()
@@ -102,7 +102,7 @@ func busiest(now, before map[ident.Container]uint64) map[ident.Container]uint64 
 	return kept
 }
 
-func (n *Node) lastReport() []byte {
+func (n *ClusterNode) lastReport() []byte {
 	if data := n.report.Load(); data != nil {
 		return *data
 	}
@@ -110,14 +110,14 @@ func (n *Node) lastReport() []byte {
 }
 
 // heard returns a node's last report, which is zero if there has been none.
-func (n *Node) heard(id ident.Node) (r report) {
+func (n *ClusterNode) heard(id ident.Node) (r report) {
 	if json.Unmarshal(n.mesh.Link(id).Report, &r) != nil {
 		return report{}
 	}
 	return r
 }
 
-func (n *Node) accesses(id ident.Node) map[ident.Container]uint64 { return n.heard(id).Accesses }
+func (n *ClusterNode) accesses(id ident.Node) map[ident.Container]uint64 { return n.heard(id).Accesses }
 
 func pause(ctx context.Context, d time.Duration) error {
 	select {

@@ -42,11 +42,11 @@ func (n *Node) Revisions(ctx context.Context, name string, cursor []byte) (page 
 	} else if err != nil {
 		return page, err
 	}
-	epoch := n.host.Epoch()
+	known := n.home.roster()
 	for _, line := range lines {
 		r := control.Revision{
 			Action: "delete", Path: control.Path(path.Join(name, line.Name)), Type: cmp.Or(typeNames[line.Type], "special"),
-			Time: line.Time.UTC(), Node: n.author(epoch, line.In, line.By.Origin), Size: line.Size, Current: line.Current,
+			Time: line.Time.UTC(), Node: n.author(known, line.In, line.By.Origin), Size: line.Size, Current: line.Current,
 		}
 		if !line.Deleted {
 			r.Action, r.Version = "write", line.By.String()

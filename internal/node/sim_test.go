@@ -44,7 +44,9 @@ type world struct {
 
 // computer runs one node, across its restarts.
 type computer struct {
-	*Node // nil while it is down
+	*Node        // nil while it is down
+	*ClusterNode // nil on buckets too
+	served       served
 	Settings
 	w    *world
 	port *port
@@ -111,7 +113,7 @@ func (w *world) join(name string, edge bool, options []func(*computer)) *compute
 	w.net.change(func() { c.port.site, w.net.ports[c.port.addr] = c.Site, c.port })
 	config := c.configure()
 	if len(w.computers) > 0 {
-		config.Join = invite(w.t, w.running()[0].Node, edge)
+		config.Join = invite(w.t, w.running()[0].ClusterNode, edge)
 	}
 	w.computers = append(w.computers, c)
 	c.boot(config)
@@ -141,9 +143,9 @@ func (c *computer) configure() Config {
 
 func (c *computer) boot(config Config) {
 	c.w.t.Helper()
-	var err error
-	c.Node, err = Open(c.w.t.Context(), config)
+	n, err := Open(c.w.t.Context(), config)
 	must(c.w.t, err)
+	c.Node, c.ClusterNode, c.served = n.Node, n, n
 }
 
 func (c *computer) start() {
@@ -157,7 +159,7 @@ func (c *computer) stop() {
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
 	n := c.Node
-	c.Node = nil
+	c.Node, c.ClusterNode, c.served = nil, nil, nil
 	must(c.w.t, n.Close(ctx))
 }
 
@@ -183,7 +185,7 @@ func (c *computer) halt() {
 	if err := c.tearDown(); err != nil {
 		c.w.t.Errorf("%s: %v", c.Name, err)
 	}
-	c.Node = nil
+	c.Node, c.ClusterNode, c.served = nil, nil, nil
 }
 
 func (w *world) running() []*computer {
@@ -258,7 +260,7 @@ func (w *world) settle() {
 
 func (c *computer) status() control.Status {
 	c.w.t.Helper()
-	s, err := c.Status()
+	s, err := c.served.Status()
 	must(c.w.t, err)
 	return s
 }
@@ -267,7 +269,7 @@ func (c *computer) status() control.Status {
 func (c *computer) commit() {
 	c.w.t.Helper()
 	c.w.eventually(func() error {
-		err := c.Sync(c.w.t.Context(), func(control.Progress) {})
+		err := c.served.Sync(c.w.t.Context(), func(control.Progress) {})
 		if errors.Is(err, volume.ErrTimeout) {
 			return fmt.Errorf("%s: %w", c.Name, err)
 		}

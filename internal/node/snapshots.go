@@ -95,7 +95,7 @@ func (n *Node) Snapshots(ctx context.Context, at string) ([]control.Snapshot, er
 		}
 		ids = []ident.Container{id}
 	}
-	_ = n.glanceAtAll(ctx) // an old answer is better than none
+	_ = n.home.glanceAtAll(ctx) // an old answer is better than none
 	list := []control.Snapshot{}
 	for _, id := range ids {
 		all, err := from(n, id, meta.Tree.Snapshots)
@@ -117,7 +117,7 @@ func (n *Node) Snapshots(ctx context.Context, at string) ([]control.Snapshot, er
 func (n *Node) describeSnapshot(id ident.Container, top string, s meta.Snapshot) control.Snapshot {
 	return control.Snapshot{
 		Name: s.Name, Container: control.Path(top), Path: control.Path(path.Join(top, meta.SnapshotsName, s.Name)),
-		Time: s.Time.UTC(), Node: n.author(n.host.Epoch(), id, s.Origin),
+		Time: s.Time.UTC(), Node: n.author(n.home.roster(), id, s.Origin),
 	}
 }
 

@@ -14,7 +14,7 @@ import (
 const connectTimeout = 10 * time.Second
 
 // standing says where this node itself stands.
-func (n *Node) standing(epoch hc.Epoch) control.Standing {
+func (n *ClusterNode) standing(epoch hc.Epoch) control.Standing {
 	backlog := n.volume.Backlog()
 	s := control.Standing{
 		Consistency: n.config.Consistency, Connection: control.ToNobody,
@@ -40,7 +40,7 @@ func (n *Node) standing(epoch hc.Epoch) control.Standing {
 
 // lag says how far behind the node is, and whether any container has a leader in
 // reach. It remembers when there was last nothing to catch up on.
-func (n *Node) lag() (lag control.Lag, connected bool) {
+func (n *ClusterNode) lag() (lag control.Lag, connected bool) {
 	everywhere := true
 	for _, p := range n.host.Progress() {
 		if p.Known.Compare(p.Applied) > 0 {
@@ -60,7 +60,7 @@ func (n *Node) lag() (lag control.Lag, connected bool) {
 }
 
 // Connect finds the member of the cluster that listens at an address.
-func (n *Node) Connect(ctx context.Context, addr string) (control.Member, error) {
+func (n *ClusterNode) Connect(ctx context.Context, addr string) (control.Member, error) {
 	if checkAdvertised(addr) != nil {
 		return control.Member{}, fmt.Errorf("%q is not HOST:PORT: write it like 192.0.2.7:%s", addr, DefaultPort)
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 // Status describes the cluster from what this node already knows.
-func (n *Node) Status() (s control.Status, err error) {
+func (n *ClusterNode) Status() (s control.Status, err error) {
 	epoch := n.host.Epoch()
 	s = control.Status{
 		Node: n.config.Name, Standing: n.standing(epoch), Epoch: epoch.Number, Settled: true, Pins: []control.Path{}, Epochs: []control.Epoch{},
@@ -54,7 +54,7 @@ func (n *Node) Status() (s control.Status, err error) {
 	return s, err
 }
 
-func (n *Node) describeNode(node hc.Node, epoch uint64) control.Member {
+func (n *ClusterNode) describeNode(node hc.Node, epoch uint64) control.Member {
 	m := control.Member{Name: node.Name, Site: node.Site, Address: node.Addr, Edge: node.Edge, Leaving: node.Leaving}
 	r := n.heard(node.ID)
 	if node.ID == n.id {
@@ -70,11 +70,11 @@ func (n *Node) describeNode(node hc.Node, epoch uint64) control.Member {
 }
 
 // Containers lists the containers, from what this node already knows.
-func (n *Node) Containers() ([]control.Container, error) {
+func (n *ClusterNode) Containers() ([]control.Container, error) {
 	return n.describeContainers(n.host.Epoch()), nil
 }
 
-func (n *Node) describeContainers(epoch hc.Epoch) (list []control.Container) {
+func (n *ClusterNode) describeContainers(epoch hc.Epoch) (list []control.Container) {
 	for _, c := range epoch.Containers {
 		group := n.group(c.ID)
 		list = append(list, control.Container{
@@ -91,7 +91,7 @@ func (n *Node) describeContainers(epoch hc.Epoch) (list []control.Container) {
 	return list
 }
 
-func (n *Node) state(epoch hc.Epoch, c hc.Container, group hc.GroupStatus) control.State {
+func (n *ClusterNode) state(epoch hc.Epoch, c hc.Container, group hc.GroupStatus) control.State {
 	subquorum, _ := epoch.Subquorum(c.Subquorum)
 	switch job, _ := n.nextChore(epoch, c); {
 	case !n.follows(c.ID):
@@ -116,7 +116,7 @@ func wantedVoters(p hc.Policy) int { return cmp.Or(int(p.Voters), defaultVoters)
 
 // containerPath returns where a container is or, until it is grafted, where it
 // is to be. It is empty if this node has yet to learn that.
-func (n *Node) containerPath(c hc.Container) string {
+func (n *ClusterNode) containerPath(c hc.Container) string {
 	charter, err := meta.DecodeGenesis(c.Genesis)
 	if err != nil {
 		return ""
@@ -130,7 +130,7 @@ func (n *Node) containerPath(c hc.Container) string {
 }
 
 // label names a container in a message.
-func (n *Node) label(c hc.Container) string {
+func (n *ClusterNode) label(c hc.Container) string {
 	if path := n.containerPath(c); path != "" {
 		return fmt.Sprintf("%q", path)
 	}
@@ -155,7 +155,7 @@ func namesOf(epoch hc.Epoch, ids []ident.Node) []string {
 
 // space counts what compression saves on any node. What deduplication saves
 // shows only on a node that holds everything.
-func (n *Node) space(epoch hc.Epoch) (control.Space, error) {
+func (n *ClusterNode) space(epoch hc.Epoch) (control.Space, error) {
 	_, files, err := n.volume.Space()
 	blobs := n.store.Usage()
 	plainBytes := blobs.Bytes

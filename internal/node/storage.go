@@ -20,16 +20,13 @@ const (
 // recover from a failed write, so they go on the reserve. The rest hold users'
 // data, and are to fail with ENOSPC instead.
 //
-// The caches, filters and buffers here, with two write buffers in use at a time,
-// add up to 66 MiB: most of what a node keeps in memory.
+// The caches, filters and buffers here and of a cluster's logs, with two write buffers
+// in use at a time, add up to 66 MiB: most of what a node keeps in memory.
 func (n *Node) openStorage() (err error) {
 	for _, dir := range []string{outboxDir, replicationDir} {
 		if err := n.reserve.MkdirAll(dir); err != nil {
 			return err
 		}
-	}
-	if n.logDB, err = n.openDB(logDir, kv.Options{CacheBytes: 2 << 20, WriteBufferBytes: 4 << 20}); err != nil {
-		return err
 	}
 	if n.stateDB, err = n.openDB(stateDir, kv.Options{CacheBytes: 24 << 20, WriteBufferBytes: 8 << 20, FilterBytes: 4 << 20}); err != nil {
 		return err

@@ -6,7 +6,6 @@ import (
 	"path"
 	"strings"
 
-	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/meta"
@@ -18,13 +17,13 @@ const unknownDir = "?"
 // teller puts names to the numbers in actions.
 type teller struct {
 	n     *Node
-	epoch hc.Epoch
+	known roster
 	top   string // of the part of the tree that is of interest
 	dirs  map[meta.Ino]string
 }
 
 func (n *Node) newTeller(top string) teller {
-	return teller{n, n.host.Epoch(), top, map[meta.Ino]string{}}
+	return teller{n, n.home.roster(), top, map[meta.Ino]string{}}
 }
 
 // tell describes an action, and reports whether it is at or under the top.
@@ -39,13 +38,13 @@ func (t teller) tell(a meta.Action) (control.Event, bool) {
 	if !t.covers(e.Path) && !t.covers(e.From) {
 		return e, false
 	}
-	e.Node = t.n.author(t.epoch, a.Position.Container, a.Origin)
+	e.Node = t.n.author(t.known, a.Position.Container, a.Origin)
 	return e, true
 }
 
 // author names the node that made a change in a container, even if it has been removed.
-func (n *Node) author(epoch hc.Epoch, in ident.Container, origin ident.Node) string {
-	if name := nameOf(epoch, origin); name != "" {
+func (n *Node) author(known roster, in ident.Container, origin ident.Node) string {
+	if name := known[origin].name; name != "" {
 		return name
 	}
 	sessions, _ := from(n, in, meta.Tree.Sessions)

@@ -22,7 +22,7 @@ import (
 const maxAPIAddrs = 8
 
 // CreateToken makes a token for the API. The cluster keeps only its hash.
-func (n *Node) CreateToken(ctx context.Context, r control.TokenRequest) (control.IssuedToken, error) {
+func (n *ClusterNode) CreateToken(ctx context.Context, r control.TokenRequest) (control.IssuedToken, error) {
 	now := time.Now()
 	record, err := tokenRecord(r, now)
 	if err != nil {
@@ -71,7 +71,7 @@ func tokenRecord(r control.TokenRequest, now time.Time) (hc.Token, error) {
 }
 
 // apiAddrs returns where the API is served: here, at other core nodes, and at edges.
-func (n *Node) apiAddrs() []string {
+func (n *ClusterNode) apiAddrs() []string {
 	var cores, edges []string
 	if n.config.APIAddr != "" {
 		cores = append(cores, n.config.APIAddr)
@@ -97,7 +97,7 @@ func describeToken(t hc.Token) control.Token {
 }
 
 // ListTokens answers without a quorum too, and then says so.
-func (n *Node) ListTokens(ctx context.Context) (control.TokenList, error) {
+func (n *ClusterNode) ListTokens(ctx context.Context) (control.TokenList, error) {
 	list := control.TokenList{Tokens: []control.Token{}, Warnings: []string{}}
 	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
 	defer cancel()
@@ -112,7 +112,7 @@ func (n *Node) ListTokens(ctx context.Context) (control.TokenList, error) {
 }
 
 // RevokeToken returns once the revocation has committed.
-func (n *Node) RevokeToken(ctx context.Context, id uint64) (control.Outcome, error) {
+func (n *ClusterNode) RevokeToken(ctx context.Context, id uint64) (control.Outcome, error) {
 	outcome := control.Outcome{Warnings: []string{}}
 	if err := n.withQuorum(ctx, func(ctx context.Context) error { return n.host.RevokeToken(ctx, id) }); err != nil {
 		return outcome, err
@@ -128,7 +128,7 @@ func (n *Node) RevokeToken(ctx context.Context, id uint64) (control.Outcome, err
 }
 
 // Authority returns the certificate that vouches for every node's API.
-func (n *Node) Authority() control.Authority {
+func (n *ClusterNode) Authority() control.Authority {
 	block := &pem.Block{Type: "CERTIFICATE", Bytes: n.credentials.Public().Certificate[1]}
 	return control.Authority{Certificate: string(pem.EncodeToMemory(block)), ServerName: api.ServerName}
 }

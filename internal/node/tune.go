@@ -9,7 +9,7 @@ import (
 )
 
 // Tunable returns the settings that Tune changes.
-func (n *Node) Tunable() web.Settings {
+func (n *ClusterNode) Tunable() web.Settings {
 	c := n.config
 	s := web.Settings{
 		Current:       tuning(n.blobs.Bounds(), n.gossip.Settings()),
@@ -31,7 +31,7 @@ func tuning(b replication.Bounds, g gossip.Settings) web.Tuning {
 
 // Tune changes all of some settings, or none, until the node stops. They are not stored,
 // so that the flags and the configuration file always say how a node starts.
-func (n *Node) Tune(t web.Tuning) (err error) {
+func (n *ClusterNode) Tune(t web.Tuning) (err error) {
 	if t.CacheBytes < MinCacheBytes {
 		return fmt.Errorf("a cache of %d bytes is too small: give %d MiB or more", t.CacheBytes, MinCacheBytes>>20)
 	}

@@ -14,7 +14,7 @@ import (
 // maxListed is how many names a message gives before it only counts.
 const maxListed = 3
 
-func (n *Node) warnings(epoch hc.Epoch, own faults) []string {
+func (n *ClusterNode) warnings(epoch hc.Epoch, own faults) []string {
 	warnings := slices.Concat(n.clusterWarnings(epoch), n.chosenWarnings(), n.releaseWarnings(epoch), n.certificateWarnings())
 	for _, node := range epoch.Nodes {
 		if node.Leaving {
@@ -35,7 +35,7 @@ func (n *Node) warnings(epoch hc.Epoch, own faults) []string {
 }
 
 // clusterWarnings are those about the votes and copies that the cluster lacks.
-func (n *Node) clusterWarnings(epoch hc.Epoch) []string {
+func (n *ClusterNode) clusterWarnings(epoch hc.Epoch) []string {
 	warnings := append(n.quorumWarnings(epoch), n.failoverWarnings(epoch)...)
 	stalled := func(node hc.Node) bool { return n.isUp(node.ID) && n.heard(node.ID).Content == replication.Stalled }
 	if down := n.coresDown(epoch); len(down) > 0 && slices.ContainsFunc(epoch.Nodes, stalled) {
@@ -45,7 +45,7 @@ func (n *Node) clusterWarnings(epoch hc.Epoch) []string {
 	return warnings
 }
 
-func (n *Node) coresDown(epoch hc.Epoch) (names []string) {
+func (n *ClusterNode) coresDown(epoch hc.Epoch) (names []string) {
 	for _, node := range epoch.Nodes {
 		if !node.Edge && !n.isUp(node.ID) {
 			names = append(names, node.Name)
@@ -58,7 +58,7 @@ func (n *Node) coresDown(epoch hc.Epoch) (names []string) {
 type headcount struct{ wanted, voters, up int }
 
 // quorumWarnings gives one warning for all the containers that are in one plight.
-func (n *Node) quorumWarnings(epoch hc.Epoch) []string {
+func (n *ClusterNode) quorumWarnings(epoch hc.Epoch) []string {
 	var counts []headcount
 	alike := map[headcount][]string{}
 	for _, c := range n.followed(epoch) {
@@ -110,9 +110,9 @@ func (h headcount) warning(subject string, mode control.Consistency) string {
 	return ""
 }
 
-func (n *Node) isUp(id ident.Node) bool { return n.mesh.Link(id).Up }
+func (n *ClusterNode) isUp(id ident.Node) bool { return n.mesh.Link(id).Up }
 
-func (n *Node) countUp(nodes []ident.Node) (up int) {
+func (n *ClusterNode) countUp(nodes []ident.Node) (up int) {
 	for _, id := range nodes {
 		if n.isUp(id) {
 			up++
@@ -122,11 +122,9 @@ func (n *Node) countUp(nodes []ident.Node) (up int) {
 }
 
 // quorate reports whether asking some voters is worth a try.
-func (n *Node) quorate(voters []ident.Node) bool {
+func (n *ClusterNode) quorate(voters []ident.Node) bool {
 	return len(voters) == 0 || n.countUp(voters) >= majority(len(voters))
 }
-
-func (n *Node) inReach(id ident.Container) bool { return n.quorate(n.group(id).Voters) }
 
 func majority(voters int) int { return voters/2 + 1 }
 
