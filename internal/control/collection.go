@@ -18,6 +18,8 @@ type Collection struct {
 	ExpiredVersions int64 `json:"expired_versions"`
 	ExpiredFiles    int64 `json:"expired_files"` // deleted ones, directories too
 	FreedBytes      int64 `json:"freed_bytes"`
+	// FreedBucketBytes is the part of that which was in buckets.
+	FreedBucketBytes int64 `json:"freed_bucket_bytes,omitempty"`
 	// HeldBackBy are the nodes for whose sake versions are kept past their retention.
 	HeldBackBy []string `json:"held_back_by"`
 	Nodes      []Swept  `json:"nodes"`

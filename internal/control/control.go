@@ -69,6 +69,9 @@ type Status struct {
 	Settled    bool        `json:"settled"`
 	Nodes      []Member    `json:"nodes"`
 	Containers []Container `json:"containers"`
+	// Buckets keep the directory, if no cluster does. There are then no epochs, subquorums
+	// or voters, and only this node is up: nodes on buckets do not hear from each other.
+	Buckets []Bucket `json:"buckets,omitempty"`
 	// BelowPolicy says which containers have less than their policies ask for, and why.
 	BelowPolicy []Deficit `json:"below_policy"`
 	Space       Space     `json:"space"`
@@ -125,6 +128,8 @@ type Space struct {
 	SavedBytes  int64 `json:"saved_bytes"`
 	CachedBytes int64 `json:"cached_bytes"`
 	PinnedBytes int64 `json:"pinned_bytes"`
+	// BucketBytes is the content in the buckets, if there are any, before it is copied or coded.
+	BucketBytes int64 `json:"bucket_bytes,omitempty"`
 }
 
 // Placement says where the content at or under a path is.

@@ -45,9 +45,10 @@ type Connection string
 
 // The connections.
 const (
-	ToCore   Connection = "core"  // the quorum of some container: warnings name those out of reach
-	ToPeers  Connection = "peers" // other nodes, but no quorum
-	ToNobody Connection = "none"
+	ToCore    Connection = "core"    // the quorum of some container: warnings name those out of reach
+	ToBuckets Connection = "buckets" // most of them
+	ToPeers   Connection = "peers"   // other nodes, but no quorum
+	ToNobody  Connection = "none"
 )
 
 // Lag is how far a node's replicas are behind.

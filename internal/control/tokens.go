@@ -11,7 +11,7 @@ type Tokens interface {
 	CreateToken(ctx context.Context, r TokenRequest) (IssuedToken, error)
 	ListTokens(ctx context.Context) (TokenList, error)
 	RevokeToken(ctx context.Context, id uint64) (Outcome, error)
-	Authority() Authority
+	Authority() (Authority, error)
 }
 
 // TokenRequest says what a new token is to allow.
@@ -65,7 +65,7 @@ func (s *Server) tokenRoutes(mux *http.ServeMux) {
 		return c.node.RevokeToken(ctx, c.ID)
 	})
 	route(s, mux, "authority", func(_ context.Context, c call) (Authority, error) {
-		return c.node.Authority(), nil
+		return c.node.Authority()
 	})
 }
 

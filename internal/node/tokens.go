@@ -128,7 +128,7 @@ func (n *ClusterNode) RevokeToken(ctx context.Context, id uint64) (control.Outco
 }
 
 // Authority returns the certificate that vouches for every node's API.
-func (n *ClusterNode) Authority() control.Authority {
+func (n *ClusterNode) Authority() (control.Authority, error) {
 	block := &pem.Block{Type: "CERTIFICATE", Bytes: n.credentials.Public().Certificate[1]}
-	return control.Authority{Certificate: string(pem.EncodeToMemory(block)), ServerName: api.ServerName}
+	return control.Authority{Certificate: string(pem.EncodeToMemory(block)), ServerName: api.ServerName}, nil
 }
