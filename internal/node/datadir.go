@@ -7,12 +7,16 @@ import (
 	"path/filepath"
 	"syscall"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/control"
 )
 
 // A daemon that has just been killed holds its lock until the kernel has torn
-// it down, which a restart from the same script can overtake.
+// it down, which a restart from the same script can overtake. One that has been
+// unmounted holds it while it commits, long after umount has returned.
 const (
 	lockPatience     = 500 * time.Millisecond
+	stopPatience     = drainTimeout + 5*time.Second
 	lockPollInterval = 20 * time.Millisecond
 )
 
@@ -68,16 +72,24 @@ func checkOwner(dir *os.File) error {
 }
 
 func lock(dir *os.File) error {
-	for deadline := time.Now().Add(lockPatience); ; time.Sleep(lockPollInterval) {
+	for began := time.Now(); ; time.Sleep(lockPollInterval) {
 		switch err := syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); {
 		case err == nil:
 			return nil
 		case !errors.Is(err, syscall.EWOULDBLOCK):
 			return fmt.Errorf("cannot lock the data directory %q (%w): choose one on a local disk with --data", dir.Name(), err)
-		case time.Now().After(deadline):
+		case time.Since(began) > patienceWith(dir.Name()):
 			return fmt.Errorf("the data directory %q is in use by another fluidfs: stop that one, or choose another with --data", dir.Name())
 		}
 	}
+}
+
+// patienceWith tells a daemon that is stopping by its socket, which goes first.
+func patienceWith(dir string) time.Duration {
+	if _, err := os.Lstat(filepath.Join(dir, control.SocketName)); err != nil {
+		return stopPatience
+	}
+	return lockPatience
 }
 
 // checkApart refuses a data directory and a mount point of which one holds the

@@ -142,8 +142,12 @@ func (n *Node) Close(ctx context.Context) error {
 	defer context.AfterFunc(n.health, cancel)()
 	// A sync that is waiting for space would not notice ctx.
 	defer context.AfterFunc(ctx, func() { _ = n.reserve.Close() })()
+	had := n.volume.Backlog()
 	stopErr := n.volume.Stop(ctx)
 	left := n.volume.Backlog()
+	if had.Ops+had.DirtyFiles == 0 {
+		left, stopErr = had, nil // Stop only gave up leases, which otherwise run out
+	}
 	work := []any{"ops", left.Ops, "bytes", left.Bytes, "dirty_files", left.DirtyFiles}
 	if errors.Is(context.Cause(n.health), ErrRemoved) {
 		if left.Ops+left.DirtyFiles > 0 {
