@@ -104,6 +104,18 @@ func TestANamedFileMustExist(t *testing.T) {
 	}
 }
 
+func TestAFileThatCannotBeLookedForIsNotPassedOver(t *testing.T) {
+	base := t.TempDir()
+	t.Setenv("XDG_CONFIG_HOME", base)
+	dir := filepath.Join(base, "fluidfs")
+	if err := os.Symlink(dir, dir); err != nil { // unlike a mode, a loop stops root too
+		t.Fatal(err)
+	}
+	if got, want := findConfig(), filepath.Join(dir, "config.toml"); got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestManualHoldsAllHelpAsText(t *testing.T) {
 	var out strings.Builder
 	leaf := &cobra.Command{Use: "leaf PATH", Long: ".snapshots is a\\b", Run: func(*cobra.Command, []string) {}}
