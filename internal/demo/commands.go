@@ -61,6 +61,7 @@ func (d *demo) converse(ctx context.Context) error {
 		select {
 		case line, open := <-lines:
 			if !open && d.Interactive {
+				d.say("") // Ctrl-D ends no line
 				return nil
 			} else if !open {
 				lines = nil // as under nohup: a signal will end it
