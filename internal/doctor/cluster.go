@@ -22,10 +22,10 @@ const (
 func judgeHealth(s control.Status) Finding {
 	detail := fmt.Sprintf("%s is running. %s", s.Node, s.Health.Summary)
 	remedy := cmp.Or(strings.Join(s.Warnings, "\n"), "see the peers below, and fluidctl status")
-	switch s.Health.Level {
-	case control.Danger:
+	switch {
+	case s.Health.Level == control.Danger:
 		return fault(detail, remedy)
-	case control.Warning:
+	case s.Health.Level == control.Warning, len(s.Warnings) > 0:
 		return warning(detail, remedy)
 	}
 	return ok(detail)

@@ -76,6 +76,15 @@ func TestTheMachineIsJudged(t *testing.T) {
 	want(t, judgeCertificates(now.AddDate(0, 0, -6), now), Warning, "mounts and peers still work")
 }
 
+func TestNoWarningOfANodeIsPassedOver(t *testing.T) {
+	s := control.Status{Health: control.Health{Level: control.Notice}}
+	want(t, judgeHealth(s), OK, "is running")
+	s.Warnings = []string{"add a third core node"}
+	want(t, judgeHealth(s), Warning, "-> add a third")
+	s.Health.Level = control.Danger
+	want(t, judgeHealth(s), Fault, "-> add a third")
+}
+
 func TestTheClockThatDiffersFromMostIsBlamed(t *testing.T) {
 	ahead := func(seconds ...int64) (peers []control.Member) {
 		for i, s := range seconds {
