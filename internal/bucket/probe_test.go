@@ -1,0 +1,93 @@
+package bucket_test
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/fluidfs/fluidfs/internal/bubble"
+	"github.com/fluidfs/fluidfs/internal/bucket"
+	"github.com/fluidfs/fluidfs/internal/bucket/buckettest"
+)
+
+// flawed puts as its flaw has it.
+type flawed struct {
+	bucket.Store
+	flaw flaw
+}
+
+// flaw returns the condition to use in the place of the one that was given.
+type flaw func(c bucket.Condition, holds bool) bucket.Condition
+
+func (f flawed) Put(ctx context.Context, name string, data []byte, c bucket.Condition) (bucket.Version, error) {
+	found, _ := f.Get(ctx, name, bucket.Whole)
+	return f.Store.Put(ctx, name, data, f.flaw(c, c.Holds(found.Version)))
+}
+
+func when(so bool, then, otherwise bucket.Condition) bucket.Condition {
+	if so {
+		return then
+	}
+	return otherwise
+}
+
+var flaws = map[string]flaw{
+	"ignores If-None-Match": func(c bucket.Condition, _ bool) bucket.Condition { return when(c == bucket.IfAbsent, bucket.Always, c) },
+	"ignores If-Match":      func(c bucket.Condition, _ bool) bucket.Condition { return when(c == bucket.IfAbsent, c, bucket.Always) },
+	"never matches": func(c bucket.Condition, _ bool) bucket.Condition {
+		return when(c == bucket.IfAbsent, c, bucket.IfVersion("other"))
+	},
+	"has no lock": func(_ bucket.Condition, holds bool) bucket.Condition {
+		time.Sleep(time.Millisecond)
+		return when(holds, bucket.Always, bucket.IfVersion("other"))
+	},
+}
+
+func TestTheProbeRefusesAFlawedStoreAndCleansUp(t *testing.T) {
+	for name, flaw := range flaws {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(w *world) {
+				w.stores['b'] = flawed{w.links['b'], flaw}
+				_, err := w.try("abc")
+				wantKind(w, err, bucket.ErrRefused)
+				wantText(w, err, "conditional writes")
+				for name, b := range w.buckets {
+					if len(b.Contents()) > 0 {
+						w.Fatalf("objects are left in %c", name)
+					}
+				}
+
+				// One that was out of reach at the start is never used either.
+				w.open("def")
+				w.stores['d'] = flawed{w.links['d'], flaw}
+				w.links['d'].SetFaults(down)
+				m := w.open("def").Members()[0]
+				w.links['d'].SetFaults(buckettest.Faults{})
+				wantKind(w, w.get(m), bucket.ErrRefused)
+				puts := m.Status().Puts
+				if wantKind(w, w.get(m), bucket.ErrRefused); m.Status().Puts != puts {
+					w.Fatal("it got a second chance")
+				}
+			})
+		})
+	}
+}
+
+func TestTheProbeNeverBlamesAStoreForItsLink(t *testing.T) {
+	passed := 0
+	for seed := range uint64(100) {
+		bubble.Test(t, func(t *testing.T) {
+			link := buckettest.NewLink(buckettest.NewMemory(), seed)
+			link.SetFaults(stormy)
+			if err := bucket.Probe(t.Context(), bucket.Retrying(link)); errors.Is(err, bucket.ErrRefused) {
+				t.Fatalf("seed %d: %v", seed, err)
+			} else if err == nil {
+				passed++
+			}
+		})
+	}
+	if passed < 50 {
+		t.Fatalf("only %d passed", passed)
+	}
+}
