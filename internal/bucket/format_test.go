@@ -69,7 +69,7 @@ func FuzzMarker(f *testing.F) {
 				t.Fatalf("accepted %+v", m)
 			}
 		}
-		if m, err := decodeMemory(data); err == nil && (len(m.locations) != len(m.seats) || len(m.founders) != len(m.seats)) {
+		if m, err := decodeMemory(data); err == nil && (len(m.addresses) != len(m.seats) || len(m.founders) != len(m.seats)) {
 			t.Fatalf("accepted %+v", m)
 		}
 	})

@@ -42,6 +42,9 @@ func (o *opening) run(ctx context.Context) (err error) {
 			break
 		}
 	}
+	if o.known != nil && !slices.ContainsFunc(o.sites, o.replaces) {
+		return nil // the markers can be mended at another start
+	}
 	return err
 }
 
@@ -153,7 +156,7 @@ func (o *opening) mend(ctx context.Context) error {
 	o.charter.seats = slices.Clone(o.charter.seats) // the markers that were read share them
 	for _, s := range recruits {
 		next := &o.charter.seats[s.place]
-		if next.incarnation = next.incarnation.next(); o.replaces(s.address) {
+		if next.incarnation = next.incarnation.next(); o.replaces(s) {
 			next.location = s.address.Location()
 		}
 	}
@@ -172,9 +175,9 @@ func (o *opening) mend(ctx context.Context) error {
 		if err := o.write(ctx, s, o.charter.seats[s.place]); err != nil {
 			return err
 		}
-		s.set.log.Info("an empty bucket has joined the directory, and will be filled in", "bucket", s.address.Location())
+		s.set.log.Info("an empty bucket has joined the directory, and will be filled in", "bucket", s.address.String())
 	}
-	if len(o.where(func(s *site) bool { return s.empty() && o.replaces(s.address) })) > 0 {
+	if slices.ContainsFunc(o.sites, o.replaces) {
 		return o.tooFew(errs)
 	}
 	return nil

@@ -186,14 +186,14 @@ func (l lockedMarker) unlock(key crypt.Key) (m marker, err error) {
 type memory struct {
 	charter
 	key       crypt.Key
-	locations []string // by place, as this machine spells them
+	addresses []string // by place, as this machine spells them
 }
 
 func (m *memory) code(c *codec.Codec) {
 	m.charter.code(c)
 	c.Fixed(m.key[:])
-	codec.Slice(c, &m.locations, func(s *string, c *codec.Codec) { c.String(s) })
-	c.Require(m.founded() && len(m.locations) == len(m.seats))
+	codec.Slice(c, &m.addresses, func(s *string, c *codec.Codec) { c.String(s) })
+	c.Require(m.founded() && len(m.addresses) == len(m.seats))
 }
 
 func (m memory) encode() []byte { return codec.Append([]byte{formatVersion}, m.code) }

@@ -44,6 +44,8 @@ type Member struct {
 	trustUntil  time.Duration
 	err         error
 	checking    *check
+	warned      bool
+	quietUntil  time.Duration
 }
 
 type check struct {
@@ -180,14 +182,16 @@ func (m *Member) checked(i Incarnation, began time.Duration, err error) {
 	m.report(err)
 }
 
-// report logs only changes. The caller holds mu.
+// report logs only changes, and few of a bucket that keeps changing. The caller holds mu.
 func (m *Member) report(err error) {
 	switch {
 	case m.set.ctx.Err() != nil:
-	case err != nil && (m.err == nil || transient(m.err) != transient(err)):
-		m.set.log.Warn("a bucket cannot be used", "bucket", m.address.Location(), "err", err)
-	case err == nil && m.err != nil:
-		m.set.log.Info("a bucket is back", "bucket", m.address.Location())
+	case err != nil && (!m.warned || transient(m.err) != transient(err)) && m.clock() >= m.quietUntil:
+		m.warned, m.quietUntil = true, m.clock()+time.Minute
+		m.set.log.Warn("a bucket cannot be used", "bucket", m.address.String(), "err", err)
+	case err == nil && m.warned:
+		m.warned = false
+		m.set.log.Info("a bucket is back", "bucket", m.address.String())
 	}
 	m.err = err
 }

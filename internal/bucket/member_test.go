@@ -175,3 +175,37 @@ func TestAMachineRemembersItsOwnSpelling(t *testing.T) {
 		wantKind(w, w.open("bcd", after(other)).Members()[0].Status().Err, bucket.ErrUnavailable)
 	})
 }
+
+func TestBucketsThatOnlyTheirProfilesTellApartKeepTheirPlaces(t *testing.T) {
+	simulate(t, func(w *world) {
+		profiles := func(names ...string) option {
+			return func(c *bucket.Config) {
+				stores := map[bucket.Address]bucket.Store{}
+				for i, name := range names {
+					c.Addresses[i] = address(w, "s3://same?profile="+name)
+					stores[c.Addresses[i]] = w.links["abc"[i]]
+				}
+				c.Dial = func(a bucket.Address) (bucket.Store, error) { return stores[a], nil }
+			}
+		}
+		first, other := w.open("abc", profiles("1", "2", "3")), w.open("abc", profiles("z", "y", "x"))
+		for _, l := range w.links {
+			l.SetFaults(down)
+		}
+		again := w.open("abc", profiles("z", "y", "x"), after(other))
+		for _, l := range w.links {
+			l.SetFaults(buckettest.Faults{})
+		}
+		w.wantSame(first, again)
+	})
+}
+
+func TestARestartGoesOnIfItCannotRenewABucket(t *testing.T) {
+	simulate(t, func(w *world) {
+		first := w.open("abc")
+		w.buckets['c'].Empty()
+		again := w.open("abc", after(first), atMarker(1, func() error { return bucket.ErrUnknown }))
+		wantKind(w, w.get(again.Members()[2]), bucket.ErrNoBucket)
+		wantKind(w, w.get(again.Members()[0]), bucket.ErrNotFound)
+	})
+}

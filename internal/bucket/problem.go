@@ -14,7 +14,8 @@ import (
 var (
 	errTooLarge = fmt.Errorf("%w: an object may have %d MiB at most", ErrRefused, MaxObjectBytes>>20)
 
-	codePattern = regexp.MustCompile(`^[A-Za-z]{1,48}$`)
+	credentialsPattern = regexp.MustCompile(`AccessKey|Signature|Token`)
+	codePattern        = regexp.MustCompile(`^[A-Za-z]{1,48}$`)
 )
 
 // problem is a store's refusal. Its message is left out, since some quote the credentials.
@@ -62,7 +63,7 @@ func (p problem) explain(r request, keysFrom string) error {
 		return fmt.Errorf("%w this machine's time (%w): set its clock", ErrRefused, p)
 	case p.code == "AccessDenied": // also for a missing object, without the right to list
 		return fmt.Errorf("%w access (%w): the credentials in %s need the rights to get, put and delete objects, and to list the bucket", ErrRefused, p, keysFrom)
-	case p.status == http.StatusUnauthorized, p.status == http.StatusForbidden, p.code == "ExpiredToken", p.code == "InvalidToken":
+	case p.status == http.StatusUnauthorized, p.status == http.StatusForbidden && p.code == "", credentialsPattern.MatchString(p.code):
 		return fmt.Errorf("%w the credentials (%w): check those in %s", ErrRefused, p, keysFrom)
 	case p.code == "PermanentRedirect", p.code == "AuthorizationHeaderMalformed":
 		return fmt.Errorf("%w (%w): give the host and the ?region= that the bucket is in (%s)", ErrRefused, p, cmp.Or(p.region, "the store does not say"))

@@ -50,6 +50,7 @@ func TestEachRefusalHasItsKindAndIsNotRepeated(t *testing.T) {
 		{400, "RequestTimeout", bucket.ErrUnavailable, bucket.ErrUnknown, ""},
 		{403, "AccessDenied", bucket.ErrRefused, bucket.ErrRefused, "to list the bucket"},
 		{403, "InvalidAccessKeyId", bucket.ErrRefused, bucket.ErrRefused, "AWS_ACCESS_KEY_ID"},
+		{403, "QuotaExceeded", bucket.ErrRefused, bucket.ErrRefused, "the request (HTTP 403 QuotaExceeded)"},
 		{400, "ExpiredToken", bucket.ErrRefused, bucket.ErrRefused, "credentials"},
 		{403, "RequestTimeTooSkewed", bucket.ErrRefused, bucket.ErrRefused, "clock"},
 		{301, "PermanentRedirect", bucket.ErrRefused, bucket.ErrRefused, "region"},

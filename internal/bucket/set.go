@@ -29,20 +29,18 @@ func (c Config) check() error {
 		return fmt.Errorf("a directory needs one bucket, three or five, not %d: with an even number, no more of them could be down", n)
 	case c.Layout != Layout{} && !c.Layout.fits(n):
 		return fmt.Errorf("the code %v does not suit %d buckets: K+M must be %d, with K at least 1 and M at least %d", c.Layout, n, n, n/2)
-	case c.Replace != Address{} && !slices.ContainsFunc(c.Addresses, c.replaces):
-		return fmt.Errorf("%s is to replace a bucket, so give it with --bucket too, and leave the lost one out", c.Replace.Location())
+	case c.Replace != Address{} && !slices.Contains(c.Addresses, c.Replace):
+		return fmt.Errorf("%s is to replace a bucket, so give the same URL with --bucket too, and leave the lost one out", c.Replace)
 	case len(c.Secret) == 0 && c.Known == nil:
 		return errors.New("everything in a bucket is encrypted: give a key or a passphrase")
 	}
 	for i, a := range c.Addresses {
 		if slices.Contains(c.Addresses[:i], a) {
-			return fmt.Errorf("%s is given twice: give %d different buckets", a.Location(), n)
+			return fmt.Errorf("%s is given twice: give %d different buckets", a, n)
 		}
 	}
 	return nil
 }
-
-func (c Config) replaces(a Address) bool { return a.Location() == c.Replace.Location() }
 
 // Set is the buckets of one directory.
 type Set struct {
@@ -101,7 +99,7 @@ func Open(ctx context.Context, c Config) (_ *Set, err error) {
 
 	s.memory = memory{o.charter, o.key, make([]string, len(o.sites))}
 	for _, site := range o.sites {
-		s.members[site.place], s.memory.locations[site.place] = site.Member, site.address.Location()
+		s.members[site.place], s.memory.addresses[site.place] = site.Member, site.address.String()
 		site.sealed = sealed{site.store, o.key, o.charter.folder(), site.place}
 		site.checked(site.marker.own.incarnation, site.began, site.trouble())
 	}
@@ -112,7 +110,7 @@ func (a Address) blame(err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("%s: %w", a.Location(), err)
+	return fmt.Errorf("%s: %w", a, err)
 }
 
 // ID tells the directory from every other.

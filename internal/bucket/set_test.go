@@ -265,6 +265,11 @@ func TestAMistakeGetsAClearErrorAndWritesNothing(t *testing.T) {
 		"credentials, new":   {"def", "s3://f: the store refuses the credentials", false, func(w *world, _ *bucket.Config) { refuse(w, "f") }},
 		"credentials, first": {"abc", "refuses the credentials", false, func(w *world, _ *bucket.Config) { refuse(w, "c") }},
 		"credentials, known": {"abc", "refuses the credentials", true, func(w *world, _ *bucket.Config) { refuse(w, "bc") }},
+		"no right to list": {"abc", "refuses", false, func(w *world, _ *bucket.Config) {
+			w.stores['b'] = hooked{w.links['b'], func(_ bool, name string) error {
+				return map[bool]error{true: bucket.ErrRefused}[name != "FLUIDFS"]
+			}}
+		}},
 		"missing, new":       {"def", "s3://e: the bucket does not exist", false, func(w *world, _ *bucket.Config) { w.buckets['e'].Destroy() }},
 		"missing stranger":   {"abd", "does not exist", false, func(w *world, _ *bucket.Config) { w.buckets['d'].Destroy() }},
 		"down, new":          {"def", "needs every bucket", false, func(w *world, _ *bucket.Config) { w.links['e'].SetFaults(down) }},

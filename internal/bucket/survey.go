@@ -96,6 +96,12 @@ func (o *opening) read(parent context.Context, sites []*site) {
 		s := sites[i]
 		s.began, s.marker = s.clock(), marker{}
 		s.locked, s.version, s.err = s.readMarker(ctx)
+		if s.err == nil && o.known == nil {
+			// Without the right to list, S3 refuses to say that an object is missing.
+			if _, err := s.store.Get(ctx, probeName(), Whole); errors.Is(err, ErrRefused) {
+				s.err = err
+			}
+		}
 		if s.err == nil && o.known == nil && int(found.Add(1)) == len(o.sites)/2+1 {
 			hurry.Reset(patience)
 		} else if errors.Is(s.err, context.Canceled) {
@@ -120,9 +126,9 @@ func (o *opening) unlock() error {
 			return s.address.blame(s.err)
 		case s.err != nil:
 		case o.known != nil && s.locked.directory != o.known.directory:
-			return fmt.Errorf("%s holds another directory than this data directory has: check the URL, or give --data a new directory", s.address.Location())
+			return fmt.Errorf("%s holds another directory than this data directory has: check the URL, or give --data a new directory", s.address)
 		case s.locked.directory != marked[0].locked.directory:
-			return fmt.Errorf("%s and %s belong to different directories: give the buckets of one", marked[0].address.Location(), s.address.Location())
+			return fmt.Errorf("%s and %s belong to different directories: give the buckets of one", marked[0].address, s.address)
 		}
 	}
 	if len(marked) > 0 && o.keyOf.directory != marked[0].locked.directory {
@@ -169,41 +175,43 @@ func (o *opening) place() error {
 	holders := make([]*site, len(seats))
 	for _, s := range o.marked() {
 		if s.place = s.marker.place; s.marker.own.location != seats[s.place].location {
-			return o.differentSet(s.address.Location() + " has been replaced")
+			return o.differentSet(s.address.String() + " has been replaced")
 		} else if twin := holders[s.place]; twin != nil {
 			return sameBucket(twin, s)
 		}
 		holders[s.place] = s
 	}
-	var strangers []*site
-	for _, s := range o.where(func(s *site) bool { return s.err != nil }) {
-		if s.place = o.vacancyOf(s.address.Location(), holders); s.place < 0 {
-			strangers = append(strangers, s)
-		} else {
-			holders[s.place] = s
+	// What this machine remembers comes first: it may spell a bucket its own way,
+	// or have two that only their profiles tell apart.
+	for _, belongs := range []func(s *site, place int) bool{
+		func(s *site, place int) bool {
+			return o.known != nil && o.known.addresses[place] == s.address.String() && o.known.seats[place].location == seats[place].location
+		},
+		func(s *site, place int) bool { return s.address.Location() == seats[place].location },
+		func(s *site, _ int) bool { return o.replaces(s) && o.charter.founded() },
+	} {
+		for _, s := range o.sites {
+			for place := range seats {
+				if holders[place] == nil && !slices.Contains(holders, s) && belongs(s, place) {
+					holders[place], s.place = s, place
+				}
+			}
 		}
 	}
-	for _, s := range strangers {
+	for _, s := range o.sites {
 		switch {
-		case !s.empty():
-			return o.differentSet(fmt.Sprintf("%s is not known as one of the directory's buckets (%v)", s.address.Location(), s.err))
-		case !o.replaces(s.address) || !o.charter.founded():
-			return o.differentSet(s.address.Location() + " is not one of the directory's buckets")
+		case slices.Contains(holders, s):
+		case s.empty():
+			return o.differentSet(fmt.Sprintf("%s is not one of the directory's buckets", s.address))
+		default:
+			return o.differentSet(fmt.Sprintf("%s is not known as one of the directory's buckets (%v)", s.address, s.err))
 		}
-		s.place = slices.Index(holders, nil)
 	}
 	return nil
 }
 
-func (o *opening) vacancyOf(location string, holders []*site) int {
-	for place, s := range o.charter.seats {
-		spelledSoHere := o.known != nil && o.known.locations[place] == location && o.known.seats[place].location == s.location
-		if holders[place] == nil && (s.location == location || spelledSoHere) {
-			return place
-		}
-	}
-	return -1
-}
+// replaces reports whether a bucket has yet to take the place that the user gave it.
+func (o *opening) replaces(s *site) bool { return s.empty() && s.address == o.Replace }
 
 func (o *opening) differentSet(how string) error {
 	var locations []string
@@ -215,7 +223,7 @@ func (o *opening) differentSet(how string) error {
 }
 
 func sameBucket(a, b *site) error {
-	return fmt.Errorf("%s and %s are one bucket, or copies of one: give different buckets", a.address.Location(), b.address.Location())
+	return fmt.Errorf("%s and %s are one bucket, or copies of one: give different buckets", a.address, b.address)
 }
 
 // count sees that there are enough buckets to go on with.

@@ -71,7 +71,9 @@ func (w wire) exchange(req *http.Request, body []byte) (_ answer, sent bool, err
 	}
 	a, err := w.roundTrip(req, progress)
 	if err != nil && ctx.Err() != nil {
-		if err = context.Cause(ctx); !errors.Is(err, errStalled) {
+		if err = context.Cause(ctx); errors.Is(err, errStalled) {
+			w.transport.CloseIdleConnections() // after a change of network they are all dead
+		} else {
 			err = ctx.Err()
 		}
 	}
