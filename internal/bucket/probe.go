@@ -12,13 +12,13 @@ import (
 )
 
 // A store that checks a condition without a lock is caught only when two writes
-// overlap, so there are several races, with bodies that take a while to store.
+// overlap in it, so there are several races, each started by a gate.
 const (
 	probeObjects = 3
 	probeRacers  = 4
 	probeBytes   = 8 << 10
 
-	cleanUpLimit = 3 * time.Second
+	cleanUpGrace = 3 * time.Second
 )
 
 // unsafe is how a store falls short of what consensus needs.
@@ -51,11 +51,12 @@ func gravest(errs []error) error {
 
 func probeName() string { return "probe-" + rand.Text() }
 
-// cleanUp deletes an object even if the context has ended.
+// cleanUp deletes an object, and goes on trying a little after the context has ended.
 func cleanUp(ctx context.Context, s Store, name string) error {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanUpLimit)
+	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
-	return s.Delete(ctx, name)
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(cleanUpGrace, cancel) })()
+	return s.Delete(longer, name)
 }
 
 // probe finds out whether a store enforces conditions. A transient error says
@@ -79,9 +80,10 @@ func probe(ctx context.Context, s Store) error {
 func race(ctx context.Context, s Store, name string, c Condition) (Version, error) {
 	var bodies [probeRacers][probeBytes]byte
 	var versions [probeRacers]Version
+	together := withGate(ctx, probeRacers)
 	errs := each(probeRacers, func(i int) (err error) {
 		_, _ = rand.Read(bodies[i][:])
-		versions[i], err = s.Put(ctx, name, bodies[i][:], c)
+		versions[i], err = s.Put(together, name, bodies[i][:], c)
 		return err
 	})
 	winner, losers := slices.Index(errs, nil), 0

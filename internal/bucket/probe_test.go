@@ -91,3 +91,14 @@ func TestTheProbeNeverBlamesAStoreForItsLink(t *testing.T) {
 		t.Fatalf("only %d passed", passed)
 	}
 }
+
+func TestAProbeThatIsCutShortCleansUp(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.links['a'].SetFaults(buckettest.Faults{RoundTrip: time.Second})
+		ctx, cancel := context.WithTimeout(w.Context(), 1200*time.Millisecond)
+		defer cancel()
+		if wantKind(w, bucket.Probe(ctx, w.links['a']), context.DeadlineExceeded); len(w.buckets['a'].Contents()) > 0 {
+			w.Fatal("objects are left")
+		}
+	})
+}

@@ -65,7 +65,7 @@ func (w wire) exchange(req *http.Request, body []byte) (_ answer, sent bool, err
 	var connected atomic.Bool
 	req = req.WithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }}))
 	if len(body) > 0 {
-		upload := &watched{from: bytes.NewReader(body), progress: progress}
+		upload := &watched{from: gated(ctx, body), progress: progress}
 		defer upload.Close()
 		req.Body = upload
 	}
