@@ -69,21 +69,6 @@ func clearDead(dir string) error {
 	}
 }
 
-// mountedAt returns the type and device number of the file system on top at a
-// directory, if any.
-func mountedAt(dir string) (kind, number string, err error) {
-	mounts, err := os.ReadFile("/proc/self/mountinfo")
-	escaped := strings.NewReplacer(" ", `\040`, "\t", `\011`, "\n", `\012`, `\`, `\134`).Replace(dir)
-	for line := range strings.Lines(string(mounts)) {
-		mount, source, _ := strings.Cut(line, " - ")
-		if fields := strings.Split(mount, " "); len(fields) > 4 && fields[4] == escaped {
-			kind, _, _ = strings.Cut(source, " ")
-			number = fields[2]
-		}
-	}
-	return kind, number, err
-}
-
 // widenReadAhead lets the kernel read a stream in requests of the largest size.
 // Only root may; others get requests of 128 KiB.
 func widenReadAhead(number string) {

@@ -93,7 +93,8 @@ func Examine(ctx context.Context, dataDir string) (Report, error) {
 func (r *Report) addStopped(found node.Inspection, err error) {
 	switch {
 	case errors.Is(err, node.ErrUnused):
-		r.add("node", warning(err.Error(), "start one with fluidfs mount DIR, or name another directory with --data"))
+		others, _ := fuse.Sources() // only a hint
+		r.add("node", judgeUnused(others))
 	case errors.Is(err, node.ErrEncrypted):
 		r.add("node", warning("it is not running, and its data directory is encrypted, so its peers and the clock were not checked", "start it, and run this again"))
 	case err != nil:
@@ -102,6 +103,16 @@ func (r *Report) addStopped(found node.Inspection, err error) {
 		r.add("node", warning(found.Name+" is not running", "start it with fluidfs mount or fluidfs serve"))
 		r.addCluster(found.CertificatesExpire, found.Peers)
 	}
+}
+
+// judgeUnused is given the data directories of the nodes that are mounted, since one
+// of those, such as the system's, is more likely to be meant than a new one.
+func judgeUnused(others []string) Finding {
+	remedy := "start one with fluidfs mount DIR, or name another directory with --data"
+	if len(others) > 0 {
+		remedy += fmt.Sprintf("\nfor a node that is mounted already, run this as its user, with --data %q", others[0])
+	}
+	return warning(node.ErrUnused.Error(), remedy)
 }
 
 func (r *Report) addCluster(certificatesExpire time.Time, peers []control.Member) {

@@ -58,6 +58,8 @@ func TestTheMachineIsJudged(t *testing.T) {
 	want(t, judgeFUSE(noFUSE, false), Fault, "-> install")
 	want(t, judgeFUSE(noFUSE, true), Warning, "-> install")
 
+	want(t, judgeUnused([]string{"/var/lib/fluidfs"}), Warning, `--data "/var/lib/fluidfs"`)
+
 	open := t.TempDir()
 	if err := os.Chmod(open, 0o755); err != nil {
 		t.Fatal(err)
