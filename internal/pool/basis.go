@@ -31,33 +31,18 @@ func (c *carrier) dropUnfounded(s *shipment, after uint64) (dropped bool, _ erro
 // founded reports whether the version that a change builds on is in the state with its
 // old recipe, or else goes to the log ahead of it by way of this node.
 func (c *carrier) founded(change meta.Change, old chunk.Recipe) (bool, error) {
-	var file meta.Ino
-	var base meta.OpID
-	switch change := change.(type) {
-	case *meta.Write:
-		file, base = change.Ino, change.Base
-	case *meta.Fork:
-		file, base = change.Of, change.Base
-	case *meta.Request:
-		file, base = change.Over.Ino, change.Over.Version
-	default:
-		return true, nil // it has no old content
-	}
+	_, base := meta.BaseOf(change)
 	if c.carries(base) {
 		return !c.abandoned[base], nil
 	}
 	tree := meta.Tree{Reader: c.state}
-	file, err := tree.Bearer(file, base)
-	if err != nil {
+	file, founded, err := tree.Founds(change, old)
+	if !founded {
 		return false, err
 	}
 	n, err := tree.Inode(file)
-	var version meta.Version
-	if err == nil && n.Version == base {
-		version, err = tree.Version(file, base)
-	}
 	if _, absent := errors.AsType[meta.Refusal](err); absent {
 		return false, nil
 	}
-	return version.Recipe.Equal(old), err
+	return n.Version == base, err
 }

@@ -19,7 +19,7 @@ import (
 // They are good for the present collection whatever comes of it. They have committed once,
 // and what is out of reach stays with its recorded holders, which may come back.
 func (c *Container) secureOrphans(ctx context.Context, cmds []meta.Command) error {
-	collection, err := committed(c, collectionOf)
+	collection, err := committed(c, meta.Tree.Collection)
 	if err != nil {
 		return err
 	}
@@ -34,7 +34,7 @@ func (c *Container) secureOrphans(ctx context.Context, cmds []meta.Command) erro
 
 // resecureOrphans is secureOrphans if a collection has begun since, which turns them back.
 func (c *Container) resecureOrphans(ctx context.Context, cmds []meta.Command) error {
-	collection, err := committed(c, collectionOf)
+	collection, err := committed(c, meta.Tree.Collection)
 	if err != nil || !slices.ContainsFunc(cmds, func(cmd meta.Command) bool { return cmd.Collection < collection }) {
 		return err
 	}

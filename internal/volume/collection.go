@@ -2,7 +2,6 @@ package volume
 
 import (
 	"context"
-	"errors"
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
@@ -17,18 +16,9 @@ func (v *Volume) BeginCollection(ctx context.Context, id ident.Container, number
 		return err
 	}
 	return c.insist(ctx, meta.Command{Notice: meta.BeginCollection(number)}, func(t meta.Tree) (bool, error) {
-		latest, err := collectionOf(t)
+		latest, err := t.Collection()
 		return latest >= number, err
 	})
-}
-
-// collectionOf returns the latest in a log, which may have yet to be founded.
-func collectionOf(t meta.Tree) (uint64, error) {
-	info, err := t.Info()
-	if errors.Is(err, meta.ErrNotFound) {
-		return 0, nil
-	}
-	return info.Collection, err
 }
 
 // needsOf returns what has to be secured for some ops, and the last collection in which that
@@ -39,7 +29,7 @@ func collectionOf(t meta.Tree) (uint64, error) {
 //     receipts, so the op that counts on it must commit within the same collection.
 func (s *shipper) needsOf(batch []*ticket) (needs []replication.Need, collection uint64, err error) {
 	err = s.c.replica.Read(func(tree meta.Tree) (err error) {
-		if collection, err = collectionOf(tree); err != nil {
+		if collection, err = tree.Collection(); err != nil {
 			return err
 		}
 		for _, t := range batch {
@@ -60,7 +50,7 @@ func (s *shipper) needsOf(batch []*ticket) (needs []replication.Need, collection
 }
 
 func (s *shipper) founded(tree meta.Tree, change meta.Change, old chunk.Recipe) (bool, error) {
-	file, base := baseOf(change)
+	file, base := meta.BaseOf(change)
 	if _, doubted := s.doubted.Load(file); doubted || old.DataBytes() == 0 {
 		return false, nil
 	}
@@ -69,33 +59,11 @@ func (s *shipper) founded(tree meta.Tree, change meta.Change, old chunk.Recipe) 
 			return !s.c.outbox.inHole(base.Seq), err
 		}
 	}
-	file, err := tree.Bearer(file, base)
-	if err != nil {
-		return false, err
-	}
-	version, err := tree.Version(file, base)
-	if errors.Is(err, meta.ErrNotFound) {
-		return false, nil
-	}
-	return version.Recipe.Equal(old), err
-}
-
-// baseOf returns the file and the version whose content a change with a need builds on.
-func baseOf(change meta.Change) (meta.Ino, meta.OpID) {
-	switch change := change.(type) {
-	case *meta.Write:
-		return change.Ino, change.Base
-	case *meta.Fork:
-		return change.Of, change.Base
-	case *meta.Recut:
-		return change.Ino, change.Version
-	case *meta.Request:
-		return change.Over.Ino, change.Over.Version
-	}
-	return 0, meta.OpID{}
+	_, founded, err := tree.Founds(change, old)
+	return founded, err
 }
 
 func fileOf(change meta.Change) meta.Ino {
-	file, _ := baseOf(change)
+	file, _ := meta.BaseOf(change)
 	return file
 }
