@@ -61,6 +61,22 @@ func (t *txn) bury(n *Inode) {
 	}
 }
 
+// LastDeath returns the latest index at which something died that has yet to expire, or
+// zero. A foothold below it holds that back. It reads every grave.
+func (t Tree) LastDeath() (index uint64, err error) {
+	for _, graves := range [...]table{versionGraves, inodeGraves} {
+		if err == nil {
+			err = t.each(graves.key(), nil, func(key, value []byte) error {
+				var g grave
+				err := decode(key, value, g.code)
+				index = max(index, g.died)
+				return err
+			})
+		}
+	}
+	return index, err
+}
+
 // unnamed is the last inode without a version that an op has taken a name from.
 type unnamed struct {
 	ino  Ino

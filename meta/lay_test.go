@@ -26,9 +26,9 @@ func TestViewsAreOrderedByForteScalarAndOrigin(t *testing.T) {
 }
 
 func TestOnlyEventualOpsPayForTheirFields(t *testing.T) {
-	op := Op{Seq: 1, Time: epoch, Change: &Yield{}, Ahead: true, Name: "laptop", Forte: Forte{1, 2}, After: []OpID{{3, 4}}}
+	op := Op{Seq: 1, Time: epoch, Change: &Yield{}, Ahead: true, Forte: Forte{1, 2}, After: []OpID{{3, 4}}}
 	strong := len(codec.Encode(op.Code))
-	op.Eventual = true
+	op.Eventual, op.Name = true, "laptop"
 	if got := must(DecodeCommand(Command{Ops: []Op{op}}.Encode())).Ops[0]; strong != 13 || got.Name != op.Name || got.Forte != op.Forte || !slices.Equal(got.After, op.After) {
 		t.Errorf("a strong op has %d bytes, and an eventual one is %+v", strong, got)
 	}

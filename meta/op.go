@@ -37,9 +37,9 @@ type Op struct {
 	Request RequestID
 
 	// Eventual says that the op is Ahead under no lease at all. Only such an op
-	// has the next three fields: see eventual.go.
+	// has Forte and After: see eventual.go.
 	Eventual bool
-	Name     string // of its origin, for conflict names
+	Name     string // of its origin, for conflict names; if it is empty, the session's serves
 	Forte    Forte  // how much of the log its origin had applied
 	// After has, for each other origin whose uncommitted ops the view had gained
 	// since this origin's previous op, the last of those.
@@ -141,15 +141,17 @@ var newChange = map[kind]func() Change{
 func (op *Op) Code(c *codec.Codec) {
 	codec.Uint(c, &op.Seq)
 	c.Time(&op.Time)
-	requested := op.Request != RequestID{}
-	if codeFlags(c, &op.Ahead, &op.orphan, &op.Eventual, &op.aware, &requested); requested {
+	requested, named := op.Request != RequestID{}, op.Name != "" && !op.Eventual
+	if codeFlags(c, &op.Ahead, &op.orphan, &op.Eventual, &op.aware, &requested, &named); requested {
 		c.Fixed(op.Request[:])
 	}
 	c.Require(op.Ahead || !op.Eventual)
 	codec.Uint(c, &op.Term)
 	op.Stamp.code(c)
-	if op.Eventual {
+	if op.Eventual || named {
 		c.String(&op.Name)
+	}
+	if op.Eventual {
 		op.Forte.code(c)
 		codec.Slice(c, &op.After, func(id *OpID, c *codec.Codec) {
 			id.code(c)

@@ -96,11 +96,10 @@ func (c *carrier) step(ctx context.Context) error {
 		return nil
 	}
 	defer c.state.Release()
-	info, err := meta.Tree{Reader: c.state}.Info()
-	if err != nil && !errors.Is(err, meta.ErrNotFound) {
+	var err error
+	if c.collection, err = (meta.Tree{Reader: c.state}).Collection(); err != nil {
 		return err
 	}
-	c.collection = info.Collection
 	lanes := slices.SortedFunc(maps.Values(c.lanes), func(a, b *lane) int { return int(a.origin) - int(b.origin) })
 	if err := c.load(lanes); err != nil {
 		return err
@@ -128,7 +127,7 @@ func (c *carrier) look() bool {
 	}
 	for origin, l := range c.lanes {
 		if r := p.runs[origin]; r.applied < p.free(origin) {
-			moved = l.follow(r, p.free(origin), c.now) || moved
+			moved = l.follow(r, p.ripe(origin, c.now), c.now) || moved
 		} else {
 			l.cut(0)
 			delete(c.lanes, origin)

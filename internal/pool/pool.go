@@ -121,6 +121,7 @@ type Pool struct {
 	runs     map[ident.Node]run
 	ledger   ledger
 	synced   uint64 // the last own op that may leave
+	linger   linger
 	listed   Vector // the foreign ops that own ones are known to follow
 	callers  map[uint64]chan<- meta.Outcome
 	outcomes map[uint64]meta.Outcome // of own ops that have committed, until they are reported

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
@@ -24,6 +25,8 @@ type Options struct {
 	Room func() error
 	// Removed reports whether a node has left the cluster for good. It may be nil.
 	Removed func(ident.Node) bool
+	// Linger is how long own ops that nobody waits for are held, so that more go together.
+	Linger time.Duration
 }
 
 // Set is a node's pools. It is safe for concurrent use.

@@ -77,6 +77,7 @@ func (p *Pool) Wait(ctx context.Context, seq uint64) error {
 	if seq > p.synced {
 		p.Hurry()
 	}
+	p.await(seq)
 	for earlier := p.stall; ; {
 		switch {
 		case p.closed:

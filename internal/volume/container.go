@@ -80,12 +80,17 @@ func (v *Volume) newContainer(id ident.Container) (*Container, error) {
 	c.promises.broken, c.promises.wake, c.promises.total = newBell(), c.wake, &v.promised
 	c.view.standing.changed, c.view.state.recordCache = make(chan struct{}), &v.records
 	c.view.empty()
-	c.witness.uptime, c.footing.called, c.expirer.turn = v.cfg.Uptime, newBell(), newTurn()
+	c.witness.uptime, c.footing.called, c.footing.turn, c.expirer.turn = v.cfg.Uptime, newBell(), newTurn(), newTurn()
 	c.beats.init()
-	if c.mode = (strong{c}); v.cfg.Eventual {
+	switch {
+	case v.cfg.Eventual:
 		c.mode = eventual{c}
-	} else if len(v.cfg.SLA) > 0 {
+	case v.cfg.Leaderless:
+		c.mode, c.view.standing.leaseless = leaseless{strong{c}, newWalks()}, true
+	case len(v.cfg.SLA) > 0:
 		c.mode = ranked{strong{c}, new(latencies)}
+	default:
+		c.mode = strong{c}
 	}
 	if err := c.openPool(); err != nil {
 		return nil, errors.Join(fmt.Errorf("container %d: %w", id, err), c.outbox.close())

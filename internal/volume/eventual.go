@@ -103,7 +103,9 @@ func (m eventual) submit(ctx context.Context, change meta.Change) (*ticket, erro
 	t := &ticket{op: meta.Op{Change: change}}
 	switch op := change.(type) {
 	case *meta.SetLock:
-		return t, m.setLock(ctx, *op)
+		// Only a file's first lock refreshes it: local locks do not keep other nodes from
+		// writing, and what was read under one must stay as it was.
+		return t, m.c.v.setLocalLock(*op, func(f *file) error { return m.c.v.holdNewer(ctx, f) })
 	case *meta.Graft, *meta.Prune, *meta.Seal, *meta.Concede, *meta.Restore,
 		*meta.Muster, *meta.TakeSnapshot, *meta.DropSnapshot, *meta.TidySnapshots:
 		return t, m.tell(ctx, change) // only the log can decide these
@@ -178,31 +180,9 @@ func (eventual) transfer(context.Context, meta.Rename, terms) error {
 
 func (m eventual) persist(context.Context) error { return m.c.pool.Sync() }
 
-// Locks are this node's own, and are kept with the open file.
-
 func (eventual) beLive(context.Context) error { return nil }
 func (eventual) lockTerm() uint64             { return 0 }
 
 func (m eventual) locks(ino meta.Ino) (meta.Locks, uint64, error) {
-	if f := m.c.v.files.find(ino); f != nil {
-		if ls := f.lockers.local.Load(); ls != nil {
-			return *ls, 0, nil
-		}
-	}
-	return nil, 0, nil
-}
-
-// setLock needs the lockers' turn. Only a file's first lock refreshes it: local locks
-// do not keep other nodes from writing, and what was read under one must stay as it was.
-func (m eventual) setLock(ctx context.Context, op meta.SetLock) error {
-	f := m.c.v.files.find(op.Ino)
-	before, _, _ := m.locks(op.Ino)
-	after, err := before.Set(op)
-	if err == nil && len(before) == 0 && len(after) > 0 {
-		err = m.c.v.holdNewer(ctx, f)
-	}
-	if err == nil {
-		f.lockers.local.Store(&after)
-	}
-	return err
+	return m.c.v.localLocks(ino), 0, nil
 }

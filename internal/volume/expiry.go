@@ -47,6 +47,7 @@ type expirer struct {
 	restUntil  time.Duration // on the uptime clock
 	eventsFrom uint64
 	eventsTill time.Duration // when that goes back to zero
+	retention  *meta.Retention
 }
 
 // Expire removes from a container's state what its retention lets go, and no node or
@@ -61,7 +62,7 @@ func (v *Volume) Expire(ctx context.Context, id ident.Container, e Expiry) (done
 		err = c.expirer.turn.do(ctx, func() error { return c.expire(ctx, e) })
 	}
 	after, afterErr := committed(c, meta.Tree.Register)
-	laggards, laggardsErr := committed(c, meta.Tree.Laggards)
+	laggards, laggardsErr := committed(c, c.holdingBack)
 	if err := cmp.Or(err, afterErr, laggardsErr); err != nil {
 		return done, err
 	}
@@ -81,7 +82,11 @@ func (c *Container) expire(ctx context.Context, e Expiry) error {
 	if err := c.tidySnapshots(ctx); err != nil { // after a removal that was interrupted
 		return err
 	}
-	if err := c.date(ctx, e.Retention); err != nil {
+	gap := min(max(c.witness.watched()/2, minTickGap), maxTickGap)
+	if c.expirer.retention = new(e.Retention); c.cfg.Leaderless {
+		gap = maxTickGap // it is dated as the node stops instead
+	}
+	if err := c.date(ctx, e.Retention, gap); err != nil {
 		return err
 	}
 	if e.Keep != nil {
@@ -106,13 +111,13 @@ func (c *Container) expire(ctx context.Context, e Expiry) error {
 	return c.sift(ctx, e, excused)
 }
 
-// date advances the container's calendar, if there is reason to.
-func (c *Container) date(ctx context.Context, r meta.Retention) error {
+// date advances the container's calendar, if it has changed, or has been ageing for a gap.
+func (c *Container) date(ctx context.Context, r meta.Retention, gap time.Duration) error {
 	state, at, release := c.holdState()
 	dated, datedErr := state.Dated()
 	tick, err := state.Tick(r, &c.witness)
 	release()
-	overdue := c.witness.Since(dated.Index) >= min(max(c.witness.watched()/2, minTickGap), maxTickGap)
+	overdue := c.witness.Since(dated.Index) >= gap
 	if err := cmp.Or(datedErr, err); err != nil || !dated.Changed && (!dated.Ageing || !overdue) {
 		return err
 	}

@@ -31,6 +31,7 @@ var (
 type footing struct {
 	called    bell
 	answering atomic.Bool
+	turn      turn // held to log one
 
 	mu       sync.Mutex
 	retained map[*meta.Kept]bool
@@ -76,6 +77,10 @@ func (c *Container) answer(ctx context.Context) {
 
 // renewFoothold logs one if it has been asked for, or if the last keeps more than it must.
 func (c *Container) renewFoothold(ctx context.Context) (settled bool, _ error) {
+	if err := c.footing.turn.wait(ctx); err != nil {
+		return false, err
+	}
+	defer c.footing.turn.pass()
 	var r meta.Register
 	logged, err := committed(c, func(t meta.Tree) (_ meta.Foothold, err error) {
 		if r, err = t.Register(); err != nil {
@@ -90,7 +95,7 @@ func (c *Container) renewFoothold(ctx context.Context) (settled bool, _ error) {
 	if err != nil || settles(logged) {
 		return err == nil, err
 	}
-	f, err := c.foothold(ctx, r.Called)
+	f, err := c.foothold(ctx, r.Called, r.Called)
 	if err != nil {
 		return false, err
 	}
@@ -101,20 +106,25 @@ func (c *Container) renewFoothold(ctx context.Context) (settled bool, _ error) {
 	if logged.Answers >= r.Called && !freed && (logged.Forte.Index >= r.Called || f.Forte == logged.Forte) {
 		return false, nil
 	}
-	return settles(f), c.notify(ctx, &f, f.Forte.Generation, func(t meta.Tree) (bool, error) {
+	return settles(f), c.logFoothold(ctx, f)
+}
+
+func (c *Container) logFoothold(ctx context.Context, f meta.Foothold) error {
+	return c.notify(ctx, &f, f.Forte.Generation, func(t meta.Tree) (bool, error) {
 		now, err := t.Foothold(c.cfg.Self)
 		return now.Answers == f.Answers && now.Forte == f.Forte && slices.Equal(now.Kept, f.Kept) && slices.Equal(now.Only, f.Only), err
 	})
 }
 
 // foothold finds out what the node needs. An op that is issued after it has looked builds
-// on what it saw then, or on an open file. It waits for earlier ones to commit.
-func (c *Container) foothold(ctx context.Context, called uint64) (f meta.Foothold, err error) {
+// on what it saw then, or on an open file. It waits for earlier ones to commit, and a
+// little for the view to show an index.
+func (c *Container) foothold(ctx context.Context, called, index uint64) (f meta.Foothold, err error) {
 	if err := c.outlast(ctx); err != nil { // so that what they have deleted can go
 		return f, err
 	}
 	f = meta.Foothold{Node: c.cfg.Self, Answers: called, Only: c.only()}
-	shown := c.shownSince(ctx, called)
+	shown := c.shownSince(ctx, index)
 	state, at, release := c.holdState()
 	f.Kept, err = c.kept(state)
 	release()

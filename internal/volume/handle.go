@@ -44,6 +44,9 @@ func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle
 	if access == (Access{}) {
 		v.find(ino.Container()).expect(ino)
 	}
+	if err := v.confirm(ctx, ino); err != nil {
+		return nil, err
+	}
 	batches := v.files.batches.Load()
 	c, n, err := v.stat(ctx, ino)
 	if errors.Is(err, meta.ErrNotFound) && v.files.tentative {
@@ -65,6 +68,13 @@ func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle
 		}
 	}
 	return h, err
+}
+
+func (v *Volume) confirm(ctx context.Context, ino meta.Ino) error {
+	if c := v.find(ino.Container()); c != nil {
+		return c.confirm(ctx)
+	}
+	return nil
 }
 
 // CreateOpen makes a regular file and opens it.

@@ -32,12 +32,14 @@ type standing struct {
 	late    bool
 	changed chan struct{} // closed when any of this changes
 
+	leaseless bool // the node never asks for one
+
 	mu         sync.Mutex // readers fill the memo
 	ancestries map[meta.Ino]meta.Ancestry
 }
 
 // mayTake reports whether a lease that was granted now could be used.
-func (s *standing) mayTake() bool { return !s.late && s.own.Recall() == 0 }
+func (s *standing) mayTake() bool { return !s.leaseless && !s.late && s.own.Recall() == 0 }
 
 func (s *standing) forgetAncestries() {
 	s.mu.Lock()

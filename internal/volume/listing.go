@@ -28,6 +28,16 @@ type Listed struct {
 	Answer *Answer
 }
 
+// OpenDir is List for a Caller, which is how opendir(3) comes to see all that has returned.
+func (v *Volume) OpenDir(ctx context.Context, dir meta.Ino) (*Listing, error) {
+	if !isFrozen(dir) {
+		if err := v.confirm(ctx, dir); err != nil {
+			return nil, err
+		}
+	}
+	return v.List(dir), nil
+}
+
 // List starts a listing, which must be closed. It never waits.
 func (v *Volume) List(dir meta.Ino) *Listing {
 	l := &Listing{v: v, c: v.find(dir.Container()), ino: dir}

@@ -14,7 +14,7 @@ import (
 // else: at once under a write lease, and in order with the file's versions.
 type lockers struct {
 	turn  turn                       // held to change their locks
-	local atomic.Pointer[meta.Locks] // those of an eventual mount, which no other node sees
+	local atomic.Pointer[meta.Locks] // those of a mount with no session, which no other node sees
 
 	mu sync.Mutex
 	// through is the handle that each last used, or nil if that is closed and its
@@ -99,4 +99,26 @@ func (ls *lockers) forget(h *Handle) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	delete(ls.holders, h)
+}
+
+func (v *Volume) localLocks(ino meta.Ino) meta.Locks {
+	if f := v.files.find(ino); f != nil {
+		if ls := f.lockers.local.Load(); ls != nil {
+			return *ls
+		}
+	}
+	return nil
+}
+
+// setLocalLock needs the lockers' turn. It calls first before it gives a file its first.
+func (v *Volume) setLocalLock(op meta.SetLock, first func(*file) error) error {
+	f, before := v.files.find(op.Ino), v.localLocks(op.Ino)
+	after, err := before.Set(op)
+	if err == nil && len(before) == 0 && len(after) > 0 {
+		err = first(f)
+	}
+	if err == nil {
+		f.lockers.local.Store(&after)
+	}
+	return err
 }

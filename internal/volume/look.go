@@ -79,13 +79,17 @@ func (v *Volume) stat(ctx context.Context, ino meta.Ino) (in *Container, a Answe
 // look is the way of every strong read: its answer has every change that has returned on
 // any node. Under a lease, the view has. Otherwise it has once it has caught up
 // with the log, and no other node holds the right to be ahead of the log.
-func (m strong) look(ctx context.Context, at target) (a Answer, err error) {
+func (m strong) look(ctx context.Context, at target) (Answer, error) {
+	return m.lookAfter(ctx, at, false)
+}
+
+// lookAfter is look for a caller that may have caught up already.
+func (m strong) lookAfter(ctx context.Context, at target, caughtUp bool) (a Answer, err error) {
 	c := m.c
 	if err := c.ready(ctx); err != nil {
 		return a, err
 	}
 	var overtaken *file
-	caughtUp := false
 	waitErr := c.until(ctx, func() (wait <-chan struct{}, failed error) {
 		for {
 			var unleased bool

@@ -6,8 +6,9 @@ import (
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-// mode is all that a strong mount (strong.go) and an eventual one (eventual.go) do
-// differently in a container. A Container has its mode's methods as its own.
+// mode is all that a strong mount (strong.go), one without leases (leaseless.go) and an
+// eventual one (eventual.go) do differently in a container. A Container has its mode's
+// methods as its own.
 type mode interface {
 	reader
 	writer
@@ -30,6 +31,9 @@ type chore func(context.Context) error
 // reader is how fresh a read is.
 type reader interface {
 	look(ctx context.Context, at target) (Answer, error)
+	// confirm comes before a file or a directory is opened. It returns ErrStale if the
+	// caller has come there by names that were out of date.
+	confirm(ctx context.Context) error
 	// leasedTree must be called with one of the view's locks.
 	leasedTree() leased
 	// basis returns the committed state under the view, and each origin's last op that

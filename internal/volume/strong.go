@@ -12,21 +12,9 @@ import (
 // changes in submit.go.
 type strong struct{ c *Container }
 
-// start lets calls in. The replica is not synced as it goes, so after a crash it
-// can be behind ops that have left the outbox; only once it has caught up do the
-// two make a whole view, and say which numbers are unused.
 func (m strong) start(ctx context.Context) error {
 	c := m.c
-	if err := c.awaitQuorum(ctx); err != nil {
-		return err
-	}
-	if err := c.succeedPool(ctx); err != nil {
-		return err
-	}
-	if err := c.releaseUnsent(); err != nil {
-		return err
-	}
-	if err := c.layOutbox(); err != nil {
+	if err := c.startOutbox(ctx); err != nil {
 		return err
 	}
 	// This takes up leases from before a restart, and ends the locks. The top
@@ -36,6 +24,22 @@ func (m strong) start(ctx context.Context) error {
 		c.beat(nil, 0, now)
 	}
 	return nil
+}
+
+// startOutbox lets calls in. The replica is not synced as it goes, so after a crash it
+// can be behind ops that have left the outbox; only once it has caught up do the
+// two make a whole view, and say which numbers are unused.
+func (c *Container) startOutbox(ctx context.Context) error {
+	if err := c.awaitQuorum(ctx); err != nil {
+		return err
+	}
+	if err := c.succeedPool(ctx); err != nil {
+		return err
+	}
+	if err := c.releaseUnsent(); err != nil {
+		return err
+	}
+	return c.layOutbox()
 }
 
 func (c *Container) layOutbox() error {
@@ -78,6 +82,7 @@ func (c *Container) resign(ctx context.Context) error {
 	return c.tell(ctx, &meta.Resign{})
 }
 
+func (strong) confirm(context.Context) error       { return nil }
 func (strong) opening(*Handle, meta.Inode) error   { return nil }
 func (m strong) persist(ctx context.Context) error { return m.c.drain(ctx) }
 func (m strong) lockTerm() uint64                  { return m.c.session().Term }

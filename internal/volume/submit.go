@@ -134,9 +134,13 @@ func expecting(trial meta.Trial, change meta.Change) meta.Change {
 func (c *Container) number(asked meta.Op) (meta.Op, error) {
 	seq, lastIno := c.outbox.next()
 	change, err := meta.Numbered(asked.Change, c.id, c.cfg.Self, lastIno)
-	return meta.Op{
+	op := meta.Op{
 		Seq: seq, Time: c.cfg.Now(), Change: change, Request: asked.Request, Term: c.view.standing.own.Term, Stamp: c.v.clock.Next(),
-	}, err
+	}
+	if _, forks := change.(*meta.Fork); forks && c.view.standing.own.Name == "" {
+		op.Name = c.cfg.Name
+	}
+	return op, err
 }
 
 // enqueue issues an op about this node's session, which needs no lease and must

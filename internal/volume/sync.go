@@ -131,6 +131,9 @@ func (v *Volume) Stop(ctx context.Context) error {
 		f.abandoned.Store(!f.ripe())
 	}
 	err := v.flush(ctx, func(*file) bool { return true }, (*Container).persist, (*Container).stop)
+	if err == nil {
+		v.takeLeave(ctx)
+	}
 	return cmp.Or(err, v.unreported.lost.take())
 }
 

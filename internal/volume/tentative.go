@@ -72,6 +72,8 @@ func (m eventual) look(ctx context.Context, at target) (a Answer, err error) {
 	return a, err
 }
 
+func (eventual) confirm(context.Context) error { return nil }
+
 // survivor returns the directory that one has been merged into, or else the inode
 // itself. Programs go on working in a directory that two nodes have both made.
 func survivor(t meta.Tree, ino meta.Ino) meta.Ino {

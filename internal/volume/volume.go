@@ -9,7 +9,8 @@
 // from the view (look.go), and may be cached until a recall (recall.go).
 //
 // That is a strong mount. An eventual one takes the same way, but queues its ops in a
-// pool, answers at once, and reads the pool's tentative view. The seam is mode.go.
+// pool, answers at once, and reads the pool's tentative view. A strong one whose log has
+// no leader does without leases. The seam is mode.go.
 // Programs that do not mount come in by path (paths.go), and then take the same way.
 //
 // The Volume has what the kernel knows of: files, drafts, pages and listings. Each
@@ -41,7 +42,7 @@ import (
 
 // Errors that are not a meta.Refusal, a full disk or a lost blob.
 var (
-	ErrTimeout = errors.New("other nodes did not answer in time: check that most core nodes are up and can reach each other")
+	ErrTimeout = errors.New("no quorum answered in time: check that most core nodes, or most buckets, are up and in reach")
 	ErrForked  = errors.New("another node got in first, so changes made here are kept as a conflict copy: see fluidctl conflicts")
 	ErrStopped = errors.New("the node is stopping")
 	ErrTooBig  = errors.New("a file cannot be that long")
@@ -94,6 +95,9 @@ type Config struct {
 	Pools  *pool.Set
 
 	Eventual bool // answer every call from this node alone
+	// Leaderless says that each command costs money, and that the other nodes are seldom
+	// running: so there are no sessions, and footholds are logged unasked. It rules out an SLA.
+	Leaderless bool
 	// SLA, if a mount that is not Eventual has one, lets its reads be weaker than strong.
 	SLA sla.SLA
 	// Follows reports whether a container is to be attached; all are if it is nil. It
@@ -178,7 +182,7 @@ func (v *Volume) Run(ctx context.Context, logs func(ident.Container) Log) error 
 	defer close(v.stopped)
 	g, running := errgroup.WithContext(ctx)
 	g.Go(func() error { return v.runContainers(running, g, logs) })
-	for _, work := range []func(context.Context) error{v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead, v.answerRollCalls, v.recutEdited} {
+	for _, work := range []func(context.Context) error{v.tend, v.spillIdle, v.cutBehind, v.watchPages, v.dropStalePages, v.readAhead, v.answerRollCalls, v.volunteerFootholds, v.recutEdited} {
 		g.Go(func() error { return work(running) })
 	}
 	if err := g.Wait(); ctx.Err() == nil {
