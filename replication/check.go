@@ -44,7 +44,6 @@ type Checked struct {
 // wholly there. It goes by the replicas as they are at its start, and so sees no later write.
 // Every record that a node owes of their content is read from its disk and hashed.
 func (s *Service) Check(ctx context.Context, what Check) (Checked, error) {
-	nodes := s.config.Nodes()
 	k := &check{Check: what, s: s, began: time.Now(), trees: map[ident.Container]meta.Tree{}, audits: map[ident.Container]*contentCheck{}}
 	for _, id := range s.config.Forest.Containers() {
 		if replica := s.config.Forest.Find(id); replica != nil {
@@ -61,7 +60,8 @@ func (s *Service) Check(ctx context.Context, what Check) (Checked, error) {
 		}
 		return behind(id)
 	})
-	k.inquiry = s.inquire(readBack, nodes.all())
+	inspect, unheard := s.keepers.inspect()
+	k.inspect = inspect
 	root, err := k.frozen.Resolve(clean(what.Path))
 	if err != nil {
 		return Checked{}, fmt.Errorf("%q: %w", what.Path, err)
@@ -73,8 +73,7 @@ func (s *Service) Check(ctx context.Context, what Check) (Checked, error) {
 	for i := 0; i < len(k.Containers) && err == nil; i++ {
 		err = k.audits[k.Containers[i]].finish(ctx)
 	}
-	k.Unheard = k.inquiry.unheard
-	maps.DeleteFunc(k.Unheard, func(node ident.Node, _ error) bool { return !slices.Contains(nodes.Core, node) })
+	k.Unheard = unheard()
 	return k.Checked, err
 }
 
@@ -86,7 +85,7 @@ type check struct {
 	began   time.Time
 	trees   map[ident.Container]meta.Tree
 	frozen  *meta.Forest // of those
-	inquiry *inquiry
+	inspect judge
 	audits  map[ident.Container]*contentCheck
 
 	doneBytes, totalBytes int64

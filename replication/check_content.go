@@ -70,10 +70,11 @@ func (c *contentCheck) addFile(ctx context.Context, t meta.Tree, of meta.Ino) (f
 	return files, versions, err
 }
 
-func (k *check) judge(ctx context.Context, blobs []*sought, committed time.Time) error {
-	suspects := k.inquiry.verify(ctx, blobs, committed)
-	core := k.s.config.Nodes().Core
-	heardAll := !slices.ContainsFunc(k.inquiry.silent(), func(n ident.Node) bool { return slices.Contains(core, n) })
+// judge is that of a check among nodes.
+func (q *inquiry) judge(ctx context.Context, blobs []*sought, committed time.Time) error {
+	suspects := q.verify(ctx, blobs, committed)
+	core := q.s.config.Nodes().Core
+	heardAll := !slices.ContainsFunc(q.silent(), func(n ident.Node) bool { return slices.Contains(core, n) })
 	for _, b := range suspects {
 		switch readable := b.readable(); {
 		case readable && b.short():
@@ -84,6 +85,13 @@ func (k *check) judge(ctx context.Context, blobs []*sought, committed time.Time)
 		default:
 			b.deem(Unchecked)
 		}
+	}
+	return nil
+}
+
+func (k *check) judge(ctx context.Context, blobs []*sought, committed time.Time) error {
+	if err := k.inspect(ctx, blobs, committed); err != nil {
+		return err
 	}
 	for _, b := range blobs {
 		if b.of.current {

@@ -106,10 +106,18 @@ type hunt struct {
 }
 
 func (h *hunt) run() {
-	nodes, members := h.s.config.Nodes(), h.s.members(h.in)
-	h.findable = slices.DeleteFunc(slices.Clone(nodes.Core), members.holds)
 	// A flight may have landed between the caller's miss and this one's start.
 	h.searchStore()
+	verdict := h.s.keepers.search(h)
+	for blob, f := range h.wanted {
+		f.err = blobError(blob, verdict)
+		h.land(blob)
+	}
+}
+
+func (h *hunt) searchNodes() (verdict error) {
+	nodes, members := h.s.config.Nodes(), h.s.members(h.in)
+	h.findable = slices.DeleteFunc(slices.Clone(nodes.Core), members.holds)
 	if !members.Layout.IsZero() {
 		h.searchFragments()
 	}
@@ -122,7 +130,7 @@ func (h *hunt) run() {
 	h.searchStore()
 	h.searchFragments()
 	// Any core node may once have held this container, or one that the blob came from.
-	verdict := ErrLost
+	verdict = ErrLost
 	for _, p := range h.s.remote(slices.Concat(members.Holders, nodes.Core)) {
 		if !heard[p] {
 			verdict = ErrUnreachable
@@ -131,10 +139,7 @@ func (h *hunt) run() {
 	if len(nodes.Core) == 0 || h.s.life.Err() != nil {
 		verdict = ErrUnreachable
 	}
-	for blob, f := range h.wanted {
-		f.err = blobError(blob, verdict)
-		h.land(blob)
-	}
+	return verdict
 }
 
 func (h *hunt) searchStore() {

@@ -36,11 +36,8 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 		return Placement{}, err
 	}
 	p, holders := Placement{Pinned: over != ""}, map[ident.Container]Members{n.In: s.members(n.In)}
-	nodes := with(s.config.Nodes().all(), s.config.Self)
-	for _, node := range nodes {
-		p.Copies = append(p.Copies, Copy{Node: node, Reachable: node == s.config.Self || s.peer(node).up()})
-	}
-	q := s.inquire(indexed, nodes)
+	copies, survey := s.keepers.copies()
+	p.Copies = copies
 	var blobs batch
 	var inlineBytes int64 // which every node has, with the metadata
 	err = s.walk(ctx, s.rootAt(n), func(f file) error {
@@ -57,7 +54,7 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 				p.LocalBytes += bytes
 			}
 			if blobs.add(&sought{want: want{in: f.in, blob: blob, bytes: bytes}}) {
-				survey(ctx, q, blobs.take(), p.Copies)
+				survey(ctx, blobs.take(), p.Copies)
 			}
 			return err
 		})
@@ -69,7 +66,7 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 	if err != nil {
 		return Placement{}, err
 	}
-	survey(ctx, q, blobs.take(), p.Copies)
+	survey(ctx, blobs.take(), p.Copies)
 	p.LocalBytes += inlineBytes
 	for i := range p.Copies {
 		if p.Copies[i].Reachable {
@@ -80,13 +77,13 @@ func (s *Service) Locate(ctx context.Context, name string) (Placement, error) {
 	for _, members := range holders {
 		owing.Holders = append(owing.Holders, members.Holders...)
 	}
-	p.Copies = slices.DeleteFunc(p.Copies, func(c Copy) bool { return c.Bytes == 0 && !owing.holds(c.Node) })
+	p.Copies = slices.DeleteFunc(p.Copies, func(c Copy) bool { return c.Bytes == 0 && !owing.holds(c.Node) && c.Node < firstBucket })
 	slices.SortFunc(p.Copies, func(a, b Copy) int { return int(a.Node) - int(b.Node) })
 	return p, ctx.Err()
 }
 
 // survey adds to each copy what its node has of some blobs. A fragment counts for its part of one.
-func survey(ctx context.Context, q *inquiry, blobs []*sought, copies []Copy) {
+func (q *inquiry) survey(ctx context.Context, blobs []*sought, copies []Copy) {
 	q.canvass(ctx, blobs)
 	for i := range copies {
 		c := &copies[i]

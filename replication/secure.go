@@ -42,6 +42,10 @@ func (c *Container) Secure(ctx context.Context, needs []Need, progress func()) (
 	}
 	defer c.s.beginSecuring()()
 	defer func() { c.metLoss.CompareAndSwap(false, errors.Is(err, ErrLost)) }()
+	return c.s.keepers.secure(ctx, c, needs, progress)
+}
+
+func (c *Container) secureOnNodes(ctx context.Context, needs []Need, progress func()) (_ Receipt, err error) {
 	if alone := []ident.Node{c.s.config.Self}; c.members().are(alone) {
 		switch collection, err := c.supplySelf(ctx, delivery{needs: needs, owes: everyBlob}, func() {}); {
 		case err == nil && slices.Equal(c.members().Voters, alone):

@@ -10,6 +10,8 @@
 // reads, read-ahead, and the followers that trail the committed log, carrying
 // for other nodes' uncommitted ops, rebuilding, and reconciling with a peer.
 //
+// In a directory on buckets, those take the place of the other nodes: see keepers.
+//
 // It is a part of FluidFS's implementation and is not offered to other
 // programs: it may change in any release.
 package replication
@@ -60,6 +62,8 @@ type Config struct {
 	Store  *blobstore.Store
 	Mesh   *transport.Mesh
 	Forest *meta.Forest
+	// Buckets, if set, take the place of other nodes, and of Mesh, Nodes and Members.
+	Buckets *Buckets
 	// Disk is a directory of the service's own, on the same device as Store.
 	Disk disk.FS
 	// Reserve, if not nil, is the same directory for what has to be written on a full disk.
@@ -102,8 +106,9 @@ func (n Nodes) all() []ident.Node { return slices.Concat(n.Core, n.Edges) }
 
 // Service is one node's part in replication.
 type Service struct {
-	config Config
-	store  *blobstore.Store
+	config  Config
+	store   *blobstore.Store
+	keepers keepers
 	// view is the tree as the user sees it, which on a strong node is the forest itself.
 	view *meta.Forest
 
@@ -174,6 +179,10 @@ func New(config Config) (*Service, error) {
 	if err := errors.Join(s.loadUnsent(), s.loadPins(), s.loadCollection(), s.scrubber.load(s)); err != nil {
 		return nil, err
 	}
+	if config.Buckets != nil {
+		return s, s.useBuckets(config.Buckets)
+	}
+	s.keepers = nodeKeepers{s}
 	blobpb.RegisterBlobsServer(config.Mesh, server{s: s})
 	blobpb.RegisterAuditServer(config.Mesh, auditServer{s: s})
 	return s, nil
@@ -191,6 +200,7 @@ func (s *Service) Run(ctx context.Context) error {
 	s.attaching.Unlock()
 	s.spawn(s.tendPins)
 	s.spawn(s.trim)
+	s.spawn(s.keepers.tend)
 	s.spawn(s.keepMended)
 	s.spawn(s.scrubber.run)
 	<-ctx.Done()

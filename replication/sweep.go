@@ -36,12 +36,22 @@ type Swept struct {
 	Blobs      int64 // that were removed
 	FreedBytes int64
 	// Surplus counts the copies that stay only because those who owe them gave no receipt.
+	// In buckets it counts the blobs that stay for another node's long write.
 	Surplus int64
+	// These are Blobs and FreedBytes for all the buckets together.
+	BucketBlobs, BucketBytes int64
 }
 
 // Sweep removes the blobs that nothing needs, and the durable copies that others have taken
 // over, and gives their space back. Nothing goes unless every container has been read.
 func (s *Service) Sweep(ctx context.Context, order Sweep) (Swept, error) {
+	swept, err := s.sweepStore(ctx, order) // first, since the disk may be full
+	theirs, failure := s.keepers.sweep(ctx, order)
+	swept.BucketBlobs, swept.BucketBytes, swept.Surplus = theirs.BucketBlobs, theirs.BucketBytes, swept.Surplus+theirs.Surplus
+	return swept, cmp.Or(failure, err)
+}
+
+func (s *Service) sweepStore(ctx context.Context, order Sweep) (Swept, error) {
 	right, err := s.collections.take(order.Number)
 	if err != nil {
 		return Swept{}, err
@@ -99,13 +109,17 @@ func (w *sweeper) sweepFrom(ctx context.Context, from chunk.Hash) (next *chunk.H
 	})
 }
 
-// markUncommitted keeps what the work has of older versions too: one may never commit.
 func (w *sweeper) markUncommitted(ctx context.Context) error {
+	return w.eachUncommitted(ctx, func(blob chunk.Hash) { w.candidates.forms(blob).flagAll(mustStay) })
+}
+
+// eachUncommitted visits what the work has of older versions too: one may never commit.
+func (w *sweeper) eachUncommitted(ctx context.Context, visit func(chunk.Hash)) error {
 	var last chunk.Recipe
 	err := w.Uncommitted(ctx, func(work Work) error {
 		defer func() { last = work.Recipe }()
 		return w.s.blobsOf(ctx, work, last, func(blob chunk.Hash) error {
-			w.candidates.forms(blob).flagAll(mustStay)
+			visit(blob)
 			return ctx.Err()
 		})
 	})
