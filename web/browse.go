@@ -27,6 +27,7 @@ type entry struct {
 	Type     string       `json:"type"`
 	Size     int64        `json:"size"`
 	Modified time.Time    `json:"modified"`
+	Version  string       `json:"version"` // empty for all but a file
 	Target   control.Path `json:"target,omitempty"`
 	Pinned   bool         `json:"pinned"`
 	// These are for a file whose content has been counted. Holes are not data.
@@ -42,7 +43,7 @@ func describe(ctx context.Context, n Node, paths []string, infos []bypath.Info) 
 		info := infos[i]
 		entries[i] = entry{
 			Name: control.Path(info.Name), Path: control.Path(paths[i]), Type: cmp.Or(typeNames[info.Mode&meta.TypeMask], "special"),
-			Size: info.Size, Modified: spellable(info.Mtime), Target: control.Path(info.Target), Pinned: p.Pinned,
+			Size: info.Size, Modified: spellable(info.Mtime), Version: info.Version, Target: control.Path(info.Target), Pinned: p.Pinned,
 		}
 		if p.Counted {
 			entries[i].DataBytes, entries[i].LocalBytes = &p.Bytes, &p.LocalBytes

@@ -15,11 +15,12 @@ interface Calls {
   unpin: [{ path: Path }, None];
   evict: [{ path: Path }, { freed_bytes: number }];
   download: [{ path: Path }, { url: string }];
+  taken: [{ dir: Path; name: string }, boolean];
   mkdir: [{ dir: Path; name: string }, None];
   revisions: [{ path: Path; cursor?: string }, { revisions: Revision[]; cursor: string | null }];
   restore: [{ path: Path; version?: string }, Restored];
   conflicts: [None, Conflict[]];
-  resolve: [{ path: Path; keep: Side }, None];
+  resolve: [{ path: Path; keep: Side; seen: Sighting[] }, None];
 
   "create-container": [{ path: Path; policy: Policy }, None];
   "move-container": [{ path: Path; destination: Destination }, None];
@@ -54,6 +55,8 @@ interface Progress {
 interface Status {
   node: string;
   mount?: Path;
+  subdir?: Path;
+  read_only?: boolean;
   health: { level: Level; summary: string };
   conflicts: number;
   consistency: "strong" | "eventual";
@@ -87,6 +90,9 @@ interface Member {
   address: string;
   edge: boolean;
   leaving: boolean;
+  version?: string;
+  fault?: string;
+  incompatible?: boolean;
   spare: boolean;
   delegate: boolean;
   up: boolean;
@@ -169,6 +175,7 @@ interface Entry {
   type: Kind;
   size: number;
   modified: Time;
+  version: string;
   target?: Path;
   pinned: boolean;
   local_bytes?: number;
@@ -212,6 +219,11 @@ interface Conflict {
   copy?: Path;
   node: string;
   time: Time;
+}
+
+interface Sighting {
+  path: Path;
+  version: string;
 }
 
 interface Token {

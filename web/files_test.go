@@ -81,7 +81,9 @@ func TestAnUploadReplacesOnlyWhenAskedAndOnlyWhole(t *testing.T) {
 			create, replace := target{child: child{"/", "f"}}, target{child{"/", "f"}, true}
 
 			w, status := begin(create)
+			c.want(c.post("taken", encode(c.t, create.child)), http.StatusOK, `"result":false`)
 			c.plant("/f", "old")
+			c.want(c.post("taken", encode(c.t, create.child)), http.StatusOK, `"result":true`)
 			if w.Close(); <-status != http.StatusConflict {
 				c.t.Error("an upload took a name that had been taken since it began")
 			}

@@ -35,6 +35,7 @@ type fakeNode struct {
 	Node
 	status   control.Status
 	notReady error
+	resolved int // calls
 	pin      func(context.Context, func(control.Progress)) error
 }
 
@@ -44,6 +45,11 @@ func (f *fakeNode) HonoursToken(text string) bool   { return text == "token" }
 
 func (f *fakeNode) Pin(ctx context.Context, _ string, progress func(control.Progress)) error {
 	return f.pin(ctx, progress)
+}
+
+func (f *fakeNode) Resolve(context.Context, string, control.Side) error {
+	f.resolved++
+	return nil
 }
 
 func (f *fakeNode) Presences(_ context.Context, paths []string) ([]replication.Presence, error) {

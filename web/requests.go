@@ -71,11 +71,6 @@ func (r restoration) check() error {
 	return checkPath(r.To)
 }
 
-type resolution struct {
-	at
-	Keep control.Side `json:"keep"`
-}
-
 type creation struct {
 	at
 	Policy control.Policy `json:"policy"`

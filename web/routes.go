@@ -89,6 +89,7 @@ func (s *Server) nodeCalls() map[string]handler {
 func (s *Server) fileCalls() map[string]handler {
 	return map[string]handler{
 		"list": answer(list), "preview": answer(preview), "download": answer(s.offer), "mkdir": act(mkdir),
+		"taken": answer(taken), "resolve": act(resolve),
 		"locate": answer(func(ctx context.Context, c call, r at) (control.Placement, error) {
 			return c.Node.Locate(ctx, r.path())
 		}),
@@ -109,9 +110,6 @@ func (s *Server) fileCalls() map[string]handler {
 		}),
 		"conflicts": answer(func(ctx context.Context, c call, _ none) ([]control.Conflict, error) {
 			return c.Node.Conflicts(ctx)
-		}),
-		"resolve": act(func(ctx context.Context, c call, r resolution) error {
-			return c.Node.Resolve(ctx, r.path(), r.Keep)
 		}),
 	}
 }

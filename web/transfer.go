@@ -82,13 +82,26 @@ func (t target) free(ctx context.Context, tree bypath.Tree) error {
 	if t.Replace {
 		return nil
 	}
-	switch _, _, err := tree.Stat(ctx, t.path(), nil); {
-	case err == nil:
+	found, err := exists(ctx, tree, t.path())
+	if found {
 		return meta.ErrExists
-	case !errors.Is(err, meta.ErrNotFound):
-		return err
 	}
-	return nil
+	return err
+}
+
+func exists(ctx context.Context, tree bypath.Tree, path string) (bool, error) {
+	_, _, err := tree.Stat(ctx, path, nil)
+	if errors.Is(err, meta.ErrNotFound) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// taken is for a page to ask before an upload: a browser that is refused while it is
+// still sending reports only a broken connection.
+func taken(ctx context.Context, c call, r child) (bool, error) {
+	found, err := exists(ctx, c.Tree, r.path())
+	return found, failedAt(r.path(), err)
 }
 
 func upload(w http.ResponseWriter, r *http.Request, b *Backend) error {

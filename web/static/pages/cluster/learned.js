@@ -12,6 +12,7 @@ import { peersOf } from "./model.js";
 /** Past this many nodes, names point outwards and each node gets fewer arrows. */
 const few = 8;
 const maxPeersListed = 5;
+const [nameGap, charWidth, maxChars] = [20, 6, 14];
 
 /** @param {number} angle @param {number} radius @returns {Point} */
 function polar(angle, radius) {
@@ -22,13 +23,15 @@ function polar(angle, radius) {
 export function learnedGraph(scene, width) {
   const members = scene.sites.flatMap((site) => site.members);
   const crowded = members.length > few;
-  const margin = width < 420 ? 64 : 92;
+  // The ring gives way to the names beside it, down to a size at which its arrows still show.
+  const longest = Math.max(...members.flatMap((m) => (crowded ? [m.name.length] : [m.name.length, m.site.length])));
+  const margin = Math.min(nameGap + charWidth * Math.min(longest, maxChars), width / 4);
   const radius = Math.min(width / 2 - margin, crowded ? 210 : 125);
   const height = 2 * (radius + (crowded ? margin : 48));
   const angles = anglesOf(scene);
   /** @param {string} member */
   const angle = (member) => angles.get(member) ?? 0;
-  const room = Math.floor(((crowded ? margin : width / 2 - radius) - 16) / 6.2);
+  const room = Math.floor(((crowded ? margin : width / 2 - radius) - nameGap) / charWidth);
 
   const arrows = members.flatMap((m) => peersOf(scene.links, m.name).slice(0, m === scene.from ? maxPeersListed : crowded ? 1 : 3))
     .filter((l) => angles.has(l.to))
@@ -83,8 +86,8 @@ function caption(member, angle, room) {
   const y = aside ? -7 : Math.sin(angle) < 0 ? -38 : 25;
   const anchor = !aside ? "middle" : x > 0 ? "start" : "end";
   return h("g", { "text-anchor": anchor },
-    h("text", { x, y }, shorten(member.name, aside ? room : 14)),
-    h("text.minor", { x, y: y + 14 }, shorten(member.site, aside ? room : 14)));
+    h("text", { x, y }, shorten(member.name, aside ? room : maxChars)),
+    h("text.minor", { x, y: y + 14 }, shorten(member.site, aside ? room : maxChars)));
 }
 
 /** A name that points outwards, and is never upside down. @param {Member} member @param {number} angle @param {number} room */

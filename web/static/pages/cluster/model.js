@@ -1,5 +1,6 @@
 // What the drawings need to know, worked out from the status and the nodes' measurements.
 
+import { spell } from "../../lib/path.js";
 import { byName } from "../../lib/text.js";
 
 /**
@@ -39,4 +40,12 @@ export function peersOf(links, node) {
   const tried = links.filter((l) => l.from === node && l.rounds > 0);
   const rounds = tried.reduce((sum, l) => sum + l.rounds, 0);
   return tried.map((l) => ({ ...l, share: l.rounds / rounds })).sort((a, b) => b.rounds - a.rounds || byName(a.to, b.to));
+}
+
+/** The root quorum knows containers only by number. One that is gone keeps it. @param {string} reason @param {Pick<Status, "containers">} status */
+export function withPaths(reason, { containers }) {
+  return reason.replace(/\bcontainer (\d+)\b/g, (words, id) => {
+    const path = containers.find((c) => c.id === Number(id))?.path;
+    return path ? `container ${spell(path)}` : words;
+  });
 }

@@ -10,7 +10,7 @@ import { card, empty, heading, loaded, table, when } from "../../ui/parts.js";
 import { sized } from "../../ui/sized.js";
 import { legend } from "./glyph.js";
 import { favourites, learnedGraph } from "./learned.js";
-import { sitesOf } from "./model.js";
+import { sitesOf, withPaths } from "./model.js";
 import { roster } from "./roster.js";
 import { siteMap } from "./sites.js";
 
@@ -50,7 +50,7 @@ export const cluster = {
         card({ title: "Nodes and subquorums", note: "Each numbered line joins the voters of a subquorum. A change commits when most of them have it." }, roster(scene)),
         status.epochs.length > 0 && card({ title: "Latest changes" },
           table("Epochs", [["Epoch", "tight"], ["What changed"], ["When", "number"]],
-            status.epochs.slice(-maxEpochs).reverse().map((e) => ({ key: e.number, cells: [String(e.number), sentence(e.reason), when(e.time)] })))),
+            status.epochs.slice(-maxEpochs).reverse().map((e) => ({ key: e.number, cells: [String(e.number), sentence(withPaths(e.reason, status)), when(e.time)] })))),
       ];
     };
   },

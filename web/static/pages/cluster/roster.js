@@ -3,12 +3,15 @@
 import { h } from "../../lib/dom.js";
 import { delay, work } from "../../lib/format.js";
 import { spell } from "../../lib/path.js";
-import { badge, bar, name, spoken, table } from "../../ui/parts.js";
+import { sentence } from "../../lib/text.js";
+import { badge, bar, callout, name, spoken, table } from "../../ui/parts.js";
 import { sign } from "./glyph.js";
 import { leads, roundTrip } from "./model.js";
 
 /** @import {Child} from "../../lib/dom.js" */
 /** @import {Scene} from "./model.js" */
+
+const maxFaults = 5;
 
 /** @param {Scene} scene */
 export function roster(scene) {
@@ -19,10 +22,10 @@ export function roster(scene) {
   /** @type {[Child, string][]} */
   const lines = status.subquorums.map((q) => [[spoken("Subquorum "), String(q.id)], "line"]);
   return [
-    table("Nodes", [["Node", "who"], ["State", "wide"], ...lines, [["Round trip", h("span.wide", {}, " from ", name(from.name))], "trip"], ["Uncommitted", "wide"], ["Address", "wide"]],
+    table("Nodes", [["Node", "who"], ["State", "wide"], ...lines, [["Round trip", h("span.wide", {}, " from ", name(from.name))], "trip"], ["Uncommitted", "wide"], ["Address and release", "wide"]],
       members.map((m, i) => {
         const ms = trips[i];
-        const state = !m.up ? badge(m.edge ? "unknown" : "danger", m.edge ? "Away" : "Down") : !m.settled && badge("notice", "Catching up");
+        const state = trouble(m);
         return {
           key: m.name,
           cells: [
@@ -31,14 +34,23 @@ export function roster(scene) {
             ...status.subquorums.map((q) => station(status, q, members, i)),
             ms === undefined ? "–" : h("div.gauge", {}, h("span", {}, delay(ms)), bar(ms, longest)),
             m.up ? work(m.uncommitted) || "none" : "unknown",
-            h("code", {}, m.address),
+            [h("code", {}, m.address), h("span.note.release", { title: m.version }, m.version)],
           ],
         };
       })),
+    members.filter((m) => m.fault && (!m.edge || m.incompatible)).slice(0, maxFaults).map((m) =>
+      callout("warning", "This node cannot call ", name(m.name), ". ", sentence(m.fault ?? ""))),
     h("dl.subquorums", {}, status.subquorums.map((q) => h("div", { key: q.id },
       h("dt", {}, `Subquorum ${q.id}`),
       h("dd", {}, q.site ? ["is at ", name(q.site)] : "is spread over the sites", ", and orders ", orders(status, q))))),
   ];
+}
+
+/** @param {Member} m */
+function trouble(m) {
+  if (m.incompatible) return badge("danger", "Incompatible");
+  if (!m.up) return h("span", { title: m.fault }, m.edge ? badge("unknown", "Away") : badge("danger", "Down"));
+  return !m.settled && badge("notice", "Catching up");
 }
 
 /** @param {Status} status @param {Member} m */

@@ -4,7 +4,7 @@ import { call, refusedWith, whyUnread } from "../../lib/api.js";
 import { h } from "../../lib/dom.js";
 import { count } from "../../lib/format.js";
 import { callout, spoken } from "../../ui/parts.js";
-import { align, linesOf } from "./diff.js";
+import { align, fold, linesOf } from "./diff.js";
 
 /** @import {Line, Row} from "./diff.js" */
 /**
@@ -13,8 +13,6 @@ import { align, linesOf } from "./diff.js";
  * @typedef {{original: Sight, copy: Sight, rows: Row[]}} Comparison
  */
 
-/** How many unchanged lines stay around a change. */
-const context = 3;
 const maxRows = 600;
 
 /** @param {Path} original @param {Path} copy @param {AbortSignal} signal @returns {Promise<Comparison>} */
@@ -52,19 +50,6 @@ function excuse({ preview, gone, problem }) {
   if (!preview) return gone ? "There is no such file any more." : problem;
   if (preview.entry.type !== "file") return { directory: "This is a folder.", symlink: "This is a symbolic link.", special: "This is a special file." }[preview.entry.type];
   return preview.text === null ? "This is not text. Download it to look at it." : preview.text === "" ? "This file is empty." : "";
-}
-
-/** Replaces each stretch that is far from any change by its length. @param {Row[]} rows */
-function fold(rows) {
-  /** @type {(Row | number)[]} */
-  const shown = [];
-  rows.forEach((row, i) => {
-    const last = shown.at(-1);
-    if (rows.slice(Math.max(0, i - context), i + context + 1).some((near) => !near.same)) shown.push(row);
-    else if (typeof last === "number") shown[shown.length - 1] = last + 1;
-    else shown.push(1);
-  });
-  return shown;
 }
 
 /** @param {Line | undefined} line @param {Row} row @param {"original" | "copy"} side */

@@ -49,3 +49,20 @@ function* matches(a, b) {
   }
   while (endA < a.length) yield [endA++, endB++];
 }
+
+/** How many unchanged lines stay around a change. */
+const context = 3;
+
+/** Replaces each stretch that is far from any change by its length, unless that would save no room. @param {Row[]} rows */
+export function fold(rows) {
+  /** @param {number} i */
+  const far = (i) => i >= 0 && i < rows.length && rows.slice(Math.max(0, i - context), i + context + 1).every((near) => near.same);
+  /** @type {(Row | number)[]} */
+  const shown = [];
+  rows.forEach((row, i) => {
+    const last = shown.at(-1);
+    if (far(i) && typeof last === "number") shown[shown.length - 1] = last + 1;
+    else shown.push(far(i) && far(i + 1) ? 1 : row);
+  });
+  return shown;
+}

@@ -7,6 +7,7 @@ import { count } from "../../lib/format.js";
 import { base, encode } from "../../lib/path.js";
 import { href, route } from "../../lib/route.js";
 import { Slot } from "../../lib/slot.js";
+import { beyondMount } from "../../ui/mount.js";
 import { empty, heading, loaded, name, when } from "../../ui/parts.js";
 import { undoneMove, versions } from "./choice.js";
 import { compare } from "./compare.js";
@@ -30,8 +31,9 @@ export const conflicts = {
     const list = new Feed(until, 2000, (signal) => call("conflicts", {}, { signal }));
     /** @type {Slot<Feed<Comparison>>} */
     const compared = new Slot(until);
-    return () => [
+    return (status) => [
       heading("Conflicts", "When two nodes change a file without having seen each other's change, both versions are kept until you choose."),
+      beyondMount(status),
       loaded(list, (all) => {
         /** @param {string | undefined} key */
         const find = (key) => all.find((k) => encode(handle(k)) === key);
@@ -49,11 +51,11 @@ export const conflicts = {
 function one(conflict, compared) {
   const { path, copy } = conflict;
   const key = encode(handle(conflict));
-  /** @param {Side} keep */
-  const resolve = async (keep) => {
+  /** @param {Side} keep @param {Sighting[]} seen */
+  const resolve = async (keep, seen) => {
     compared.freeze(); // one of the two is about to go
     try {
-      await call("resolve", { path: handle(conflict), keep });
+      await call("resolve", { path: handle(conflict), keep, seen });
     } catch (error) {
       compared.clear();
       throw error;

@@ -47,7 +47,7 @@ function confirm(r) {
     title: r.version ? "Restore this version?" : "Bring this back?",
     verb: "Restore",
     body: () => r.version
-      ? h("p", {}, name(r.path), ` goes back to how it was on ${moment(r.time)}, on every node. What it holds now stays in the history.`)
+      ? h("p", {}, name(r.path), ` goes back to how it was on ${moment(r.time)}, on every node. What it holds now stays in the history, for as long as that is kept.`)
       : h("p", {}, name(r.path), " comes back as it was when it was deleted. Nothing that is there now is replaced."),
     act: () => void restore(r),
   });

@@ -9,6 +9,7 @@ import { Slot } from "../../lib/slot.js";
 import { byName } from "../../lib/text.js";
 import { ask } from "../../ui/dialog.js";
 import { input, textOf } from "../../ui/fields.js";
+import { beyondMount } from "../../ui/mount.js";
 import { button, card, empty, heading, loaded, name } from "../../ui/parts.js";
 import { openDetails } from "./details.js";
 import { listing } from "./listing.js";
@@ -32,13 +33,14 @@ export const files = {
       if (!item) chosen.clear();
       const details = item && chosen.hold(encode(item), (until) => openDetails(until, item, dir));
       const entries = list.feed.value?.items ?? [];
-      return h("div.stack.files", { class: details && "with-details" },
+      return h("div.stack.files", { class: details && "with-details", ...dropTarget(dir) },
         heading("Files", trail(dir),
           h("a.button", { id: `entry-${encode(dir)}`, href: href("files", dir, dir), "aria-label": "Details of this folder" }, "Details"),
           button("New folder", () => newFolder(dir), { icon: "add" }),
-          uploadButton(dir, entries)),
+          uploadButton(dir)),
+        beyondMount(status),
         h("div.browser", {},
-          h("section.card.listing", { "aria-label": "Entries", ...dropTarget(dir, entries) },
+          h("section.card.listing", { "aria-label": "Entries" },
             loaded(list.feed, ({ items, more }) => [
               items.length > 0 ? listing(dir, items, item, status)
                 : empty("directory", "This folder is empty", ["Drop files here, or ", h("a", { href: href("files", dir, dir) }, "see what was deleted"), " from it."]),

@@ -1,6 +1,6 @@
 // Files from the person's own device, chosen or dropped.
 
-import { upload } from "../../lib/api.js";
+import { call, upload } from "../../lib/api.js";
 import { h } from "../../lib/dom.js";
 import { count } from "../../lib/format.js";
 import { ask } from "../../ui/dialog.js";
@@ -9,12 +9,12 @@ import { perform, tell } from "../../ui/tasks.js";
 
 const maxNamed = 5;
 
-/** @param {Path} dir @param {Entry[]} entries that it has */
-export function uploadButton(dir, entries) {
+/** @param {Path} dir */
+export function uploadButton(dir) {
   /** @param {Event} event */
   const onchange = (event) => {
     const picker = /** @type {HTMLInputElement} */ (event.target);
-    offer([...(picker.files ?? [])], dir, entries);
+    offer([...(picker.files ?? [])], dir);
     picker.value = "";
   };
   return [
@@ -23,8 +23,15 @@ export function uploadButton(dir, entries) {
   ];
 }
 
-/** @param {Path} dir @param {Entry[]} entries */
-export function dropTarget(dir, entries) {
+// Where nothing takes a dropped file, the browser would open it in the console's place.
+addEventListener("dragover", (event) => {
+  if (event.defaultPrevented || !event.dataTransfer?.types.includes("Files")) return;
+  event.preventDefault();
+  event.dataTransfer.dropEffect = "none";
+});
+
+/** @param {Path} dir */
+export function dropTarget(dir) {
   return {
     /** @param {DragEvent} event */
     ondragover: (event) => event.dataTransfer?.types.includes("Files") && event.preventDefault(),
@@ -33,15 +40,23 @@ export function dropTarget(dir, entries) {
       event.preventDefault();
       const { items = [], files = [] } = event.dataTransfer ?? {};
       if ([...items].some((item) => item.webkitGetAsEntry()?.isDirectory)) tell("warning", "Folders cannot be uploaded", "Drop the files that are in them.");
-      else offer([...files], dir, entries);
+      else offer([...files], dir);
     },
   };
 }
 
-/** The node itself refuses to replace a file that has not been confirmed here. @param {File[]} files @param {Path} dir @param {Entry[]} entries */
-function offer(files, dir, entries) {
-  const taken = files.filter((file) => entries.some((entry) => entry.name === file.name));
-  if (taken.length === 0) return void send(files, dir, []);
+/** Asks the node which names are taken, since the listing may be old or only its first pages. @param {File[]} files @param {Path} dir */
+function offer(files, dir) {
+  perform("Preparing the upload", async (options) => {
+    const taken = [];
+    for (const file of files) if (await call("taken", { dir, name: file.name }, options)) taken.push(file);
+    if (taken.length > 0) confirm(files, dir, taken);
+    else send(files, dir, []);
+  });
+}
+
+/** The node itself refuses to replace a file that has not been confirmed here. @param {File[]} files @param {Path} dir @param {File[]} taken */
+function confirm(files, dir, taken) {
   ask({
     title: `Replace ${count(taken.length, "file")}?`,
     verb: "Replace",

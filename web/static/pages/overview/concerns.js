@@ -8,19 +8,42 @@ import { name } from "../../ui/parts.js";
 
 /** @import {Child} from "../../lib/dom.js" */
 
-/** One node that is down can leave very many containers short. */
-const maxDeficits = 4;
+const maxCauses = 4;
+const maxNamed = 3;
 
 /** @param {Status} status @returns {Child[]} */
 export function concerns(status) {
-  const unlisted = status.below_policy.length - maxDeficits;
+  const causes = shortfalls(status.below_policy);
+  const unlisted = causes.length - maxCauses;
   return [
     // The node warns of conflicts too, but cannot offer a link.
     ...status.warnings.filter((w) => !w.includes("fluidctl conflicts")).map(sentence).filter((w) => w !== status.health.summary),
-    ...status.below_policy.slice(0, maxDeficits).map((d) => [d.container === "/" ? "The top folder" : name(d.container), " has less than its policy asks for. ", cause(d)]),
+    ...causes.slice(0, maxCauses).map(({ deficit, containers }) => [cause(deficit), " Below policy: ", named(containers), "."]),
     unlisted > 0 && h("a", { href: href("containers") }, `${count(unlisted, "more shortfall")} among the containers`),
     status.conflicts > 0 && h("a", { href: href("conflicts") }, `Review ${count(status.conflicts, "conflict")}`),
   ].filter(Boolean);
+}
+
+/** One node that is down can leave very many containers short, and has one remedy. @param {Deficit[]} deficits */
+export function shortfalls(deficits) {
+  /** @type {Map<string, {deficit: Deficit, containers: Path[]}>} */
+  const alike = new Map();
+  for (const d of deficits) {
+    const key = `${d.cause} ${d.node}`;
+    const group = alike.get(key) ?? { deficit: { ...d, bytes: 0 }, containers: [] };
+    group.deficit.bytes = (group.deficit.bytes ?? 0) + (d.bytes ?? 0);
+    group.containers.push(d.container);
+    alike.set(key, group);
+  }
+  return [...alike.values()];
+}
+
+/** @param {Path[]} containers @returns {Child} */
+function named(containers) {
+  return [
+    containers.slice(0, maxNamed).map((path, i) => [i > 0 && ", ", path === "/" ? "the top folder" : name(path)]),
+    containers.length > maxNamed && ` and ${containers.length - maxNamed} more`,
+  ];
 }
 
 /** @param {Deficit} deficit */

@@ -117,10 +117,11 @@ function thisNode(status) {
   const self = status.nodes.find((m) => m.name === status.node);
   return h("div.spread", {}, card({ title: "This node" }, facts(
     self && ["Role", [self.edge ? "Edge" : "Core node", " at ", name(self.site)]],
-    ["Mounted at", status.mount ? name(status.mount) : "Not mounted"],
+    ["Mounted at", status.mount ? [name(status.mount), status.read_only && ", read-only", status.subdir && [", only ", name(status.subdir)]] : "Not mounted"],
     ["Consistency", status.consistency === "strong" ? "Strong" : "Eventual"],
     ["Connected", connections[status.connection]],
-    ["Up to date", lag(status)])));
+    ["Up to date", lag(status)],
+    self?.version ? ["Release", self.version] : false)));
 }
 
 /** A node that lacks a quorum cannot know what it has missed. @param {Status} status @returns {Child} */
