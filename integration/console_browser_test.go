@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/chromedp/cdproto/log"
 	"github.com/chromedp/cdproto/network"
@@ -36,7 +37,13 @@ func newBrowser(t *testing.T) *browser {
 	process, kill := chromedp.NewExecAllocator(context.Background(), slices.Concat(chromedp.DefaultExecAllocatorOptions[:],
 		[]chromedp.ExecAllocatorOption{
 			chromedp.ExecPath("chromium"), chromedp.StartTimeout(patience), chromedp.WindowSize(1280, 900), chromedp.DisableGPU,
+			chromedp.Flag("force-prefers-reduced-motion", true), // a spinner is drawn in software
+			// Whatever it is told to disable, Chromium calls services of its own. So no name or
+			// address but the consoles' leads anywhere, and it has no proxy or bus to ask instead.
+			// It still asks the kernel for a route to a public IPv6 address, which sends nothing.
+			chromedp.Flag("host-resolver-rules", "MAP * ^NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.Flag("no-proxy-server", true),
 			chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true),
+			chromedp.Env("DBUS_SYSTEM_BUS_ADDRESS=disabled:", "DBUS_SESSION_BUS_ADDRESS=disabled:"),
 		})...)
 	b.tab, _ = chromedp.NewContext(process, chromedp.WithListener(b.watch))
 	t.Cleanup(func() {
@@ -74,7 +81,8 @@ func (b *browser) watch(event any) {
 	case *runtime.EventConsoleAPICalled:
 		fault = fmt.Sprintf("called console.%s", e.Type)
 	case *log.EventEntryAdded:
-		if e.Entry.Level == "error" {
+		// A call may be refused while the cluster is slow. The page asks again, or shows that an action has failed.
+		if refused := e.Entry.Source == "network" && strings.Contains(e.Entry.URL, "/api/"); e.Entry.Level == "error" && !refused {
 			fault = fmt.Sprintf("logged %q about %s", e.Entry.Text, e.Entry.URL)
 		}
 	case *network.EventRequestWillBeSent:
@@ -109,7 +117,9 @@ func evaluate[T any](b *browser, expression string) T {
 func (b *browser) until(what, function string, args ...any) {
 	b.t.Helper()
 	b.do(what, chromedp.Func(func(ctx context.Context, t *chromedp.Target) error {
-		_, err := chromedp.PollFunction[bool](function, chromedp.WithPollingArgs(args...), chromedp.WithPollingTimeout(0))(ctx, t)
+		// By default it would ask at each frame, and so have frames drawn all the time.
+		_, err := chromedp.PollFunction[bool](function, chromedp.WithPollingArgs(args...),
+			chromedp.WithPollingInterval(50*time.Millisecond), chromedp.WithPollingTimeout(0))(ctx, t)
 		return err
 	}))
 }
@@ -119,6 +129,12 @@ func (b *browser) sees(part string, texts ...string) {
 	b.t.Helper()
 	b.until(fmt.Sprintf("see %q in %s", texts, part),
 		`(part, texts) => texts.every((text) => document.querySelector(part)?.innerText.includes(text))`, part, texts)
+}
+
+// idle waits for every action to end well. A failure stays on the page.
+func (b *browser) idle() {
+	b.t.Helper()
+	b.until("see every action end well", `() => !document.querySelector(".task:not(.ok)")`)
 }
 
 // press waits for a link, button or choice whose label begins so, and then gives it the focus and a key.

@@ -39,10 +39,6 @@ func TestTheConsoleInABrowser(t *testing.T) {
 	core.start()
 	c.settle()
 	edge.ctl("sync")
-	core.ctl("container", "create", core.path("team"))
-	for range 3 {
-		c.add("--site", "tokyo")
-	}
 
 	b := newBrowser(t)
 	b.visit(edge)
@@ -51,18 +47,25 @@ func TestTheConsoleInABrowser(t *testing.T) {
 		t.Errorf("the key stays in the address, %s", address)
 	}
 	b.do("reload", chromedp.Reload())
-	b.press("nav", "Cluster")
-	b.sees("main", "5 nodes at 3 sites", "Subquorum")
 
 	pinInConsole(b, edge)
 	restoreInConsole(b, core)
+	dropInConsole(b, core)
 	resolveInConsole(b, core)
 	b.press("nav", "Containers")
 	b.sees("main", "This node is an edge")
 
-	// The page would ask before it was left with an action under way, and a failure stays on it.
-	b.until("see every action end well", `() => !document.querySelector(".task:not(.ok)")`)
+	b.idle() // or the page would ask before it was left
+
+	// The cluster grows only now, so that no action above meets a change of voters.
+	core.ctl("container", "create", core.path("team"))
+	for range 3 {
+		c.add("--site", "tokyo")
+	}
+	c.settle()
 	b.visit(core)
+	b.press("nav", "Cluster")
+	b.sees("main", "5 nodes at 3 sites", "Subquorum")
 	moveInConsole(b, core)
 	b.press("nav", "Settings")
 	b.sees("main", "--cache-size")
@@ -94,6 +97,19 @@ func restoreInConsole(b *browser, n *node) {
 	wantFile(b.t, n.path("plan.txt"), []byte("second draft\n"))
 	b.press("dialog", "Restore")
 	shows(b.t, n.path("plan.txt"), "first draft\n")
+	b.idle()
+}
+
+func dropInConsole(b *browser, n *node) {
+	evaluate[bool](b, `{
+		const dataTransfer = new DataTransfer();
+		dataTransfer.items.add(new File(["dropped"], "plan.txt"));
+		document.querySelector(".listing").dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
+	}`)
+	b.sees("dialog", "Replace 1 file?")
+	wantFile(b.t, n.path("plan.txt"), []byte("first draft\n"))
+	b.press("dialog", "Replace")
+	shows(b.t, n.path("plan.txt"), "dropped")
 }
 
 func resolveInConsole(b *browser, n *node) {

@@ -29,11 +29,9 @@ type frame[Result any] struct {
 
 // send fails only if the caller has gone, which ends the request's context.
 func (f frame[Result]) send(w http.ResponseWriter) {
-	w.Header().Set("Content-Type", frameType)
+	w.Header().Set("Content-Type", "application/x-ndjson")
 	_ = json.NewEncoder(w).Encode(f)
 }
-
-const frameType = "application/x-ndjson"
 
 // refusal is an error with a status of its own.
 type refusal struct {
@@ -59,7 +57,8 @@ func refuse(w http.ResponseWriter, err error) {
 	if status == http.StatusUnauthorized {
 		w.Header().Set("WWW-Authenticate", "Bearer")
 	}
-	w.Header().Set("Content-Type", frameType)
+	// A person may have followed a link here, and a browser shows no type that it does not know.
+	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 	w.WriteHeader(status)
 	frame[none]{Error: err.Error()}.send(w)
 }

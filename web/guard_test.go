@@ -87,6 +87,9 @@ func TestEveryAnswerRestrainsTheBrowser(t *testing.T) {
 				h.Get("Referrer-Policy") != "no-referrer" || h.Get("Cache-Control") != "no-store" || h.Get("Set-Cookie") != "" {
 				c.t.Errorf("%s has the headers %v", r.Request.URL, h)
 			}
+			if r.StatusCode >= http.StatusBadRequest && !strings.HasPrefix(h.Get("Content-Type"), "text/plain") {
+				c.t.Errorf("a browser would not show why %s is refused", r.Request.URL)
+			}
 		})
 		for _, target := range []string{"/static/", "/static/absent.js", "/static/..%2fweb.go", "/index.html"} {
 			c.want(c.get(target, nil), http.StatusNotFound, "")

@@ -34,8 +34,9 @@ function dismiss(task) {
  * Runs something that may take long, beside whatever the person does next.
  * @param {string} doing as in "Pinning a.txt"
  * @param {(options: Required<Options>) => Promise<string | void>} work returns what to say when it has worked
+ * @param {string} [left] says what stopping it leaves behind
  */
-export async function perform(doing, work) {
+export async function perform(doing, work, left = "What it had done by then stays done.") {
   const stopper = new AbortController();
   /** @type {Task} */
   const task = { id: ++lastID, state: "busy", text: `${doing}…`, stop: () => stopper.abort() };
@@ -50,7 +51,7 @@ export async function perform(doing, work) {
     const done = await work({ signal: stopper.signal, progress });
     if (done) tell("ok", done);
   } catch (error) {
-    if (stopper.signal.aborted) tell("notice", `${doing} was stopped`, "What it had done by then stays done.");
+    if (stopper.signal.aborted) tell("notice", `${doing} was stopped`, left);
     else tell("danger", `${doing} failed`, whyUndone(error));
   }
   dismiss(task);

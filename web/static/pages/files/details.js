@@ -41,7 +41,8 @@ function keeping(path, status) {
   const what = base(path);
   const toggle = () => pin
     ? perform(`Unpinning ${what}`, (options) => call("unpin", { path }, options).then(() => `Unpinned ${what}.`))
-    : perform(`Pinning ${what}`, (options) => call("pin", { path }, options).then(() => `Pinned ${what}: it stays on this node, for use offline.`));
+    : perform(`Pinning ${what}`, (options) => call("pin", { path }, options).then(() => `Pinned ${what}: it stays on this node, for use offline.`),
+      "If the pin was set, the node goes on fetching: unpin to end that.");
   return [button(pin ? "Unpin" : "Pin", toggle, { icon: "pin" }), !pin && button("Free space", () => evict(path))];
 }
 

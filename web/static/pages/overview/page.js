@@ -53,7 +53,7 @@ function uncommitted({ only_here, shared, carried }) {
   const sync = () => perform("Committing this node's work", async (options) => {
     await call("sync", {}, options);
     return "All that this node had accepted is committed.";
-  });
+  }, "The node goes on committing by itself.");
   return card({ title: "Uncommitted work", actions: any && button("Commit now", sync, { class: "small" }) },
     ops > 0 ? figure(count(ops, "change"), "waiting") : any ? figure("Some", "is being written") : figure("None", "on this node"),
     facts(
