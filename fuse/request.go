@@ -30,7 +30,12 @@ func (fs *fileSystem) serve(interrupted <-chan struct{}, in *gofuse.InHeader, ha
 	}
 	r := &request{pid: in.Pid, interrupted: interrupted, closing: fs.calls.closing, conn: fs.conn}
 	defer r.finish()
-	return fs.status(in, handle(r))
+	status := fs.status(in, handle(r))
+	if status == gofuse.EINTR && fs.calls.isClosing() {
+		// Callers repeat an interrupted call, and would do so beneath the mount.
+		return gofuse.Status(syscall.ENOTCONN)
+	}
+	return status
 }
 
 // request is the context of a call. It ends when its caller is being killed, or
@@ -135,12 +140,19 @@ type gate struct {
 
 func (g *gate) enter() bool {
 	g.mu.RLock()
-	select {
-	case <-g.closing:
+	if g.isClosing() {
 		g.mu.RUnlock()
 		return false
-	default:
+	}
+	return true
+}
+
+func (g *gate) isClosing() bool {
+	select {
+	case <-g.closing:
 		return true
+	default:
+		return false
 	}
 }
 
