@@ -12,16 +12,21 @@ const (
 	minDirentPlusBytes = 160
 )
 
-func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *gofuse.OpenIn, out *gofuse.OpenOut) gofuse.Status {
-	l := fs.v.List(meta.Ino(in.NodeId))
-	out.Fh = fs.dirs.add(l)
-	if l.MayCache() {
-		out.OpenFlags |= gofuse.FOPEN_CACHE_DIR
-	}
-	if l.CacheIsValid() {
-		out.OpenFlags |= gofuse.FOPEN_KEEP_CACHE
-	}
-	return gofuse.OK
+func (fs *fileSystem) OpenDir(cancel <-chan struct{}, in *gofuse.OpenIn, out *gofuse.OpenOut) gofuse.Status {
+	return fs.serve(cancel, &in.InHeader, func(r *request) error {
+		l, err := fs.v.OpenDir(r, meta.Ino(in.NodeId))
+		if err != nil {
+			return err
+		}
+		out.Fh = fs.dirs.add(l)
+		if l.MayCache() {
+			out.OpenFlags |= gofuse.FOPEN_CACHE_DIR
+		}
+		if l.CacheIsValid() {
+			out.OpenFlags |= gofuse.FOPEN_KEEP_CACHE
+		}
+		return nil
+	})
 }
 
 func (fs *fileSystem) ReleaseDir(in *gofuse.ReleaseIn) { fs.dirs.remove(in.Fh).Close() }

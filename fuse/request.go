@@ -57,6 +57,9 @@ type request struct {
 	over     bool
 }
 
+// Thread makes a request a volume.Caller.
+func (r *request) Thread() uint32 { return r.pid }
+
 func (r *request) Deadline() (time.Time, bool) { return time.Time{}, false }
 func (r *request) Value(any) any               { return nil }
 
