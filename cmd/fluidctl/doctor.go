@@ -15,8 +15,8 @@ func (t *tool) doctor() *cobra.Command {
 		Use:   "doctor",
 		Short: "Look for what keeps the node from working, and say what to do",
 		Long: `Check FUSE, the data directory's permissions and disk, the node, its certificates,
-the clock against its peers', and the way to each peer, and give a remedy for
-whatever is wrong. If the node is not running, its peers are called at their last
+the clock against its peers', and the way to each peer or bucket, and give a remedy
+for whatever is wrong. If the node is not running, its peers are called at their last
 known addresses. Nothing is changed.
 
 The exit status is 1 if there is a fault, and 0 if there are only warnings.`,

@@ -112,3 +112,11 @@ func judgePeer(m control.Member) Finding {
 	}
 	return fault(detail, "check that its machine is up, and that the network and any firewall let TCP through to that address")
 }
+
+func judgeBucket(b control.Bucket) Finding {
+	if b.Up {
+		return ok(fmt.Sprintf("%s answers in %.1f ms", b.URL, b.RTTMillis))
+	}
+	return fault(fmt.Sprintf("%s cannot be used: %s", b.URL, cmp.Or(b.Fault, "it has not answered yet")),
+		"check the network, the store and the node's credentials; if the bucket is gone for good, see --replace-bucket in fluidfs mount --help")
+}

@@ -27,7 +27,7 @@ type Report struct {
 
 // Finding is the outcome of one check.
 type Finding struct {
-	// Check is fuse, permissions, disk, node, certificates, clock or peer.
+	// Check is fuse, permissions, disk, node, certificates, clock, peer or bucket.
 	Check string `json:"check"`
 	// Peer names the node that a finding is about, if that is another.
 	Peer   string `json:"peer,omitempty"`
@@ -77,9 +77,7 @@ func Examine(ctx context.Context, dataDir string) (Report, error) {
 	r.add("disk", checkDisk(dataDir))
 	switch {
 	case err == nil:
-		r.add("node", judgeHealth(status))
-		peers := slices.DeleteFunc(status.Nodes, func(m control.Member) bool { return m.Name == status.Node })
-		r.addCluster(status.CertificatesExpire, peers)
+		r.addRunning(status)
 	case errors.Is(err, control.ErrNotRunning):
 		r.addStopped(node.Inspect(ctx, disk.OS(dataDir), nil))
 	case errors.Is(err, context.DeadlineExceeded):
@@ -90,13 +88,23 @@ func Examine(ctx context.Context, dataDir string) (Report, error) {
 	return r, context.Cause(ctx)
 }
 
+func (r *Report) addRunning(status control.Status) {
+	r.add("node", judgeHealth(status))
+	for _, b := range status.Buckets {
+		r.add("bucket", judgeBucket(b))
+	}
+	if len(status.Buckets) == 0 { // or else the members never meet
+		r.addCluster(status.CertificatesExpire, slices.DeleteFunc(status.Nodes, func(m control.Member) bool { return m.Name == status.Node }))
+	}
+}
+
 func (r *Report) addStopped(found node.Inspection, err error) {
 	switch {
 	case errors.Is(err, node.ErrUnused):
 		others, _ := fuse.Sources() // only a hint
 		r.add("node", judgeUnused(others))
 	case errors.Is(err, node.ErrEncrypted):
-		r.add("node", warning("it is not running, and its data directory is encrypted, so its peers and the clock were not checked", "start it, and run this again"))
+		r.add("node", warning("it is not running, and its data directory is encrypted, so the clock and its peers or buckets were not checked", "start it, and run this again"))
 	case err != nil:
 		r.add("node", faultOf(err))
 	default:

@@ -87,6 +87,19 @@ func TestNoWarningOfANodeIsPassedOver(t *testing.T) {
 	want(t, judgeHealth(s), Fault, "-> add a third")
 }
 
+func TestANodeOnBucketsHasNoPeersOrCertificates(t *testing.T) {
+	var r Report
+	r.addRunning(control.Status{
+		Nodes:   []control.Member{{Name: "other"}},
+		Buckets: []control.Bucket{{URL: "s3://a", Up: true}, {URL: "s3://b", Fault: "it refused access"}},
+	})
+	if len(r.Findings) != 3 {
+		t.Fatalf("got %+v, want the node and two buckets", r.Findings)
+	}
+	want(t, r.Findings[1], OK, "s3://a answers")
+	want(t, r.Findings[2], Fault, "s3://b cannot be used: it refused access")
+}
+
 func TestTheClockThatDiffersFromMostIsBlamed(t *testing.T) {
 	ahead := func(seconds ...int64) (peers []control.Member) {
 		for i, s := range seconds {
