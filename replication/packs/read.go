@@ -63,7 +63,7 @@ type reading struct {
 	r bucket.Range
 
 	mu      sync.Mutex
-	gets    map[request]func() ([]byte, error) // which sources share
+	gets    map[request]*reply // which sources share
 	pending [maxPlaces]int
 	failed  holdings
 	unheard error
@@ -76,6 +76,12 @@ type request struct {
 	bucket.Range
 }
 
+type reply struct {
+	done chan struct{}
+	data []byte
+	err  error
+}
+
 // readRange gives a range of a pack to accept, from the best source and then from others,
 // until that says that it has enough. It moves on when a source fails, and also when one
 // keeps it waiting; that one may still deliver first.
@@ -83,7 +89,7 @@ func (s *Store) readRange(ctx context.Context, p pack, r bucket.Range, accept fu
 	if err := allow(ctx, s.config.Download, r.Length); err != nil {
 		return err
 	}
-	rd := &reading{s: s, p: p, r: r, gets: map[request]func() ([]byte, error){}}
+	rd := &reading{s: s, p: p, r: r, gets: map[request]*reply{}}
 	ctx, cancel := context.WithCancel(ctx)
 	var tries sync.WaitGroup
 	defer tries.Wait()
@@ -203,18 +209,20 @@ func (rd *reading) try(ctx context.Context, src source) (data []byte) {
 
 func (rd *reading) get(ctx context.Context, q request) ([]byte, error) {
 	rd.mu.Lock()
-	get := rd.gets[q]
-	if get == nil {
+	r, asked := rd.gets[q]
+	if !asked {
+		r = &reply{done: make(chan struct{})}
+		rd.gets[q] = r
 		rd.pending[q.place]++
-		get = sync.OnceValues(func() ([]byte, error) {
-			data, err := rd.s.sites[q.place].get(ctx, rd.p.id.name(q.form), q.Range)
-			rd.note(q, err)
-			return data, err
-		})
-		rd.gets[q] = get
 	}
 	rd.mu.Unlock()
-	return get()
+	if !asked {
+		r.data, r.err = rd.s.sites[q.place].get(ctx, rd.p.id.name(q.form), q.Range)
+		rd.note(q, r.err)
+		close(r.done)
+	}
+	<-r.done
+	return r.data, r.err
 }
 
 func (rd *reading) note(q request, err error) {
