@@ -73,6 +73,8 @@ type Config struct {
 
 	Uptime func() time.Duration // the system's if nil
 	Logger *slog.Logger
+
+	snapshotWeight uint64 // minSnapshotWeight if zero
 }
 
 // Ledger is a node's replica of the log. It is safe for concurrent use.
@@ -101,6 +103,7 @@ func Open(cfg Config) (*Ledger, error) {
 	if cfg.Logger = cmp.Or(cfg.Logger, slog.Default()); cfg.Uptime == nil {
 		cfg.Uptime = uptime.New()
 	}
+	cfg.snapshotWeight = cmp.Or(cfg.snapshotWeight, minSnapshotWeight)
 	l := &Ledger{cfg: cfg, wake: make(chan struct{}, 1), stopped: make(chan struct{})}
 	for tag := range tagCount {
 		l.parts[tag] = Part{l: l, tag: tag, machine: cfg.Machines[tag], changed: make(chan struct{})}

@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/bucket/buckettest"
+	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/kv"
 )
 
@@ -118,9 +120,10 @@ func TestTheQueueOutlastsAnOutageAndIsBounded(t *testing.T) {
 }
 
 func TestANodeBelowTheFloorInstallsASnapshot(t *testing.T) {
-	inWorld(t, 1, func(w *world) {
+	withSnapshots(t, 1, func(w *world) {
 		a, b := w.add(), w.add()
-		b.commit(Members, "b")
+		page := strings.Repeat("b", pageBytes)
+		b.commit(Members, page)
 		b.setFaults(down)
 		b.Part(Container).Propose([]byte("offline"))
 		a.commit(Container, "a")
@@ -131,7 +134,7 @@ func TestANodeBelowTheFloorInstallsASnapshot(t *testing.T) {
 		b.setFaults(calm)
 		b.commit(Container, "back")
 		b.want(Container, "a", "offline", "back")
-		b.want(Members, "b")
+		b.want(Members, page)
 		b.want(Packs, a.journal(Packs)...)
 		old, _, err := kv.ReadPage(b.db, editionPrefix(0), nil, 1)
 		if w.check(err); b.restores.Load() != 1 || len(old) > 0 || b.Status().Snapshot == 0 {
@@ -140,8 +143,36 @@ func TestANodeBelowTheFloorInstallsASnapshot(t *testing.T) {
 	})
 }
 
+func TestAPowerLossDuringASnapshotLeavesAWholeState(t *testing.T) {
+	withSnapshots(t, 1, func(w *world) {
+		a, b := w.add(), w.add()
+		b.commit(Members, "b")
+		b.stop()
+		a.commit(Container, strings.Repeat("a", pageBytes))
+		a.outrun()
+		b.start()
+		w.check(b.Barrier(ctx))
+		var images []*disktest.Mem
+		for range 8 {
+			images = append(images, b.disk.Crash(w.random))
+		}
+		for _, image := range images {
+			b.crash()
+			b.disk = image
+			if b.start(); len(b.journal(Members)) > 0 && b.Status().Slot == 0 || len(b.journal(Container)) > 0 != (b.Status().Slot > 1) {
+				t.Errorf("its state is not that of %+v", b.Status())
+			}
+			b.setFaults(calm)
+			w.check(b.Barrier(ctx))
+			for _, tag := range []Tag{Container, Members, Packs} {
+				b.want(tag, a.journal(tag)...)
+			}
+		}
+	})
+}
+
 func TestAValueThatCommittedInASkippedSlotIsNotRepeated(t *testing.T) {
-	inWorld(t, 1, func(w *world) {
+	withSnapshots(t, 1, func(w *world) {
 		a, b := w.add(), w.add()
 		b.commit(Members, "b")
 		time.Sleep(minPoll / 2)
@@ -162,7 +193,7 @@ func TestAValueThatCommittedInASkippedSlotIsNotRepeated(t *testing.T) {
 
 func TestACopyOfADataDirectoryStops(t *testing.T) {
 	for _, bySnapshot := range []bool{false, true} {
-		inWorld(t, 1, func(w *world) {
+		withSnapshots(t, 1, func(w *world) {
 			a, twin := w.add(), w.newReplica()
 			a.commit(Container, "shared")
 			twin.id, twin.disk = a.id, a.disk.Clone()
@@ -205,7 +236,7 @@ func TestReplicasAgreeThroughFaultsAndCrashes(t *testing.T) {
 		Linger: 3 * time.Second, Timeout: time.Second,
 	}
 	for seed := range uint64(3) {
-		inWorld(t, seed, func(w *world) {
+		withSnapshots(t, seed, func(w *world) {
 			nodes := []*replica{w.add(), w.add(), w.add()}
 			var acknowledged [][]string // by round
 			for round := range 30 {
@@ -216,9 +247,9 @@ func TestReplicasAgreeThroughFaultsAndCrashes(t *testing.T) {
 					if r.setFaults(stormy); i == 0 && round%15 < 11 {
 						r.setFaults(down)
 					}
-					word, weight := fmt.Sprint(round, "/", i), ballast[:1+w.random.IntN(len(ballast))]
+					word := fmt.Sprint(round, "/", i)
 					callers.Go(func() {
-						if r.Part(Container).Commit(limited, []byte(word+weight)) == nil {
+						if r.Part(Container).Commit(limited, []byte(word)) == nil {
 							acknowledged[round][i] = word
 						}
 					})

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -35,7 +34,9 @@ type world struct {
 	began    time.Time
 	buckets  []*buckettest.Memory
 	replicas []*replica
-	blobs    sync.Map // chunk.Hash -> []byte
+	// snapshotSlots, unless it is zero, is after how many a snapshot pays.
+	snapshotSlots uint64
+	blobs         sync.Map // chunk.Hash -> []byte
 }
 
 func inWorld(t *testing.T, seed uint64, test func(w *world)) {
@@ -126,7 +127,7 @@ func (r *replica) run(machines func() map[Tag]Machine) {
 	r.w.check(err)
 	r.db, err = kv.Open(r.disk, "state", kv.Options{})
 	r.w.check(err)
-	l, err := Open(Config{Log: log, State: r.db, Machines: machines(), Writer: r.id, Uptime: r.w.uptime, Logger: silent})
+	l, err := Open(Config{Log: log, State: r.db, Machines: machines(), Writer: r.id, Uptime: r.w.uptime, Logger: silent, snapshotWeight: r.w.snapshotSlots * slotWeight})
 	r.w.check(err)
 	running, cancel := context.WithCancel(ctx)
 	ended := make(chan error, 1)
@@ -139,8 +140,7 @@ func (r *replica) run(machines func() map[Tag]Machine) {
 	})
 }
 
-// crash loses the power. What the replica sends after that, it could have sent just before,
-// were it not that its disk would then know: so it is cut off first.
+// crash loses the power. The links go first, so that nothing leaves that the disk never knew of.
 func (r *replica) crash() {
 	r.setFaults(down)
 	left := r.disk.Crash(r.w.random)
@@ -173,10 +173,9 @@ func (c counted) Delete(ctx context.Context, name string) error {
 	return c.Store.Delete(ctx, name)
 }
 
-// journal keeps the first word of each command under its index.
+// journal keeps each command under its index.
 var journal = Rules(func(tx kv.Store, index uint64, command []byte) error {
-	word, _, _ := strings.Cut(string(command), " ")
-	tx.Put(fmt.Appendf(nil, "%08d", index), []byte(word))
+	tx.Put(fmt.Appendf(nil, "%08d", index), command)
 	return nil
 })
 
@@ -207,14 +206,18 @@ func (r *replica) commit(tag Tag, command string) {
 	r.w.check(r.Part(tag).Commit(ctx, []byte(command)))
 }
 
-// ballast makes a command so heavy that a few call for a snapshot.
-var ballast = " " + strings.Repeat("x", minSnapshotWeight/5)
+// withSnapshots is inWorld with a snapshot every few slots.
+func withSnapshots(t *testing.T, seed uint64, test func(w *world)) {
+	inWorld(t, seed, func(w *world) {
+		w.snapshotSlots = 5
+		test(w)
+	})
+}
 
-// outrun commits until the first slots are gone.
+// outrun commits until the slots so far are gone.
 func (r *replica) outrun() {
-	for i := range 12 {
-		r.commit(Packs, fmt.Sprint("heavy", i, ballast))
+	for i := range 3 * r.w.snapshotSlots {
+		r.commit(Packs, fmt.Sprint("filler", i))
 		time.Sleep(time.Second)
 	}
-	time.Sleep(2 * rideDelay)
 }

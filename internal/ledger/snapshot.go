@@ -46,7 +46,7 @@ func (r *runner) considerSnapshot(ctx context.Context) error {
 	r.mu.Lock()
 	at, last := r.head, r.published
 	r.mu.Unlock()
-	if at.weight < last.weight+max(last.bytes, minSnapshotWeight) || len(r.publishing) > 0 {
+	if at.weight < last.weight+max(last.bytes, r.cfg.snapshotWeight) || len(r.publishing) > 0 {
 		return nil
 	}
 	state, err := r.cfg.State.SnapshotOf(editionPrefix(at.edition))
@@ -79,7 +79,8 @@ func (l *Ledger) publish(ctx context.Context, state kv.Reader, at head, last pub
 		return err
 	}
 	l.notePublished(p)
-	return cmp.Or(l.Part(tagLedger).Attach(encode(p.code)), l.cfg.Log.Trim(ctx, last.slot))
+	l.Part(tagLedger).Propose(encode(p.code)) // if it is lost, the next snapshot only comes sooner
+	return l.cfg.Log.Trim(ctx, last.slot)
 }
 
 type counter struct {
