@@ -105,6 +105,9 @@ func (l *Log) prefetch(a *acceptor, slot uint64) {
 
 // load reads a slot's register, and makes it if it has never been there.
 func (l *Log) load(a *acceptor, slot uint64, part bucket.Range) (s stored, err error) {
+	if err := a.living(l.alive); err != nil {
+		return s, err
+	}
 	r := a.register(slot)
 	for range maxTries {
 		existed := r.last().version != ""
@@ -120,11 +123,10 @@ func (l *Log) load(a *acceptor, slot uint64, part bucket.Range) (s stored, err e
 			r.remember(slot, s)
 			return s, nil
 		case existed:
-			a.overdue()
+			a.distrust()
 			return s, errForgetful
 		}
 		if err := l.enrol(a, slot, s.version); err != nil && !errors.Is(err, bucket.ErrConflict) {
-			a.overdue()
 			return s, err
 		}
 	}
@@ -163,9 +165,22 @@ func (a *acceptor) checkLife(ctx context.Context) error {
 	if err := a.Check(ctx); err != nil {
 		return err
 	}
+	return a.living(ctx)
+}
+
+// living fails if the bucket is known to be in another life, or cannot be asked.
+func (a *acceptor) living(ctx context.Context) error {
 	life, err := a.Incarnation(ctx)
+	if err == nil && life < a.life { // the log knows of a life that this client has yet to see
+		if err = a.Check(ctx); err == nil {
+			life, err = a.Incarnation(ctx)
+		}
+	}
 	if err == nil && life != a.life {
-		return errForgetful
+		err = errForgetful
+	}
+	if err != nil {
+		a.distrust()
 	}
 	return err
 }

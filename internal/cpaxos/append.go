@@ -1,6 +1,7 @@
 package cpaxos
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 )
@@ -25,6 +26,9 @@ func (l *Log) propose(ctx context.Context, at Position, next lives, value []byte
 	for _, r := range l.remotes {
 		l.prefetch(r.acceptor(at.lives), slot+1)
 	}
+	if err := l.giveWay(ctx); err != nil {
+		return Entry{}, err
+	}
 	// A vote erases the one that its register held, so that slot needs its marks first.
 	if err := l.secure(ctx, at, slot-min(slot, ringSlots)); err != nil {
 		return Entry{}, err
@@ -38,7 +42,12 @@ func (l *Log) propose(ctx context.Context, at Position, next lives, value []byte
 	in.proposals[in.own] = p
 
 	e, err := in.conclude(ctx, at)
-	if err != nil && in.offered.Load() > 0 {
+	switch {
+	case err == nil && bytes.Equal(e.Value, value):
+		l.won()
+	case err == nil:
+		l.lost(slot)
+	case in.offered.Load() > 0:
 		err = fmt.Errorf("%w: %w", ErrUnknown, err)
 	}
 	return e, err

@@ -55,7 +55,7 @@ func ask[T any](ctx context.Context, l *Log, p plan,
 			return ctx.Err()
 		case <-timer.C:
 			for place := range awaited {
-				l.remotes[place].overdue()
+				l.remotes[place].distrust()
 			}
 			another, late = true, true
 		case r := <-replies:

@@ -27,10 +27,10 @@ func TestOneRoundTripWithoutContention(t *testing.T) {
 				writer, reader, majority := w.join(trip), w.join(trip), n/2+1
 				const run = 3 * ringSlots
 				writer.measure(func() { writer.commit(numbered("run", run)...) }).
-					expect(w.T, "a run of commits", run*trip, map[string]int{"PUT votes": run * n, "PUT log": run * n})
+					expect(w.T, "a run of commits", run*trip, map[string]int{"PUT votes": run * n, "PUT log": run * n, "GET knock": run / listenWins})
 
 				reader.read()
-				for _, value := range numbered("single", ringSlots+1) {
+				for _, value := range numbered("single", listenWins-1) {
 					writer.measure(func() { writer.commit(value) }).
 						expect(w.T, "a commit", trip, map[string]int{"PUT votes": n, "PUT log": n})
 					reader.measure(reader.read).expect(w.T, "a read with news", trip, nil)

@@ -116,7 +116,7 @@ func (in *instance) yield(ctx context.Context, attempt int) error {
 	if attempt == 0 && in.proposes() && (t.highest() == ballot{} || t.highest() == fastBallot && t.leader().vote == in.own) {
 		return nil
 	}
-	trip := in.log.rank(writing)[t.majority-1].trip + time.Millisecond
+	trip := in.log.majorityTrip()
 	for range maxYields {
 		before := t.states
 		span := min(trip<<min(attempt, 16), maxBackoff)

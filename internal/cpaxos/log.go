@@ -10,6 +10,7 @@
 //	log/SLOT        a commit mark: the entry that was chosen
 //	snap/SLOT-ID/N  the parts of a snapshot
 //	floor           the name of the latest snapshot
+//	knock           a starved proposer's request for a pause
 //
 // Marks are deleted below the floor, and registers never. Were votes deleted, a
 // slot below the floor would look free to a client that had slept, and only a
@@ -97,6 +98,7 @@ type Log struct {
 	quorums   quorums
 	staggered bool
 	marking   marking
+	manners   manners
 
 	// Requests outlive the calls that make them: a call returns with a quorum,
 	// and the other answers still keep the caches fresh.

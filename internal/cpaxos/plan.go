@@ -37,6 +37,11 @@ func (l *Log) rank(v verb) ranking {
 	return append(sound, suspect...)
 }
 
+// majorityTrip is the unit of waiting for others, and is never zero.
+func (l *Log) majorityTrip() time.Duration {
+	return l.rank(writing)[l.quorums.majority-1].trip + time.Millisecond
+}
+
 // favoursFast reports whether one round with a fast quorum beats two with a majority.
 func (r ranking) favoursFast(q quorums) bool {
 	far := r[q.fast-1]

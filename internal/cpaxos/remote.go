@@ -101,7 +101,7 @@ func smooth(estimate, sample time.Duration) time.Duration {
 	}
 }
 
-func (r *remote) overdue() {
+func (r *remote) distrust() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.suspect = true
