@@ -23,11 +23,10 @@ func (r *replica) want(tag Tag, words ...string) {
 	}
 }
 
-func TestAttachedCommandsAndRepeatsCostNoSlot(t *testing.T) {
+func TestCommandsShareASlotAndRepeatsAreDropped(t *testing.T) {
 	inWorld(t, 1, func(w *world) {
 		a, b := w.add(), w.add()
-		w.check(a.Part(Packs).Attach([]byte("pack")))
-		time.Sleep(time.Second)
+		a.Part(Packs).Propose([]byte("pack"))
 		a.Part(Container).Propose([]byte("op"))
 		a.commit(Container, "op")
 		w.check(b.Barrier(ctx))
@@ -38,10 +37,13 @@ func TestAttachedCommandsAndRepeatsCostNoSlot(t *testing.T) {
 			t.Errorf("the log is at %+v", s)
 		}
 
-		changed := a.Part(Packs).Changed()
-		w.check(a.Part(Packs).Attach([]byte("alone")))
+		changed := a.Part(Members).Changed()
+		for _, command := range []string{"on", "off", "on"} {
+			a.Part(Members).Propose([]byte(command))
+		}
+		a.commit(Members, "on") // it must not be taken for the first
 		<-changed
-		a.want(Packs, "pack", "alone")
+		a.want(Members, "on", "off", "on")
 	})
 }
 
@@ -96,13 +98,13 @@ func TestTheQueueOutlastsAnOutageAndIsBounded(t *testing.T) {
 	inWorld(t, 1, func(w *world) {
 		a := w.add()
 		a.setFaults(down)
-		if a.Part(Members).Attach(nil) == nil || a.Part(Members).Attach(make([]byte, hc.MaxCommandBytes+1)) == nil {
+		if a.Part(Members).Commit(ctx, nil) == nil || a.Part(Members).Commit(ctx, make([]byte, hc.MaxCommandBytes+1)) == nil {
 			t.Error("a command of a bad size was taken")
 		}
 		var taken []string
 		for i := range maxQueued {
 			taken = append(taken, fmt.Sprint(i))
-			w.check(a.Part(Members).Attach([]byte(taken[i])))
+			a.Part(Members).Propose([]byte(taken[i]))
 		}
 		if err := a.Part(Members).Commit(ctx, []byte("more")); !errors.Is(err, ErrBusy) {
 			t.Errorf("a full queue says %v", err)

@@ -21,18 +21,11 @@ type Part struct {
 // Commit returns once the machine has advanced past a command. A snapshot may have skipped
 // its Apply, so what came of it has to be read from the state. It may commit after ctx ends.
 func (p *Part) Commit(ctx context.Context, command []byte) error {
-	done, err := p.l.enqueue(p.tag, command, gatherDelay)
+	done, err := p.l.enqueue(p.tag, command, false)
 	if err != nil {
 		return err
 	}
 	return p.l.await(ctx, done)
-}
-
-// Attach has a command ride in the next slot, and does not wait. It gets a slot of its own
-// only if none comes for some seconds.
-func (p *Part) Attach(command []byte) error {
-	_, err := p.l.enqueue(p.tag, command, rideDelay)
-	return err
 }
 
 // Read runs a function on the machine's keys. They are no older than any machine has been shown.
@@ -60,9 +53,10 @@ func (p *Part) Changed() <-chan struct{} {
 
 // The rest is what a volume asks of a log, and means what it does for an hc.Group.
 
-// Propose is Commit that does not wait. A full queue loses the command.
+// Propose is Commit that does not wait, for a caller that repeats itself until it sees the
+// outcome. It adds no command that is queued already, and a full queue loses it.
 func (p *Part) Propose(command []byte) {
-	if _, err := p.l.enqueue(p.tag, command, gatherDelay); err != nil {
+	if _, err := p.l.enqueue(p.tag, command, true); err != nil {
 		p.l.cfg.Logger.Debug("dropped a command", "bytes", len(command), "err", err)
 	}
 }

@@ -12,13 +12,11 @@ import (
 const (
 	// gatherDelay lets commands that are proposed together share a slot.
 	gatherDelay = 2 * time.Millisecond
-	// rideDelay is how long an attached command waits for a slot to ride in.
-	rideDelay = 5 * time.Second
 
 	// A slot ends with the command that takes it past slotBytes. Its changes wait in memory.
 	slotBytes = 1 << 20
 
-	maxQueued      = 4096
+	maxQueued      = 1024
 	maxQueuedBytes = 32 << 20
 )
 
@@ -31,13 +29,13 @@ type queue struct {
 
 type queued struct {
 	command
-	due  time.Time // when it is worth a slot
+	at   time.Time
 	done chan struct{}
 }
 
-// enqueue returns a channel that is closed once a command is applied. Callers repeat what
-// has not committed in time, and a slot may take longer, so a repeat only joins the original.
-func (l *Ledger) enqueue(tag Tag, data []byte, patience time.Duration) (<-chan struct{}, error) {
+// enqueue returns a channel that is closed once a command is applied. A repeat joins the
+// original if no other of its machine is between them, or if it may overtake those.
+func (l *Ledger) enqueue(tag Tag, data []byte, overtakes bool) (<-chan struct{}, error) {
 	if len(data) == 0 || len(data) > hc.MaxCommandBytes {
 		return nil, fmt.Errorf("a command has %d bytes, and must have 1 to %d", len(data), hc.MaxCommandBytes)
 	}
@@ -48,29 +46,29 @@ func (l *Ledger) enqueue(tag Tag, data []byte, patience time.Duration) (<-chan s
 		return nil, l.err
 	default:
 	}
-	q, due := &l.queue, time.Now().Add(patience)
-	i := slices.IndexFunc(q.list, func(c *queued) bool { return c.tag == tag && bytes.Equal(c.data, data) })
-	switch {
-	case i >= 0 && !due.Before(q.list[i].due):
-		return q.list[i].done, nil
-	case i >= 0:
-		q.list[i].due = due
-	case len(q.list) >= maxQueued || q.bytes+len(data) > maxQueuedBytes:
-		return nil, ErrBusy
-	default:
-		i, q.bytes = len(q.list), q.bytes+len(data)
-		q.list = append(q.list, &queued{command{tag, bytes.Clone(data)}, due, make(chan struct{})})
+	q := &l.queue
+	for _, c := range slices.Backward(q.list) {
+		if c.tag == tag && bytes.Equal(c.data, data) {
+			return c.done, nil
+		} else if c.tag == tag && !overtakes {
+			break
+		}
 	}
+	if len(q.list) >= maxQueued || q.bytes+len(data) > maxQueuedBytes {
+		return nil, ErrBusy
+	}
+	c := &queued{command{tag, bytes.Clone(data)}, time.Now(), make(chan struct{})}
+	q.list, q.bytes = append(q.list, c), q.bytes+len(data)
 	ring(l.wake)
-	return q.list[i].done, nil
+	return c.done, nil
 }
 
 // dueIn returns how long it is until the queue wants a slot, if that is within a limit.
 func (q *queue) dueIn(limit time.Duration) time.Duration {
-	for _, c := range q.list {
-		limit = min(limit, time.Until(c.due))
+	if len(q.list) == 0 {
+		return limit
 	}
-	return limit
+	return min(limit, gatherDelay-time.Since(q.list[0].at))
 }
 
 // front returns the commands for one slot.
