@@ -1,6 +1,7 @@
 package replication
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -20,12 +21,8 @@ type Buckets struct {
 // firstBucket is above any node's id.
 const firstBucket ident.Node = 1 << 32
 
-func nodeAt(place int) ident.Node { return firstBucket + ident.Node(place) }
-
-// PlaceOf reports whether an id in a Copy, a Harm or a Checked stands for a bucket, and for which of the set.
-func PlaceOf(id ident.Node) (place int, isBucket bool) {
-	return int(id - firstBucket), id >= firstBucket
-}
+// BucketAt returns the id that stands for a bucket of the set in a Copy, a Harm or a Checked.
+func BucketAt(place int) ident.Node { return firstBucket + ident.Node(place) }
 
 // InBuckets says how the buckets stand. It makes no request, and is zero in a cluster.
 func (s *Service) InBuckets() (packs.Status, error) {
@@ -64,8 +61,12 @@ func (k bucketKeepers) secure(ctx context.Context, c *Container, needs []Need, p
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(k.s.life, cancel)()
+	logged, err := loggedCollection(c.replica)
+	if err != nil {
+		return Receipt{}, err
+	}
 	collection, err := k.packs.Secure(ctx, packs.Write{
-		Collection: k.s.Collection(), Progress: progress,
+		Collection: logged, Progress: progress,
 		Blobs: func(visit func(chunk.Hash) error) (err error) {
 			for i := 0; i < len(needs) && err == nil; i++ {
 				err = needs[i].Recipe.Blobs(ctx, hastyGetter{k.s, c.id}, needs[i].Old, func(blob chunk.Hash, _ int64) error { return visit(blob) })
@@ -127,7 +128,7 @@ func outOfBuckets(err error) error {
 func (k bucketKeepers) copies() ([]Copy, func(context.Context, []*sought, []Copy)) {
 	var copies []Copy
 	for place, m := range k.members {
-		copies = append(copies, Copy{Node: nodeAt(place), Reachable: m.Status().Err == nil})
+		copies = append(copies, Copy{Node: BucketAt(place), Reachable: m.Status().Err == nil})
 	}
 	copies = append(copies, Copy{Node: k.s.config.Self, Reachable: true})
 	here := k.s.inquire(indexed, []ident.Node{k.s.config.Self})
@@ -143,6 +144,9 @@ func (k bucketKeepers) copies() ([]Copy, func(context.Context, []*sought, []Copy
 }
 
 func (k bucketKeepers) sweep(ctx context.Context, order Sweep) (Swept, error) {
+	if logged, err := loggedCollection(k.s.config.Forest.Replica(ident.Top)); err != nil || logged < order.Number {
+		return Swept{}, cmp.Or(err, behind(ident.Top))
+	}
 	swept, err := k.packs.Sweep(ctx, packs.Sweep{
 		Collection: order.Number, Thorough: order.Thorough,
 		Needed: func(visit func(chunk.Hash)) error {

@@ -15,7 +15,7 @@ func (k bucketKeepers) inspect() (judge, func() map[ident.Node]error) {
 	return judge, func() map[ident.Node]error {
 		unheard := map[ident.Node]error{}
 		for place, err := range audit.Unheard() {
-			unheard[nodeAt(place)] = err
+			unheard[BucketAt(place)] = err
 		}
 		return unheard
 	}
@@ -34,10 +34,10 @@ func (k bucketKeepers) judge(ctx context.Context, audit *packs.Audit, blobs []*s
 	for i, found := range conditions {
 		b := blobs[i]
 		for _, place := range found.Absent {
-			b.absent = append(b.absent, nodeAt(place))
+			b.absent = append(b.absent, BucketAt(place))
 		}
 		for _, place := range found.Rotten {
-			b.rotten = append(b.rotten, nodeAt(place))
+			b.rotten = append(b.rotten, BucketAt(place))
 		}
 		switch {
 		case found.Intact && b.short():
@@ -69,7 +69,7 @@ func (k bucketKeepers) storeAgain(ctx context.Context, in ident.Container, blobs
 	stuck := time.AfterFunc(k.s.config.Timeout, cancel)
 	defer stuck.Stop()
 	_, err := k.packs.Secure(ctx, packs.Write{
-		Progress: func() { stuck.Reset(k.s.config.Timeout) },
+		Settle: true, Progress: func() { stuck.Reset(k.s.config.Timeout) },
 		Blobs: func(visit func(chunk.Hash) error) (err error) {
 			for i := 0; i < len(blobs) && err == nil; i++ {
 				err = visit(blobs[i])

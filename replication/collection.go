@@ -83,15 +83,19 @@ func (s *Service) Learn(number uint64) error {
 
 // collection returns the least number that receipts for the container must carry.
 func (c *Container) collection() (uint64, error) {
-	var info meta.Info
-	err := c.replica.Read(func(t meta.Tree) (err error) {
-		info, err = t.Info()
-		return err
-	})
-	if err == nil || errors.Is(err, meta.ErrNotFound) {
-		err = c.s.Learn(info.Collection)
+	logged, err := loggedCollection(c.replica)
+	if err == nil {
+		err = c.s.Learn(logged)
 	}
 	return c.s.Collection(), err
+}
+
+func loggedCollection(r *meta.Replica) (number uint64, err error) {
+	err = r.Read(func(t meta.Tree) (err error) {
+		number, err = t.Collection()
+		return err
+	})
+	return number, err
 }
 
 // take hands over the right to sweep for a collection, once.

@@ -159,10 +159,8 @@ func (w *sweeper) scan(ctx context.Context, id ident.Container, visit func(chunk
 	}
 	tree, release := replica.Hold()
 	defer release()
-	if info, err := tree.Info(); err != nil && !errors.Is(err, meta.ErrNotFound) {
-		return err
-	} else if info.Collection < w.Number {
-		return behind(id)
+	if logged, err := tree.Collection(); err != nil || logged < w.Number {
+		return cmp.Or(err, behind(id))
 	}
 
 	getter, unread := chunk.Getter(hastyGetter{s, id}), func(err error) error { return err }

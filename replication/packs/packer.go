@@ -2,6 +2,7 @@ package packs
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -24,7 +25,7 @@ type packer struct {
 	mu      sync.Mutex
 	open    *parcel
 	flying  map[*parcel]bool
-	byBlob  map[chunk.Hash]*parcel // of those
+	byBlob  map[chunk.Hash]*parcel // of all parcels
 	changed chan struct{}          // closed when a pack leaves or lands
 }
 
@@ -33,8 +34,10 @@ type parcel struct {
 	draft
 	wanted  bool // somebody waits for it
 	partial bool
-	done    chan struct{}
-	err     error
+	// Once it is done, it has failed, or else is durable and on its way to the log.
+	done, settled chan struct{}
+	id            packID
+	err           error
 }
 
 func (p *packer) init(s *Store) {
@@ -54,7 +57,7 @@ func (p *packer) offer(blob chunk.Hash, packed []byte) (_ *parcel, room <-chan s
 	defer p.mu.Unlock()
 	if p.byBlob[blob] == nil {
 		if p.open == nil {
-			p.open = &parcel{done: make(chan struct{})}
+			p.open = &parcel{done: make(chan struct{}), settled: make(chan struct{})}
 		} else if p.s.isFull(&p.open.draft) {
 			return nil, p.changed
 		}
@@ -90,23 +93,68 @@ func (p *packer) dispatch() {
 	}
 	p.open, p.flying[it] = nil, true
 	p.announce()
-	p.s.spawn(func() {
-		_, err := p.s.upload(p.s.life, &it.draft, p.s.writer)
-		p.land(it, err)
+	p.s.spawn(func() { p.send(it) })
+}
+
+// send does not wait for the log: the pack's command shares a slot with the ops that need it.
+func (p *packer) send(it *parcel) {
+	a, err := p.s.upload(p.s.life, &it.draft)
+	if err == nil {
+		a.writer = p.s.writer()
+		a.pack.writer, it.id = a.node, a.pack.id
+		err = p.s.log.Attach(encodeCommand(a))
+	}
+	if err != nil {
+		p.forget(it)
+	}
+	p.land(it, err)
+	for err == nil {
+		changed := p.s.log.Changed()
+		if p.isSettled(it) {
+			break
+		}
+		select {
+		case <-changed:
+		case <-p.s.life.Done():
+			err = p.s.life.Err()
+		}
+	}
+	p.forget(it)
+	close(it.settled)
+}
+
+// isSettled reports whether the catalogue has no more to learn from a parcel. To say so too
+// early costs at most an upload.
+func (p *packer) isSettled(it *parcel) (settled bool) {
+	err := p.s.read(func(c *catalogue) {
+		_, known := c.pack(it.id)
+		settled = known || c.collection != it.id.collection() || !slices.ContainsFunc(it.records, func(r record) bool {
+			l, found := c.locate(r.blob)
+			return !found || l.vouched < c.collection
+		})
 	})
+	return settled || err != nil
 }
 
 func (p *packer) land(it *parcel, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for _, r := range it.records {
-		delete(p.byBlob, r.blob)
-	}
 	delete(p.flying, it)
-	it.data, it.records, it.err = nil, nil, err
+	it.data, it.err = nil, err
 	close(it.done)
 	p.announce()
 	p.dispatch()
+}
+
+// forget is for a parcel that has left.
+func (p *packer) forget(it *parcel) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, r := range it.records {
+		if p.byBlob[r.blob] == it {
+			delete(p.byBlob, r.blob)
+		}
+	}
 }
 
 func (p *packer) announce() {

@@ -101,9 +101,12 @@ func (r *rewriting) flush(ctx context.Context) error {
 	if r.draft = new(draft); len(d.records) == 0 {
 		return nil
 	}
-	p, err := r.s.upload(ctx, d, func() writer { return writer{} })
-	for f, held := range p.held {
-		r.writtenBytes += int64(held.count()) * p.objectBytes(form(f))
+	a, err := r.s.upload(ctx, d)
+	if err != nil {
+		return err
 	}
-	return err
+	for f, held := range a.pack.held {
+		r.writtenBytes += int64(held.count()) * a.pack.objectBytes(form(f))
+	}
+	return r.s.commit(ctx, a)
 }

@@ -23,8 +23,10 @@ const (
 
 // Write is blobs that are to be durable.
 type Write struct {
-	// Collection is the least that the receipt has to be good for.
+	// Collection is the least that the receipt has to be good for. The container must have logged it.
 	Collection uint64
+	// Settle is for blobs that no op follows. It has Secure wait until the catalogue has them.
+	Settle bool
 	// Blobs visits them until visit fails. It is called several times.
 	Blobs func(visit func(chunk.Hash) error) error
 	// Read returns one that the buckets lack, packed as by blobstore.
@@ -33,9 +35,10 @@ type Write struct {
 	Progress func()
 }
 
-// Secure returns once every blob is in a durable pack, and in the catalogue. They all stay
-// through the collection that it returns. While the buckets fail it keeps trying, until
-// ctx ends. It returns the errors of Blobs and Read.
+// Secure returns once every blob is in a durable pack. If this node then proposes an op, and
+// that commits in the collection which Secure returns, the catalogue has them all through that
+// collection. While the buckets fail it keeps trying, until ctx ends. It returns the errors of
+// Blobs and Read.
 func (s *Store) Secure(ctx context.Context, w Write) (collection uint64, _ error) {
 	h, err := s.head()
 	if err == nil && h.collection < w.Collection {
@@ -46,10 +49,9 @@ func (s *Store) Secure(ctx context.Context, w Write) (collection uint64, _ error
 	}
 	defer s.calls.begin(h.collection)()
 	for delay := time.Duration(0); ; {
-		// The receipt comes only from a pass that finds all in order, whatever the last ones did.
 		p := pass{Write: w, s: s, ctx: ctx, retry: delay > 0}
 		switch err := p.run(); {
-		case err == nil && !p.changed:
+		case err == nil && !p.again:
 			return p.collection, nil
 		case err == nil:
 		case p.failure == nil || s.life.Err() != nil:
@@ -88,7 +90,7 @@ type pass struct {
 	retry bool
 
 	collection uint64
-	changed    bool      // something was not in order
+	again      bool      // it has done something whose outcome only another pass can tell
 	parcels    []*parcel // that have yet to be waited for
 	unvouched  []chunk.Hash
 	failure    error // of an upload
@@ -110,7 +112,12 @@ func (p *pass) run() error {
 	if err != nil {
 		return err
 	}
-	return cmp.Or(p.vouch(), p.awaitParcels(0))
+	if err := cmp.Or(p.vouch(), p.awaitParcels(0)); err != nil {
+		return err
+	}
+	h, err = p.s.head()
+	p.again = p.again || h.collection != p.collection
+	return err
 }
 
 func (p *pass) visit(blob chunk.Hash) error {
@@ -125,7 +132,8 @@ func (p *pass) visit(blob chunk.Hash) error {
 	if err != nil || safe {
 		return cmp.Or(err, p.ctx.Err())
 	}
-	if p.changed = true; stored {
+	if stored {
+		p.again = true
 		if p.unvouched = append(p.unvouched, blob); len(p.unvouched) < maxCommandItems {
 			return nil
 		}
@@ -173,6 +181,15 @@ func (p *pass) awaitParcels(untilLeft int) error {
 		}
 		if p.failure = it.err; it.err != nil {
 			return it.err
+		}
+		if it.id.collection() < p.collection { // so that the catalogue has refused it, or will
+			p.s.packer.forget(it)
+			p.again = true
+		} else if p.Settle {
+			if err := p.s.packer.await(p.ctx, it.settled, p.inch); err != nil {
+				return err
+			}
+			p.again = true
 		}
 		p.retry = false
 		p.Progress()

@@ -39,6 +39,9 @@ type Log interface {
 	// Commit returns once a command has been applied on this node. It may be applied more
 	// than once and at any later time, also after an error.
 	Commit(ctx context.Context, command []byte) error
+	// Attach is Commit that does not wait. The command commits before any that this node
+	// proposes afterwards, of the container too, or else neither does.
+	Attach(command []byte) error
 	// Barrier returns once all that had committed is applied on this node.
 	Barrier(ctx context.Context) error
 	// Read runs a brief function on one state, which is no older than the last.
@@ -134,8 +137,17 @@ func (s *Store) commit(ctx context.Context, c command) error {
 	return s.log.Commit(ctx, encodeCommand(c))
 }
 
-// catchUp is Barrier that does not wait for ever.
+// catchUp is Barrier that does not wait for ever, nor at all while most buckets are failing.
 func (s *Store) catchUp(ctx context.Context) error {
+	var failing []error
+	for _, t := range s.sites {
+		if err := t.Status().Err; err != nil {
+			failing = append(failing, t.explain(err))
+		}
+	}
+	if len(failing) >= s.majority() {
+		return fmt.Errorf("%w: %v", ErrUnreachable, failing[0]) //nolint:errorlint // as below
+	}
 	ctx, cancel := context.WithTimeout(ctx, logTimeout)
 	defer cancel()
 	if err := s.log.Barrier(ctx); err != nil {

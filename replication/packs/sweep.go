@@ -15,9 +15,12 @@ import (
 // has logged N before the collector reads its recipes, and from then on turns back older receipts.
 //
 //   - A recipe that committed before that is read, and its blobs are not dropped.
-//   - One that commits later has a receipt of N or more. For that, its writer saw each blob in
-//     a catalogue that had begun N. Either N was over by then, and drops nothing however late
-//     its commands arrive, or the blob had been added or vouched for in N, and N passes it over.
+//   - One that commits later has a receipt of N or more, so its writer's catalogue had begun N.
+//     It may have seen a blob there when N was over, which drops nothing however late its
+//     commands arrive; or when the blob had been added or vouched for in N, which passes it over.
+//   - Or else the blob is in a new pack, named for the receipt's collection, whose command is
+//     ahead of the op. That is refused only once the catalogue has begun a later one. The
+//     catalogue begins none before the container, so then the op is turned back as well.
 //   - A blob moves only to a pack that outlives as much, in the command that enters that pack.
 //     A pack leaves the catalogue only with its last blob.
 //   - An object is deleted only if some state of the catalogue lacked its pack, and had begun
@@ -31,7 +34,7 @@ import (
 // maxMarks take about 64 MiB. A catalogue with more blobs is swept a range of names at a time.
 const maxMarks = 2 << 20
 
-// Sweep is a collection, which the container has logged.
+// Sweep is a collection. The container must have logged it.
 type Sweep struct {
 	Collection uint64
 	// Needed visits, perhaps concurrently, every blob of a state of the container that has the

@@ -41,18 +41,18 @@ func (s *Store) isFull(d *draft) bool {
 
 func (d *draft) busyFor(span time.Duration) { d.busyUntil.Store(time.Now().Add(span).UnixNano()) }
 
-// upload makes a draft durable, and then offers it to the catalogue, which may refuse it.
+// upload makes a draft durable, and returns the command that offers it to the catalogue.
 //
 // Every bucket that is well takes its part. If one does not, a coded pack goes whole to all
 // the others, since their shards alone would outlive less. It takes a majority at least.
-func (s *Store) upload(ctx context.Context, d *draft, from func() writer) (pack, error) {
+func (s *Store) upload(ctx context.Context, d *draft) (*add, error) {
 	p := pack{bytes: int64(len(d.data)), data: 1, width: uint8(len(s.sites))}
 	if p.bytes >= minCodedBytes {
 		p.data = uint8(s.config.DataShards)
 	}
 	h, err := s.head()
 	if err != nil {
-		return p, err
+		return nil, err
 	}
 	p.id = newPackID(h.collection)
 	a := &add{records: d.records}
@@ -64,11 +64,10 @@ func (s *Store) upload(ctx context.Context, d *draft, from func() writer) (pack,
 		p.held[whole], a.lives, err = s.spread(ctx, d, p, whole)
 	}
 	if p.lacking() != 0 && p.held[whole].count() < s.majority() {
-		return p, fmt.Errorf("%w: %d of %d took a pack: %w", ErrUnreachable, p.held[whole].count(), len(s.sites), err)
+		return nil, fmt.Errorf("%w: %d of %d took a pack: %w", ErrUnreachable, p.held[whole].count(), len(s.sites), err)
 	}
-	a.writer = from()
-	a.pack, a.pack.writer = p, a.node
-	return p, s.commit(ctx, a)
+	a.pack = p
+	return a, nil
 }
 
 // spread puts a form of a pack in every bucket at once, and returns those that took it.
