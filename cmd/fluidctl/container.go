@@ -139,7 +139,7 @@ func describeContainers(mount control.Mount, list []control.Container) string {
 	for _, c := range list {
 		rows = append(rows, []string{
 			fmt.Sprint(c.ID), inMount(mount, c.Path), describePolicy(c.Policy) + describeContent(c), describeState(c),
-			fmt.Sprint(c.Subquorum), cmp.Or(cli.Name(c.Leader), "-"), names(c.Voters),
+			either(c.Subquorum == 0, "-", fmt.Sprint(c.Subquorum)), cmp.Or(cli.Name(c.Leader), "-"), names(c.Voters),
 		})
 	}
 	return table(rows)
@@ -154,6 +154,9 @@ func describeState(c control.Container) string {
 }
 
 func describePolicy(p control.Policy) string {
+	if p.Voters == 0 {
+		return "in buckets"
+	}
 	text := either(p.Follow, "follow", either(p.Site == "", "spread", "site "+cli.Name(p.Site)))
 	if p.Voters != defaultVoters {
 		text += ", " + count(int64(p.Voters), "voter")

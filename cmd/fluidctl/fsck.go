@@ -22,6 +22,7 @@ func (t *tool) fsck() *cobra.Command {
 		Long: `Check the namespace as this node has it, and every version of every file: each
 node that owes a copy or a fragment reads it from its disk and hashes it. Writers
 can go on meanwhile. With a PATH, check only the files and containers at or under it.
+On buckets this node does the reading, and so downloads every copy.
 
 Each damaged file is named, as one of:
 
@@ -123,7 +124,7 @@ func verdict(c control.Checked) error {
 	}
 	tell(c.BadMetadata, "with bad metadata", "if other nodes' is sound, replace this node")
 	tell(c.Lost, "lost", "restore, rewrite or remove them")
-	tell(c.Unchecked, "unchecked", "start the nodes that are down")
+	tell(c.Unchecked, "unchecked", "bring back the nodes or buckets that are down")
 	tell(c.BelowPolicy, "below policy", "fluidctl status shows the mending")
 	switch {
 	case len(parts) > 0:

@@ -57,6 +57,9 @@ The default is ` + meta.DefaultRetention + `.`,
 func describeCollection(c control.Collection) string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "Freed %v. Versions expired: %d. Deleted files expired: %d.\n", cli.Size(c.FreedBytes), c.ExpiredVersions, c.ExpiredFiles)
+	if c.FreedBucketBytes > 0 {
+		fmt.Fprintf(&text, "  %v of that was in the buckets.\n", cli.Size(c.FreedBucketBytes))
+	}
 	for _, n := range c.Nodes {
 		switch {
 		case !n.Up:

@@ -28,7 +28,10 @@ or changes that it accepted and never committed, as any eventual mount may, the
 command says what, and refuses.
 
 After an interruption the node is left "leaving". Run the command again to go on,
-or with --cancel to keep the node.`,
+or with --cancel to keep the node.
+
+On buckets, old versions are kept for a node until it is removed. That takes one
+step, and always --accept-loss: run fluidctl unmount on it first, if you can.`,
 		Example: `  fluidctl node remove cedar
   fluidctl node remove cedar --cancel`,
 		Args: cli.Args(1, 1),

@@ -24,6 +24,9 @@ func describeStanding(s control.Status) [][]string {
 	if s.Carried != none {
 		facts = append(facts, []string{"Carrying", describeWork(s.Carried) + " for other nodes"})
 	}
+	if s.Connection == control.ToBuckets && !s.Behind.UpToDateAt.IsZero() { // which tell nobody of news
+		return append(facts, []string{"Up to date at", s.Behind.UpToDateAt.Local().Format(time.DateTime)})
+	}
 	someAway := slices.ContainsFunc(s.Containers, func(c control.Container) bool { return c.State == control.Unavailable })
 	return append(facts, []string{"Behind", describeLag(s.Behind, s.Connection == control.ToCore && !someAway)})
 }
@@ -32,6 +35,8 @@ func describeConnection(s control.Status) string {
 	switch s.Connection {
 	case control.ToCore:
 		return "yes, to the core"
+	case control.ToBuckets:
+		return "yes, to the buckets"
 	case control.ToNobody:
 		return "no, to nobody"
 	}

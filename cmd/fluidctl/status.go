@@ -24,6 +24,7 @@ func (t *tool) status() *cobra.Command {
 commit, and how far behind it is. Then show the cluster as it sees it: the nodes
 and the round trips to them, space, subquorums, containers, the latest epochs, and
 what is below its policy. It answers at once, with or without a network.
+On buckets, show each bucket and the requests made to it since the node started.
 
 With a PATH, show how much of the content at or under it is on this node, and
 which nodes have copies.`,
@@ -64,12 +65,12 @@ func describeStatus(s control.Status) string {
 		}
 	}
 	facts = append(facts, describeStanding(s)...)
-	cluster := fmt.Sprintf("epoch %d, %s", s.Epoch, either(s.Settled, "settled", "not settled"))
-	if len(s.Nodes) > 1 {
-		cluster += either(s.RootLeader == "", ", no root leader in reach", ", root led by "+cli.Name(s.RootLeader))
+	homeFacts, home := clusterFacts(s), describeCluster(s)
+	if len(s.Buckets) > 0 {
+		homeFacts, home = bucketFacts(s), []string{describeBuckets(s.Buckets)}
 	}
+	facts = append(facts, homeFacts...)
 	facts = append(facts,
-		[]string{"Cluster", cluster},
 		[]string{"Files", cli.Size(s.Space.FileBytes).String()},
 		[]string{"Stored here", fmt.Sprintf("%v (%v cached, %v pinned)",
 			cli.Size(s.Space.StoredBytes), cli.Size(s.Space.CachedBytes), cli.Size(s.Space.PinnedBytes))},
@@ -77,7 +78,22 @@ func describeStatus(s control.Status) string {
 	for i, pin := range s.Pins {
 		facts = append(facts, []string{either(i == 0, "Pins", ""), inMount(s.Mounted(), pin)})
 	}
+	parts := append([]string{table(facts)}, home...)
+	if len(s.Warnings) > 0 {
+		parts = append(parts, describeWarnings(s.Warnings))
+	}
+	return strings.Join(parts, "\n")
+}
 
+func clusterFacts(s control.Status) [][]string {
+	cluster := fmt.Sprintf("epoch %d, %s", s.Epoch, either(s.Settled, "settled", "not settled"))
+	if len(s.Nodes) > 1 {
+		cluster += either(s.RootLeader == "", ", no root leader in reach", ", root led by "+cli.Name(s.RootLeader))
+	}
+	return [][]string{{"Cluster", cluster}}
+}
+
+func describeCluster(s control.Status) []string {
 	nodes := [][]string{{"NODE", "SITE", "ADDRESS", "ROLE", "STATE", "ROUND TRIP", "UNCOMMITTED"}}
 	for _, m := range s.Nodes {
 		state, roundTrip, work := "down", "-", "-"
@@ -87,7 +103,7 @@ func describeStatus(s control.Status) string {
 		}
 		nodes = append(nodes, []string{cli.Name(m.Name), cli.Name(m.Site), cli.Name(m.Address), role(m, s.Containers), state, roundTrip, work})
 	}
-	parts := []string{table(facts), table(nodes)}
+	parts := []string{table(nodes)}
 	// Otherwise the nodes' roles have said all that there is to say.
 	if len(s.Containers) > 1 || slices.ContainsFunc(s.Containers, isRemarkable) {
 		parts = append(parts, describeSubquorums(s.Subquorums), describeContainers(s.Mounted(), s.Containers))
@@ -98,10 +114,7 @@ func describeStatus(s control.Status) string {
 	if len(s.BelowPolicy) > 0 {
 		parts = append(parts, describeDeficits(s.Mounted(), s.BelowPolicy))
 	}
-	if len(s.Warnings) > 0 {
-		parts = append(parts, describeWarnings(s.Warnings))
-	}
-	return strings.Join(parts, "\n")
+	return parts
 }
 
 func isRemarkable(c control.Container) bool {

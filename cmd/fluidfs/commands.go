@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -22,6 +23,11 @@ The first start founds a cluster or, with --join, joins one. The data directory
 remembers the node's name, site, keys and addresses, so a restart needs none of
 those flags. Without --listen or --join the node listens on loopback only; start
 it again with --listen to let other machines join.
+
+With --bucket there is no cluster. The directory is kept, encrypted, in one, three
+or five S3 buckets, which are remembered too. Each machine that has their URLs and
+the key shares it. A URL is s3://BUCKET/PREFIX or https://HOST/BUCKET/PREFIX, and
+credentials come from the AWS variables, or from the profile in URL?profile=NAME.
 
 The node stays in the foreground. On SIGTERM or Ctrl-C it commits what it can
 and exits. Every flag can also be set by a variable: FLUIDFS_CACHE_SIZE for
@@ -70,7 +76,10 @@ func newMount() *cobra.Command {
   fluidfs mount ~/fluid --site tokyo --join TOKEN
 
   # On a laptop, which works offline, with one from "fluidctl invite --edge":
-  fluidfs mount ~/fluid --join TOKEN`,
+  fluidfs mount ~/fluid --join TOKEN
+
+  # With no servers, on each machine:
+  fluidfs mount ~/fluid --key-file ~/fluid.key --bucket URL --bucket URL --bucket URL`,
 		Args:              cli.Args(1, 1),
 		ValidArgsFunction: cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs),
 	}
@@ -130,6 +139,7 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	flags.StringVar(&d.Listen, "listen", "", "listen for other nodes on `HOST:PORT` (default: loopback, or :"+node.DefaultPort+" with --join; an edge takes any port if that is in use)")
 	flags.StringVar(&d.Advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one, if not the one it listens on")
 	flags.StringVar(&d.Join, "join", "", "join the cluster that made this `TOKEN`")
+	checkBuckets := bucketFlags(flags, &d.Buckets)
 	flags.StringVar(&d.API, "api", "", "serve the API to holders of tokens on `HOST:PORT` (default: off)")
 	flags.IntVar(&d.APICallsPerSecond, "api-rate", rpc.DefaultCallsPerSecond, "how many `CALLS` a second each token may make; 0 is no limit")
 	flags.Var(&cacheSize, "cache-size", "the most to keep of content that is only cached here, such as 512MiB or 10G")
@@ -153,7 +163,7 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	}
 
 	return func() (_ node.Daemon, err error) {
-		if err := checkEventual(); err != nil {
+		if err := cmp.Or(checkEventual(), checkBuckets()); err != nil {
 			return d, err
 		}
 		switch {
@@ -177,6 +187,9 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 		d.CacheBytes, d.UploadBytesPerSecond, d.DownloadBytesPerSecond = int64(cacheSize), int64(upload), int64(download)
 		if d.Log, err = logger(); err != nil {
 			return d, err
+		}
+		if len(d.Buckets.Addresses) > 0 {
+			key.askIfPossible()
 		}
 		if d.Secret, err = key.optional(); err != nil {
 			return d, err

@@ -18,7 +18,7 @@ import (
 func eventualFlags(flags *pflag.FlagSet, s *node.Settings) func() error {
 	flags.StringVar((*string)(&s.Consistency), "consistency", "",
 		"the `MODE`: strong waits for a quorum, and eventual answers from this node; "+
-			"an SLA such as 'strong<150ms=1,eventual=0.5' is strong, but lets late reads be weaker (default: eventual on an edge, else strong)")
+			"an SLA such as 'strong<150ms=1,eventual=0.5' is strong, but lets late reads be weaker (default: eventual on an edge or with --bucket, else strong)")
 	flags.StringSliceVar(&s.Only, "only", nil, "on an edge, follow only the container at `PATH` and those above it; may be repeated")
 	g := &s.Gossip
 	*g = gossip.DefaultSettings()

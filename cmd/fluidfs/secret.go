@@ -39,6 +39,13 @@ func keyFlags(cmd *cobra.Command, fileHelp string) *secretFlags {
 	return newSecretFlags(cmd, "key-file", "ask-passphrase", fileHelp)
 }
 
+// askIfPossible makes the terminal the default, for a secret that there must be.
+func (s *secretFlags) askIfPossible() {
+	if s.file == "" && !s.cmd.Flags().Changed(s.askFlag) {
+		s.ask = term.IsTerminal(int(os.Stdin.Fd()))
+	}
+}
+
 // optional checks the flags, once they have been parsed.
 func (s *secretFlags) optional() (node.Secret, error) {
 	switch {

@@ -40,7 +40,7 @@ func (n *Node) Check(ctx context.Context, path string, progress func(control.Pro
 	sum.Files, sum.Versions = checked.Files, checked.Versions
 	sum.BadMetadata, sum.Lost, sum.Unchecked, sum.BelowPolicy = counts[control.BadMetadata], counts[control.Lost], counts[control.Unchecked], counts[control.BelowPolicy]
 	for _, id := range slices.Sorted(maps.Keys(checked.Unheard)) {
-		sum.Warnings = append(sum.Warnings, fmt.Sprintf("what %s keeps was not checked: %v.", known[id].name, checked.Unheard[id]))
+		sum.Warnings = append(sum.Warnings, fmt.Sprintf("what %s keeps was not checked: %v.", known(id).name, checked.Unheard[id]))
 	}
 	sum.Warnings = append(sum.Warnings, n.home.omissions(checked)...)
 	sum.Sound = len(counts) == 0 && len(sum.Warnings) == 0

@@ -16,11 +16,11 @@ import (
 const maxContainersAtOnce = 64
 
 func (n *ClusterNode) roster() roster {
-	r := roster{}
-	for _, node := range n.host.Epoch().Nodes {
-		r[node.ID] = namesake{node.Name, node.Site}
+	epoch := n.host.Epoch()
+	return func(id ident.Node) namesake {
+		node, _ := epoch.Node(id)
+		return namesake{node.Name, node.Site}
 	}
-	return r
 }
 
 func (n *ClusterNode) epochs() []hc.Change { return n.host.History() }

@@ -60,13 +60,12 @@ func (n *ClusterNode) driverIn(epoch hc.Epoch) ident.Node {
 // drive runs a collection, or as much of one as is worth while.
 func (n *ClusterNode) drive(ctx context.Context, request *collectpb.CollectRequest) (*collectpb.Report, error) {
 	d, report := &n.collecting.driver, new(collectpb.Report)
-	for !d.turn.TryLock() {
-		if !request.GetByCommand() {
-			return report, nil
-		}
-		if err := pause(ctx, backlogPollInterval); err != nil {
+	if request.GetByCommand() {
+		if err := lockTurn(ctx, &d.turn); err != nil {
 			return nil, err
 		}
+	} else if !d.turn.TryLock() {
+		return report, nil
 	}
 	defer d.turn.Unlock()
 	// Expiry also dates the containers, so in the background it runs even if no sweep can follow.

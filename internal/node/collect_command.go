@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc/status"
@@ -18,8 +19,8 @@ const commitPatience = 3 * time.Second
 
 // Collect implements control.Collector.
 func (n *ClusterNode) Collect(ctx context.Context, keep *time.Duration) (control.Collection, error) {
-	if keep != nil && *keep < 0 {
-		return control.Collection{}, fmt.Errorf("--keep %v is negative: give 0s to keep nothing but what is current", *keep)
+	if err := checkKeep(keep); err != nil {
+		return control.Collection{}, err
 	}
 	for began := time.Now(); n.volume.Backlog().Ops > 0 && time.Since(began) < commitPatience; {
 		if err := pause(ctx, backlogPollInterval); err != nil {
@@ -52,4 +53,21 @@ func (n *ClusterNode) Collect(ctx context.Context, keep *time.Duration) (control
 		}
 	}
 	return c, nil
+}
+
+func checkKeep(keep *time.Duration) error {
+	if keep != nil && *keep < 0 {
+		return fmt.Errorf("--keep %v is negative: give 0s to keep nothing but what is current", *keep)
+	}
+	return nil
+}
+
+// lockTurn waits for a collection that is under way, but not for longer than ctx.
+func lockTurn(ctx context.Context, turn *sync.Mutex) error {
+	for !turn.TryLock() {
+		if err := pause(ctx, backlogPollInterval); err != nil {
+			return err
+		}
+	}
+	return nil
 }

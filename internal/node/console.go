@@ -16,17 +16,22 @@ import (
 // Web says where a daemon's console listens.
 type Web = web.Options
 
+var (
+	errStopping = errors.New("the node is stopping")
+	errNoQuorum = errors.New("no quorum is in reach")
+)
+
 // Ready says why calls on files would fail now, if they would. Anybody may ask, so it
 // names nothing. A container that is out of reach below the top leaves the rest usable.
 func (n *ClusterNode) Ready() error {
 	switch {
 	case n.health.Err() != nil:
-		return errors.New("the node is stopping")
+		return errStopping
 	case n.config.eventual():
 		return nil
 	}
 	if top := n.group(ident.Top); top.Leader == 0 || !n.quorate(top.Voters) {
-		return errors.New("no quorum is in reach")
+		return errNoQuorum
 	}
 	return nil
 }

@@ -81,7 +81,7 @@ func (n *Node) Locate(ctx context.Context, path string) (control.Placement, erro
 	}
 	known := n.home.roster()
 	for _, c := range found.Copies {
-		p.Copies = append(p.Copies, control.Copy{Node: known[c.Node].name, Site: known[c.Node].site, Up: c.Reachable, Bytes: c.Bytes})
+		p.Copies = append(p.Copies, control.Copy{Node: known(c.Node).name, Site: known(c.Node).site, Up: c.Reachable, Bytes: c.Bytes})
 	}
 	return p, nil
 }

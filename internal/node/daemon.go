@@ -3,9 +3,7 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
-	"net/netip"
 	"time"
 
 	"github.com/fluidfs/fluidfs/fuse"
@@ -34,6 +32,8 @@ type Daemon struct {
 	Web Web
 	// Join is a token. A node that has joined needs none.
 	Join string
+	// Buckets take a cluster's place, and need a Secret.
+	Buckets Buckets
 	// Secret opens an encrypted data directory, and makes a new one encrypted.
 	Secret Secret
 	// Dial connects to other nodes. Nil means TCP.
@@ -67,17 +67,13 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 	}
 	defer dir.Close()
 
-	files, who, encrypted, err := openDisk(ctx, d.DataDir, d.Secret)
-	if err == nil {
-		_, err = who.applying(d.Settings, config.Join)
-	}
-	if err == nil && !encrypted && d.Secret.Get != nil {
-		files, err = encrypt(ctx, d.DataDir, d.Secret)
+	set, who, err := d.openHome(ctx, &config)
+	if set != nil {
+		defer set.Close()
 	}
 	if err != nil {
-		return fmt.Errorf("%q: %w", d.DataDir, err)
+		return err
 	}
-	config.Disk = files
 	if err := dir.Chmod(0o700); err != nil {
 		return err
 	}
@@ -85,14 +81,8 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	doors := doors{socket: socket}
-	if err := d.listen(&config, who); err != nil {
-		return errors.Join(err, doors.close())
-	}
-	if err := doors.open(d, &config); err != nil {
-		return errors.Join(err, config.Listener.Close(), doors.close())
-	}
-	n, err := Open(ctx, config)
+	doors := &doors{socket: socket}
+	n, err := d.openNode(ctx, config, who, set, doors)
 	if err != nil {
 		if ctx.Err() != nil {
 			err = nil // asked to stop; the same command carries on from here
@@ -101,11 +91,11 @@ func (d Daemon) Run(ctx context.Context) (err error) {
 	}
 	var mount *mount
 	if d.MountDir != "" {
-		mount = d.newMount(n.Node)
+		mount = d.newMount(n.base())
 		socket.OfferMount(mount)
 	}
-	doors.attach(n, n.Node)
-	err = d.serve(ctx, n, mount, doors)
+	doors.attach(n)
+	err = d.serve(ctx, n.base(), mount, doors)
 
 	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 	defer cancel()
@@ -139,40 +129,8 @@ func (d *Daemon) preparePaths() (err error) {
 	return nil
 }
 
-// listen gives config its listener and address.
-func (d Daemon) listen(config *Config, who identity) (err error) {
-	var route netip.Addr
-	if config.Join != nil && who.Stage != member {
-		if route, err = routeTo(config.Join.Addrs); err != nil {
-			return err
-		}
-		who.Binding = binding{} // of a join that failed, perhaps to another cluster
-		if config.Join.Edge && !route.IsLoopback() {
-			who.Binding = forEdge()
-		}
-	}
-	b := who.Binding.withFlags(d.Listen, d.Advertise, route)
-	listener, err := b.bind(route)
-	roams := who.isEdge(nil) || d.Consistency == control.Eventual
-	if errors.Is(err, errNotHere) && who.Stage == member && roams && b.Listen == who.Binding.Listen {
-		// The machine has left the network that it was on, and can do by dialling.
-		config.Log.Warn("listening on loopback only, until the next start", "cause", err)
-		if config.Listener, err = net.Listen("tcp", anyLoopbackPort); err == nil {
-			config.binding = b
-		}
-		return err
-	} else if err != nil {
-		return err
-	}
-	if route.IsValid() && !route.IsLoopback() && !config.Join.Edge && b.Advertise == "" && isLoopback(b.Addr) {
-		return errors.Join(fmt.Errorf("the cluster is not on loopback, so its nodes could not reach this core node on %s: leave out --listen, or give it an address that they reach", b.Addr), listener.Close())
-	}
-	config.Listener, config.Addr, config.binding = listener, b.Addr, b
-	return nil
-}
-
 // serve keeps the node mounted, and open to clients, until there is a reason to stop.
-func (d Daemon) serve(ctx context.Context, n *ClusterNode, mount *mount, doors doors) (err error) {
+func (d Daemon) serve(ctx context.Context, n *Node, mount *mount, doors *doors) (err error) {
 	log := n.config.Log
 	var unmounted <-chan struct{}
 	if mount != nil {
@@ -186,7 +144,7 @@ func (d Daemon) serve(ctx context.Context, n *ClusterNode, mount *mount, doors d
 		unmounted = mount.gone
 	}
 	if doors.clients != nil {
-		stop := n.ServeAPI(doors.clients)
+		stop := doors.serveAPI(doors.clients)
 		defer func() { err = stop() }()
 	}
 	console := web.Off

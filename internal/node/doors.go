@@ -12,9 +12,10 @@ import (
 // doors are where people and programs reach a daemon. They open before its node does,
 // so that an address which will not do costs no token.
 type doors struct {
-	socket  *control.Server
-	clients net.Listener // nil without an API
-	console *web.Server  // nil if it is off
+	socket   *control.Server
+	clients  net.Listener // nil without an API
+	serveAPI func(net.Listener) (stop func() error)
+	console  *web.Server // nil if it is off
 }
 
 // open leaves the console to the last: by default it takes a port that the others have left.
@@ -32,10 +33,13 @@ func (o *doors) open(d Daemon, config *Config) (err error) {
 type served interface {
 	web.Node
 	Close(ctx context.Context) error
+	base() *Node
 }
 
-func (o *doors) attach(s served, n *Node) {
-	if o.console != nil {
+func (n *Node) base() *Node { return n }
+
+func (o *doors) attach(s served) {
+	if n := s.base(); o.console != nil {
 		o.console.Attach(web.Backend{Node: s, Tree: n.paths(), Meter: n.meter, WithMount: o.socket.WithMount, Eventual: n.config.eventual()})
 		o.socket.OfferConsole(o.console.Link)
 	}

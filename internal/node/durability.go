@@ -22,18 +22,23 @@ func amended(p hc.Policy, a control.Amendment) (_ hc.Policy, err error) {
 		p.AutoFailover = *a.AutoFailover
 	}
 	if a.Retention != nil {
-		retention, err := meta.ParseRetention(*a.Retention)
-		if err != nil {
+		if p.Retention, err = storedRetention(*a.Retention); err != nil {
 			return p, err
-		}
-		if p.Retention = retention.String(); *a.Retention == "" || *a.Retention == "default" {
-			p.Retention = ""
 		}
 	}
 	if a.Durability != nil {
 		p.Durability, err = parseDurability(*a.Durability)
 	}
 	return p, err
+}
+
+// storedRetention is empty for the default.
+func storedRetention(asked string) (string, error) {
+	retention, err := meta.ParseRetention(asked)
+	if err != nil || asked == "" || asked == "default" {
+		return "", err
+	}
+	return retention.String(), nil
 }
 
 // parseDurability refuses what no cluster could meet. The root quorum sees to what this one cannot.

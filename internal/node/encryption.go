@@ -19,6 +19,20 @@ type Secret struct {
 	File string
 }
 
+// once returns a secret that is asked for only until it has been given.
+func (s Secret) once() Secret {
+	if get := s.Get; get != nil {
+		var given []byte
+		s.Get = func(isNew bool) (_ []byte, err error) {
+			if given == nil {
+				given, err = get(isNew)
+			}
+			return given, err
+		}
+	}
+	return s
+}
+
 // fresh returns the secret that a data directory is to have.
 func (s Secret) fresh(dataDir string) ([]byte, error) {
 	if s.File != "" {

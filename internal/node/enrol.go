@@ -41,6 +41,9 @@ func claimIdentity(c Config) (identity, error) {
 // applying returns the identity with the names that the user chose, or says
 // why the user's choices do not fit it.
 func (who identity) applying(s Settings, token *transport.Token) (identity, error) {
+	if who.Buckets != nil {
+		return who, errOfBuckets
+	}
 	if who.Stage == joining && token == nil {
 		return who, errStillJoining
 	}
@@ -56,6 +59,11 @@ func (who identity) applying(s Settings, token *transport.Token) (identity, erro
 	if len(s.Only) > 0 && !who.isEdge(token) {
 		return who, errors.New("--only is for edges, since a core node may come to vote in any container: leave it out, or join with a token from fluidctl invite --edge")
 	}
+	return who.named(s)
+}
+
+// named is the part of applying that is about names.
+func (who identity) named(s Settings) (identity, error) {
 	if who.Stage == unborn || who.Stage == joining {
 		if who.Site == who.Name {
 			who.Site = "" // the default follows a new name

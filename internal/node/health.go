@@ -5,16 +5,20 @@ import (
 	"slices"
 
 	"github.com/fluidfs/fluidfs/internal/control"
-	"github.com/fluidfs/fluidfs/internal/disk"
 )
 
 const allFiles = "your files"
 
-// faults are what is wrong with this node itself.
-type faults struct{ full, unreadable, stalled error }
+// These summaries are true of a node on buckets too.
+const (
+	contentLost   = "Some content is lost: fluidctl fsck names the files."
+	heldUpHere    = "Changes made here are held up, and cannot commit."
+	warningToRead = "All is working, but there is a warning to read."
+	onlyHereSoFar = "What has been committed is safe; the latest changes are only on this machine so far."
+)
 
-func (n *Node) faults() faults {
-	return faults{full: disk.Room(n.config.Disk, 0), unreadable: n.blobs.ScrubErr(), stalled: n.volume.Backlog().Stalled}
+func conflictsOpen(open int) string {
+	return countConflicts(open) + " open, with both sides kept until you choose."
 }
 
 // healthOf sums a status up by the worst that it shows. Its warnings have the remedies.
@@ -31,7 +35,7 @@ func healthOf(s control.Status, own faults) control.Health {
 	// Any busy node has work under way, so that raises no alarm. But it is not called safe.
 	switch {
 	case hasWork(s.OnlyHere):
-		return control.Health{Level: control.OK, Summary: "What has been committed is safe; the latest changes are only on this machine so far."}
+		return control.Health{Level: control.OK, Summary: onlyHereSoFar}
 	case hasWork(s.Shared):
 		return control.Health{Level: control.OK, Summary: "What has been committed is safe; the latest changes are on another machine too, and have yet to commit."}
 	}
@@ -43,11 +47,9 @@ func dangerIn(s control.Status, own faults) string {
 	away := inState(s, control.Unavailable)
 	switch {
 	case lost:
-		return "Some content is lost: fluidctl fsck names the files."
-	case own.unreadable != nil:
-		return "This node cannot read what it has stored, so check its disk."
-	case own.full != nil:
-		return "This node's disk has no room, so writes here fail."
+		return contentLost
+	case own.danger() != "":
+		return own.danger()
 	case away != "" && s.Consistency == control.Strong:
 		return fmt.Sprintf("Too few nodes are in reach, so %s cannot be used here until more are back.", away)
 	}
@@ -63,7 +65,7 @@ func riskIn(s control.Status, own faults) string {
 	away, unsteady := inState(s, control.Unavailable), inState(s, control.FailingOver, control.Unstable)
 	switch {
 	case own.stalled != nil:
-		return "Changes made here are held up, and cannot commit."
+		return heldUpHere
 	case isAway(s) && hasWork(s.OnlyHere):
 		return "The cluster is out of reach, and the latest changes are only on this machine until it is back."
 	case isAway(s) && isEdge(s): // a laptop on a plane, from where every node looks down
@@ -93,7 +95,7 @@ func newsIn(s control.Status) string {
 	case isAway(s):
 		return "The cluster is out of reach, and everything written here has been committed."
 	case s.Conflicts > 0:
-		return countConflicts(s.Conflicts) + " open, with both sides kept until you choose."
+		return conflictsOpen(s.Conflicts)
 	case s.Connection != control.ToCore:
 		return "This node is waiting to hear from the cluster's leaders."
 	case single != "":
@@ -101,7 +103,7 @@ func newsIn(s control.Status) string {
 	case !s.Settled || len(s.BelowPolicy) > 0:
 		return "All is working, and the cluster is catching up with a change."
 	case len(s.Warnings) > 0:
-		return "All is working, but there is a warning to read."
+		return warningToRead
 	}
 	return ""
 }

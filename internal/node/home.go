@@ -27,17 +27,17 @@ type home interface {
 	omissions(checked replication.Checked) []string
 }
 
-// roster puts names to ids.
-type roster map[ident.Node]namesake
+// roster puts a name to an id, or none if it does not know it.
+type roster func(ident.Node) namesake
 
 type namesake struct{ name, site string }
 
-// names leaves out the ids that it does not have.
+// names leaves out the ids that it does not know.
 func (r roster) names(ids []ident.Node) []string {
 	names := []string{}
 	for _, id := range slices.Sorted(slices.Values(ids)) {
-		if known, found := r[id]; found {
-			names = append(names, known.name)
+		if name := r(id).name; name != "" {
+			names = append(names, name)
 		}
 	}
 	return names

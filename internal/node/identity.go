@@ -19,7 +19,7 @@ const (
 	format = 1
 )
 
-// stage is how far a node has come towards belonging to a cluster.
+// stage is how far a node has come towards being a member.
 type stage string
 
 const (
@@ -37,12 +37,14 @@ type identity struct {
 	Stage  stage  `json:"stage"`
 	Name   string `json:"name"`
 	Site   string `json:"site"`
-	// Key is a joiner's private key, until its credentials hold that.
+	// Key is a joiner's private key, until its credentials hold that. On buckets it is a members.Key.
 	Key         []byte `json:"key,omitempty"`
 	Credentials []byte `json:"credentials,omitempty"`
 	// Welcome is a joiner's first knowledge of its cluster, until consensus has it.
 	Welcome []byte  `json:"welcome,omitempty"`
 	Binding binding `json:"binding,omitzero"`
+	// Buckets is nil for a node of a cluster.
+	Buckets *bucketMemory `json:"buckets,omitempty"`
 }
 
 // readIdentity returns the identity on a disk: an unborn one if the disk is
@@ -70,7 +72,11 @@ func readIdentity(d disk.FS) (identity, error) {
 	// A node that has forgotten its votes or its copies must not come back
 	// under its old name, or the cluster could lose what it has committed.
 	// The blob index can be made again.
-	for _, dir := range []string{logDir, stateDir, packsDir, outboxDir} {
+	dirs := []string{stateDir, packsDir, outboxDir}
+	if who.Buckets == nil {
+		dirs = append(dirs, logDir)
+	}
+	for _, dir := range dirs {
 		if !slices.Contains(names, dir) {
 			return who, fmt.Errorf("the data directory has lost its %q directory: put it back, or remove this node with fluidctl node remove and join with an empty --data", dir)
 		}

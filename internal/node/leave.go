@@ -8,13 +8,13 @@ import (
 	"github.com/fluidfs/fluidfs/internal/transport"
 )
 
-// ErrRemoved ends a node that its cluster has removed, and refuses its next start.
-var ErrRemoved = errors.New("this node has been removed from its cluster: to use this machine again, join with a new token and an empty data directory")
+// ErrRemoved ends a node that has been removed, and refuses its next start.
+var ErrRemoved = errors.New("this node has been removed: to use this machine again, start it with an empty data directory and, in a cluster, a new token")
 
 // isRemoval reports whether a part has ended because the node was removed.
-// Either of two may learn that first.
+// Any of several may learn that first.
 func isRemoval(err error) bool {
-	return errors.Is(err, hc.ErrNodeRemoved) || errors.Is(err, transport.ErrRemoved)
+	return errors.Is(err, ErrRemoved) || errors.Is(err, hc.ErrNodeRemoved) || errors.Is(err, transport.ErrRemoved)
 }
 
 // recordRemoval keeps the data directory from starting again, even with no other

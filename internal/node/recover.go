@@ -77,6 +77,9 @@ func (n *ClusterNode) openOffline(ctx context.Context, dataDir string, secret Se
 	if n.config.Disk, n.who, _, err = openDisk(ctx, dataDir, secret); err != nil {
 		return err
 	}
+	if n.who.Buckets != nil {
+		return fmt.Errorf("%w: to do without a lost bucket, see fluidfs mount --replace-bucket", errOfBuckets)
+	}
 	if n.who.Stage != member {
 		return errors.New("this node never became a member of a cluster: recover from another")
 	}

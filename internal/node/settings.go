@@ -28,7 +28,7 @@ type Settings struct {
 	// Name and Site are fixed at the first start. They default to the host's
 	// name, and to the node's.
 	Name, Site string
-	// Consistency defaults to eventual on an edge, unless SyncClose asks for commits,
+	// Consistency defaults to eventual on an edge and on buckets, unless SyncClose asks for commits,
 	// and otherwise to strong.
 	Consistency control.Consistency
 	// SLA lets the reads of a strong mount be weaker. It may be empty.
@@ -61,8 +61,8 @@ func (s *Settings) fillIn() {
 	s.Log = cmp.Or(s.Log, slog.New(slog.DiscardHandler))
 }
 
-func (s *Settings) fillInConsistency(edge bool) {
-	if edge && !s.SyncClose {
+func (s *Settings) fillInConsistency(roams bool) {
+	if roams && !s.SyncClose {
 		s.Consistency = cmp.Or(s.Consistency, control.Eventual)
 	}
 	s.Consistency = cmp.Or(s.Consistency, control.Strong)

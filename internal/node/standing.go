@@ -13,29 +13,16 @@ import (
 
 const connectTimeout = 10 * time.Second
 
-// standing says where this node itself stands.
-func (n *ClusterNode) standing(epoch hc.Epoch) control.Standing {
-	backlog := n.volume.Backlog()
-	s := control.Standing{
-		Consistency: n.config.Consistency, Connection: control.ToNobody,
-		OnlyHere: control.Work{Ops: backlog.Unshared, Bytes: backlog.UnsharedBytes, DirtyFiles: backlog.DirtyFiles},
-		Shared:   control.Work{Ops: backlog.Ops - backlog.Unshared, Bytes: backlog.Bytes - backlog.UnsharedBytes},
-		Carried:  control.Work{Ops: backlog.Carried, Bytes: backlog.CarriedBytes},
+// connection says how far behind the node is, and the most that it can reach.
+func (n *ClusterNode) connection(epoch hc.Epoch) (control.Lag, control.Connection) {
+	switch lag, connected := n.lag(); {
+	case connected:
+		return lag, control.ToCore
+	case slices.ContainsFunc(epoch.Nodes, func(node hc.Node) bool { return node.ID != n.id && n.isUp(node.ID) }):
+		return lag, control.ToPeers
+	default:
+		return lag, control.ToNobody
 	}
-	if len(n.config.SLA) > 0 {
-		delivery := n.volume.Delivery()
-		s.SLA = &control.SLA{Reads: delivery.Reads, Utility: delivery.Utility}
-		for rank, choice := range n.config.SLA {
-			s.SLA.Choices = append(s.SLA.Choices, control.SLAChoice{Choice: choice.String(), Reads: delivery.Met[rank]})
-		}
-	}
-	var connected bool
-	if s.Behind, connected = n.lag(); connected {
-		s.Connection = control.ToCore
-	} else if slices.ContainsFunc(epoch.Nodes, func(node hc.Node) bool { return node.ID != n.id && n.isUp(node.ID) }) {
-		s.Connection = control.ToPeers
-	}
-	return s
 }
 
 // lag says how far behind the node is, and whether any container has a leader in

@@ -13,18 +13,21 @@ import (
 )
 
 // Status describes the cluster from what this node already knows.
-func (n *ClusterNode) Status() (s control.Status, err error) {
+func (n *ClusterNode) Status() (control.Status, error) {
 	epoch := n.host.Epoch()
-	s = control.Status{
-		Node: n.config.Name, Standing: n.standing(epoch), Epoch: epoch.Number, Settled: true, Pins: []control.Path{}, Epochs: []control.Epoch{},
-		RootLeader: nameOf(epoch, n.host.Root().Status().Leader), CertificatesExpire: n.credentials.Expires(),
+	s, own, err := n.status(n.holdsAll(epoch))
+	if err != nil {
+		return s, err
 	}
+	s.Epoch, s.Settled = epoch.Number, true
+	s.Behind, s.Connection = n.connection(epoch)
+	s.RootLeader, s.CertificatesExpire = nameOf(epoch, n.host.Root().Status().Leader), n.credentials.Expires()
 	spares, delegates := epoch.Spares(), n.host.Delegates()
 	for _, node := range epoch.Nodes {
 		m := n.describeNode(node, epoch.Number)
 		m.Spare, m.Delegate = slices.Contains(spares, node.ID), delegates[node.Site] == node.ID
 		s.Nodes = append(s.Nodes, m)
-		// Edges hear from each other too seldom to healthOf.
+		// Edges hear from each other too seldom to judge.
 		unjudged := !m.Up || node.Edge && n.credentials.Edge() && node.ID != n.id
 		s.Settled = s.Settled && (m.Settled || unjudged) && !m.Leaving
 	}
@@ -38,20 +41,10 @@ func (n *ClusterNode) Status() (s control.Status, err error) {
 	for _, change := range n.host.History() {
 		s.Epochs = append(s.Epochs, control.Epoch{Number: change.Epoch, Time: change.Time.UTC(), Reason: change.Reason})
 	}
-	for _, pin := range n.blobs.Pins() {
-		s.Pins = append(s.Pins, control.Path(pin))
-	}
 	s.Containers, s.BelowPolicy = n.describeContainers(epoch), n.deficits(epoch)
-	conflicts, err := n.openConflicts()
-	if err != nil {
-		return s, err
-	}
-	own := n.faults()
-	s.Conflicts = len(conflicts)
-	s.Warnings = append(n.warnings(epoch, own), slices.Concat(conflictWarnings(s.Conflicts), n.collectionWarnings(epoch))...)
+	s.Warnings = append([]string{}, slices.Concat(n.warnings(epoch), own.warnings(), s.Warnings, n.collectionWarnings(epoch))...)
 	s.Health = healthOf(s, own)
-	s.Space, err = n.space(epoch)
-	return s, err
+	return s, nil
 }
 
 func (n *ClusterNode) describeNode(node hc.Node, epoch uint64) control.Member {
@@ -153,18 +146,7 @@ func namesOf(epoch hc.Epoch, ids []ident.Node) []string {
 	return names
 }
 
-// space counts what compression saves on any node. What deduplication saves
-// shows only on a node that holds everything.
-func (n *ClusterNode) space(epoch hc.Epoch) (control.Space, error) {
-	_, files, err := n.volume.Space()
-	blobs := n.store.Usage()
-	plainBytes := blobs.Bytes
-	holdsAll := !slices.ContainsFunc(epoch.Containers, func(c hc.Container) bool { return !slices.Contains(n.group(c.ID).Voters, n.id) })
-	if holdsAll && n.blobs.Standing() == replication.KeepingUp {
-		plainBytes = max(plainBytes, files.Bytes)
-	}
-	return control.Space{
-		FileBytes: files.Bytes, StoredBytes: blobs.StoredBytes, SavedBytes: max(0, plainBytes-blobs.StoredBytes),
-		CachedBytes: blobs.CachedBytes, PinnedBytes: blobs.PinnedBytes,
-	}, err
+func (n *ClusterNode) holdsAll(epoch hc.Epoch) bool {
+	elsewhere := func(c hc.Container) bool { return !slices.Contains(n.group(c.ID).Voters, n.id) }
+	return !slices.ContainsFunc(epoch.Containers, elsewhere) && n.blobs.Standing() == replication.KeepingUp
 }

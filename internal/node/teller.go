@@ -44,7 +44,7 @@ func (t teller) tell(a meta.Action) (control.Event, bool) {
 
 // author names the node that made a change in a container, even if it has been removed.
 func (n *Node) author(known roster, in ident.Container, origin ident.Node) string {
-	if name := known[origin].name; name != "" {
+	if name := known(origin).name; name != "" {
 		return name
 	}
 	sessions, _ := from(n, in, meta.Tree.Sessions)

@@ -9,29 +9,18 @@ import (
 )
 
 // Tunable returns the settings that Tune changes.
-func (n *ClusterNode) Tunable() web.Settings {
-	c := n.config
-	s := web.Settings{
-		Current:       tuning(n.blobs.Bounds(), n.gossip.Settings()),
-		AtStart:       tuning(replication.Bounds{CacheBytes: c.CacheBytes, UploadBytesPerSecond: c.UploadBytesPerSecond, DownloadBytesPerSecond: c.DownloadBytesPerSecond}, c.Gossip),
-		MinCacheBytes: MinCacheBytes, MinBytesPerSecond: MinBytesPerSecond,
-	}
-	for strategy := range gossip.Cooperative + 1 {
-		s.Strategies = append(s.Strategies, strategy.String())
-	}
-	return s
-}
-
-func tuning(b replication.Bounds, g gossip.Settings) web.Tuning {
-	return web.Tuning{
-		CacheBytes: b.CacheBytes, Strategy: g.Strategy.String(),
-		UploadBytesPerSecond: b.UploadBytesPerSecond, DownloadBytesPerSecond: b.DownloadBytesPerSecond,
+func (n *Node) Tunable() web.Settings {
+	c, now := n.config, n.blobs.Bounds()
+	return web.Settings{
+		Current:       web.Tuning{CacheBytes: now.CacheBytes, UploadBytesPerSecond: now.UploadBytesPerSecond, DownloadBytesPerSecond: now.DownloadBytesPerSecond},
+		AtStart:       web.Tuning{CacheBytes: c.CacheBytes, UploadBytesPerSecond: c.UploadBytesPerSecond, DownloadBytesPerSecond: c.DownloadBytesPerSecond},
+		MinCacheBytes: MinCacheBytes, MinBytesPerSecond: MinBytesPerSecond, Strategies: []string{},
 	}
 }
 
 // Tune changes all of some settings, or none, until the node stops. They are not stored,
 // so that the flags and the configuration file always say how a node starts.
-func (n *ClusterNode) Tune(t web.Tuning) (err error) {
+func (n *Node) Tune(t web.Tuning) error {
 	if t.CacheBytes < MinCacheBytes {
 		return fmt.Errorf("a cache of %d bytes is too small: give %d MiB or more", t.CacheBytes, MinCacheBytes>>20)
 	}
@@ -40,14 +29,29 @@ func (n *ClusterNode) Tune(t web.Tuning) (err error) {
 			return fmt.Errorf("a limit of %d bytes a second is too low: give %d KiB or more, or 0 for no limit", limit, MinBytesPerSecond>>10)
 		}
 	}
-	g := n.gossip.Settings()
-	if g.Strategy, err = gossip.ParseStrategy(t.Strategy); err == nil {
-		err = n.gossip.Tune(g)
-	}
-	if err != nil {
-		return err
-	}
 	n.blobs.Tune(replication.Bounds{CacheBytes: t.CacheBytes, UploadBytesPerSecond: t.UploadBytesPerSecond, DownloadBytesPerSecond: t.DownloadBytesPerSecond})
 	n.config.Log.Info("changed settings", "cache_bytes", t.CacheBytes, "upload_limit", t.UploadBytesPerSecond, "download_limit", t.DownloadBytesPerSecond, "strategy", t.Strategy)
 	return nil
+}
+
+// Tunable adds the strategy of anti-entropy.
+func (n *ClusterNode) Tunable() web.Settings {
+	s := n.Node.Tunable()
+	s.Current.Strategy, s.AtStart.Strategy = n.gossip.Settings().Strategy.String(), n.config.Gossip.Strategy.String()
+	for strategy := range gossip.Cooperative + 1 {
+		s.Strategies = append(s.Strategies, strategy.String())
+	}
+	return s
+}
+
+// Tune changes that too.
+func (n *ClusterNode) Tune(t web.Tuning) (err error) {
+	g := n.gossip.Settings()
+	if g.Strategy, err = gossip.ParseStrategy(t.Strategy); err != nil {
+		return err
+	}
+	if err := n.Node.Tune(t); err != nil {
+		return err
+	}
+	return n.gossip.Tune(g)
 }

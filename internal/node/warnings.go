@@ -14,22 +14,13 @@ import (
 // maxListed is how many names a message gives before it only counts.
 const maxListed = 3
 
-func (n *ClusterNode) warnings(epoch hc.Epoch, own faults) []string {
+func (n *ClusterNode) warnings(epoch hc.Epoch) []string {
 	warnings := slices.Concat(n.clusterWarnings(epoch), n.chosenWarnings(), n.releaseWarnings(epoch), n.certificateWarnings())
 	for _, node := range epoch.Nodes {
 		if node.Leaving {
 			warnings = append(warnings, fmt.Sprintf(
 				"%s is leaving: fluidctl node remove %[1]s finishes that, and with --cancel calls it off.", node.Name))
 		}
-	}
-	if own.full != nil {
-		warnings = append(warnings, fmt.Sprintf("writes on this node fail: %v.", own.full))
-	}
-	if own.unreadable != nil {
-		warnings = append(warnings, fmt.Sprintf("this node cannot read its own blobs, so check its disk: %v.", own.unreadable))
-	}
-	if own.stalled != nil {
-		warnings = append(warnings, fmt.Sprintf("work that waits on this node is held up: %v.", own.stalled))
 	}
 	return warnings
 }
