@@ -23,7 +23,7 @@ func (c *computer) fsckOvertaken(meanwhile func()) (found []string) {
 
 func (c *computer) collectAll() {
 	for range 2 { // an open file lets go once it has been asked
-		_, err := c.Collect(c.w.t.Context(), new(time.Duration))
+		_, err := c.served.Collect(c.w.t.Context(), new(time.Duration))
 		c.w.must(err)
 	}
 }

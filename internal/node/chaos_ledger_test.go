@@ -11,9 +11,9 @@ import (
 	"github.com/fluidfs/fluidfs/meta"
 )
 
-// ledger knows every piece of content that was written. Files are made of these
+// tally knows every piece of content that was written. Files are made of these
 // records, each of which starts with its number.
-type ledger struct{ records []*record }
+type tally struct{ records []*record }
 
 type record struct {
 	text         string
@@ -24,14 +24,14 @@ type record struct {
 	excused      bool // somebody saw it, and then replaced or deleted it
 }
 
-func (l *ledger) newRecord(by *computer, padBytes int) *record {
+func (l *tally) newRecord(by *computer, padBytes int) *record {
 	r := &record{text: fmt.Sprint(len(l.records), ";", noise(uint64(len(l.records)), padBytes)), by: by}
 	l.records = append(l.records, r)
 	return r
 }
 
 // parse fails the test on bytes that nobody wrote.
-func (l *ledger) parse(t *testing.T, content string) (numbers []int) {
+func (l *tally) parse(t *testing.T, content string) (numbers []int) {
 	for content != "" {
 		var i int
 		if _, err := fmt.Sscanf(content, "%d;", &i); err != nil || i < 0 || i >= len(l.records) || !strings.HasPrefix(content, l.records[i].text) {
@@ -42,7 +42,7 @@ func (l *ledger) parse(t *testing.T, content string) (numbers []int) {
 	return numbers
 }
 
-func (l *ledger) excuse(t *testing.T, content string) []int {
+func (l *tally) excuse(t *testing.T, content string) []int {
 	numbers := l.parse(t, content)
 	for _, i := range numbers {
 		l.records[i].excused = true
@@ -51,7 +51,7 @@ func (l *ledger) excuse(t *testing.T, content string) []int {
 }
 
 // powerLost takes back what close does not promise: the last second's records.
-func (l *ledger) powerLost(c *computer) {
+func (l *tally) powerLost(c *computer) {
 	for _, r := range l.records {
 		if r.by == c && !r.synced && time.Since(r.at) <= time.Second {
 			r.acknowledged = false

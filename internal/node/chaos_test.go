@@ -51,7 +51,7 @@ func TestRandomWorkUnderRandomFaults(t *testing.T) {
 
 type chaos struct {
 	*world
-	ledger
+	tally
 	rng   *rand.Rand
 	steps []string
 }

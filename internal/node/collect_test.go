@@ -33,7 +33,7 @@ func junk(seed, size int) string {
 }
 
 func (c *computer) tryGC() (control.Collection, error) {
-	return c.Collect(c.w.t.Context(), new(time.Duration))
+	return c.served.Collect(c.w.t.Context(), new(time.Duration))
 }
 
 // gc is fluidctl gc --keep 0s, which must succeed.

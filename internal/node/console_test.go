@@ -17,8 +17,8 @@ import (
 func (c *computer) says(level control.Level, text string, ready bool) {
 	c.w.t.Helper()
 	c.w.eventually(func() error {
-		if h := c.status().Health; h.Level != level || !strings.Contains(h.Summary, text) || (c.Ready() == nil) != ready {
-			return fmt.Errorf("%s says %+v and, of being ready, %t", c.Name, h, c.Ready() == nil)
+		if h := c.status().Health; h.Level != level || !strings.Contains(h.Summary, text) || (c.served.Ready() == nil) != ready {
+			return fmt.Errorf("%s says %+v and, of being ready, %t", c.Name, h, c.served.Ready() == nil)
 		}
 		return nil
 	})
@@ -52,8 +52,8 @@ func TestHealthFollowsAClusterThroughItsTroubles(t *testing.T) {
 
 		time.Sleep(3 * time.Minute) // for the logs to fall asleep
 		for _, c := range w.running() {
-			if h := c.status().Health; h.Level != control.OK || c.Ready() != nil {
-				t.Errorf("when idle, %s says %+v and %v", c.Name, h, c.Ready())
+			if h := c.status().Health; h.Level != control.OK || c.served.Ready() != nil {
+				t.Errorf("when idle, %s says %+v and %v", c.Name, h, c.served.Ready())
 			}
 		}
 	})
@@ -119,7 +119,7 @@ func TestTuningTakesEffectAtOnceAndEndsWithTheNode(t *testing.T) {
 	const fileBytes, slow = 4 << 20, 256 << 10
 	simulate(t, func(w *world) {
 		ash, laptop := w.core("ash"), w.edge("laptop")
-		atStart := laptop.Tunable().Current
+		atStart := laptop.served.Tunable().Current
 		for _, spoil := range []func(*web.Tuning){
 			func(t *web.Tuning) { t.CacheBytes = MinCacheBytes - 1 },
 			func(t *web.Tuning) { t.UploadBytesPerSecond = -1 },
@@ -127,13 +127,13 @@ func TestTuningTakesEffectAtOnceAndEndsWithTheNode(t *testing.T) {
 			func(t *web.Tuning) { t.Strategy = "psychic" },
 		} {
 			tuning := web.Tuning{CacheBytes: MinCacheBytes, Strategy: "uniform"}
-			if spoil(&tuning); laptop.Tune(tuning) == nil || laptop.Tunable().Current != atStart {
-				t.Errorf("%+v led to %+v", tuning, laptop.Tunable().Current)
+			if spoil(&tuning); laptop.served.Tune(tuning) == nil || laptop.served.Tunable().Current != atStart {
+				t.Errorf("%+v led to %+v", tuning, laptop.served.Tunable().Current)
 			}
 		}
 		limited := web.Tuning{CacheBytes: 1 << 30, UploadBytesPerSecond: slow, DownloadBytesPerSecond: slow, Strategy: "uniform"}
-		if w.must(laptop.Tune(limited)); laptop.Tunable().Current != limited || laptop.Tunable().AtStart != atStart {
-			t.Errorf("the settings are %+v", laptop.Tunable())
+		if w.must(laptop.served.Tune(limited)); laptop.served.Tunable().Current != limited || laptop.served.Tunable().AtStart != atStart {
+			t.Errorf("the settings are %+v", laptop.served.Tunable())
 		}
 		w.must(ash.write("/down", noise(1, fileBytes)))
 		ash.commit()
@@ -148,7 +148,7 @@ func TestTuningTakesEffectAtOnceAndEndsWithTheNode(t *testing.T) {
 			}
 		}
 		limited.CacheBytes = MinCacheBytes
-		w.must(laptop.Tune(limited))
+		w.must(laptop.served.Tune(limited))
 		w.eventually(func() error {
 			if space := laptop.status().Space; space.StoredBytes > fileBytes+MinCacheBytes { // the marks of a pin outlast it
 				return fmt.Errorf("the cache has not shrunk: %+v", space)
@@ -156,8 +156,8 @@ func TestTuningTakesEffectAtOnceAndEndsWithTheNode(t *testing.T) {
 			return nil
 		})
 		laptop.stop()
-		if laptop.start(); laptop.Tunable().Current != atStart {
-			t.Errorf("after a restart the settings are %+v", laptop.Tunable().Current)
+		if laptop.start(); laptop.served.Tunable().Current != atStart {
+			t.Errorf("after a restart the settings are %+v", laptop.served.Tunable().Current)
 		}
 	})
 }

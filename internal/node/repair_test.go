@@ -88,7 +88,7 @@ func (c *computer) wipe(dirs ...string) {
 // fsck returns a line for each finding and warning.
 func (c *computer) fsck(path string) (lines []string) {
 	c.w.t.Helper()
-	sum, err := c.Check(c.w.t.Context(), path, func(control.Progress) {}, func(f control.Finding) {
+	sum, err := c.served.Check(c.w.t.Context(), path, func(control.Progress) {}, func(f control.Finding) {
 		lines = append(lines, fmt.Sprintf("%s %s%s: %s", f.Kind, f.Path, map[bool]string{true: " (old)"}[f.Old], f.Detail))
 	})
 	c.w.must(err)
