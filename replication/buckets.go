@@ -21,8 +21,12 @@ type Buckets struct {
 // firstBucket is above any node's id.
 const firstBucket ident.Node = 1 << 32
 
-// BucketAt returns the id that stands for a bucket of the set in a Copy, a Harm or a Checked.
-func BucketAt(place int) ident.Node { return firstBucket + ident.Node(place) }
+func bucketAt(place int) ident.Node { return firstBucket + ident.Node(place) }
+
+// PlaceOf reports whether an id in a Copy, a Harm or a Checked stands for a bucket, and for which of the set.
+func PlaceOf(id ident.Node) (place int, isBucket bool) {
+	return int(id - firstBucket), id >= firstBucket
+}
 
 // InBuckets says how the buckets stand. It makes no request, and is zero in a cluster.
 func (s *Service) InBuckets() (packs.Status, error) {
@@ -128,7 +132,7 @@ func outOfBuckets(err error) error {
 func (k bucketKeepers) copies() ([]Copy, func(context.Context, []*sought, []Copy)) {
 	var copies []Copy
 	for place, m := range k.members {
-		copies = append(copies, Copy{Node: BucketAt(place), Reachable: m.Status().Err == nil})
+		copies = append(copies, Copy{Node: bucketAt(place), Reachable: m.Status().Err == nil})
 	}
 	copies = append(copies, Copy{Node: k.s.config.Self, Reachable: true})
 	here := k.s.inquire(indexed, []ident.Node{k.s.config.Self})

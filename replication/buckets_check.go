@@ -15,7 +15,7 @@ func (k bucketKeepers) inspect() (judge, func() map[ident.Node]error) {
 	return judge, func() map[ident.Node]error {
 		unheard := map[ident.Node]error{}
 		for place, err := range audit.Unheard() {
-			unheard[BucketAt(place)] = err
+			unheard[bucketAt(place)] = err
 		}
 		return unheard
 	}
@@ -34,10 +34,10 @@ func (k bucketKeepers) judge(ctx context.Context, audit *packs.Audit, blobs []*s
 	for i, found := range conditions {
 		b := blobs[i]
 		for _, place := range found.Absent {
-			b.absent = append(b.absent, BucketAt(place))
+			b.absent = append(b.absent, bucketAt(place))
 		}
 		for _, place := range found.Rotten {
-			b.rotten = append(b.rotten, BucketAt(place))
+			b.rotten = append(b.rotten, bucketAt(place))
 		}
 		switch {
 		case found.Intact && b.short():

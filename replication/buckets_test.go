@@ -134,7 +134,7 @@ func TestBucketsTakeThePlaceOfNodes(t *testing.T) {
 		p, err := n[1].Locate(t.Context(), "/f")
 		must(t, err)
 		all := size(pieces)
-		want := []Copy{{2, all, true}, {BucketAt(0), all / 2, true}, {BucketAt(1), all / 2, false}, {BucketAt(2), all / 2, true}}
+		want := []Copy{{2, all, true}, {bucketAt(0), all / 2, true}, {bucketAt(1), all / 2, false}, {bucketAt(2), all / 2, true}}
 		if !slices.Equal(p.Copies, want) {
 			t.Fatalf("the copies are %v, want %v", p.Copies, want)
 		}
