@@ -114,6 +114,9 @@ func (l *link) greeting(reply bool) *meshpb.Greeting {
 // answered takes in a reply. The caller holds l.mu.
 func (l *link) answered(reply *meshpb.Greeting, took time.Duration, wasConnected bool) {
 	if !l.answering {
+		if !l.upSince.IsZero() {
+			l.mesh.config.Log.Info("a node answers again", "node", l.to, "addr", l.addr)
+		}
 		l.hangUpFailedBulk()
 		l.upSince = time.Now()
 		l.mesh.stir()
