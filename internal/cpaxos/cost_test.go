@@ -84,12 +84,26 @@ func TestABucketThatFailsOrHangsIsWaitedForOnce(t *testing.T) {
 			}
 			a.measure(func() { a.commit(numbered("v", 20)...) }).expect(w.T, "commits on the classic path", 20*2*trip, nil)
 			a.measure(a.read).expect(w.T, "a read", trip, nil)
+			a.measure(func() {
+				_, err := a.readFloor(w.Context())
+				w.check(err)
+			}).expect(w.T, "a look at the floor", trip, nil)
 
 			a.ways[0].SetFaults(buckettest.Faults{RoundTrip: trip})
 			a.commit("back")
 			a.measure(func() { a.commit("fast") }).expect(w.T, "a commit once it is back", trip, nil)
 		})
 	}
+}
+
+func TestASlowLinkDoesNotSpoilTheFastBallot(t *testing.T) {
+	simulate(t, 3, func(w *world) {
+		a := w.join(trip)
+		for place, way := range a.ways {
+			way.SetFaults(buckettest.Faults{RoundTrip: time.Duration(10+place) * time.Second})
+		}
+		a.measure(func() { a.commit("x") }).expect(w.T, "a commit", 12*time.Second, map[string]int{"PUT votes": 3, "PUT log": 3})
+	})
 }
 
 func TestVotesArriveTogether(t *testing.T) {

@@ -84,12 +84,6 @@ func (l *Log) raiseFloor(ctx context.Context, to floor) error {
 	}, atLeast(q))
 }
 
-// Floor returns the position of the latest snapshot, which is zero if there is none.
-func (l *Log) Floor(ctx context.Context) (Position, error) {
-	f, err := l.readFloor(ctx)
-	return f.Position, err
-}
-
 // Trim deletes the slots up to a number, or up to the floor if that is lower, and
 // all snapshots before the latest. A bucket that is away is left for the next time.
 func (l *Log) Trim(ctx context.Context, through uint64) error {

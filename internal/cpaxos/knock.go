@@ -86,7 +86,8 @@ func (l *Log) listen() {
 	m := &l.manners
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if !bytes.Equal(data, m.heard) {
-		m.heard, m.pauseUntil = data, time.Now().Add(min(time.Duration(k.pause), maxBackoff))
+	until := time.Now().Add(min(time.Duration(k.pause), maxBackoff))
+	if !bytes.Equal(data, m.heard) && until.After(m.pauseUntil) {
+		m.heard, m.pauseUntil = data, until
 	}
 }

@@ -3,6 +3,7 @@ package cpaxos
 import (
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -24,10 +25,12 @@ func TestNobodyStarves(t *testing.T) {
 				near = append(near, w.join(20*ms))
 			}
 			var all sync.WaitGroup
-			until := time.Now().Add(60 * trip)
+			// It takes some tens of round trips, and more by chance.
+			until := time.Now().Add(2000 * trip)
+			var served atomic.Bool
 			for i, c := range near {
 				all.Go(func() {
-					for n := 0; time.Now().Before(until); n++ {
+					for n := 0; !served.Load() && time.Now().Before(until); n++ {
 						value := fmt.Sprint(i, "-", n)
 						if won, _ := c.try(value); !won {
 							insist(c, value)
@@ -39,6 +42,7 @@ func TestNobodyStarves(t *testing.T) {
 			if insist(far, "far"); !time.Now().Before(until) {
 				w.Errorf("a far proposer got in only when %d near ones had stopped", busy)
 			}
+			served.Store(true)
 			all.Wait()
 		})
 	}

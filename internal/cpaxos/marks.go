@@ -97,7 +97,7 @@ func (l *Log) markForOthers(ctx context.Context, slot uint64, of lives) error {
 	}
 	var p proposal
 	if copies > 0 {
-		p, _ = l.fetchMark(ctx, slot, everywhere) // failing that, the acceptors know
+		p, _ = l.fetchMark(ctx, slot, everywhere, 1) // failing that, the acceptors know
 	}
 	if p == nil {
 		if p, err = l.newInstance(slot, of).decide(ctx); errors.Is(err, ErrTrimmed) {
@@ -109,9 +109,10 @@ func (l *Log) markForOthers(ctx context.Context, slot uint64, of lives) error {
 	return l.spread(ctx, markName(slot), p)
 }
 
-// fetchMark returns the nearest copy of a slot's mark, or nil.
-func (l *Log) fetchMark(ctx context.Context, slot uint64, far reach) (proposal, error) {
-	return l.fetch(ctx, markName(slot), far, likelyValueBytes, func(data []byte) error {
+// fetchMark returns the nearest copy of a slot's mark, or nil. It allows for
+// so many fetches that share the link.
+func (l *Log) fetchMark(ctx context.Context, slot uint64, far reach, sharing int) (proposal, error) {
+	return l.fetch(ctx, markName(slot), far, sharing*likelyValueBytes, func(data []byte) error {
 		_, err := proposal(data).decode(slot)
 		return err
 	})
@@ -120,7 +121,7 @@ func (l *Log) fetchMark(ctx context.Context, slot uint64, far reach) (proposal, 
 // recall returns what was chosen for a slot of which the acceptors cannot tell.
 // The cause, if any, is why they cannot.
 func (l *Log) recall(ctx context.Context, slot uint64, cause error) (proposal, error) {
-	if p, err := l.fetchMark(ctx, slot, everywhere); p != nil || err != nil {
+	if p, err := l.fetchMark(ctx, slot, everywhere, 1); p != nil || err != nil {
 		return p, err
 	}
 	floor, err := l.readFloor(ctx)

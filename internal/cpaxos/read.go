@@ -125,7 +125,8 @@ func (l *Log) firstOpen(ctx context.Context, slot uint64, of lives) (uint64, err
 
 func (r *reader) request(ctx context.Context, slot uint64, far reach) {
 	if r.marks[slot] == nil {
-		r.marks[slot] = start(r.log, func() (proposal, error) { return r.log.fetchMark(ctx, slot, far) })
+		sharing := len(r.marks) + 1
+		r.marks[slot] = start(r.log, func() (proposal, error) { return r.log.fetchMark(ctx, slot, far, sharing) })
 	}
 }
 

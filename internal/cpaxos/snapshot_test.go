@@ -71,7 +71,7 @@ func TestAFailedSnapshotLeavesTheFloor(t *testing.T) {
 		a.ways[0].refuse("PUT snap/")
 		a.ways[1].refuse("PUT snap/")
 		w.expectError(a.Publish(w.Context(), a.at, strings.NewReader("x")), ErrNoQuorum)
-		if at, err := a.Floor(w.Context()); err != nil || at.slot != 0 {
+		if at, err := a.readFloor(w.Context()); err != nil || at.slot != 0 {
 			w.Errorf("the floor is at slot %d: %v", at.slot, err)
 		}
 	})
