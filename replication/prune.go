@@ -16,12 +16,8 @@ import (
 // So none names a blob that a sweep may have taken, and garbage is never fetched back.
 
 // fence returns the number of the container's latest collection.
-func (c *Container) fence() (number uint64) {
-	_ = c.replica.Read(func(t meta.Tree) error { // a replica that cannot be read has none yet
-		info, err := t.Info()
-		number = info.Collection
-		return err
-	})
+func (c *Container) fence() uint64 {
+	number, _ := loggedCollection(c.replica) // a replica that cannot be read has none yet
 	return number
 }
 

@@ -108,7 +108,6 @@ func TestABucketThatWasAwayOrIsNewIsFilledInByAnyLaptop(t *testing.T) {
 		for place := range w.layout.width {
 			settle()
 			other.wantFilled()
-			other.mustCollect()
 			if stored := w.storedBytes(); stored > int64(340*kib*w.layout.width/w.layout.data) {
 				t.Fatalf("the buckets hold %d bytes", stored)
 			}

@@ -88,7 +88,25 @@ func (f *filling) batch(ctx context.Context, packs []pack) error {
 	}
 	findings := f.findings
 	f.findings = nil
-	return f.s.commit(ctx, &report{f.lives, findings})
+	if err := f.s.commit(ctx, &report{f.lives, findings}); err != nil {
+		return err
+	}
+	for _, p := range packs {
+		if p.owed() == shard && p.held[whole] != 0 {
+			fills.Go(func() error { return f.dismiss(ctx, p) })
+		}
+	}
+	return fills.Wait()
+}
+
+// dismiss deletes the stand-ins that a pack had, if they have served. A collection gets those that it misses.
+func (f *filling) dismiss(ctx context.Context, was pack) error {
+	var served bool
+	err := f.s.read(func(c *catalogue) { served = c.isStray(was.id, whole) })
+	if served && err == nil {
+		f.s.onEach(was.held[whole], func(t *site) error { return t.Delete(ctx, was.id.name(whole)) })
+	}
+	return err
 }
 
 func (f *filling) pack(ctx context.Context, id packID) error {

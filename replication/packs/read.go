@@ -232,11 +232,11 @@ func (rd *reading) note(q request, err error) {
 		return
 	}
 	if errors.Is(err, bucket.ErrDamaged) {
-		rd.damage = rd.s.sites[q.place].explain(err)
+		rd.damage = err
 	}
 	switch rd.failed[q.form] |= only(q.place); {
 	case !missing(err):
-		rd.unheard = rd.s.sites[q.place].explain(err)
+		rd.unheard = err
 		rd.failed[whole], rd.failed[shard] = rd.failed[whole]|only(q.place), rd.failed[shard]|only(q.place)
 	case rd.p.held[q.form].has(q.place):
 		rd.s.doubts.add(rd.p.id)

@@ -2,6 +2,7 @@ package packs
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -181,5 +182,19 @@ func TestAnIdleStoreMakesNoRequest(t *testing.T) {
 		if after := []int{l.links[0].Requests(), len(w.commands)}; !slices.Equal(before, after) {
 			t.Fatalf("requests and commands went from %v to %v", before, after)
 		}
+	})
+}
+
+func TestAWriteDoesNotCountOnAPackFromBeforeItsCollection(t *testing.T) {
+	simulate(t, copies, func(t *testing.T, w *world) {
+		b, l := noise("a", 1, kib), w.newLaptop()
+		wake := l.sleepAt("have put")
+		first := inBackground(func() error { return l.write(t.Context(), "f", b) })
+		w.newLaptop().mustCollect()
+		must(t, l.catchUp(t.Context()))
+		second := inBackground(func() error { return l.write(t.Context(), "g", b) })
+		w.applied = w.checkFiles
+		wake()
+		must(t, errors.Join(first(), second()))
 	})
 }

@@ -19,8 +19,6 @@ const (
 	patientBytesPerSecond = 1 << 20
 )
 
-var errFormerLife = errors.New("another bucket has taken its place")
-
 // site is a bucket, and how it has been doing.
 type site struct {
 	Bucket
@@ -106,7 +104,7 @@ func (t *site) life(ctx context.Context) (bucket.Incarnation, error) {
 		}
 	}
 	if err == nil && life < h.lives[t.place] {
-		err = errFormerLife
+		err = fmt.Errorf("%v: another bucket has taken its place: mount with that one", t.Status().Address)
 	}
 	if err != nil {
 		return 0, err
@@ -124,20 +122,12 @@ func (t *site) put(ctx context.Context, name string, data []byte) (bucket.Incarn
 	return life, t.standing[writes].note(ctx, err)
 }
 
-// explain names the bucket in an error.
-func (t *site) explain(err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%v: %w", t.Status().Address, err)
-}
-
 // onEach calls some buckets side by side, and returns their errors by place.
 func (s *Store) onEach(ps places, call func(*site) error) []error {
 	errs := make([]error, len(s.sites))
 	var calls sync.WaitGroup
 	for place := range ps.each() {
-		calls.Go(func() { errs[place] = s.sites[place].explain(call(s.sites[place])) })
+		calls.Go(func() { errs[place] = call(s.sites[place]) })
 	}
 	calls.Wait()
 	return errs

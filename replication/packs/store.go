@@ -142,7 +142,7 @@ func (s *Store) catchUp(ctx context.Context) error {
 	var failing []error
 	for _, t := range s.sites {
 		if err := t.Status().Err; err != nil {
-			failing = append(failing, t.explain(err))
+			failing = append(failing, fmt.Errorf("%v: %w", t.Status().Address, err))
 		}
 	}
 	if len(failing) >= s.majority() {

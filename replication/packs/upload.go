@@ -93,7 +93,7 @@ func (s *Store) spread(ctx context.Context, d *draft, p pack, f form) (took plac
 	for place, object := range p.objects(d.data, f) {
 		puts.Go(func() {
 			life, err := s.sites[place].put(ctx, p.id.name(f), object)
-			outcomes <- outcome{place, life, s.sites[place].explain(err)}
+			outcomes <- outcome{place, life, err}
 		})
 	}
 	var failures []error
