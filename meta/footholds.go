@@ -203,3 +203,19 @@ func (t Tree) Laggards() (nodes []ident.Node, _ error) {
 	})
 	return nodes, errors.Join(infoErr, registerErr, err)
 }
+
+// Holdouts is Laggards for nodes that miss roll calls as a rule: it leaves out those that
+// have missed no death.
+func (t Tree) Holdouts() ([]ident.Node, error) {
+	nodes, err := t.Laggards()
+	if len(nodes) == 0 || err != nil {
+		return nodes, err
+	}
+	died, err := t.LastDeath()
+	nodes = slices.DeleteFunc(nodes, func(node ident.Node) bool {
+		f, footholdErr := t.Foothold(node)
+		err = cmp.Or(err, footholdErr)
+		return f.Forte.Index >= died
+	})
+	return nodes, err
+}

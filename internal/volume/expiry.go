@@ -62,7 +62,11 @@ func (v *Volume) Expire(ctx context.Context, id ident.Container, e Expiry) (done
 		err = c.expirer.turn.do(ctx, func() error { return c.expire(ctx, e) })
 	}
 	after, afterErr := committed(c, meta.Tree.Register)
-	laggards, laggardsErr := committed(c, c.holdingBack)
+	holdBack := meta.Tree.Laggards
+	if v.cfg.Leaderless {
+		holdBack = meta.Tree.Holdouts
+	}
+	laggards, laggardsErr := committed(c, holdBack)
 	if err := cmp.Or(err, afterErr, laggardsErr); err != nil {
 		return done, err
 	}

@@ -3,11 +3,9 @@ package volume
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
-	"github.com/fluidfs/fluidfs/meta"
 )
 
 // Nodes that share only a log may never run at the same time, and then none hears a roll
@@ -88,19 +86,4 @@ func (v *Volume) takeLeave(ctx context.Context) {
 	if err != nil {
 		v.cfg.Log.Debug("could not say what this node needs of the past", "container", c.id, "err", err)
 	}
-}
-
-// holdingBack is meta.Tree.Laggards. Where missing a roll call is the rule, it leaves out the
-// nodes that have missed no death.
-func (c *Container) holdingBack(t meta.Tree) ([]ident.Node, error) {
-	nodes, err := t.Laggards()
-	if !c.cfg.Leaderless || len(nodes) == 0 || err != nil {
-		return nodes, err
-	}
-	died, err := t.LastDeath()
-	return slices.DeleteFunc(nodes, func(n ident.Node) bool {
-		f, footholdErr := t.Foothold(n)
-		err = cmp.Or(err, footholdErr)
-		return f.Forte.Index >= died
-	}), err
 }
