@@ -11,6 +11,8 @@ import (
 	"time"
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/fluidfs/fluidfs/internal/volume"
 )
 
 // killPollEvery is how soon a process that is killed while it waits gets free.
@@ -59,6 +61,8 @@ type request struct {
 
 // Thread makes a request a volume.Caller.
 func (r *request) Thread() uint32 { return r.pid }
+
+var _ volume.Caller = (*request)(nil)
 
 func (r *request) Deadline() (time.Time, bool) { return time.Time{}, false }
 func (r *request) Value(any) any               { return nil }
