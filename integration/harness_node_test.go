@@ -154,15 +154,29 @@ func ctlJSON[Result any](n *node, args ...string) (result Result) {
 	return result
 }
 
+// ask makes a call that fluidctl would. Tests poll, and a process costs far more.
+func ask[Result any](n *node, call func(*control.Client, context.Context) (Result, error)) Result {
+	n.t.Helper()
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	result, err := call(control.NewClient(n.data), ctx)
+	if err != nil {
+		n.t.Fatalf("asking %s: %v", n.name, err)
+	}
+	return result
+}
+
 func (n *node) status() control.Status {
 	n.t.Helper()
-	return ctlJSON[control.Status](n, "status")
+	return ask(n, (*control.Client).Status)
 }
 
 // placement is fluidctl status PATH, for a path in the node's mount.
 func (n *node) placement(names ...string) control.Placement {
 	n.t.Helper()
-	return ctlJSON[control.Placement](n, "status", n.path(names...))
+	return ask(n, func(c *control.Client, ctx context.Context) (control.Placement, error) {
+		return c.Locate(ctx, n.path(names...))
+	})
 }
 
 func (n *node) invite(flags ...string) string {

@@ -118,10 +118,12 @@ func must(t testing.TB, err error) {
 // eventually waits for something that happens in the background.
 func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	for began := time.Now(); !holds(); {
+		waited := time.Since(began)
+		if waited > patience {
 			t.Fatalf("gave up waiting until %s", what)
 		}
+		time.Sleep(min(max(waited/4, 20*time.Millisecond), 200*time.Millisecond))
 	}
 }
 
