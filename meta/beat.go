@@ -89,6 +89,6 @@ func (l *leases) expire(e Expiry) {
 // term can follow one of the present term, or one that relies on no term at all.
 func (l *leases) settle(node ident.Node, op Op) {
 	if s := l.all[node]; s.Unsettled && (op.Term == s.Term || op.Eventual) {
-		l.change(node, func(s *Session) { s.Unsettled = false })
+		l.change(node, func(s *Session) { s.Unsettled, s.lostLocks = false, nil })
 	}
 }

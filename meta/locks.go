@@ -170,6 +170,8 @@ type SetLock struct {
 	Withdraw bool
 	// FirstSeq is Beat.FirstSeq, which may not have committed yet.
 	FirstSeq uint64
+
+	version OpID // of the file, if the op is Ahead
 }
 
 func (*SetLock) kind() kind { return kindSetLock }
@@ -179,6 +181,7 @@ func (op *SetLock) code(c *codec.Codec) {
 	op.Lock.code(c)
 	c.Bool(&op.Withdraw)
 	codec.Uint(c, &op.FirstSeq)
+	op.version.code(c)
 }
 
 func (op *SetLock) apply(t *txn) error {
@@ -188,8 +191,9 @@ func (op *SetLock) apply(t *txn) error {
 	} else if err != nil {
 		return err
 	}
+	t.subject = n.seen()
 	ls, err := t.Locks(op.Ino, t.leases.all)
-	if err != nil {
+	if err := errors.Join(err, op.noteLostLocks(t, n)); err != nil {
 		return err
 	}
 	// No lease keeps other nodes' locks from expiring, or covers a file without a name.

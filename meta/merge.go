@@ -89,6 +89,10 @@ func (t Trial) Expecting(change Change) Change {
 		op = new(*op)
 		op.version = t.subject.version
 		return op
+	case *SetLock:
+		op = new(*op)
+		op.version = t.subject.version
+		return op
 	case *Dismiss:
 		return &Dismiss{op.At, t.subject}
 	}

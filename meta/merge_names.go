@@ -18,7 +18,7 @@ func (op *Create) merge(t *txn) error {
 	if t.putInode(&n); n.neverNamed {
 		return nil
 	}
-	return t.claimName(linkOf(n.Ino, dir.Ino, op.Name))
+	return t.unlessOusted(n, linkOf(n.Ino, dir.Ino, op.Name), t.claimName)
 }
 
 func (op *Link) merge(t *txn) error {

@@ -115,7 +115,7 @@ func (t *txn) revive(n Inode) error {
 	if err != nil {
 		return err
 	}
-	return t.place(linkOf(n.Ino, dir.Ino, n.name))
+	return t.unlessOusted(n, linkOf(n.Ino, dir.Ino, n.name), t.place)
 }
 
 // reviveDir returns a directory that exists: this one, brought back if need be,

@@ -29,6 +29,7 @@ type Session struct {
 	// Unsettled says that a term ran out under a write lease, so the node may have
 	// ops that were acknowledged. Any op of the present term shows that it has none.
 	Unsettled bool
+	lostLocks []lostLock // while it is Unsettled
 
 	firstSeq uint64 // of its present process
 	fence    fence  // only nobody has one
@@ -91,6 +92,7 @@ func (s *Session) code(c *codec.Codec) {
 	c.Bool(&s.Live)
 	c.Bool(&s.Alone)
 	c.Bool(&s.Unsettled)
+	codec.Slice(c, &s.lostLocks, (*lostLock).code)
 	codec.Uint(c, &s.Term)
 	codec.Uint(c, &s.Beats)
 	codec.Uint(c, &s.Nonce)
