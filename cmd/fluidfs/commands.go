@@ -133,7 +133,7 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	dataDir := cli.DataFlag(flags)
-	key := keyFlags(cmd, "keep the data directory encrypted, with the key or passphrase in this `FILE`; every start needs it")
+	key := keyFlags(cmd, "keep the data directory encrypted, with the key or passphrase in this `FILE`; every start needs it, and buckets have the same")
 	flags.StringVar(&d.Name, "name", "", "the name of this `NODE`, fixed at its first start (default: the host's name)")
 	flags.StringVar(&d.Site, "site", "", "the `SITE` that it shares with nodes nearby, fixed at its first start (default: its name)")
 	flags.StringVar(&d.Listen, "listen", "", "listen for other nodes on `HOST:PORT` (default: loopback, or :"+node.DefaultPort+" with --join; an edge takes any port if that is in use)")
@@ -189,7 +189,7 @@ func nodeFlags(cmd *cobra.Command) func() (node.Daemon, error) {
 			return d, err
 		}
 		if len(d.Buckets.Addresses) > 0 {
-			key.askIfPossible()
+			key.forBuckets()
 		}
 		if d.Secret, err = key.optional(); err != nil {
 			return d, err

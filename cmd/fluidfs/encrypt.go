@@ -46,7 +46,8 @@ func newRekey() *cobra.Command {
 		Use:   "rekey",
 		Short: "Change the key or passphrase of a stopped node",
 		Long: `Change the key or passphrase of a stopped node. No data is rewritten, so the old
-one still opens this data directory for whoever has an earlier copy of it.`,
+one still opens this data directory for whoever has an earlier copy of it. On
+buckets, the old one is also still the one that a new machine needs.`,
 		Example: `  fluidfs rekey --key-file old.key --new-key-file new.key
   fluidfs rekey --ask-passphrase --ask-new-passphrase`,
 		Args: cli.Args(0, 0),

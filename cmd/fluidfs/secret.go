@@ -25,10 +25,11 @@ type secretFlags struct {
 	fileFlag, askFlag string
 	file              string
 	ask               bool
+	newQuestion       string
 }
 
 func newSecretFlags(cmd *cobra.Command, fileFlag, askFlag, fileHelp string) *secretFlags {
-	s := &secretFlags{cmd: cmd, fileFlag: fileFlag, askFlag: askFlag}
+	s := &secretFlags{cmd: cmd, fileFlag: fileFlag, askFlag: askFlag, newQuestion: "New passphrase: "}
 	cmd.Flags().StringVar(&s.file, fileFlag, "", fileHelp)
 	cli.Paths(cmd.Flags(), fileFlag)
 	cmd.Flags().BoolVar(&s.ask, askFlag, false, "the same, with a passphrase that is typed at the terminal")
@@ -39,8 +40,10 @@ func keyFlags(cmd *cobra.Command, fileHelp string) *secretFlags {
 	return newSecretFlags(cmd, "key-file", "ask-passphrase", fileHelp)
 }
 
-// askIfPossible makes the terminal the default, for a secret that there must be.
-func (s *secretFlags) askIfPossible() {
+// forBuckets makes the terminal the default. A secret that is new to the data directory
+// need not be new to the buckets.
+func (s *secretFlags) forBuckets() {
+	s.newQuestion = "Passphrase of the buckets (a new one, if they are empty): "
 	if s.file == "" && !s.cmd.Flags().Changed(s.askFlag) {
 		s.ask = term.IsTerminal(int(os.Stdin.Fd()))
 	}
@@ -106,7 +109,7 @@ func (s *secretFlags) prompt(isNew bool) ([]byte, error) {
 	if !isNew {
 		return ask("Passphrase: ")
 	}
-	secret, err := ask("New passphrase: ")
+	secret, err := ask(s.newQuestion)
 	if err != nil {
 		return nil, err
 	}

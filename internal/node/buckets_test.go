@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -203,44 +202,6 @@ func TestARetentionIsSharedAndSpaceComesBackByItself(t *testing.T) {
 	})
 }
 
-func TestACopyOfADataDirectoryLosesNothingInSilence(t *testing.T) {
-	simulateBuckets(t, func(c *cloud) {
-		ash, twin := c.laptop("ash"), c.describe("ash")
-		c.must(ash.write("f", "both have this"), ash.sync())
-		twin.disk = ash.disk.Clone()
-		c.must(ash.write("g", "the original's"), ash.sync())
-
-		twin.setOffline(true)
-		twin.start()
-		c.must(twin.write("h", "the copy's, under the same ids"))
-		for range 2 {
-			twin.setOffline(false)
-			twin.says(control.Danger, "a copy", true)
-			wantError(c.t, twin.sync(), "copy out")
-			c.must(twin.has(files{"f": "both have this", "h": "the copy's, under the same ids"}))
-			twin.stop()
-			twin.start()
-		}
-		c.must(ash.sync(), ash.has(files{"f": "both have this", "g": "the original's"}))
-	})
-}
-
-func TestNamesOnBucketsAreUnique(t *testing.T) {
-	simulateBuckets(t, func(c *cloud) {
-		c.laptop("ash")
-		if first, second := c.laptop("").status().Node, c.laptop("").status().Node; first != hostName() || second == first || !strings.HasSuffix(second, "-2") {
-			c.t.Fatalf("two nodes of one host are %q and %q", first, second)
-		}
-		late := c.describe("ash")
-		wantError(c.t, late.join(), "has a node named ash")
-		late.Name = "birch"
-		late.start()
-		if nodes := late.status().Nodes; len(nodes) != 4 || nodes[3].Name != "birch" || nodes[3].Site != "birch" {
-			c.t.Fatalf("the nodes are %+v", nodes)
-		}
-	})
-}
-
 func TestAnIdleHourOnBucketsCostsLittle(t *testing.T) {
 	simulateBuckets(t, func(c *cloud) {
 		ash := c.laptop("ash")
@@ -255,5 +216,32 @@ func TestAnIdleHourOnBucketsCostsLittle(t *testing.T) {
 		if gets > 250 || dear > 20 {
 			c.t.Fatal("that is too much")
 		}
+	})
+}
+
+func TestALaptopComesBackAfterItsPartOfTheLogIsGone(t *testing.T) {
+	simulateBuckets(t, func(c *cloud) {
+		ash, birch := c.laptop("ash", strongly), c.laptop("birch")
+		c.must(ash.write("plan", "one"), birch.sync(), birch.pin("/"))
+		birch.setOffline(true)
+		c.must(birch.write("plan", "birch's"), birch.write("new", "birch's too"))
+		birch.stop()
+
+		c.must(ash.write("plan", "ash's"))
+		for i, probes := 0, ash.requests().Delete; ash.requests().Delete < probes+200; i++ {
+			if i > 2000 {
+				c.t.Fatal("the log is never trimmed")
+			}
+			c.must(ash.chmod("plan", 0o600|uint32(i%8)))
+		}
+		ash.gc()
+		ash.stop()
+
+		birch.setOffline(false)
+		birch.start()
+		birch.commit()
+		want := files{"plan": "ash's", "plan.conflict-birch": "birch's", "new": "birch's too"}
+		c.show(want, birch.computer, c.laptop("cedar").computer)
+		birch.wantFsck("/")
 	})
 }

@@ -78,7 +78,7 @@ func (n *ClusterNode) untidy(pressed bool) bool {
 	}
 }
 
-func (n *Node) pressed() bool {
+func (n *ClusterNode) pressed() bool {
 	space, err := n.config.Disk.Space()
 	return err == nil && space.FreeBytes < min(space.TotalBytes/10, pressedBytes)
 }

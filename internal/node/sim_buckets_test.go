@@ -1,6 +1,7 @@
 package node
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -77,9 +78,10 @@ func (c *cloud) laptop(name string, options ...func(*computer)) *laptop {
 
 func strongly(c *computer) { c.Consistency = control.Strong }
 
-func (l *laptop) join() error {
-	return l.tryStart(Buckets{Addresses: l.cloud.addresses(l.cloud.names...), Layout: l.cloud.layout})
-}
+// flags are those of a laptop's first start.
+func (c *cloud) flags() Buckets { return Buckets{Addresses: c.addresses(c.names...), Layout: c.layout} }
+
+func (l *laptop) join() error { return l.tryStart(l.cloud.flags()) }
 
 // start goes by what the data directory remembers.
 func (l *laptop) start() {
@@ -87,9 +89,11 @@ func (l *laptop) start() {
 	l.w.must(l.tryStart(Buckets{}))
 }
 
-// tryStart takes the steps that a Daemon does.
-func (l *laptop) tryStart(b Buckets) error {
-	ctx, config := l.w.t.Context(), l.configure()
+func (l *laptop) tryStart(b Buckets) error { return l.prepare(b)(l.w.t.Context()) }
+
+// prepare returns the steps that a Daemon takes, which laptops may take at once.
+func (l *laptop) prepare(b Buckets) func(context.Context) error {
+	config := l.configure()
 	_ = config.Listener.Close()
 	l.links = map[string]*buckettest.Link{}
 	for name, memory := range l.cloud.buckets {
@@ -100,6 +104,10 @@ func (l *laptop) tryStart(b Buckets) error {
 	b.dial = func(a bucket.Address) (bucket.Store, error) {
 		return l.links[strings.TrimPrefix(a.Location(), "s3://")], nil
 	}
+	return func(ctx context.Context) error { return l.open(ctx, config, b) }
+}
+
+func (l *laptop) open(ctx context.Context, config Config, b Buckets) error {
 	who, err := readIdentity(config.Disk)
 	if err != nil {
 		return err
