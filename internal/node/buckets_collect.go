@@ -134,7 +134,7 @@ func (n *BucketNode) keepCollecting(ctx context.Context) error {
 
 // collectionWarnings say what keeps space from coming back.
 func (n *BucketNode) collectionWarnings() []string {
-	laggards, _ := from(n.Node, ident.Top, meta.Tree.Laggards) // status has to answer
+	laggards, _ := from(n.Node, ident.Top, meta.Tree.Holdouts) // status has to answer
 	warnings := laggardWarnings(n.roster().names(slices.DeleteFunc(laggards, n.roll.Load().Removed)))
 	if err := n.collecting.failure.Load(); err != nil && *err != nil {
 		warnings = append(warnings, fmt.Sprintf("the last collection failed on this node: %v.", *err))
