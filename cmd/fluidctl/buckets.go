@@ -26,9 +26,11 @@ func describeBuckets(list []control.Bucket) string {
 
 // bucketFacts stand where the cluster's do.
 func bucketFacts(s control.Status) [][]string {
-	var members []string
+	var members, holdouts []string
 	for _, m := range s.Nodes {
-		members = append(members, m.Name)
+		if members = append(members, m.Name); m.HoldsBack {
+			holdouts = append(holdouts, m.Name)
+		}
 	}
 	facts := [][]string{{"Nodes", names(members)}}
 	for _, c := range s.Containers {
@@ -37,6 +39,9 @@ func bucketFacts(s control.Status) [][]string {
 		if c.Policy.Retention != "" {
 			facts = append(facts, []string{"Retention", cli.Name(c.Policy.Retention)})
 		}
+	}
+	if len(holdouts) > 0 {
+		facts = append(facts, []string{"Old versions", "kept for " + names(holdouts) + ", until seen there (or see fluidctl node remove)"})
 	}
 	return facts
 }

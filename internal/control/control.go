@@ -97,6 +97,8 @@ type Member struct {
 	API     string `json:"api,omitempty"` // where it was last known to serve the API
 	Edge    bool   `json:"edge"`
 	Leaving bool   `json:"leaving"`
+	// HoldsBack says, on buckets, that versions are kept past their retention for its sake.
+	HoldsBack bool `json:"holds_back,omitempty"`
 	// Version is the release that it was last known to run, and Protocol the newest that it speaks.
 	Version  string `json:"version,omitempty"`
 	Protocol uint32 `json:"protocol,omitempty"`

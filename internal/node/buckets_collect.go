@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -132,12 +131,9 @@ func (n *BucketNode) keepCollecting(ctx context.Context) error {
 	return nil
 }
 
-// collectionWarnings say what keeps space from coming back.
-func (n *BucketNode) collectionWarnings() []string {
-	laggards, _ := from(n.Node, ident.Top, meta.Tree.Holdouts) // status has to answer
-	warnings := laggardWarnings(n.roster().names(slices.DeleteFunc(laggards, n.roll.Load().Removed)))
-	if err := n.collecting.failure.Load(); err != nil && *err != nil {
-		warnings = append(warnings, fmt.Sprintf("the last collection failed on this node: %v.", *err))
+func (c *collectingAlone) warnings() []string {
+	if err := c.failure.Load(); err != nil && *err != nil {
+		return []string{fmt.Sprintf("the last collection failed on this node: %v.", *err)}
 	}
-	return warnings
+	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/ledger"
+	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication/packs"
 )
 
@@ -46,13 +47,15 @@ func (n *BucketNode) Status() (control.Status, error) {
 	if stored.LostPacks > 0 {
 		s.BelowPolicy = append(s.BelowPolicy, control.Deficit{Container: "/", Cause: control.ContentLost})
 	}
-	s.Warnings = append([]string{}, slices.Concat(bucketWarnings(s, outage), own.warnings(), s.Warnings, n.collectionWarnings())...)
+	s.Warnings = append([]string{}, slices.Concat(bucketWarnings(s, outage), own.warnings(), s.Warnings, n.collecting.warnings())...)
 	if _, someDown := short(s, control.NodeDown); log.RepairErr != nil && !someDown && outage == nil {
 		s.Warnings, s.Settled = append(s.Warnings, fmt.Sprintf("some bucket may lack part of the log, until that is tried again: %v.", log.RepairErr)), false
 	}
 
+	// That versions wait for a node which is away is the rule here, and worth no warning.
+	holdouts, _ := from(n.Node, ident.Top, meta.Tree.Holdouts) // status has to answer
 	for _, m := range n.roll.Load().Present() {
-		described := control.Member{Name: m.Name, Site: m.Site, Edge: true}
+		described := control.Member{Name: m.Name, Site: m.Site, Edge: true, HoldsBack: slices.Contains(holdouts, m.ID)}
 		if m.ID == n.id {
 			described.Up, described.Settled = true, s.Settled
 			described.Uncommitted = control.Work{Ops: backlog.Ops, Bytes: backlog.Bytes, DirtyFiles: backlog.DirtyFiles}

@@ -151,6 +151,9 @@ func TestCollectionWaitsForALaptopUntilThatIsRemoved(t *testing.T) {
 		if done := ash.gc(); !slices.Equal(done.HeldBackBy, []string{"birch"}) || c.bytesIn("east") < fileBytes {
 			c.t.Fatalf("with birch away, a collection gave %+v and left %d bytes", done, c.bytesIn("east"))
 		}
+		if s := ash.status(); s.Nodes[0].HoldsBack || !s.Nodes[1].HoldsBack || s.Health.Level != control.OK {
+			c.t.Fatalf("the status is %+v", s)
+		}
 		birch.setOffline(true)
 		birch.start()
 		c.must(birch.write("late", "never"))
@@ -192,7 +195,7 @@ func TestARetentionIsSharedAndSpaceComesBackByItself(t *testing.T) {
 			c.t.Fatalf("the policy is %+v", policy)
 		}
 		c.must(birch.write("f", incompressible("f", fileBytes)), birch.sync(), birch.write("f", "small"), birch.sync())
-		time.Sleep(4 * time.Hour)
+		time.Sleep(2 * time.Hour)
 		if left := c.bytesIn("west"); left > fileBytes/2 {
 			c.t.Fatalf("%d bytes are left: %+v", left, ash.status())
 		}
@@ -206,11 +209,11 @@ func TestAnIdleHourOnBucketsCostsLittle(t *testing.T) {
 	simulateBuckets(t, func(c *cloud) {
 		ash := c.laptop("ash")
 		c.must(ash.write("f", "one"), ash.write("f", "two"), ash.sync())
-		time.Sleep(3 * time.Hour)
+		time.Sleep(90 * time.Minute)
 		before := ash.requests()
-		time.Sleep(24 * time.Hour)
+		time.Sleep(6 * time.Hour)
 		after := ash.requests()
-		hour := func(day uint64) float64 { return float64(day) / 24 }
+		hour := func(requests uint64) float64 { return float64(requests) / 6 }
 		gets, dear := hour(after.Get-before.Get), hour(after.Put+after.List-before.Put-before.List)
 		c.t.Logf("an idle hour: %.1f GET, %.1f PUT, %.1f LIST, %.1f DELETE", gets, hour(after.Put-before.Put), hour(after.List-before.List), hour(after.Delete-before.Delete))
 		if gets > 250 || dear > 20 {

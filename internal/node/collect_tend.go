@@ -120,7 +120,10 @@ func (n *ClusterNode) collectionWarnings(epoch hc.Epoch) (warnings []string) {
 		laggards = append(laggards, some...)
 	}
 	slices.Sort(laggards)
-	warnings = laggardWarnings(namesOf(epoch, slices.Compact(laggards)))
+	if names := namesOf(epoch, slices.Compact(laggards)); len(names) > 0 {
+		warnings = append(warnings, fmt.Sprintf("collection is held back by %s: old versions are kept for a node that is away or has "+
+			"changes to commit. Bring it back, or see fluidctl node remove.", listed(names)))
+	}
 	c := &n.collecting
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -131,12 +134,4 @@ func (n *ClusterNode) collectionWarnings(epoch hc.Epoch) (warnings []string) {
 		warnings = append(warnings, fmt.Sprintf("the last collection failed on this node: %v.", c.failure))
 	}
 	return warnings
-}
-
-func laggardWarnings(names []string) []string {
-	if len(names) == 0 {
-		return nil
-	}
-	return []string{fmt.Sprintf("collection is held back by %s: old versions are kept for a node that is away or has "+
-		"changes to commit. Bring it back, or see fluidctl node remove.", listed(names))}
 }
