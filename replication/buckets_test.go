@@ -157,7 +157,7 @@ func TestWithNoBucketInReachAReadFailsSoon(t *testing.T) {
 }
 
 func TestACheckMendsBucketsFromEachOtherOrFromACache(t *testing.T) {
-	simulateBuckets(t, func(t *testing.T, s *shelf, n []*node) {
+	simulateBuckets(t, func(_ *testing.T, s *shelf, n []*node) {
 		pieces := noise("a", 20, 40*kib)
 		n[0].write("/f", pieces...)
 		s.wantFindings(n[1])

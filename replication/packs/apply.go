@@ -15,7 +15,7 @@ func Apply(tx kv.Store, _ uint64, data []byte) error {
 	t := &txn{catalogue: openCatalogue(tx), w: tx}
 	if c, malformed := decodeCommand(data); malformed == nil && t.err == nil {
 		c.apply(t)
-		t.w.Put([]byte{headKey}, codec.Encode(t.head.code))
+		t.w.Put([]byte{headKey}, codec.Encode(t.code))
 	}
 	return t.err
 }
@@ -122,7 +122,7 @@ func (v *vouch) apply(t *txn) {
 	for _, blob := range v.blobs {
 		if l, found := t.locate(blob); found {
 			l.vouched = t.collection
-			t.w.Put(keyOfBlob(blob), codec.Encode(l.entry.code))
+			t.w.Put(keyOfBlob(blob), codec.Encode(l.code))
 		}
 	}
 }

@@ -122,7 +122,7 @@ func openCatalogue(r kv.Reader) *catalogue {
 	case len(value) > 0 && value[0] > version:
 		c.err = errNewer(value[0])
 	default:
-		c.decode([]byte{headKey}, value, c.head.code)
+		c.decode([]byte{headKey}, value, c.code)
 	}
 	return c
 }
@@ -157,7 +157,7 @@ type location struct {
 }
 
 func (c *catalogue) locate(blob chunk.Hash) (l location, found bool) {
-	if l.blob = blob; !c.get(keyOfBlob(blob), l.entry.code) {
+	if l.blob = blob; !c.get(keyOfBlob(blob), l.code) {
 		return l, false
 	}
 	if l.in, found = c.pack(l.pack); !found || l.offset < 1 || l.length < 1 || l.length > l.in.bytes-l.offset {

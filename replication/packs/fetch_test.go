@@ -1,6 +1,8 @@
 package packs
 
 import (
+	"bytes"
+	"maps"
 	"slices"
 	"testing"
 	"time"
@@ -57,7 +59,7 @@ func TestRotIsReadAroundAndMended(t *testing.T) {
 		w.rot(0, 100)
 		l.wantRead(b)
 		settle()
-		want(t, "the bucket is as it was", w.buckets[0].Contents(), sound)
+		want(t, "the bucket is as it was", maps.EqualFunc(w.buckets[0].Contents(), sound, bytes.Equal), true)
 	})
 }
 
@@ -92,7 +94,7 @@ func TestAReaderWithAnOldCatalogueCatchesUp(t *testing.T) {
 }
 
 func TestABucketThatWasAwayOrIsNewIsFilledInByAnyLaptop(t *testing.T) {
-	inEachLayout(t, layouts[1:], func(t *testing.T, w *world) {
+	inEachLayout(t, []layout{copies, coded, {3, 5}}, func(t *testing.T, w *world) {
 		b, writer := mixed("a"), w.newLaptop()
 		w.setFaults(1, down)
 		writer.mustWrite("f", b)

@@ -46,7 +46,7 @@ func (s *Store) eachEntry(first chunk.Hash, visit func(location) (more bool, err
 		var page []location
 		err := s.read(func(c *catalogue) {
 			from = c.page(blobKey, from, func(key, value []byte) {
-				if l := (location{}); c.decode(key, value, l.entry.code) {
+				if l := (location{}); c.decode(key, value, l.code) {
 					copy(l.blob[:], key[1:])
 					page = append(page, l)
 				}

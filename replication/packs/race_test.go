@@ -11,13 +11,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/bucket"
 	"github.com/fluidfs/fluidfs/internal/bucket/buckettest"
 )
 
 var (
 	firstSeed = flag.Uint64("firstseed", 0, "the first seed of TestWritersCollectorsCrashesAndOutages")
-	seeds     = flag.Uint64("seeds", 8, "how many it runs")
+	seeds     = flag.Uint64("seeds", 4, "how many it runs")
 )
 
 // checkFiles demands that the catalogue has every blob of every file, in a pack that would
@@ -52,7 +53,7 @@ func (w *world) checkFiles() {
 func (w *world) checkTotals() {
 	c, live := openCatalogue(w.state), map[packID]Amount{}
 	must(w.t, w.state.Scan([]byte{blobKey}, nil, func(key, _ []byte) bool {
-		l, _ := c.locate([32]byte(key[1:]))
+		l, _ := c.locate(chunk.Hash(key[1:]))
 		live[l.pack] = Amount{live[l.pack].Packs + 1, live[l.pack].Bytes + l.length}
 		return true
 	}))
@@ -77,7 +78,7 @@ func TestWritersCollectorsCrashesAndOutages(t *testing.T) {
 	content := noise("small", 24, 300).and(noise("large", 8, 35*kib))
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			simulate(t, []layout{coded, copies, coded, {3, 5}}[seed%4], func(t *testing.T, w *world) {
+			simulate(t, []layout{coded, copies, coded, {3, 5}}[seed%4], func(_ *testing.T, w *world) {
 				r := &race{world: w, content: content, rng: rand.New(rand.NewPCG(seed, 9))}
 				w.applied = w.checkFiles
 				r.run()

@@ -59,11 +59,11 @@ func TestAWriteWithABucketAwayOutlivesAllButOneOfTheRest(t *testing.T) {
 
 func TestAWriteWaitsForAMajority(t *testing.T) {
 	inEachLayout(t, layouts, func(t *testing.T, w *world) {
-		b, l := mixed("a"), w.newLaptop()
+		b, l := noise("a", 1, minCodedBytes), w.newLaptop()
 		for place := range l.majority() {
 			w.setFaults(place, down)
 		}
-		ctx, cancel := context.WithTimeout(t.Context(), 10*time.Minute)
+		ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
 		defer cancel()
 		err := l.write(ctx, "f", b)
 		wantError(t, err, ErrUnreachable)
@@ -110,7 +110,7 @@ func TestWhatTheBucketsHaveIsNotSentAgain(t *testing.T) {
 }
 
 func TestWhatTooFewBucketsHaveIsSentAgain(t *testing.T) {
-	simulate(t, coded, func(t *testing.T, w *world) {
+	simulate(t, coded, func(_ *testing.T, w *world) {
 		b, l := noise("a", 2, 50*kib), w.newLaptop()
 		l.mustWrite("f", b)
 		w.replace(1)

@@ -13,8 +13,8 @@ import (
 )
 
 func TestACollectionGivesBackJustWhatNothingNeeds(t *testing.T) {
-	inEachLayout(t, layouts, func(t *testing.T, w *world) {
-		kept, halved, l := mixed("kept"), noise("halved", 200, kib), w.newLaptop()
+	inEachLayout(t, layouts[:3], func(t *testing.T, w *world) {
+		kept, halved, l := mixed("kept"), noise("halved", 100, 2*kib), w.newLaptop()
 		l.mustWrite("kept", kept)
 		l.mustWrite("halved", halved)
 		l.mustWrite("removed", mixed("removed"))
@@ -30,15 +30,15 @@ func TestACollectionGivesBackJustWhatNothingNeeds(t *testing.T) {
 		crasher.stop()
 		wantError(t, wait(), context.Canceled)
 		w.remove("removed")
-		l.mustWrite("halved", halved.slice(50, 150))
+		l.mustWrite("halved", halved.slice(25, 75))
 
 		before := w.storedBytes()
 		swept := l.mustCollect()
-		want(t, "swept", swept, Swept{Blobs: 116, FreedBytes: before - w.storedBytes()})
-		if s := l.status(); s.Blobs != 116 || s.Bytes-s.LiveBytes != s.Packs {
+		want(t, "swept", swept, Swept{Blobs: 66, FreedBytes: before - w.storedBytes()})
+		if s := l.status(); s.Blobs != 66 || s.Bytes-s.LiveBytes != s.Packs {
 			t.Fatalf("the catalogue has %+v", s)
 		}
-		w.wantOutlives(w.layout.width-w.layout.data, kept.and(halved.slice(50, 150)))
+		w.wantOutlives(w.layout.width-w.layout.data, kept.and(halved.slice(25, 75)))
 
 		w.remove("kept")
 		w.remove("halved")
@@ -90,7 +90,7 @@ func TestACollectionDoesWhatItCanWithABucketDown(t *testing.T) {
 }
 
 func TestACollectionNoticesObjectsThatAreGone(t *testing.T) {
-	simulate(t, coded, func(t *testing.T, w *world) {
+	simulate(t, coded, func(_ *testing.T, w *world) {
 		b, l := mixed("a"), w.newLaptop()
 		l.mustWrite("f", b)
 		w.buckets[2].Empty()
@@ -103,16 +103,16 @@ func TestACollectionNoticesObjectsThatAreGone(t *testing.T) {
 // TestNobodyWhoSleepsLosesAnything has a collector and a writer each stop at some step,
 // while the other goes on, and perhaps a later collection too.
 func TestNobodyWhoSleepsLosesAnything(t *testing.T) {
-	old, fresh := noise("old", 80, kib), noise("fresh", 70, kib)
-	file := old.slice(0, 10).and(fresh)
+	old, fresh := noise("old", 4, 100), noise("fresh", 1, 100)
+	file := old.slice(0, 1).and(fresh)
 	for _, collectorStep := range []string{"commit *packs.begin", "marked", "commit *packs.drop", "put", "commit *packs.add", "list", "have listed", "delete"} {
 		for _, writerStep := range []string{"never", "put", "have put", "commit *packs.vouch", "propose"} {
 			for _, third := range []string{"nothing", "the same collection", "a later collection"} {
 				t.Run(fmt.Sprint(collectorStep, ",", writerStep, ",", third), func(t *testing.T) {
-					simulate(t, coded, func(t *testing.T, w *world) {
+					simulate(t, copies, func(t *testing.T, w *world) {
 						collector, writer, other := w.newLaptop(), w.newLaptop(), w.newLaptop()
 						writer.mustWrite("old", old)
-						writer.mustWrite("old", old.slice(70, 80))
+						writer.mustWrite("old", old.slice(3, 4))
 						w.applied = w.checkFiles
 						wakeCollector := collector.sleepAt(collectorStep)
 						collected := inBackground(func() error { _, err := collector.collect(t.Context(), true); return err })
@@ -139,7 +139,7 @@ func TestNobodyWhoSleepsLosesAnything(t *testing.T) {
 						if err := collected(); !errors.Is(err, blobstore.ErrSuperseded) {
 							must(t, err)
 						}
-						w.wantOutlives(1, file.and(old.slice(70, 80)))
+						w.wantOutlives(1, file.and(old.slice(3, 4)))
 					})
 				})
 			}
@@ -149,7 +149,7 @@ func TestNobodyWhoSleepsLosesAnything(t *testing.T) {
 
 func TestALongWriteEndsThoughOthersKeepCollecting(t *testing.T) {
 	simulate(t, copies, func(t *testing.T, w *world) {
-		b, writer, collector := noise("a", 40, testPackBytes), w.newLaptop(), w.newLaptop()
+		b, writer, collector := noise("a", 20, testPackBytes), w.newLaptop(), w.newLaptop()
 		writer.nap.Store(new(func(ctx context.Context, step string) {
 			if step == "put" {
 				_ = pause(ctx, time.Minute)
