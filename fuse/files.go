@@ -53,7 +53,10 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *gofuse.CreateIn, name s
 		for {
 			h, n, err := fs.v.CreateOpen(r, creation(&in.InHeader, name, in.Mode), access(in.Flags))
 			if errors.Is(err, meta.ErrExists) && in.Flags&syscall.O_EXCL == 0 {
-				if h, n, err = fs.openRival(r, in, name); errors.Is(err, meta.ErrNotFound) {
+				if h, n, err = fs.openRival(r, in, name); errors.Is(err, volume.ErrStale) {
+					h, n, err = fs.openRival(r, in, name) // the kernel may be on its last try
+				}
+				if errors.Is(err, meta.ErrNotFound) {
 					continue
 				}
 			}

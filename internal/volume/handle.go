@@ -72,7 +72,7 @@ func (v *Volume) Open(ctx context.Context, ino meta.Ino, access Access) (*Handle
 
 func (v *Volume) confirm(ctx context.Context, ino meta.Ino) error {
 	if c := v.find(ino.Container()); c != nil {
-		return c.confirm(ctx)
+		return c.confirm(ctx, ino)
 	}
 	return nil
 }

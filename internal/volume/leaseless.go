@@ -17,8 +17,8 @@ const statAge = time.Second
 //
 // A round trip for each name of a path would be too much. So a name that is found, and an
 // inode's attributes, come from the view if that had all the log statAge ago. The log's end
-// is checked before an open and before a name is reported absent, and so then are the names
-// that led there (walks.go).
+// is checked before an open, a removal or a rename, and before a name is reported absent,
+// and so then are the names that led there (walks.go).
 type leaseless struct {
 	strong
 	walks *walks
@@ -57,12 +57,12 @@ func (m leaseless) look(ctx context.Context, at target) (Answer, error) {
 		}
 	}
 	if err == nil && !checked && at.dir != 0 {
-		m.walks.note(thread, guess{at.dir, at.name, a.Ino, batches, now})
+		m.walks.note(thread, guess{at.dir, at.name, a.Ino, openAttrsOf(a.Inode), batches, now})
 	}
 	return a, err
 }
 
-func (m leaseless) confirm(ctx context.Context) error {
+func (m leaseless) confirm(ctx context.Context, ino meta.Ino) error {
 	thread, began := threadOf(ctx), m.c.cfg.Uptime()
 	if thread == 0 {
 		return nil // each of its looks is checked
@@ -70,7 +70,7 @@ func (m leaseless) confirm(ctx context.Context) error {
 	if err := m.c.catchUp(ctx); err != nil {
 		return err
 	}
-	return m.retrace(thread, target{}, began)
+	return m.retrace(thread, target{ino: ino}, began)
 }
 
 // retrace is for a view that has caught up, and a walk that had come to its end by some time.
@@ -84,13 +84,27 @@ func (m leaseless) retrace(thread uint32, end target, at time.Duration) error {
 			return false // whatever has become of the name, this node did it afterwards
 		}
 		e, err := tree.Lookup(g.dir, g.name)
-		return err != nil || e.Ino != g.ino
+		if err != nil || e.Ino != g.ino {
+			return true
+		} else if g.ino != end.ino {
+			return false
+		}
+		n, err := tree.Inode(g.ino)
+		return err != nil || openAttrsOf(n) != g.attrs
 	})
 }
 
 func (m leaseless) submit(ctx context.Context, change meta.Change) (*ticket, error) {
-	if op, locks := change.(*meta.SetLock); locks {
+	switch op := change.(type) {
+	case *meta.SetLock:
 		return &ticket{op: meta.Op{Change: change}}, m.c.v.setLocalLock(*op, func(*file) error { return nil })
+	case *meta.Remove, *meta.Rename:
+		// The log judges the last name. An old one before it would lead to somebody else's file.
+		if m.walks.mayStray(threadOf(ctx)) {
+			if err := m.confirm(ctx, 0); err != nil {
+				return nil, err
+			}
+		}
 	}
 	m.walks.forget(threadOf(ctx))
 	return m.strong.submit(ctx, change)

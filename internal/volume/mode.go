@@ -32,8 +32,8 @@ type chore func(context.Context) error
 type reader interface {
 	look(ctx context.Context, at target) (Answer, error)
 	// confirm comes before a file or a directory is opened. It returns ErrStale if the
-	// caller has come there by names that were out of date.
-	confirm(ctx context.Context) error
+	// caller has come there by names, or with attributes, that were out of date.
+	confirm(ctx context.Context, ino meta.Ino) error
 	// leasedTree must be called with one of the view's locks.
 	leasedTree() leased
 	// basis returns the committed state under the view, and each origin's last op that

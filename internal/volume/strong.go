@@ -82,10 +82,10 @@ func (c *Container) resign(ctx context.Context) error {
 	return c.tell(ctx, &meta.Resign{})
 }
 
-func (strong) confirm(context.Context) error       { return nil }
-func (strong) opening(*Handle, meta.Inode) error   { return nil }
-func (m strong) persist(ctx context.Context) error { return m.c.drain(ctx) }
-func (m strong) lockTerm() uint64                  { return m.c.session().Term }
+func (strong) confirm(context.Context, meta.Ino) error { return nil }
+func (strong) opening(*Handle, meta.Inode) error       { return nil }
+func (m strong) persist(ctx context.Context) error     { return m.c.drain(ctx) }
+func (m strong) lockTerm() uint64                      { return m.c.session().Term }
 
 func (m strong) locks(ino meta.Ino) (ls meta.Locks, ownTerm uint64, err error) {
 	ls, err = read(m.c, func(t meta.Tree) (meta.Locks, error) {

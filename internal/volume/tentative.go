@@ -72,7 +72,7 @@ func (m eventual) look(ctx context.Context, at target) (a Answer, err error) {
 	return a, err
 }
 
-func (eventual) confirm(context.Context) error { return nil }
+func (eventual) confirm(context.Context, meta.Ino) error { return nil }
 
 // survivor returns the directory that one has been merged into, or else the inode
 // itself. Programs go on working in a directory that two nodes have both made.

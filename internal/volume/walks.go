@@ -39,9 +39,19 @@ type guess struct {
 	dir     meta.Ino
 	name    string
 	ino     meta.Ino
+	attrs   openAttrs
 	batches uint64 // of other nodes' ops, by then
 	at      time.Duration
 }
+
+// openAttrs stands for the attributes that the kernel goes by when it opens an inode. It does
+// not ask again before it splices or maps a file, so an old size would cut that short.
+type openAttrs struct {
+	version        meta.OpID
+	mode, uid, gid uint32
+}
+
+func openAttrsOf(n meta.Inode) openAttrs { return openAttrs{n.Version, n.Mode, n.UID, n.GID} }
 
 // walk is what a thread has been told since it last came to the end of a path.
 type walk struct {
@@ -95,6 +105,14 @@ func (ws *walks) of(thread uint32, now time.Duration) *walk {
 	}
 	ws.byThread[thread].at = now
 	return ws.byThread[thread]
+}
+
+// mayStray reports whether a thread has been told of a name that a path can lead through.
+func (ws *walks) mayStray(thread uint32) bool {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	w := ws.byThread[thread]
+	return w != nil && slices.ContainsFunc(w.guesses, func(g guess) bool { return g.attrs.mode&meta.TypeMask != meta.TypeRegular })
 }
 
 func (ws *walks) forget(thread uint32) {
