@@ -3,8 +3,8 @@
 //
 // There is no leader. A node gathers its commands (queue.go), offers them for the slot after
 // the last that it has, and applies whatever was chosen there (run.go, apply.go). It hears
-// of other nodes' slots by asking. Whoever writes also publishes a snapshot when that pays,
-// and a node that needs slots which are gone installs one (snapshot.go).
+// of other nodes' slots by asking. Whoever writes also publishes a snapshot when that pays
+// (publish.go), and a node that needs slots which are gone installs one (snapshot.go).
 //
 // The buckets are the only log. A crash takes the state back to some earlier slot, and the
 // rest is read again.
@@ -93,6 +93,9 @@ type Ledger struct {
 	checkedAt time.Duration // all that had committed by then is applied
 	err       error         // of the last request, or what has stopped the ledger
 	repairErr error
+
+	publishing  chan struct{} // closed when the snapshot that is on its way is done with, or nil
+	republishAt time.Duration
 }
 
 // round is the barriers that one look at the log's end answers.
@@ -147,6 +150,7 @@ func (l *Ledger) await(ctx context.Context, done <-chan struct{}) error {
 type Status struct {
 	Slot, Index uint64 // the last that are applied
 	Snapshot    uint64 // the slot of the last that is known to be published
+	Overdue     bool   // the next should have come long ago
 	Queued      int    // commands that have yet to commit
 
 	// If Checked, all that had committed Age ago is applied.
@@ -164,6 +168,7 @@ func (l *Ledger) Status() Status {
 	return Status{
 		Slot: l.head.at.Slot(), Index: l.head.index, Snapshot: l.published.slot, Queued: len(l.queue.list),
 		Checked: l.checked, Age: l.cfg.Uptime() - l.checkedAt, Err: l.err, RepairErr: l.repairErr,
+		Overdue: l.snapshotsDue() >= overdueShare,
 	}
 }
 

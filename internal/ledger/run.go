@@ -34,7 +34,7 @@ func (f fatal) Unwrap() error { return f.error }
 type runner struct {
 	*Ledger
 	background sync.WaitGroup
-	publishing chan struct{} // holds a token while a snapshot is on its way
+	answerable bool // for the next snapshot
 
 	offer   *offer
 	losses  int // of slots, since the last read
@@ -59,7 +59,7 @@ type offer struct {
 // are tried for ever, so an error is this node's own. It may be called once.
 func (l *Ledger) Run(ctx context.Context) error {
 	now := l.cfg.Uptime()
-	r := &runner{Ledger: l, publishing: make(chan struct{}, 1), losses: maxLosses, retry: minRetry, activeAt: now, foreignAt: now}
+	r := &runner{Ledger: l, answerable: l.cfg.Writer != 0, losses: maxLosses, retry: minRetry, activeAt: now, foreignAt: now}
 	running, cancel := context.WithCancel(ctx)
 	r.background.Go(func() { l.keepRepaired(running) })
 	err := r.run(running)
@@ -155,6 +155,7 @@ func (r *runner) step(ctx context.Context) error {
 		r.report(nil)
 	}
 	if atEnd {
+		err = r.considerSnapshot(ctx)
 		r.pass(began)
 	}
 	return err
@@ -194,7 +195,7 @@ func (r *runner) append(ctx context.Context) (atEnd bool, _ error) {
 		return false, nil
 	}
 	r.losses = 0
-	return first, r.considerSnapshot(ctx)
+	return first, nil
 }
 
 // take applies the next slot.
@@ -216,7 +217,7 @@ func (r *runner) moved(nonce uint64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.queue.finish(r.offer.commands)
-	r.offer = nil
+	r.offer, r.answerable = nil, true
 }
 
 // pass takes note that all which had committed by some time is applied.

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"time"
 
 	"github.com/klauspost/compress/s2"
 
@@ -16,13 +15,6 @@ import (
 )
 
 const (
-	// slotWeight is what a slot's requests count for, beside its bytes.
-	slotWeight = 16 << 10
-	// A snapshot pays once the slots since the last weigh as much as that did, and this much.
-	minSnapshotWeight = 256 * slotWeight
-	// republishAfter is the pause after a snapshot that could not be published.
-	republishAfter = 10 * time.Minute
-
 	pageBytes     = 256 << 10
 	maxFrameBytes = 4*pageBytes + 2*kv.MaxPagedBytes
 )
@@ -38,59 +30,6 @@ func (f *frame) code(c *codec.Codec) {
 	f.tally.code(c)
 	f.page.Code(c)
 	c.Bool(&f.last)
-}
-
-// considerSnapshot is for the node that has filled the last slot, so one that only reads
-// never writes. Snapshots thus cost no more than the slots do.
-func (r *runner) considerSnapshot(ctx context.Context) error {
-	r.mu.Lock()
-	at, last := r.head, r.published
-	r.mu.Unlock()
-	if at.weight < last.weight+max(last.bytes, r.cfg.snapshotWeight) || len(r.publishing) > 0 {
-		return nil
-	}
-	state, err := r.cfg.State.SnapshotOf(editionPrefix(at.edition))
-	if err != nil {
-		return fatal{err}
-	}
-	r.publishing <- struct{}{}
-	r.background.Go(func() {
-		defer func() { <-r.publishing }()
-		err := r.publish(ctx, state, at, last)
-		if state.Release(); err != nil && ctx.Err() == nil {
-			r.cfg.Logger.Warn("cannot put a snapshot in the buckets, so the log there grows", "err", err)
-			_ = pause(ctx, republishAfter, nil)
-		}
-	})
-	return nil
-}
-
-// publish leaves the slots since the last snapshot, for the nodes that are a little behind.
-func (l *Ledger) publish(ctx context.Context, state kv.Reader, at head, last publication) error {
-	from, to := io.Pipe()
-	p, dumped := publication{slot: at.at.Slot(), weight: at.weight}, make(chan struct{})
-	go func() {
-		defer close(dumped)
-		to.CloseWithError(dump(counter{to, &p.bytes}, state, at.tally))
-	}()
-	err := l.cfg.Log.Publish(ctx, at.at, from)
-	from.Close()
-	if <-dumped; err != nil {
-		return err
-	}
-	l.notePublished(p)
-	l.Part(tagLedger).Propose(encode(p.code)) // if it is lost, the next snapshot only comes sooner
-	return l.cfg.Log.Trim(ctx, last.slot)
-}
-
-type counter struct {
-	io.Writer
-	bytes *uint64
-}
-
-func (c counter) Write(p []byte) (int, error) {
-	*c.bytes += uint64(len(p))
-	return c.Writer.Write(p)
 }
 
 func dump(to io.Writer, state kv.Reader, t tally) (err error) {
