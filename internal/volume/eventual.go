@@ -92,7 +92,8 @@ func (m eventual) stop(ctx context.Context) error {
 		_ = c.pool.Wait(patient, last)
 		cancel()
 		was := progress
-		if progress = c.reach.progress.Load(); progress == was {
+		// Without peers, what is left reaches nobody before this node's next run.
+		if progress = c.reach.progress.Load(); progress == was && (!c.cfg.Leaderless || !c.inReach()) {
 			break
 		}
 	}
