@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"maps"
+	"math"
 	"slices"
 
 	"github.com/fluidfs/fluidfs/chunk"
@@ -206,16 +207,26 @@ func (t Tree) Laggards() (nodes []ident.Node, _ error) {
 
 // Holdouts is Laggards for nodes that miss roll calls as a rule: it leaves out those that
 // have missed no death.
-func (t Tree) Holdouts() ([]ident.Node, error) {
+func (t Tree) Holdouts() ([]ident.Node, error) { return t.holdoutsBelow(math.MaxUint64) }
+
+// Sleepers returns the Holdouts that have been away for a day of the calendar. Of nodes that
+// take turns, all but the one that runs are holdouts most of the time, and to no harm.
+func (t Tree) Sleepers() ([]ident.Node, error) {
+	k, calendarErr := t.calendar()
+	nodes, err := t.holdoutsBelow(k.aged(day, k.last().time))
+	return nodes, cmp.Or(calendarErr, err)
+}
+
+func (t Tree) holdoutsBelow(index uint64) ([]ident.Node, error) {
 	nodes, err := t.Laggards()
-	if len(nodes) == 0 || err != nil {
-		return nodes, err
-	}
-	died, err := t.LastDeath()
-	nodes = slices.DeleteFunc(nodes, func(node ident.Node) bool {
-		f, footholdErr := t.Foothold(node)
-		err = cmp.Or(err, footholdErr)
-		return f.Forte.Index >= died
+	nodes = slices.DeleteFunc(nodes, func(node ident.Node) (harmless bool) {
+		f, readErr := t.Foothold(node)
+		var holds bool
+		if readErr == nil && f.Forte.Index < index {
+			holds, readErr = t.DiedAfter(f.Forte.Index)
+		}
+		err = cmp.Or(err, readErr)
+		return !holds
 	})
 	return nodes, err
 }

@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -61,20 +62,21 @@ func (t *txn) bury(n *Inode) {
 	}
 }
 
-// LastDeath returns the latest index at which something died that has yet to expire, or
-// zero. A foothold below it holds that back. It reads every grave.
-func (t Tree) LastDeath() (index uint64, err error) {
+// DiedAfter reports whether something that has yet to expire died after an index, so that a
+// foothold there holds it back.
+func (t Tree) DiedAfter(index uint64) (died bool, err error) {
 	for _, graves := range [...]table{versionGraves, inodeGraves} {
-		if err == nil {
-			err = t.each(graves.key(), nil, func(key, value []byte) error {
+		if err == nil && !died {
+			scanErr := t.Scan(graves.key(), nil, func(key, value []byte) bool {
 				var g grave
-				err := decode(key, value, g.code)
-				index = max(index, g.died)
-				return err
+				err = decode(key, value, g.code)
+				died = err == nil && g.died > index
+				return err == nil && !died
 			})
+			err = cmp.Or(scanErr, err)
 		}
 	}
-	return index, err
+	return died, err
 }
 
 // unnamed is the last inode without a version that an op has taken a name from.

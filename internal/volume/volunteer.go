@@ -19,6 +19,8 @@ const (
 	volunteerRest  = 30 * time.Minute
 	// leavePatience is how long a node that is stopping spends on it.
 	leavePatience = 5 * time.Second
+	// leaveTickGap is the least time that is worth a slot to count as it stops.
+	leaveTickGap = time.Minute
 )
 
 func (v *Volume) volunteerFootholds(ctx context.Context) error {
@@ -49,9 +51,9 @@ func (c *Container) volunteer(ctx context.Context) (logged bool, err error) {
 		state, _, release := c.holdState()
 		r, registerErr := state.Register()
 		was, footholdErr := state.Foothold(c.cfg.Self)
-		died, err := state.LastDeath()
+		died, err := state.DiedAfter(was.Forte.Index)
 		release()
-		if err = cmp.Or(registerErr, footholdErr, err); err != nil || died <= was.Forte.Index {
+		if err = cmp.Or(registerErr, footholdErr, err); err != nil || !died {
 			return err
 		}
 		f, err := c.foothold(ctx, r.Called, c.view.index.Load())
@@ -81,7 +83,7 @@ func (v *Volume) takeLeave(ctx context.Context) {
 		if c.expirer.retention == nil {
 			return nil
 		}
-		return c.date(ctx, *c.expirer.retention, minTickGap)
+		return c.date(ctx, *c.expirer.retention, leaveTickGap)
 	}))
 	if err != nil {
 		v.cfg.Log.Debug("could not say what this node needs of the past", "container", c.id, "err", err)
