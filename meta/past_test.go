@@ -121,6 +121,26 @@ func TestRevisionsSpanInodesAndPages(t *testing.T) {
 	}
 }
 
+func TestAVersionThatACopySharesIsOneRevision(t *testing.T) {
+	c, a, b := apart(t, "put f 1")
+	a.do("edit f 2").drain()
+	b.do("edit f 3").drain()
+	a.catchUp().do("mv f@B f").drain()
+	f := NewForest()
+	f.Replica(1).Advance(unreleased{c.store})
+	for limit := 1; limit < 5; limit++ {
+		var words []string
+		for page := must(f.Revisions("/f", nil, limit)); len(page) > 0; page = must(f.Revisions("/f", &page[len(page)-1], limit)) {
+			for _, r := range page {
+				words = append(words, fmt.Sprint(r.Size, map[bool]string{true: "*"}[r.Current]))
+			}
+		}
+		if slices.Sort(words); !slices.Equal(words, []string{"1", "2", "3*"}) {
+			t.Errorf("%d at a time: %q", limit, words)
+		}
+	}
+}
+
 func TestOldContentGetsNoPrivileges(t *testing.T) {
 	d := newDiary(t)
 	then := d.run("put f 1").c.live()

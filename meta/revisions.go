@@ -36,9 +36,18 @@ type Revision struct {
 }
 
 // newestFirst goes by clocks, since a path's history spans inodes that no op has ordered.
+// A version is one line however many have it: a conflict copy begins with the original's.
 func newestFirst(a, b Revision) int {
 	return cmp.Or(b.Time.Compare(a.Time), cmp.Compare(b.By.Origin, a.By.Origin), cmp.Compare(b.By.Seq, a.By.Seq),
-		cmp.Compare(b.Ino, a.Ino), cmp.Compare(b.Name, a.Name))
+		cmp.Compare(b.deleted(), a.deleted()), cmp.Compare(b.Name, a.Name))
+}
+
+// deleted returns the inode of a deletion, and zero for a version.
+func (r Revision) deleted() Ino {
+	if r.Deleted {
+		return r.Ino
+	}
+	return 0
 }
 
 // Revisions returns the history of a path, newest first: up to limit lines that follow
@@ -79,7 +88,7 @@ type revisionPage struct {
 // wants reports whether a line may be on the page. Each page goes through all
 // the tenures, so it matters that few cost a read of their inode.
 func (p *revisionPage) wants(r Revision) bool {
-	return (p.after == nil || newestFirst(r, *p.after) > 0) && (!p.full || newestFirst(r, p.lines[p.limit-1]) < 0)
+	return (p.after == nil || newestFirst(r, *p.after) > 0) && (!p.full || newestFirst(r, p.lines[p.limit-1]) <= 0)
 }
 
 func (p *revisionPage) add(r Revision) {
@@ -91,7 +100,10 @@ func (p *revisionPage) add(r Revision) {
 }
 
 func (p *revisionPage) trim() {
-	slices.SortFunc(p.lines, newestFirst)
+	if i := slices.IndexFunc(p.lines, func(r Revision) bool { return r.Current }); i > 0 {
+		p.lines[0], p.lines[i] = p.lines[i], p.lines[0] // so that it is the one of its kind that stays
+	}
+	slices.SortStableFunc(p.lines, newestFirst)
 	p.lines = slices.CompactFunc(p.lines, func(a, b Revision) bool { return newestFirst(a, b) == 0 })
 	p.lines = p.lines[:min(len(p.lines), p.limit)]
 	p.full = p.limit > 0 && len(p.lines) == p.limit
