@@ -60,7 +60,7 @@ interface Status {
   health: { level: Level; summary: string };
   conflicts: number;
   consistency: "strong" | "eventual";
-  connection: "core" | "peers" | "none";
+  connection: "core" | "peers" | "buckets" | "none";
   only_here: Work;
   shared: Work;
   carried: Work;
@@ -68,9 +68,11 @@ interface Status {
   epoch: number;
   settled: boolean;
   nodes: Member[];
+  /** Only a directory that has no cluster has these. */
+  buckets?: Bucket[];
   containers: Container[];
   below_policy: Deficit[];
-  space: { file_bytes: number; stored_bytes: number; saved_bytes: number; cached_bytes: number; pinned_bytes: number };
+  space: { file_bytes: number; stored_bytes: number; saved_bytes: number; cached_bytes: number; pinned_bytes: number; bucket_bytes?: number };
   pins: Path[];
   warnings: string[];
   root_leader: string;
@@ -99,6 +101,17 @@ interface Member {
   settled: boolean;
   rtt_ms: number;
   uncommitted: Work;
+}
+
+interface Bucket {
+  url: string;
+  up: boolean;
+  fault?: string;
+  rtt_ms: number;
+  lacks_bytes: number;
+  requests: { get: number; put: number; delete: number; list: number };
+  sent_bytes: number;
+  received_bytes: number;
 }
 
 interface Subquorum {

@@ -9,6 +9,7 @@ import { logIn, takeLinkKey } from "./lib/session.js";
 import { Slot } from "./lib/slot.js";
 import { visible } from "./lib/text.js";
 import { access } from "./pages/access/page.js";
+import { buckets } from "./pages/buckets.js";
 import { cluster } from "./pages/cluster/page.js";
 import { conflicts } from "./pages/conflicts/page.js";
 import { containers } from "./pages/containers/page.js";
@@ -21,7 +22,8 @@ import { locked, shell, waiting } from "./ui/shell.js";
 
 /** @import {Page} from "./ui/shell.js" */
 
-const pages = [overview, cluster, files, conflicts, containers, access, settings];
+const pagesOfCluster = [overview, cluster, files, conflicts, containers, access, settings];
+const pagesOnBuckets = [overview, buckets, files, conflicts, settings];
 
 /** A node answers for its status at once, so one that takes this long is not to be believed healthy. */
 const statusTimeoutMs = 5000;
@@ -53,6 +55,7 @@ function view() {
     return status.value === null ? locked() : waiting(status.error);
   }
   const here = route();
+  const pages = status.value.buckets ? pagesOnBuckets : pagesOfCluster;
   const page = pages.find((p) => p.name === here.page) ?? overview;
   const place = page.name + encode(here.path);
   const content = shown.hold(place, (until) => page.open(until, here.path));

@@ -7,6 +7,7 @@ import { absolute, spell } from "../../lib/path.js";
 import { ask } from "../../ui/dialog.js";
 import { choices, input, select, textOf } from "../../ui/fields.js";
 import { sitesOf } from "../cluster/model.js";
+import { retentionField } from "./retention.js";
 
 /** @type {Policy} */
 const usual = { follow: false, voters: 3, auto_failover: false };
@@ -100,8 +101,7 @@ function keepFields(policy, form) {
       kind === "copies" ? input("copies", "Copies", { type: "number", min: 1, required: true, value: policy.copies ?? 2 })
         : input("erasure", "K+M", { required: true, pattern: "[0-9]+\\+[0-9]+", value: policy.erasure ?? "2+1" }),
       input("at", "Sites, with commas", { placeholder: "Any", value: policy.at })),
-    input("retention", "Old versions", { placeholder: "Thinned out over 30 days", value: policy.retention },
-      ["Rules like ", h("code", {}, "all:1h,1d:30d,deleted:7d"), ". What they do not keep is removed for good."]),
+    retentionField(policy),
     choices("checkbox", "failover", "If its voters are lost", [["auto", "Fail over by itself", "It may then lack its last commits."]], policy.auto_failover ? ["auto"] : []),
   ];
 }

@@ -8,6 +8,7 @@ import { badge, button, callout, facts, heading, name } from "../../ui/parts.js"
 import { isCore } from "../cluster/model.js";
 import { cause } from "../overview/concerns.js";
 import { amend, create, move } from "./forms.js";
+import { retentionOf } from "./retention.js";
 
 /** @type {Record<string, [Level | "unknown", string] | undefined>} */
 const states = {
@@ -49,7 +50,7 @@ function container(c, status) {
       ["Commits", policy.follow ? "At the site that uses it most" : policy.site ? ["At ", name(policy.site)] : "Across the sites"],
       ["Voters", c.voters.map((voter, i) => [i > 0 && ", ", name(voter), voter === c.leader && " (leads)"])],
       ["Content", content(c)],
-      ["Old versions", policy.retention ? h("code", {}, policy.retention) : "Thinned out over 30 days"],
+      ["Old versions", retentionOf(policy)],
       ["Failover", policy.auto_failover ? "Automatic" : "By an operator"]),
     c.path && isCore(status) && h("footer.actions", {},
       button("Move", () => move(c, status), { "aria-label": `Move ${title}` }),

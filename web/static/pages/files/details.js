@@ -43,15 +43,15 @@ function keeping(path, status) {
     ? perform(`Unpinning ${what}`, (options) => call("unpin", { path }, options).then(() => `Unpinned ${what}.`))
     : perform(`Pinning ${what}`, (options) => call("pin", { path }, options).then(() => `Pinned ${what}: it stays on this node, for use offline.`),
       "If the pin was set, the node goes on fetching: unpin to end that.");
-  return [button(pin ? "Unpin" : "Pin", toggle, { icon: "pin" }), !pin && button("Free space", () => evict(path))];
+  return [button(pin ? "Unpin" : "Pin", toggle, { icon: "pin" }), !pin && button("Free space", () => evict(path, status))];
 }
 
-/** @param {Path} path */
-function evict(path) {
+/** @param {Path} path @param {Status} status */
+function evict(path, status) {
   ask({
     title: "Free the space on this node?",
     verb: "Free space",
-    body: () => h("p", {}, "This drops what is cached of ", name(path), ". Nothing is lost, but to read it again will need another node."),
+    body: () => h("p", {}, "This drops what is cached of ", name(path), `. Nothing is lost, but to read it again will need ${status.buckets ? "the buckets" : "another node"}.`),
     async act() {
       const { freed_bytes } = await call("evict", { path });
       return freed_bytes ? `Freed ${size(freed_bytes)}.` : "Nothing was freed: this node has none of it, or has to keep what it has.";

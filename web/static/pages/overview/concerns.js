@@ -13,13 +13,15 @@ const maxNamed = 3;
 
 /** @param {Status} status @returns {Child[]} */
 export function concerns(status) {
-  const causes = shortfalls(status.below_policy);
+  // A bucket's remedy is among the warnings.
+  const causes = status.buckets ? [] : shortfalls(status.below_policy);
   const unlisted = causes.length - maxCauses;
   return [
     // The node warns of conflicts too, but cannot offer a link.
     ...status.warnings.filter((w) => !w.includes("fluidctl conflicts")).map(sentence).filter((w) => w !== status.health.summary),
     ...causes.slice(0, maxCauses).map(({ deficit, containers }) => [cause(deficit), " Below policy: ", named(containers), "."]),
     unlisted > 0 && h("a", { href: href("containers") }, `${count(unlisted, "more shortfall")} among the containers`),
+    status.buckets && status.below_policy.length > 0 && h("a", { href: href("buckets") }, "See the buckets"),
     status.conflicts > 0 && h("a", { href: href("conflicts") }, `Review ${count(status.conflicts, "conflict")}`),
   ].filter(Boolean);
 }

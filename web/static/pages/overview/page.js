@@ -23,8 +23,8 @@ export const overview = {
     const activity = new Feed(until, 1000, (signal) => call("activity", {}, { signal }));
     return (status, health) => [
       verdict(status, health),
-      h("div.columns.three", {}, uncommitted(status), nodes(status), space(status)),
-      loaded(activity, ({ seconds }) => h("div.columns.three", {}, charts(sinceBusy(seconds)))),
+      h("div.columns.three", {}, uncommitted(status), status.buckets ? buckets(status.buckets, status) : nodes(status), space(status)),
+      loaded(activity, ({ seconds }) => h("div.columns.three", {}, charts(sinceBusy(seconds), status))),
       thisNode(status),
     ];
   },
@@ -47,7 +47,7 @@ function figure(value, meaning) {
 }
 
 /** @param {Status} status */
-function uncommitted({ only_here, shared, carried }) {
+function uncommitted({ only_here, shared, carried, buckets }) {
   const ops = only_here.ops + shared.ops;
   const any = Boolean(work(only_here) || work(shared));
   const sync = () => perform("Committing this node's work", async (options) => {
@@ -58,8 +58,8 @@ function uncommitted({ only_here, shared, carried }) {
     ops > 0 ? figure(count(ops, "change"), "waiting") : any ? figure("Some", "is being written") : figure("None", "on this node"),
     facts(
       ["Only on this machine", work(only_here) || "nothing"],
-      ["On another too", work(shared) || "nothing"],
-      ["Carried for others", work(carried) || "nothing"]));
+      !buckets && ["On another too", work(shared) || "nothing"],
+      !buckets && ["Carried for others", work(carried) || "nothing"]));
 }
 
 /** @param {Status} status */
@@ -73,6 +73,17 @@ function nodes(status) {
       ["Core nodes", up(status.nodes.filter((m) => !m.edge))],
       ["Edges", edges.length > 0 ? up(edges) : "none"],
       ["Sites", String(new Set(status.nodes.map((m) => m.site)).size)]));
+}
+
+/** @param {Bucket[]} all @param {Status} status */
+function buckets(all, { space, nodes }) {
+  const lacking = all.reduce((sum, b) => sum + b.lacks_bytes, 0);
+  return card({ title: "Buckets", actions: h("a", { href: href("buckets") }, "See the buckets") },
+    figure(`${all.filter((b) => b.up).length} of ${all.length}`, "can be used"),
+    facts(
+      ["Content", size(space.bucket_bytes ?? 0)],
+      ["To be filled in", lacking > 0 ? size(lacking) : "nothing"],
+      ["Shared by", count(nodes.length, "node")]));
 }
 
 /** @param {Status} status */
@@ -92,15 +103,15 @@ function sinceBusy(seconds) {
   return first < 0 ? seconds : seconds.slice(-60 * Math.ceil((seconds.length - first) / 60));
 }
 
-/** @param {Second[]} seconds */
-function charts(seconds) {
+/** @param {Second[]} seconds @param {Status} status */
+function charts(seconds, status) {
   /** @param {string} label @param {(s: Second) => number | undefined} pick */
   const series = (label, pick) => ({ label, values: seconds.map(pick) });
   const bytes = { format: rate, ceiling: binaryCeiling };
   return [
     card({ title: "Throughput" },
       chart({ id: "throughput", ...bytes }, [series("Read", (s) => s.read_bytes), series("Written", (s) => s.written_bytes)])),
-    card({ title: "Between nodes" },
+    card({ title: status.buckets ? "Content to and from the buckets" : "Between nodes" },
       chart({ id: "traffic", ...bytes }, [series("Received", (s) => s.received_bytes), series("Sent", (s) => s.sent_bytes)])),
     card({ title: "Latency of calls" },
       chart({ id: "latency", format: delay, ceiling: decimalCeiling }, [
@@ -110,13 +121,13 @@ function charts(seconds) {
   ];
 }
 
-const connections = { core: "To the core", peers: "Only to peers, so nothing commits", none: "To nobody" };
+const connections = { core: "To the core", peers: "Only to peers, so nothing commits", buckets: "To the buckets", none: "To nobody" };
 
 /** @param {Status} status */
 function thisNode(status) {
   const self = status.nodes.find((m) => m.name === status.node);
   return h("div.spread", {}, card({ title: "This node" }, facts(
-    self && ["Role", [self.edge ? "Edge" : "Core node", " at ", name(self.site)]],
+    self && !status.buckets && ["Role", [self.edge ? "Edge" : "Core node", " at ", name(self.site)]],
     ["Mounted at", status.mount ? [name(status.mount), status.read_only && ", read-only", status.subdir && [", only ", name(status.subdir)]] : "Not mounted"],
     ["Consistency", status.consistency === "strong" ? "Strong" : "Eventual"],
     ["Connected", connections[status.connection]],
@@ -126,6 +137,8 @@ function thisNode(status) {
 
 /** A node that lacks a quorum cannot know what it has missed. @param {Status} status @returns {Child} */
 function lag({ behind, connection, containers }) {
+  // Buckets tell of nothing unasked.
+  if (connection === "buckets" && behind.up_to_date_at) return `As of ${roughly(behind.up_to_date_at)}`;
   const hears = connection === "core" && !containers.some((c) => c.state === "unavailable");
   if (hears) return behind.entries ? `${count(behind.entries, "log entry", "log entries")} behind` : "Yes";
   return behind.up_to_date_at ? `Unknown; it was ${roughly(behind.up_to_date_at)}` : "Not since it started";
