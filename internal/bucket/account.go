@@ -2,6 +2,7 @@ package bucket
 
 import (
 	"cmp"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -21,6 +22,7 @@ type account struct {
 	source   string // of the keys, for errors
 	region   string
 	endpoint string // empty for Amazon's own
+	caBundle string // a file; empty for the system's authorities
 }
 
 // findAccount takes what the variables say, and the rest from the usual profile.
@@ -41,6 +43,7 @@ func findAccount(a Address) (account, error) {
 		source:   "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
 		region:   cmp.Or(a.region, env("AWS_REGION"), env("AWS_DEFAULT_REGION"), profile["region"], "us-east-1"),
 		endpoint: a.endpoint,
+		caBundle: cmp.Or(env("AWS_CA_BUNDLE"), profile["ca_bundle"]),
 	}
 	if found.keys.AccessKeyID+found.keys.SecretAccessKey == "" {
 		found.keys = aws.Credentials{AccessKeyID: profile["aws_access_key_id"], SecretAccessKey: profile["aws_secret_access_key"], SessionToken: profile["aws_session_token"]}
@@ -83,6 +86,22 @@ func configuredEndpoint(env func(string) string, profile map[string]string) (str
 		return "", errors.New("the endpoint in the AWS variables or the profile is not just a scheme and a host: correct it, or " + remedy)
 	}
 	return endpointOf(u), nil
+}
+
+// authorities returns who may vouch for the store: nil for those that the system trusts.
+func (a account) authorities() (*x509.CertPool, error) {
+	if a.caBundle == "" {
+		return nil, nil
+	}
+	roots := x509.NewCertPool()
+	data, err := os.ReadFile(a.caBundle)
+	if err == nil && !roots.AppendCertsFromPEM(data) {
+		err = fmt.Errorf("%q has no certificate in PEM", a.caBundle)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: correct AWS_CA_BUNDLE, or the profile's ca_bundle", err)
+	}
+	return roots, nil
 }
 
 // readProfile returns a profile's settings from both shared files.

@@ -11,6 +11,7 @@ import (
 	"net/url"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
@@ -21,6 +22,8 @@ type client struct {
 	address Address
 	signer  *v4.Signer
 	wire    wire
+
+	bareTags atomic.Bool
 
 	mu    sync.Mutex
 	terms terms
@@ -45,8 +48,12 @@ func newClient(a Address) (*client, error) {
 	if err != nil {
 		return nil, err
 	}
+	roots, err := found.authorities()
+	if err != nil {
+		return nil, err
+	}
 	signer := v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true })
-	return &client{address: a, signer: signer, wire: newWire(), terms: terms{account: found}}, nil
+	return &client{address: a, signer: signer, wire: newWire(roots), terms: terms{account: found}}, nil
 }
 
 // Close ends the idle connections.

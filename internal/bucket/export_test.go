@@ -14,3 +14,8 @@ func NewerMarker() []byte {
 }
 
 func SetStallLimit(s Store, d time.Duration) { s.(s3).wire.stall = d }
+
+// Throttled is the error of a put that got a 429.
+func Throttled() error {
+	return parseProblem(answer{status: 429}).explain(request{method: "PUT"}, "")
+}

@@ -17,10 +17,27 @@ func guard[T any](ctx context.Context, m *Member, call func() (T, error)) (resul
 	}
 	if ctx.Err() == nil && !errors.Is(err, ErrDamaged) && !errors.Is(err, errTooLarge) {
 		m.mu.Lock()
+		m.trusted = false
 		m.report(err)
 		m.mu.Unlock()
 	}
 	return result, m.address.blame(err)
+}
+
+// proven fails until the member has passed the probe, which it tries again.
+func (m *Member) proven(ctx context.Context) error {
+	m.mu.Lock()
+	err := m.unproven
+	if err == nil || m.trusted && errors.Is(err, ErrRefused) && m.clock() < m.checkedAt+reprobeAfter {
+		defer m.mu.Unlock()
+		return m.address.blame(err)
+	}
+	c := m.startCheck()
+	m.mu.Unlock()
+	if _, err = c.wait(ctx); err == nil {
+		err = c.probed
+	}
+	return m.address.blame(err)
 }
 
 // Get implements Store.
@@ -30,6 +47,9 @@ func (m *Member) Get(ctx context.Context, name string, r Range) (Object, error) 
 
 // Put implements Store. No two puts give the same version.
 func (m *Member) Put(ctx context.Context, name string, data []byte, c Condition) (Version, error) {
+	if err := m.proven(ctx); err != nil {
+		return "", err
+	}
 	return guard(ctx, m, func() (Version, error) { return m.sealed.Put(ctx, name, data, c) })
 }
 

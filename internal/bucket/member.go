@@ -1,6 +1,7 @@
 package bucket
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,8 +11,12 @@ import (
 	"github.com/fluidfs/fluidfs/internal/uptime"
 )
 
-// trustFor is how long a reading of the marker vouches for a bucket that keeps answering.
-const trustFor = 5 * time.Minute
+const (
+	// trustFor is how long a reading of the marker vouches for a bucket that keeps answering.
+	trustFor = 5 * time.Minute
+	// reprobeAfter is how long puts fail untried, once a bucket has refused the probe's.
+	reprobeAfter = 10 * time.Second
+)
 
 // lost is a way for a bucket to be there, and yet be gone for the directory.
 type lost string
@@ -26,7 +31,8 @@ const (
 
 // Member is one bucket of a set: a Store that seals, retries and counts. It reads
 // its marker before its first use, after any outage and every few minutes of use,
-// so that an emptied bucket gives ErrNoBucket and not ErrNotFound.
+// so that an emptied bucket gives ErrNoBucket and not ErrNotFound. It takes puts only
+// once it has passed the probe, but one that is full or read-only can still be read.
 type Member struct {
 	set     *Set
 	address Address
@@ -41,7 +47,9 @@ type Member struct {
 
 	mu          sync.Mutex
 	incarnation Incarnation
-	trustUntil  time.Duration
+	checkedAt   time.Duration
+	trusted     bool  // nothing has failed since the check
+	unproven    error // why the check did not show it fit for puts
 	err         error
 	checking    *check
 	warned      bool
@@ -52,6 +60,7 @@ type check struct {
 	done        chan struct{}
 	incarnation Incarnation
 	err         error
+	probed      error // keeps out only puts
 }
 
 // Status is how a bucket is doing.
@@ -93,7 +102,7 @@ func (m *Member) Check(ctx context.Context) error {
 // Incarnation returns the life that the bucket is in. As a rule it makes no request.
 func (m *Member) Incarnation(ctx context.Context) (Incarnation, error) {
 	m.mu.Lock()
-	if m.err == nil && m.clock() < m.trustUntil {
+	if m.trusted && m.clock() < m.checkedAt+trustFor {
 		defer m.mu.Unlock()
 		return m.incarnation, nil
 	}
@@ -119,8 +128,11 @@ func (m *Member) startCheck() *check {
 	m.set.checks.Go(func() {
 		defer close(c.done)
 		began := m.clock()
-		c.incarnation, c.err = m.verify(m.set.ctx)
-		m.checked(c.incarnation, began, c.err)
+		if c.incarnation, c.err = m.verify(m.set.ctx); c.err == nil {
+			c.probed = m.probeOnce(m.set.ctx)
+		}
+		c.err = cmp.Or(c.err, m.flaw)
+		m.checked(c.incarnation, began, c.err, c.probed)
 	})
 	return c
 }
@@ -158,7 +170,7 @@ func (m *Member) verify(ctx context.Context) (Incarnation, error) {
 	case found.directory != m.set.memory.directory || found.place != m.sealed.place:
 		return 0, errForeign
 	}
-	return found.own.incarnation, m.probeOnce(ctx)
+	return found.own.incarnation, nil
 }
 
 // probeOnce remembers a flaw, since a store that has one may pass another time by luck.
@@ -167,6 +179,9 @@ func (m *Member) probeOnce(ctx context.Context) error {
 		return m.flaw
 	}
 	err := probe(ctx, m.store)
+	if s, ok := m.counter.store.(s3); ok && errors.Is(err, errNeverMatches) && s.unquote() {
+		err = probe(ctx, m.store)
+	}
 	if _, isUnsafe := errors.AsType[unsafe](err); err == nil || isUnsafe {
 		m.probed, m.flaw = true, err
 	} else if errors.Is(err, ErrUnknown) {
@@ -175,11 +190,12 @@ func (m *Member) probeOnce(ctx context.Context) error {
 	return err
 }
 
-func (m *Member) checked(i Incarnation, began time.Duration, err error) {
+func (m *Member) checked(i Incarnation, began time.Duration, err, probed error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.incarnation, m.trustUntil, m.checking = i, began+trustFor, nil
-	m.report(err)
+	m.incarnation, m.checkedAt, m.checking = i, began, nil
+	m.trusted, m.unproven = err == nil, cmp.Or(err, probed)
+	m.report(m.unproven)
 }
 
 // report logs only changes, and few of a bucket that keeps changing. The caller holds mu.

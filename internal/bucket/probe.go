@@ -30,6 +30,8 @@ func (u unsafe) Error() string {
 
 func (unsafe) Unwrap() error { return ErrRefused }
 
+const errNeverMatches unsafe = "refuses conditional writes whose condition holds"
+
 // each makes n calls at once, and returns their errors.
 func each(n int, call func(i int) error) []error {
 	errs := make([]error, n)
@@ -66,7 +68,17 @@ func probe(ctx context.Context, s Store) error {
 		name := probeName()
 		v, err := race(ctx, s, name, IfAbsent)
 		if err == nil {
-			_, err = race(ctx, s, name, IfVersion(v))
+			err = gravest(each(3, func(step int) (err error) {
+				switch step {
+				case 0:
+					_, err = race(ctx, s, name, IfVersion(v))
+				case 1:
+					err = matchNothing(ctx, s, v)
+				default: // or it would come to light only when space is to be freed
+					_, err = s.List(ctx, name, "")
+				}
+				return err
+			}))
 		}
 		return gravest([]error{err, cleanUp(ctx, s, name)})
 	})
@@ -74,6 +86,19 @@ func probe(ctx context.Context, s Store) error {
 		return err
 	}
 	return nil
+}
+
+// matchNothing expects a version of an object that is not there, which some stores
+// let pass. A vote would then count in a bucket that has been emptied of its promises.
+func matchNothing(ctx context.Context, s Store, v Version) error {
+	name := probeName()
+	_, err := s.Put(ctx, name, []byte{0}, IfVersion(v))
+	if errors.Is(err, ErrConflict) {
+		return nil
+	} else if err == nil {
+		err = unsafe("does not enforce conditional writes where the object is missing")
+	}
+	return gravest([]error{err, cleanUp(ctx, s, name)})
 }
 
 // race has several puts compete for one condition, and returns the winner's version.
@@ -96,7 +121,7 @@ func race(ctx context.Context, s Store, name string, c Condition) (Version, erro
 		}
 	}
 	if err := gravest(errs); losers == probeRacers {
-		return "", unsafe("refuses conditional writes whose condition holds")
+		return "", errNeverMatches
 	} else if winner < 0 || losers == 0 || err != nil && !transient(err) {
 		return "", err
 	}

@@ -18,11 +18,11 @@ type flawed struct {
 }
 
 // flaw returns the condition to use in the place of the one that was given.
-type flaw func(c bucket.Condition, holds bool) bucket.Condition
+type flaw func(c bucket.Condition, found bucket.Version) bucket.Condition
 
 func (f flawed) Put(ctx context.Context, name string, data []byte, c bucket.Condition) (bucket.Version, error) {
 	found, _ := f.Get(ctx, name, bucket.Whole)
-	return f.Store.Put(ctx, name, data, f.flaw(c, c.Holds(found.Version)))
+	return f.Store.Put(ctx, name, data, f.flaw(c, found.Version))
 }
 
 func when(so bool, then, otherwise bucket.Condition) bucket.Condition {
@@ -33,14 +33,21 @@ func when(so bool, then, otherwise bucket.Condition) bucket.Condition {
 }
 
 var flaws = map[string]flaw{
-	"ignores If-None-Match": func(c bucket.Condition, _ bool) bucket.Condition { return when(c == bucket.IfAbsent, bucket.Always, c) },
-	"ignores If-Match":      func(c bucket.Condition, _ bool) bucket.Condition { return when(c == bucket.IfAbsent, c, bucket.Always) },
-	"never matches": func(c bucket.Condition, _ bool) bucket.Condition {
+	"ignores If-None-Match": func(c bucket.Condition, _ bucket.Version) bucket.Condition {
+		return when(c == bucket.IfAbsent, bucket.Always, c)
+	},
+	"ignores If-Match": func(c bucket.Condition, _ bucket.Version) bucket.Condition {
+		return when(c == bucket.IfAbsent, c, bucket.Always)
+	},
+	"ignores If-Match on a missing object": func(c bucket.Condition, found bucket.Version) bucket.Condition {
+		return when(found == "", bucket.IfAbsent, c)
+	},
+	"never matches": func(c bucket.Condition, _ bucket.Version) bucket.Condition {
 		return when(c == bucket.IfAbsent, c, bucket.IfVersion("other"))
 	},
-	"has no lock": func(_ bucket.Condition, holds bool) bucket.Condition {
+	"has no lock": func(c bucket.Condition, found bucket.Version) bucket.Condition {
 		time.Sleep(time.Millisecond)
-		return when(holds, bucket.Always, bucket.IfVersion("other"))
+		return when(c.Holds(found), bucket.Always, bucket.IfVersion("other"))
 	},
 }
 

@@ -11,6 +11,10 @@ import (
 	"time"
 )
 
+// throttledPause lets the retries outlast a second, in which some stores take one
+// write to a name. A classic ballot makes two.
+const throttledPause = 300 * time.Millisecond
+
 var (
 	errTooLarge = fmt.Errorf("%w: an object may have %d MiB at most", ErrRefused, MaxObjectBytes>>20)
 
@@ -30,11 +34,15 @@ func parseProblem(a answer) problem {
 	var body struct{ Code, Region string }
 	_ = xml.Unmarshal(a.body[:min(len(a.body), 64<<10)], &body)
 	seconds, _ := strconv.ParseUint(a.header.Get("Retry-After"), 10, 16)
+	wait := time.Duration(seconds) * time.Second
+	if a.status == http.StatusTooManyRequests {
+		wait = max(wait, throttledPause)
+	}
 	return problem{
 		status: a.status,
 		code:   codePattern.FindString(body.Code),
 		region: regionPattern.FindString(cmp.Or(a.header.Get("X-Amz-Bucket-Region"), body.Region)),
-		wait:   time.Duration(seconds) * time.Second,
+		wait:   wait,
 	}
 }
 
@@ -46,6 +54,8 @@ func (p problem) explain(r request, keysFrom string) error {
 	// The status alone does not say what is missing, and a proxy may send it too.
 	case p.status == http.StatusNotFound && p.code == "NoSuchKey" && r.key != "":
 		return ErrNotFound
+	case p.code == "NoSuchKey" && r.key == "":
+		return fmt.Errorf("%w a listing (%w): if the URL has the bucket in its host, write https://HOST/BUCKET/PREFIX", ErrRefused, p)
 	case p.code == "NoSuchBucket":
 		return ErrNoBucket
 	case p.status == http.StatusPreconditionFailed:
@@ -89,7 +99,7 @@ func (r request) garbled(how string) error {
 
 func (a answer) version(r request) (Version, error) {
 	if tag := a.header.Get("ETag"); tag != "" {
-		return Version(tag), nil
+		return Version(strings.TrimPrefix(tag, "W/")), nil // a proxy may weaken it, and a weak one matches nothing
 	}
 	return "", r.garbled("has no ETag, so it is not S3's: check the URL")
 }

@@ -62,7 +62,7 @@ func (s s3) Put(ctx context.Context, name string, data []byte, c Condition) (Ver
 	if c == IfAbsent {
 		req.header.Set("If-None-Match", "*")
 	} else if c.Checked {
-		req.header.Set("If-Match", string(c.Version))
+		req.header.Set("If-Match", s.spell(c.Version))
 	}
 	a, err := s.do(ctx, req)
 	if errors.Is(err, ErrNotFound) { // what If-Match gets, once the object is deleted
@@ -71,6 +71,17 @@ func (s s3) Put(ctx context.Context, name string, data []byte, c Condition) (Ver
 		return "", err
 	}
 	return a.version(req)
+}
+
+// unquote is for a store that matches an ETag only without the quotes in which it
+// gave that, as many releases of Ceph do. It reports whether that is a change.
+func (s s3) unquote() bool { return !s.bareTags.Swap(true) }
+
+func (s s3) spell(v Version) string {
+	if s.bareTags.Load() {
+		return strings.Trim(string(v), `"`)
+	}
+	return string(v)
 }
 
 func (s s3) Delete(ctx context.Context, name string) error {

@@ -101,7 +101,7 @@ func Open(ctx context.Context, c Config) (_ *Set, err error) {
 	for _, site := range o.sites {
 		s.members[site.place], s.memory.addresses[site.place] = site.Member, site.address.String()
 		site.sealed = sealed{site.store, o.key, o.charter.folder(), site.place}
-		site.checked(site.marker.own.incarnation, site.began, site.trouble())
+		site.checked(site.marker.own.incarnation, site.began, site.trouble(), nil)
 	}
 	return s, nil
 }

@@ -3,6 +3,8 @@ package bucket
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -40,10 +42,11 @@ type answer struct {
 	body   []byte
 }
 
-func newWire() wire {
+func newWire(roots *x509.CertPool) wire {
 	return wire{stall: stallLimit, transport: &http.Transport{
 		Proxy:                  http.ProxyFromEnvironment,
 		DialContext:            (&net.Dialer{Timeout: stallLimit / 2}).DialContext,
+		TLSClientConfig:        &tls.Config{RootCAs: roots},
 		TLSHandshakeTimeout:    stallLimit / 2,
 		DisableCompression:     true, // which would change ranges and ETags
 		MaxIdleConnsPerHost:    32,

@@ -67,7 +67,7 @@ func (s *Server) Env() []string {
 	return []string{
 		"AWS_ACCESS_KEY_ID=" + KeyID, "AWS_SECRET_ACCESS_KEY=" + SecretKey, "AWS_SESSION_TOKEN=",
 		"AWS_CONFIG_FILE=" + os.DevNull, "AWS_SHARED_CREDENTIALS_FILE=" + os.DevNull, "AWS_PROFILE=", "AWS_DEFAULT_PROFILE=",
-		"AWS_ENDPOINT_URL_S3=", "AWS_ENDPOINT_URL=" + s.http.URL, "AWS_REGION=", "AWS_DEFAULT_REGION=",
+		"AWS_ENDPOINT_URL_S3=", "AWS_ENDPOINT_URL=" + s.http.URL, "AWS_REGION=", "AWS_DEFAULT_REGION=", "AWS_CA_BUNDLE=",
 	}
 }
 
