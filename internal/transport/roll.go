@@ -22,10 +22,11 @@ const (
 var ErrRemoved = errors.New("this node was removed from its cluster: to use this machine again, join with a new token and an empty data directory")
 
 var (
-	errRevoked  = errors.New("it was removed from the cluster")
-	errWrongKey = errors.New("its key is not the one that it joined with")
-	errUnissued = errors.New("the cluster has admitted no such node")
-	errExpired  = errors.New("this node has not heard of it, and its certificate has expired by this machine's clock")
+	errRevoked   = errors.New("it was removed from the cluster")
+	errWrongKey  = errors.New("its key is not the one that it joined with")
+	errWrongRole = errors.New("it joined as an edge, and has a core node's certificate")
+	errUnissued  = errors.New("the cluster has admitted no such node")
+	errExpired   = errors.New("this node has not heard of it, and its certificate has expired by this machine's clock")
 )
 
 // roll knows who belongs to the cluster, and ends the connections of those who
@@ -79,11 +80,14 @@ func (r *roll) revokes(id ident.Node) bool {
 
 // objection says why a certificate is not to be accepted. It needs r.mu held.
 func (r *roll) objection(shown Peer) error {
-	switch key := r.listed[shown.ID].Key; {
+	switch listed := r.listed[shown.ID]; {
 	case r.revokes(shown.ID):
 		return fmt.Errorf("node %d: %w", shown.ID, errRevoked)
-	case key != [32]byte{} && key != shown.Key:
+	case listed.Key == [32]byte{}:
+	case listed.Key != shown.Key:
 		return fmt.Errorf("node %d: %w", shown.ID, errWrongKey)
+	case listed.Edge && !shown.Edge: // a removed core node can still sign
+		return fmt.Errorf("node %d: %w", shown.ID, errWrongRole)
 	}
 	return nil
 }
