@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
+	"io"
 	"strings"
 	"time"
 
@@ -109,7 +110,7 @@ func (m *Mesh) serveCard(conn *tls.Conn) {
 	_ = sendCard(conn, ours) // the caller has gone
 }
 
-func sendCard(conn *tls.Conn, card *meshpb.Card) error {
+func sendCard(conn io.Writer, card *meshpb.Card) error {
 	data, err := proto.Marshal(card)
 	if err != nil {
 		return err
@@ -117,7 +118,7 @@ func sendCard(conn *tls.Conn, card *meshpb.Card) error {
 	return send(conn, func(c *codec.Codec) { c.String(new(string(data))) })
 }
 
-func receiveCard(conn *tls.Conn) (*meshpb.Card, error) {
+func receiveCard(conn io.Reader) (*meshpb.Card, error) {
 	var data string
 	if err := receive(conn, maxCardBytes, func(c *codec.Codec) { c.String(&data) }); err != nil {
 		return nil, err
