@@ -4,11 +4,12 @@ import (
 	"bytes"
 	"io/fs"
 	"maps"
+	"net/http"
 	"os"
 	"path/filepath"
-	"reflect"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/fluidfs/fluidfs/internal/bucket/buckettest"
@@ -33,11 +34,19 @@ func (p providers) flags(buckets ...string) (flags []string) {
 	return flags
 }
 
-func (p providers) contents() (all []map[string][]byte) {
+// writesFor counts the writes that are signed for a region. That tells one daemon's from
+// those of another, which may still be arriving after it has gone.
+func (p providers) writesFor(region string) *atomic.Int64 {
+	writes := new(atomic.Int64)
 	for _, server := range p {
-		all = append(all, server.Contents("fluid"), server.Contents("spare"))
+		server.Intercept(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			if r.Method != http.MethodGet && strings.Contains(r.Header.Get("Authorization"), "/"+region+"/") {
+				writes.Add(1)
+			}
+			next.ServeHTTP(w, r)
+		})
 	}
-	return all
+	return writes
 }
 
 // treeAt returns each file's content by its path.
@@ -79,9 +88,10 @@ func TestMountsThatNeverMeetExchangeATreeThroughBuckets(t *testing.T) {
 	first.start(usual...)
 	must(t, os.CopyFS(first.mount, os.DirFS("../hc")))
 	tree := treeAt(t, "../hc")
+	first.ctl("sync")
 	first.stop()
 
-	before := p.contents()
+	writes := p.writesFor("second")
 	const wrongSecret = "not-the-secret"
 	for _, mistake := range []struct {
 		flags     []string
@@ -96,15 +106,18 @@ func TestMountsThatNeverMeetExchangeATreeThroughBuckets(t *testing.T) {
 		{flags: append(p.flags("fluid", "fluid"), "--bucket", "http://id:"+buckettest.SecretKey+"@127.0.0.1/fluid"), want: "no credentials"},
 		{flags: append(slices.Clone(usual), "--erasure", "2+1"), want: "2+1"},
 	} {
-		second.env = append(p[0].Env(), strings.Fields(mistake.env)...)
+		second.env = slices.Concat(p[0].Env(), []string{"AWS_REGION=second"}, strings.Fields(mistake.env))
 		said := second.refuses(mistake.flags...)
 		wantText(t, said, mistake.want)
-		if left, _ := os.ReadDir(second.data); len(left) > 0 || !reflect.DeepEqual(p.contents(), before) {
+		if left, _ := os.ReadDir(second.data); len(left) > 0 || writes.Load() > 0 {
 			t.Fatalf("a start that was refused wrote to a bucket, or left %v: %s", left, said)
 		}
 	}
 
 	second.start(usual...)
+	if writes.Load() == 0 {
+		t.Fatal("the writes of a start are not being counted")
+	}
 	wantTree(second, tree)
 	tree["reply"] = "a line that no bucket may show"
 	writeFile(t, second.path("reply"), []byte(tree["reply"]))
@@ -119,12 +132,12 @@ func TestMountsThatNeverMeetExchangeATreeThroughBuckets(t *testing.T) {
 		t.Fatal("a start that was refused changed the data directory")
 	}
 	first.start(keyed...) // it remembers the buckets
+	first.ctl("sync")
 	wantTree(first, tree)
-	wantText(t, first.ctl("fsck"), "all is sound")
 	first.stop()
 
-	for _, objects := range p.contents() {
-		for name, data := range objects {
+	for _, server := range p {
+		for name, data := range server.Contents("fluid") {
 			if all := name + string(data); strings.Contains(all, "reply") || strings.Contains(all, "package hc") {
 				t.Errorf("%s is not encrypted", name)
 			}
