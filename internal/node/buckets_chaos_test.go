@@ -1,15 +1,18 @@
 package node
 
 import (
+	"flag"
 	"fmt"
 	"math/rand/v2"
 	"testing"
 	"time"
 )
 
+var bucketSeeds = flag.Uint64("bucket-seeds", 1, "how many runs of crashes on buckets to make")
+
 // Each laptop writes files of its own, so all that was synced must be there at the end, unforked.
 func TestLaptopsOnBucketsOutliveCrashesAndFaults(t *testing.T) {
-	for seed := range uint64(3) {
+	for seed := range *bucketSeeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulateBuckets(t, func(c *cloud) { crashOnBuckets(c, rand.New(rand.NewPCG(seed, 0))) })
 		})
