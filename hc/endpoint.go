@@ -66,6 +66,9 @@ func (e endpoint) vet(from Sender, data []byte) (message, error) {
 	if from.Edge && m.kind == kindFeed && !e.edge {
 		return m, errors.New("a core node takes no log from an edge")
 	}
+	if m.kind == kindPropose && m.group != rootQuorum && e.readable != nil && !e.readable(m.data) {
+		return m, errors.New("its command is of a newer release, and would stop this one")
+	}
 	// Core nodes pass on what they have vetted themselves.
 	if from.Edge && m.group == rootQuorum && m.kind == kindPropose {
 		var r request

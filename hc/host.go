@@ -28,6 +28,7 @@ type Host struct {
 	log, state *kv.DB
 	network    Network
 	machine    func(GroupID) Machine
+	readable   func([]byte) bool  // nil means all
 	follows    func(GroupID) bool // nil means all
 	logBytes   int64
 	logger     *slog.Logger

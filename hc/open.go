@@ -58,6 +58,10 @@ type Config struct {
 	// Host.Group knows the container.
 	Machine func(GroupID) Machine
 
+	// Readable says whether the containers' machines know a command's format. Another
+	// node's proposal that they do not know is dropped. Nil means that they know all.
+	Readable func(command []byte) bool
+
 	// Follows says whether an edge wants a container. Nil means all, and a core
 	// node follows all; every node follows the top one. It is asked about those
 	// that are not open, at each epoch and after Reconsider, and may call the host.
@@ -97,6 +101,7 @@ func Open(cfg Config) (*Host, error) {
 		state:      cfg.State,
 		network:    cfg.Network,
 		machine:    cfg.Machine,
+		readable:   cfg.Readable,
 		follows:    cfg.Follows,
 		logBytes:   cmp.Or(cfg.LogBytes, defaultLogBytes),
 		logger:     cmp.Or(cfg.Logger, slog.Default()),
