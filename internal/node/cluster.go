@@ -15,6 +15,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/transport"
 	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -120,12 +121,12 @@ func (n *ClusterNode) connect() (err error) {
 	n.host, err = hc.Open(hc.Config{
 		Self: n.id, Log: n.logDB, State: n.stateDB, Network: hc.NewNetwork(n.mesh), Welcome: n.who.Welcome,
 		Machine: n.machine, Management: hc.Management{DeadAfter: c.DeadAfter, Accesses: n.accesses}, Logger: c.Log,
-		Follows: n.wants, Uptime: c.uptime, LogBytes: c.logBytes,
+		Readable: meta.Readable, Follows: n.wants, Uptime: c.uptime, LogBytes: c.logBytes,
 	})
 	if err != nil {
 		return err
 	}
-	collectpb.RegisterCollectorServer(n.mesh, collector{n: n})
+	collectpb.RegisterCollectorServer(n.mesh, guardedCollector{collector{n: n}})
 	if err := n.forgetWelcome(); err != nil {
 		return err
 	}
