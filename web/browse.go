@@ -42,7 +42,7 @@ func describe(ctx context.Context, n Node, paths []string, infos []bypath.Info) 
 	for i, p := range presences {
 		info := infos[i]
 		entries[i] = entry{
-			Name: control.Path(info.Name), Path: control.Path(paths[i]), Type: cmp.Or(typeNames[info.Mode&meta.TypeMask], "special"),
+			Name: control.Path(info.Name), Path: control.Path(paths[i]), Type: cmp.Or(typeNames[info.Mode&meta.TypeMask], "other"),
 			Size: info.Size, Modified: spellable(info.Mtime), Version: info.Version, Target: control.Path(info.Target), Pinned: p.Pinned,
 		}
 		if p.Counted {

@@ -44,7 +44,7 @@ type Time = string;
 type Path = string | { base64: string };
 type Level = "ok" | "notice" | "warning" | "danger";
 type Side = "original" | "copy" | "both";
-type Kind = "file" | "directory" | "symlink" | "special";
+type Kind = "file" | "directory" | "symlink" | "other";
 
 interface Progress {
   done_bytes: number;
@@ -215,7 +215,7 @@ interface Revision {
   version?: string;
   time: Time;
   node: string;
-  size: number;
+  size_bytes: number;
   current: boolean;
 }
 

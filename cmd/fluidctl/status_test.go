@@ -179,8 +179,8 @@ func TestJSONKeepsItsShape(t *testing.T) {
 			{"node": "cedar", "site": "tokyo", "up": false, "bytes": 0}]},
 		{"token": "", "expires": "0001-01-01T00:00:00Z", "warnings": []},
 		{"freed_bytes": 0}, {"warnings": []},
-		{"time": "0001-01-01T00:00:00Z", "epoch": 5, "action": "rename", "node": "ash", "container": 2,
-		 "path": "/b", "from": "/a", "reason": "r"}]`), "")
+		{"time": "0001-01-01T00:00:00Z", "epoch": 5, "action": "rename", "node": "ash", "container_id": 2,
+		 "path": "/b", "old_path": "/a", "reason": "r"}]`), "")
 	if err != nil || string(data) != want {
 		t.Errorf("got (error %v):\n%s\nwant:\n%s", err, data, want)
 	}

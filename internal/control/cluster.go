@@ -39,9 +39,9 @@ const (
 	Moving      State = "moving" // to another subquorum, or to other voters
 	Removing    State = "removing"
 	Unavailable State = "unavailable" // no quorum is in reach
-	FailingOver State = "failing-over"
+	FailingOver State = "failing_over"
 	Unstable    State = "unstable"     // it works, and waits for the voters that a failover left behind
-	NotFollowed State = "not-followed" // by this edge
+	NotFollowed State = "not_followed" // by this edge
 )
 
 // Policy is what a container's owner has asked for. With neither Site nor

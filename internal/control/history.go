@@ -16,9 +16,9 @@ type Event struct {
 	Action string    `json:"action"`
 
 	Node      string `json:"node,omitempty"`
-	Container uint64 `json:"container,omitempty"`
+	Container uint64 `json:"container_id,omitempty"`
 	Path      Path   `json:"path,omitempty"`
-	From      Path   `json:"from,omitempty"`
+	From      Path   `json:"old_path,omitempty"`
 
 	Reason string `json:"reason,omitempty"`
 }

@@ -33,11 +33,11 @@ type Snapshot struct {
 type Revision struct {
 	Action  string    `json:"action"` // "write" or "delete"
 	Path    Path      `json:"path"`
-	Type    string    `json:"type"`              // "file", "directory", "symlink" or "special"
+	Type    string    `json:"type"`              // "file", "directory", "symlink" or "other"
 	Version string    `json:"version,omitempty"` // of a write
 	Time    time.Time `json:"time"`
 	Node    string    `json:"node"`
-	Size    int64     `json:"size"`
+	Size    int64     `json:"size_bytes"`
 	Current bool      `json:"current"`
 }
 

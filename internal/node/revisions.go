@@ -45,7 +45,7 @@ func (n *Node) Revisions(ctx context.Context, name string, cursor []byte) (page 
 	known := n.home.roster()
 	for _, line := range lines {
 		r := control.Revision{
-			Action: "delete", Path: control.Path(path.Join(name, line.Name)), Type: cmp.Or(typeNames[line.Type], "special"),
+			Action: "delete", Path: control.Path(path.Join(name, line.Name)), Type: cmp.Or(typeNames[line.Type], "other"),
 			Time: line.Time.UTC(), Node: n.author(known, line.In, line.By.Origin), Size: line.Size, Current: line.Current,
 		}
 		if !line.Deleted {

@@ -23,7 +23,7 @@ const outlines = {
   directory: "M3 7a2 2 0 0 1 2-2h4l2.5 2.5H19a2 2 0 0 1 2 2V17a2 2 0 0 1-2 2H5a2 2 0 0 1-2-2z",
   file: "M7 3h6.5L19 8.5V19a2 2 0 0 1-2 2H7a2 2 0 0 1-2-2V5a2 2 0 0 1 2-2M13 3v6h6",
   symlink: "M5 19v-4a5 5 0 0 1 5-5h9M14.5 5.5L19 10l-4.5 4.5",
-  special: "M12 3l9 9l-9 9l-9-9z",
+  other: "M12 3l9 9l-9 9l-9-9z",
 
   pin: "M8 3.5h8M9.5 3.5V10L6.5 15h11l-3-5V3.5M12 15v6",
   local: "M4 5h16v11H4zM2.5 19.5h19",

@@ -48,7 +48,7 @@ export function differences({ original, copy, rows }) {
 /** Says why a side has no lines to show. @param {Sight} sight */
 function excuse({ preview, gone, problem }) {
   if (!preview) return gone ? "There is no such file any more." : problem;
-  if (preview.entry.type !== "file") return { directory: "This is a folder.", symlink: "This is a symbolic link.", special: "This is a special file." }[preview.entry.type];
+  if (preview.entry.type !== "file") return { directory: "This is a folder.", symlink: "This is a symbolic link.", other: "This is a special file." }[preview.entry.type];
   return preview.text === null ? "This is not text. Download it to look at it." : preview.text === "" ? "This file is empty." : "";
 }
 

@@ -17,9 +17,9 @@ const states = {
   moving: ["notice", "Moving"],
   removing: ["notice", "Being removed"],
   unavailable: ["danger", "No quorum in reach"],
-  "failing-over": ["warning", "Failing over"],
+  failing_over: ["warning", "Failing over"],
   unstable: ["warning", "Unstable"],
-  "not-followed": ["unknown", "Not followed here"],
+  not_followed: ["unknown", "Not followed here"],
 };
 
 /** @type {import("../../ui/shell.js").Page} */

@@ -31,7 +31,7 @@ function lines(revisions, subject) {
     // Only a path's last deletion can be undone as such. Before it, there are the versions.
     const restorable = r.action === "write" || !seen.has(path);
     seen.add(path);
-    const what = r.action === "delete" ? "Deleted" : size(r.size);
+    const what = r.action === "delete" ? "Deleted" : size(r.size_bytes);
     return h("li", { key: `${path} ${r.version ?? r.time}` },
       h("div", {},
         h("p", {}, same(r.path, subject) ? moment(r.time) : name(base(r.path))),
