@@ -43,6 +43,7 @@ func (b *Beat) code(c *codec.Codec) {
 		return
 	}
 	c.String(&b.Name)
+	c.Require(len(b.Name) <= MaxNameBytes)
 	codec.Uint(c, &b.Term)
 	codec.Uint(c, &b.FirstSeq)
 	codec.Slice(c, &b.Claims, func(claim *Claim, c *codec.Codec) {

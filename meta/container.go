@@ -78,6 +78,7 @@ func (*genesis) kind() kind { return kindGenesis }
 func (g *genesis) code(c *codec.Codec) {
 	g.Charter.code(c)
 	codec.Uint(c, &g.founder)
+	c.Require(g.founder <= ident.Last)
 }
 
 func (g *genesis) apply(t *txn) error {

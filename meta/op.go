@@ -150,6 +150,7 @@ func (op *Op) Code(c *codec.Codec) {
 	op.Stamp.code(c)
 	if op.Eventual || named {
 		c.String(&op.Name)
+		c.Require(len(op.Name) <= MaxNameBytes)
 	}
 	if op.Eventual {
 		op.Forte.code(c)
@@ -206,6 +207,7 @@ func (cmd Command) Encode() []byte { return codec.Append([]byte{format}, cmd.cod
 
 func (cmd *Command) code(c *codec.Codec) {
 	codec.Uint(c, &cmd.Origin)
+	c.Require(cmd.Origin <= ident.Last)
 	cmd.Beat.code(c)
 	codec.Slice(c, &cmd.Expiries, (*Expiry).code)
 	codec.Uint(c, &cmd.Seen)
