@@ -92,6 +92,7 @@ interface Member {
   address: string;
   edge: boolean;
   leaving: boolean;
+  holds_back?: boolean;
   version?: string;
   fault?: string;
   incompatible?: boolean;

@@ -7,7 +7,7 @@ import test from "node:test";
 import { percent, size } from "./static/lib/format.js";
 import { decode, encode, lineage, spell } from "./static/lib/path.js";
 import { fileHref, route } from "./static/lib/route.js";
-import { visible } from "./static/lib/text.js";
+import { sentence, visible } from "./static/lib/text.js";
 import { withPaths } from "./static/pages/cluster/model.js";
 import { align, fold, linesOf } from "./static/pages/conflicts/diff.js";
 import { shortfalls } from "./static/pages/overview/concerns.js";
@@ -15,6 +15,10 @@ import { shortfalls } from "./static/pages/overview/concerns.js";
 test("what would not show is spelt out", () => {
   assert.equal(visible("a\n\x1b[2J\x85\u202egpj\u2066\u200b\u2028\u{e0041}"), String.raw`a\n\x1b[2J\u0085\u202egpj\u2066\u200b\u2028\U000e0041`);
   for (const name of ["東京", "می\u200cخواهم", "👩\u200d🔬", "<b>&amp;"]) assert.equal(visible(name), name);
+});
+
+test("a sentence begins with a capital, or with a URL", () => {
+  assert.deepEqual(["it is gone", "s3://ours is gone."].map(sentence), ["It is gone.", "s3://ours is gone."]);
 });
 
 test("every name comes back from an address as it went in", () => {

@@ -25,7 +25,8 @@ export function hex(n, digits) {
 /** Makes a sentence of a message from the node. @param {string} message */
 export function sentence(message) {
   const text = message.trim().replaceAll("\n", "; ");
-  return text.charAt(0).toUpperCase() + text.slice(1) + (/[.!?]$/.test(text) ? "" : ".");
+  const first = /^\w+:\/\//.test(text) ? text.charAt(0) : text.charAt(0).toUpperCase(); // a URL stays as it is
+  return first + text.slice(1) + (/[.!?]$/.test(text) ? "" : ".");
 }
 
 /** @param {string} text @param {number} room in characters */

@@ -35,10 +35,10 @@ function bucket({ url, up, fault, rtt_ms, lacks_bytes, requests, sent_bytes, rec
   /** @param {number} a @param {number} b */
   const both = (a, b) => `${a.toLocaleString("en")} · ${b.toLocaleString("en")}`;
   return card({ title: `Bucket ${place + 1}`, actions: state },
-    h("p.address", {}, h("code", {}, name(url))),
+    h("p", {}, h("code", {}, name(url))),
     facts(
       ["Round trip", up && rtt_ms > 0 ? delay(rtt_ms) : "–"],
-      ["Lacks", lacks_bytes > 0 ? size(lacks_bytes) : up ? "nothing" : "nothing that is known"],
+      ["Lacks", lacks_bytes > 0 ? size(lacks_bytes) : up ? "nothing" : "unknown"],
       ["GET · LIST", both(requests.get, requests.list)],
       ["PUT · DELETE", both(requests.put, requests.delete)],
       ["Sent · received", `${size(sent_bytes)} · ${size(received_bytes)}`]),
@@ -74,7 +74,10 @@ function retain(policy) {
 function members({ node, nodes }) {
   return card({ title: "Nodes", note: "They meet only in the buckets, so none can tell whether another is running." },
     table("Nodes", [["Node", "fill"], ["Where", "tight"]],
-      nodes.map((m) => ({ key: m.name, cells: [name(m.name), m.name === node ? "This node" : "Elsewhere"] }))),
-    h("p.note", {}, "To add a machine, mount there with the same buckets and key. Old versions are kept for a node until it runs again, so remove one that is gone for good: ",
+      nodes.map((m) => ({
+        key: m.name,
+        cells: [[name(m.name), m.holds_back && h("span.note", {}, "Old versions are kept until it runs again.")], m.name === node ? "This node" : "Elsewhere"],
+      }))),
+    h("p.note", {}, "To add a machine, mount there with the same buckets and key. For one that is gone for good, see ",
       h("code", {}, "fluidctl node remove"), "."));
 }
