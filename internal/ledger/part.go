@@ -28,6 +28,12 @@ func (p *Part) Commit(ctx context.Context, command []byte) error {
 	return p.l.await(ctx, done)
 }
 
+// Attach is Commit that does not wait.
+func (p *Part) Attach(command []byte) error {
+	_, err := p.l.enqueue(p.tag, command, false)
+	return err
+}
+
 // Read runs a function on the machine's keys. They are no older than any machine has been shown.
 func (p *Part) Read(visit func(kv.Reader) error) error {
 	state, err := p.state()

@@ -149,13 +149,3 @@ func (c *catalogueLog) Read(visit func(kv.Reader) error) error {
 	}
 	return c.Part.Read(visit)
 }
-
-// Attach is a Commit that is given no time to wait: the command stays in the queue.
-func (c *catalogueLog) Attach(command []byte) error {
-	ctx, cancel := context.WithCancel(context.Background())
-	cancel()
-	if err := c.Commit(ctx, command); !errors.Is(err, context.Canceled) {
-		return err
-	}
-	return nil
-}
