@@ -48,6 +48,15 @@ func OpenOnBuckets(ctx context.Context, config Config, set *bucket.Set) (*Bucket
 	return n, nil
 }
 
+// Close gives the time that committing leaves to a snapshot of the log.
+func (n *BucketNode) Close(ctx context.Context) error {
+	n.onClose(func() error {
+		_ = n.ledger.Finish(ctx) // or else the next node to start begins it again
+		return nil
+	})
+	return n.Node.Close(ctx)
+}
+
 func (n *BucketNode) build(ctx context.Context) (err error) {
 	if err := n.claimIdentity(); err != nil {
 		return err

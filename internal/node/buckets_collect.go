@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/ledger"
 	"github.com/fluidfs/fluidfs/internal/volume"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
@@ -18,8 +20,12 @@ import (
 // A collection on buckets has a cluster's four steps (collect.go), but one node takes them
 // all. Any node may, at any time: it sweeps the buckets for all, and its own disk for itself.
 
-// sweepAtMostEvery spaces the sweeps in the background, since each costs requests.
-const sweepAtMostEvery = time.Hour
+const (
+	// collectFirstAfter is short, since a laptop's whole run may be.
+	collectFirstAfter = time.Minute
+	// sweepAtMostEvery spaces the sweeps in the background, since each costs requests.
+	sweepAtMostEvery = time.Hour
+)
 
 // collectingAlone is what a node on buckets remembers of collections.
 type collectingAlone struct {
@@ -113,7 +119,7 @@ func (n *BucketNode) sweep(ctx context.Context, thorough bool) (swept replicatio
 // keepCollecting commits nothing, and so costs no request, while nothing is due.
 func (n *BucketNode) keepCollecting(ctx context.Context) error {
 	c := &n.collecting
-	for began := time.Now(); pause(ctx, collectEvery) == nil; {
+	for began, rest := time.Now(), collectFirstAfter; pause(ctx, rest) == nil; rest = collectEvery {
 		if n.outage() != nil || !c.turn.TryLock() {
 			continue
 		}
@@ -131,9 +137,18 @@ func (n *BucketNode) keepCollecting(ctx context.Context) error {
 	return nil
 }
 
-func (c *collectingAlone) warnings() []string {
-	if err := c.failure.Load(); err != nil && *err != nil {
-		return []string{fmt.Sprintf("the last collection failed on this node: %v.", *err)}
+// spaceWarnings say what keeps space in the buckets from coming back.
+func (n *BucketNode) spaceWarnings(log ledger.Status) (warnings []string) {
+	sleepers, _ := from(n.Node, ident.Top, meta.Tree.Sleepers) // status has to answer
+	if names := n.roster().names(slices.DeleteFunc(sleepers, n.roll.Load().Removed)); len(names) > 0 {
+		warnings = append(warnings, fmt.Sprintf("collection has long been held back by %s: old versions are kept until a node "+
+			"has seen them replaced. Mount there for a moment, or see fluidctl node remove.", listed(names)))
 	}
-	return nil
+	if err := n.collecting.failure.Load(); err != nil && *err != nil {
+		warnings = append(warnings, fmt.Sprintf("the last collection failed on this node: %v.", *err))
+	}
+	if log.Overdue {
+		warnings = append(warnings, "the log in the buckets grows, since no node has finished a snapshot of it lately: leave this one running until that is done.")
+	}
+	return warnings
 }

@@ -47,12 +47,12 @@ func (n *BucketNode) Status() (control.Status, error) {
 	if stored.LostPacks > 0 {
 		s.BelowPolicy = append(s.BelowPolicy, control.Deficit{Container: "/", Cause: control.ContentLost})
 	}
-	s.Warnings = append([]string{}, slices.Concat(bucketWarnings(s, outage), own.warnings(), s.Warnings, n.collecting.warnings())...)
+	s.Warnings = append([]string{}, slices.Concat(bucketWarnings(s, outage), own.warnings(), s.Warnings, n.spaceWarnings(log))...)
 	if _, someDown := short(s, control.NodeDown); log.RepairErr != nil && !someDown && outage == nil {
 		s.Warnings, s.Settled = append(s.Warnings, fmt.Sprintf("some bucket may lack part of the log, until that is tried again: %v.", log.RepairErr)), false
 	}
 
-	// That versions wait for a node which is away is the rule here, and worth no warning.
+	// That versions wait for a node which is away is the rule here, and worth no warning at first.
 	holdouts, _ := from(n.Node, ident.Top, meta.Tree.Holdouts) // status has to answer
 	for _, m := range n.roll.Load().Present() {
 		described := control.Member{Name: m.Name, Site: m.Site, Edge: true, HoldsBack: slices.Contains(holdouts, m.ID)}
