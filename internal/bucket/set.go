@@ -125,6 +125,9 @@ func (s *Set) Members() []*Member { return slices.Clone(s.members) }
 // Founders returns, by place, the incarnations that the directory began with.
 func (s *Set) Founders() []Incarnation { return slices.Clone(s.memory.founders) }
 
+// Logger is where the set tells of its buckets' troubles.
+func (s *Set) Logger() *slog.Logger { return s.log }
+
 // Known returns what the next start needs. The directory's key is in it, in the clear.
 func (s *Set) Known() []byte { return s.memory.encode() }
 

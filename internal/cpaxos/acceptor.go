@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/fluidfs/fluidfs/internal/bucket"
 )
@@ -20,17 +21,17 @@ const (
 // head is the part of a register that has its state, and a short proposal too.
 var head = bucket.Range{Length: 4 << 10}
 
-var (
-	errForgetful = errors.New("the bucket has lost its votes, and has no say until it is admitted anew")
-	errContended = errors.New("the register keeps changing")
-)
+var errContended = errors.New("the register keeps changing")
 
 // acceptor is one life of one bucket.
 type acceptor struct {
 	*remote
-	life     bucket.Incarnation
+	life
 	ring     [ringSlots]register
 	founding sync.Once
+
+	faulty    atomic.Bool // some register is damaged, or has gone back
+	forgetful atomic.Bool // one has gone back, so any may have
 }
 
 // register is the cache of one.
@@ -48,7 +49,7 @@ type stored struct {
 	version bucket.Version
 }
 
-func newAcceptor(r *remote, life bucket.Incarnation) *acceptor {
+func newAcceptor(r *remote, life life) *acceptor {
 	a := &acceptor{remote: r, life: life}
 	for i := range a.ring {
 		a.ring[i].turn = make(chan struct{}, 1)
@@ -59,7 +60,7 @@ func newAcceptor(r *remote, life bucket.Incarnation) *acceptor {
 func (a *acceptor) register(slot uint64) *register { return &a.ring[slot%ringSlots] }
 
 func (a *acceptor) name(slot uint64) string {
-	return fmt.Sprintf("votes/%x/%d", uint64(a.life), slot%ringSlots)
+	return fmt.Sprintf("votes/%x-%x/%d", uint64(a.incarnation), a.admitted, slot%ringSlots)
 }
 
 func (r *register) last() stored {
@@ -108,23 +109,27 @@ func (l *Log) load(a *acceptor, slot uint64, part bucket.Range) (s stored, err e
 	if err := a.living(l.alive); err != nil {
 		return s, err
 	}
+	if a.forgetful.Load() {
+		return s, errWentBack
+	}
 	r := a.register(slot)
 	for range maxTries {
-		existed := r.last().version != ""
+		before := r.last()
 		o, err := found(a.Get(l.alive, a.name(slot), part))
 		if s = (stored{}); o != nil {
 			s.version = o.Version
 			s.record, err = decodeRecord(o.Data, part)
 		}
 		switch {
+		case errors.Is(err, bucket.ErrDamaged):
+			return s, l.blame(a, fmt.Errorf("%s: %w", a.name(slot), err))
 		case err != nil:
 			return s, fmt.Errorf("%s: %w", a.name(slot), err)
+		case before.enrolled && (!s.enrolled || s.compare(before.state) < 0):
+			return s, l.disown(a)
 		case s.enrolled:
 			r.remember(slot, s)
 			return s, nil
-		case existed:
-			a.distrust()
-			return s, errForgetful
 		}
 		if err := l.enrol(a, slot, s.version); err != nil && !errors.Is(err, bucket.ErrConflict) {
 			return s, err
@@ -161,30 +166,6 @@ func (l *Log) enrol(a *acceptor, slot uint64, made bucket.Version) (err error) {
 	return err
 }
 
-func (a *acceptor) checkLife(ctx context.Context) error {
-	if err := a.Check(ctx); err != nil {
-		return err
-	}
-	return a.living(ctx)
-}
-
-// living fails if the bucket is known to be in another life, or cannot be asked.
-func (a *acceptor) living(ctx context.Context) error {
-	life, err := a.Incarnation(ctx)
-	if err == nil && life < a.life { // the log knows of a life that this client has yet to see
-		if err = a.Check(ctx); err == nil {
-			life, err = a.Incarnation(ctx)
-		}
-	}
-	if err == nil && life != a.life {
-		err = errForgetful
-	}
-	if err != nil {
-		a.distrust()
-	}
-	return err
-}
-
 // change applies a rule to a slot's register, and returns what that then held. The
 // write is conditional on the version to which the rule was applied, so it is as if
 // the acceptor had run the rule itself, and a stale cache only costs time.
@@ -197,6 +178,9 @@ func (in *instance) change(ctx context.Context, a *acceptor, apply rule) (s stor
 		defer func() { <-r.turn }()
 	case <-ctx.Done():
 		return s, false, ctx.Err()
+	}
+	if a.forgetful.Load() {
+		return s, false, errWentBack
 	}
 	s = r.last()
 	part, stale := head, s.version == ""

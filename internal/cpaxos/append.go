@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+
+	"github.com/fluidfs/fluidfs/internal/bucket"
 )
 
 // Append proposes a value for the slot after a position, and returns the entry that
@@ -16,7 +18,10 @@ func (l *Log) Append(ctx context.Context, at Position, value []byte) (Entry, err
 	if len(value) == 0 || len(value) > MaxValueBytes {
 		return Entry{}, fmt.Errorf("a value has from 1 to %d bytes, and this one has %d", MaxValueBytes, len(value))
 	}
-	return l.propose(ctx, at, at.lives, value)
+	if err := l.anchor(ctx, at); err != nil {
+		return Entry{}, err
+	}
+	return l.propose(ctx, at, l.successors(at, [maxBuckets]bucket.Incarnation{}), value)
 }
 
 // propose is Append, which also says who is to vote on the slots that follow. Nobody
@@ -76,7 +81,6 @@ func (l *Log) adopt(ctx context.Context, at Position, p proposal) (Entry, error)
 	if err != nil || e.lives == at.lives {
 		return e, err
 	}
-	l.mark(at, e.slot, p)
 	if err := l.secure(ctx, at, e.slot); err != nil {
 		return Entry{}, err
 	}

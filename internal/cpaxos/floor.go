@@ -36,12 +36,14 @@ func (f floor) prefix() string { return fmt.Sprintf("%s%016x-%016x/", snapshotPr
 func (f floor) above(o floor) bool { return f.prefix() > o.prefix() }
 
 func (r *remote) readFloor(ctx context.Context) (f floor, v bucket.Version, err error) {
-	o, err := found(r.Get(ctx, floorName, bucket.Whole))
-	if o == nil {
-		return f, "", err
+	o, err := r.Get(ctx, floorName, bucket.Whole)
+	if err == nil {
+		_, err = unframe(o.Data, f.code)
 	}
-	if _, err := unframe(o.Data, f.code); err != nil {
-		return f, "", fmt.Errorf("%s: %w", floorName, err)
+	if errors.Is(err, bucket.ErrNotFound) {
+		return f, "", nil
+	} else if err != nil {
+		return floor{}, o.Version, fmt.Errorf("%s: %w", floorName, err)
 	}
 	return f, o.Version, nil
 }
@@ -49,6 +51,9 @@ func (r *remote) readFloor(ctx context.Context) (f floor, v bucket.Version, err 
 func (r *remote) raiseFloor(ctx context.Context, to floor) error {
 	for range maxTries {
 		f, version, err := r.readFloor(ctx)
+		if errors.Is(err, bucket.ErrDamaged) {
+			err = nil // it is then as if the bucket had been emptied
+		}
 		if err != nil || !to.above(f) {
 			return err
 		}

@@ -32,8 +32,14 @@ func unframe(data []byte, fields func(*codec.Codec)) (payload []byte, err error)
 	return data[end:], nil
 }
 
-// lives says in which life each bucket votes. Zero stands for its founder.
-type lives [maxBuckets]bucket.Incarnation
+// life names a ring of registers. The zero life is the founder's first.
+type life struct {
+	incarnation bucket.Incarnation // of the bucket
+	admitted    uint64             // the slot after which it began to vote
+}
+
+// lives says in which life each bucket votes.
+type lives [maxBuckets]life
 
 // Position is the place after a slot, with what it takes to decide the next one.
 // The zero Position is that of the empty log.
@@ -51,7 +57,8 @@ func (p *Position) Code(c *codec.Codec) {
 	codec.Uint(c, &p.slot)
 	codec.Uint(c, &p.secured)
 	for i := range p.lives {
-		codec.Uint(c, &p.lives[i])
+		codec.Uint(c, &p.lives[i].incarnation)
+		codec.Uint(c, &p.lives[i].admitted)
 	}
 	c.Require(p.secured <= p.slot && p.slot-p.secured <= ringSlots)
 }

@@ -42,7 +42,7 @@ func TestAnEmptiedBucketHasNoVote(t *testing.T) {
 		"one whose making of a register was delayed": func(w *world) *client {
 			c := w.connect(trip)
 			c.only(1)
-			release := c.ways[1].hold("PUT votes/1/1", 1)
+			release := c.ways[1].hold("PUT votes/1-0/1", 1)
 			early := start(c.Log, func() (stored, error) { return c.load(c.remotes[1].acceptor(lives{}), 1, head) })
 			w.rest()
 			forgotten(w)

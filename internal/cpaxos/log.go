@@ -25,6 +25,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/bucket"
@@ -64,13 +65,19 @@ type Config struct {
 	Buckets  []Bucket             // one, three or five
 	Founders []bucket.Incarnation // the lives in which they vote on the first slot
 
+	// Harmed, unless it is nil, is told of a bucket whose votes are damaged or have gone back.
+	Harmed func(place int, cause error)
+
 	// Unstaggered sends a round's requests at once, to measure what that costs.
 	Unstaggered bool
 }
 
 // Of returns a client of the log in a directory's buckets.
 func Of(set *bucket.Set) (*Log, error) {
-	c := Config{Founders: set.Founders()}
+	c := Config{Founders: set.Founders(), Harmed: func(place int, cause error) {
+		set.Logger().Warn("a bucket has lost part of the log, and may have lost content too: run fluidctl fsck",
+			"bucket", set.Members()[place].Status().Address.String(), "err", cause)
+	}}
 	for _, m := range set.Members() {
 		c.Buckets = append(c.Buckets, m)
 	}
@@ -97,6 +104,8 @@ type Log struct {
 	remotes   []*remote
 	quorums   quorums
 	staggered bool
+	harmed    func(place int, cause error)
+	anchored  atomic.Bool
 	marking   marking
 	manners   manners
 
@@ -113,7 +122,7 @@ func New(c Config) (*Log, error) {
 	if n%2 == 0 || n > maxBuckets || len(c.Founders) != n {
 		return nil, fmt.Errorf("a log needs one, three or five buckets, each with a founder, and has %d with %d", n, len(c.Founders))
 	}
-	l := &Log{quorums: quorumsOf(n), staggered: !c.Unstaggered}
+	l := &Log{quorums: quorumsOf(n), staggered: !c.Unstaggered, harmed: c.Harmed}
 	l.marking.jobs = map[uint64]*future[struct{}]{}
 	l.alive, l.stop = context.WithCancel(context.Background())
 	for place, b := range c.Buckets {

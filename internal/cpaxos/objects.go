@@ -3,6 +3,7 @@ package cpaxos
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 
 	"github.com/fluidfs/fluidfs/internal/bucket"
 )
@@ -26,17 +27,20 @@ const (
 	everywhere reach = true
 )
 
-// fetch returns the nearest valid copy of an object that never changes, or nil.
+// fetch returns the nearest valid copy of an object that never changes, or nil. It
+// writes that over the damaged ones that it met.
 func (l *Log) fetch(ctx context.Context, name string, far reach, likelyBytes int, valid func([]byte) error) (data []byte, err error) {
 	p := l.rank(reading).plan(1, likelyBytes)
 	if far == everywhere {
 		p.least = l.quorums.majority // fewer cannot say that there is none
 	}
+	var damaged [maxBuckets]atomic.Bool
 	err = ask(ctx, l, p, func(ctx context.Context, r *remote) (*bucket.Object, error) {
 		o, err := found(r.Get(ctx, name, bucket.Whole))
 		if o != nil {
 			err = valid(o.Data)
 		}
+		damaged[r.place].Store(errors.Is(err, bucket.ErrDamaged))
 		return o, err
 	}, func(_ int, o *bucket.Object) bool {
 		if o != nil {
@@ -44,6 +48,11 @@ func (l *Log) fetch(ctx context.Context, name string, far reach, likelyBytes int
 		}
 		return o != nil || far == nearest
 	})
+	for place, r := range l.remotes {
+		if good := data; good != nil && damaged[place].Load() {
+			l.work.Go(func() { _, _ = r.Put(l.alive, name, good, bucket.Always) }) // or the next reader will
+		}
+	}
 	return data, err
 }
 

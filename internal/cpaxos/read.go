@@ -30,6 +30,9 @@ type reader struct {
 }
 
 func (l *Log) follow(ctx context.Context, at Position, stages []uint64, yield func(Entry) error) (Position, error) {
+	if err := l.anchor(ctx, at); err != nil {
+		return at, err
+	}
 	for {
 		r := reader{log: l, at: at, marks: map[uint64]*future[proposal]{}}
 		done, err := r.pass(ctx, stages, yield)

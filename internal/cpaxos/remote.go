@@ -42,12 +42,12 @@ type remote struct {
 	mu        sync.Mutex
 	trips     [2]time.Duration // by verb; zero until measured
 	suspect   bool             // it has failed or been overdue since its last answer
-	acceptors map[bucket.Incarnation]*acceptor
+	acceptors map[life]*acceptor
 }
 
 func newRemote(place int, b Bucket, founder bucket.Incarnation) *remote {
 	return &remote{Bucket: b, place: place, founder: founder,
-		flight: semaphore.NewWeighted(maxFlightBytes), acceptors: map[bucket.Incarnation]*acceptor{}}
+		flight: semaphore.NewWeighted(maxFlightBytes), acceptors: map[life]*acceptor{}}
 }
 
 // Get times the bucket's Get.
@@ -119,7 +119,8 @@ func (r *remote) distance(v verb) distance {
 
 // acceptor returns the bucket as it votes under the given lives.
 func (r *remote) acceptor(in lives) *acceptor {
-	life := max(in[r.place], r.founder)
+	life := in[r.place]
+	life.incarnation = max(life.incarnation, r.founder)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.acceptors[life] == nil {

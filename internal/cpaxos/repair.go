@@ -12,7 +12,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/bucket"
 )
 
-// Repair lets a bucket that is new or was emptied vote again, by appending an empty
+// Repair lets a bucket that is new or has lost votes vote again, by appending an empty
 // entry, and copies to each bucket what it lacks of the snapshot and the slots after
 // that. The position is any that the caller has reached. If some bucket is out of
 // reach, Repair does what it can for the others, and returns that one's error.
@@ -21,43 +21,7 @@ func (l *Log) Repair(ctx context.Context, at Position) error {
 	if err == nil {
 		err = l.secure(ctx, at, at.slot)
 	}
-	if err != nil && !errors.Is(err, ErrTrimmed) {
-		return err
-	}
-	return errors.Join(err, l.fill(ctx))
-}
-
-// admit has the log say that each bucket votes in its present life. A bucket so gets
-// a say only in later slots, in which no earlier life of it can have had one.
-func (l *Log) admit(ctx context.Context, at Position) (Position, error) {
-	var present lives
-	l.each(func(r *remote) error {
-		if life, err := r.Incarnation(ctx); err == nil && life > r.founder {
-			present[r.place] = life
-		}
-		return nil
-	})
-	for {
-		next := at.lives
-		for place, life := range present {
-			next[place] = max(next[place], life)
-		}
-		if next == at.lives {
-			return at, nil
-		}
-		end, err := l.Read(ctx, at, func(Entry) error { return nil })
-		if err != nil {
-			return at, err
-		}
-		if end.lives == at.lives {
-			e, err := l.propose(ctx, end, next, nil)
-			if err != nil {
-				return at, err
-			}
-			end = e.Position
-		}
-		at = end
-	}
+	return errors.Join(err, l.fill(ctx)) // what is left is worth copying even if nothing can commit
 }
 
 func (l *Log) fill(ctx context.Context) error {

@@ -210,7 +210,7 @@ func TestBadInputIsRefused(t *testing.T) {
 func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	simulate(t, 3, func(w *world) {
 		a, newer := w.join(trip), []byte{formatVersion + 1, 0}
-		for _, name := range []string{"votes/1/1", floorName} {
+		for _, name := range []string{"votes/1-0/1", floorName} {
 			for _, s := range w.stores {
 				_, err := s.Put(w.Context(), name, newer, bucket.Always)
 				w.check(err)
@@ -235,7 +235,7 @@ func TestADamagedCopyIsPassedOver(t *testing.T) {
 		a.commit(numbered("v", 2*ringSlots)...)
 		w.rest()
 		objects := w.stores[0].Contents()
-		for name, data := range map[string][]byte{markName(2): objects[markName(3)], markName(4): {formatVersion, 200}, "votes/1/0": nil} {
+		for name, data := range map[string][]byte{markName(2): objects[markName(3)], markName(4): {formatVersion, 200}, "votes/1-0/0": nil} {
 			_, err := w.stores[0].Put(w.Context(), name, data, bucket.Always)
 			w.check(err)
 		}

@@ -21,7 +21,7 @@ func stormy(roundTrip time.Duration) buckettest.Faults {
 }
 
 // Each client has its own distances, buckets go down in turn, and in some runs one
-// is emptied under clients that do not notice.
+// is emptied or damaged under clients that do not notice.
 func TestSimulatedHistoriesAreLinearizable(t *testing.T) {
 	const slots = 48
 	for seed := range *seeds {
@@ -54,6 +54,8 @@ func TestSimulatedHistoriesAreLinearizable(t *testing.T) {
 					case buckets == 1:
 					case seed%4 < 2:
 						down.Store(int64(length/6%(buckets+1)) - 1)
+					case length > slots/3 && seed%8 >= 6:
+						loss.Do(func() { _, _ = w.stores[0].Put(w.Context(), "votes/1-0/3", []byte{0}, bucket.Always) })
 					case length > slots/3:
 						loss.Do(func() { w.empty(int(seed) % buckets) })
 					}

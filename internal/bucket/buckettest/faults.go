@@ -19,8 +19,9 @@ type Faults struct {
 	Late         float64 // a write fails, and arrives up to Linger later
 	Linger       time.Duration
 
-	Timeout time.Duration // how long it takes to notice a loss
-	Down    bool          // every request is turned away
+	Timeout  time.Duration // how long it takes to notice a loss
+	Down     bool          // every request is turned away
+	ReadOnly bool          // every write is refused
 }
 
 // fate is what becomes of one request.
@@ -28,6 +29,7 @@ type fate struct {
 	there, back, timeout time.Duration
 
 	turnedAway bool
+	refused    bool
 	arrives    bool // in time
 	answered   bool
 	echoes     bool // it arrives once the client has moved on
@@ -77,6 +79,8 @@ func (w *weather) draw(write bool) fate {
 	switch {
 	case f.Down || chance(f.Throttle):
 		out.turnedAway, out.answered = true, true
+	case write && f.ReadOnly:
+		out.refused, out.answered = true, true
 	case chance(f.LoseRequests):
 	case write && chance(f.Late):
 		out.echoes = true

@@ -46,6 +46,8 @@ func carry[T any](ctx context.Context, l *Link, write bool, call func(context.Co
 	result, err := none, bucket.ErrUnavailable
 	if f.arrives {
 		result, err = deliver()
+	} else if f.refused {
+		err = bucket.ErrRefused
 	}
 	if f.echoes {
 		later(f.wait() + f.echoAfter)

@@ -151,6 +151,8 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 		deliver(r.Context(), answer)
 	} else if f.turnedAway {
 		Refuse(answer, http.StatusServiceUnavailable, "SlowDown")
+	} else if f.refused {
+		Refuse(answer, http.StatusForbidden, "AccessDenied")
 	}
 	if f.echoes && answer.Code/100 == 2 {
 		s.echoes.Go(func() {
