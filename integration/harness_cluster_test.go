@@ -11,12 +11,17 @@ import (
 	"github.com/fluidfs/fluidfs/internal/control"
 )
 
+const logEndLines = 10
+
 // cluster is the nodes of one test. When the test ends they are killed, and
 // their mounts and data removed; if it has failed, their logs are shown.
 type cluster struct {
 	t     testing.TB
 	dir   string // holds the mounts, data directories and logs
 	nodes []*node
+
+	// keep leaves dir in place after a failure, and shows only the ends of the logs.
+	keep bool
 }
 
 func newCluster(t testing.TB) *cluster {
@@ -119,8 +124,11 @@ func (c *cluster) cleanUp() {
 		}
 	}
 	for _, n := range c.nodes {
-		if c.t.Failed() {
-			c.t.Logf("the log of %s:\n%s", n.name, n.log())
+		if log := n.log(); c.t.Failed() && c.keep {
+			lines := slices.Collect(strings.Lines(log))
+			c.t.Logf("the log of %s ends:\n%s", n.name, strings.Join(lines[max(0, len(lines)-logEndLines):], ""))
+		} else if c.t.Failed() {
+			c.t.Logf("the log of %s:\n%s", n.name, log)
 		}
 	}
 	for _, m := range slices.Backward(mounts(c.t)) {
@@ -128,5 +136,7 @@ func (c *cluster) cleanUp() {
 			must(c.t, m.detach())
 		}
 	}
-	must(c.t, os.RemoveAll(c.dir))
+	if !c.keep || !c.t.Failed() {
+		must(c.t, os.RemoveAll(c.dir))
+	}
 }

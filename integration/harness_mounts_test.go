@@ -3,6 +3,7 @@ package integration
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +13,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -66,6 +68,13 @@ func (m mount) detach() error {
 //	}
 func inPrivateMounts(t *testing.T) bool {
 	t.Helper()
+	return inNamespaces(t, syscall.CLONE_NEWNS, 3*patience)
+}
+
+// inNamespaces is inPrivateMounts for any namespaces that include one for
+// mounts. The child gets some time, and some flags.
+func inNamespaces(t *testing.T, kinds uintptr, timeout time.Duration, flags ...string) bool {
+	t.Helper()
 	if os.Getenv(privateVariable) != "" {
 		// These copies would keep other daemons from seeing their mounts end.
 		for _, m := range mounts(t) {
@@ -81,16 +90,22 @@ func inPrivateMounts(t *testing.T) bool {
 	self, err := os.Executable()
 	must(t, err)
 	pattern := "^" + strings.ReplaceAll(regexp.QuoteMeta(t.Name()), "/", "$/^") + "$"
-	cmd := exec.Command(self, "-test.v", "-test.run", pattern, "-test.timeout", (3 * patience).String())
+	cmd := exec.Command(self, append(flags, "-test.v", "-test.run", pattern, "-test.timeout", timeout.String())...)
 	cmd.Env = append(os.Environ(), privateVariable+"=1", binDirVariable+"="+binDir)
-	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
-	switch out, err := cmd.CombinedOutput(); {
-	case errors.Is(err, syscall.EPERM):
-		lacking(t, "the right to make a mount namespace")
-	case err != nil:
-		t.Fatalf("in its own mount namespace: %v\n%s", err, out)
-	case !strings.Contains(string(out), "--- PASS: "+t.Name()):
-		lacking(t, fmt.Sprintf("more than it found in its own mount namespace:\n%s", out))
+	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: kinds}
+	var out strings.Builder
+	cmd.Stdout = io.MultiWriter(&out, t.Output())
+	cmd.Stderr = cmd.Stdout
+	child, err := startProcess(cmd)
+	if errors.Is(err, syscall.EPERM) {
+		lacking(t, "the right to make namespaces")
+	}
+	must(t, err)
+	switch <-child.exited; {
+	case !cmd.ProcessState.Success():
+		t.Fatalf("in its own namespaces: %v", cmd.ProcessState)
+	case !strings.Contains(out.String(), "--- PASS: "+t.Name()):
+		lacking(t, "more than it found in its own namespaces")
 	}
 	return false
 }

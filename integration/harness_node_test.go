@@ -27,6 +27,7 @@ type node struct {
 	flags   []string            // given at every start
 	env     []string            // for fluidfs and fluidctl
 	user    *syscall.Credential // nil for the test's own
+	host    *host               // nil for the test's own network
 
 	daemon *process // nil while it is not running
 }
@@ -39,14 +40,20 @@ func (n *node) path(names ...string) string {
 // start runs the daemon, with flags for this once, and waits until it is ready.
 func (n *node) start(flags ...string) {
 	n.t.Helper()
+	must(n.t, n.tryStart(flags...))
+}
+
+func (n *node) tryStart(flags ...string) (err error) {
+	n.t.Helper()
 	logged := len(n.log())
 	n.launch(flags...)
 	eventually(n.t, n.name+" is ready", func() bool {
 		if n.daemon.hasExited() {
-			n.t.Fatalf("%s exited with status %d instead of starting", n.name, n.wait())
+			err = fmt.Errorf("%s exited with status %d instead of starting", n.name, n.wait())
 		}
-		return strings.Contains(n.log()[logged:], "msg=ready")
+		return err != nil || strings.Contains(n.log()[logged:], "msg=ready")
 	})
+	return err
 }
 
 // refuses runs a daemon that must fail to start, and returns what it says.
@@ -78,7 +85,7 @@ func (n *node) launch(flags ...string) {
 	defer log.Close()
 	cmd := n.command(context.Background(), "fluidfs", slices.Concat(verb, n.flags, flags))
 	cmd.Stdout, cmd.Stderr = log, log
-	n.daemon, err = startProcess(cmd)
+	n.daemon, err = n.host.startProcess(cmd)
 	must(n.t, err)
 }
 
@@ -201,15 +208,21 @@ type process struct {
 	exited chan struct{}
 }
 
-func startProcess(cmd *exec.Cmd) (*process, error) {
+func startProcess(cmd *exec.Cmd) (*process, error) { return (*host)(nil).startProcess(cmd) }
+
+func (h *host) startProcess(cmd *exec.Cmd) (*process, error) {
 	p, started := &process{cmd, make(chan struct{})}, make(chan error)
 	cmd.SysProcAttr.Pdeathsig = syscall.SIGTERM
+	if os.Getenv(privateVariable) != "" {
+		// This ends a stopped process too, and the mounts go with their namespace.
+		cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
+	}
 	go func() {
 		// That signal comes when the parent thread ends, so this one is kept.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		defer close(p.exited)
-		started <- cmd.Start()
+		started <- h.do(cmd.Start)
 		_ = cmd.Wait() // ProcessState has the outcome
 	}()
 	if err := <-started; err != nil {

@@ -31,6 +31,10 @@ var (
 )
 
 func TestMain(m *testing.M) {
+	if os.Getenv(clerkVariable) != "" {
+		serveAsClerk()
+		return
+	}
 	if binDir = os.Getenv(binDirVariable); binDir != "" {
 		build = func() error { return nil }
 	} else {
