@@ -43,7 +43,7 @@ func (k bucketKeepers) judge(ctx context.Context, audit *packs.Audit, blobs []*s
 		case found.Intact && b.short():
 			b.deem(BelowPolicy)
 		case found.Intact:
-		case found.Unsure:
+		case found.Unsure && (!b.short() || k.s.store.Verify(b.blob) != nil): // what is here need not wait for a bucket
 			b.deem(Unchecked)
 		default: // this node may have it, or it may be in a part of its pack that is unharmed
 			if _, err := k.s.packed(ctx, b.in, b.blob); err == nil {

@@ -198,3 +198,16 @@ func TestASweepOfBuckets(t *testing.T) {
 		n[0].wantRead(drafted...)
 	})
 }
+
+func TestACheckSavesWhatItHasWithoutWaitingForABucket(t *testing.T) {
+	simulateBuckets(t, func(_ *testing.T, s *shelf, n []*node) {
+		pieces := noise("a", 4, 40*kib)
+		n[0].write("/f", pieces...)
+		s.stores[1].Destroy()
+		s.wantFindings(n[0])
+		s.harm(0, func(bytes int) int { return bytes / 2 })
+		s.wantFindings(n[1], "/f unchecked in 1")
+		s.wantFindings(n[0], "/f below policy in 1")
+		n[1].wantRead(pieces...)
+	})
+}

@@ -102,8 +102,7 @@ func (a *add) apply(t *txn) {
 		if e.vouched = t.collection; moves {
 			e.vouched = l.vouched
 		}
-		// A blob never goes to a pack that outlives less than the one that it is in.
-		if gain := p.spare() - l.in.spare(); found && (gain < 0 || gain == 0 && !moves) {
+		if found && !a.improves(p, l.in) {
 			l.vouched = e.vouched
 			e = l.entry
 		} else {
@@ -115,6 +114,16 @@ func (a *add) apply(t *txn) {
 		t.w.Put(keyOfBlob(r.blob), codec.Encode(e.code))
 	}
 	t.replace(pack{}, p)
+}
+
+// improves reports whether a blob is to leave its pack for the new one. A writer's has to
+// outlive more. A collection's has to outlive as much, or be in every bucket: small packs are
+// copied also under a code, and could otherwise never be joined.
+func (a *add) improves(p, old pack) bool {
+	if a.node != 0 {
+		return p.spare() > old.spare()
+	}
+	return p.spare() >= old.spare() || p.lacking() == 0
 }
 
 func (v *vouch) apply(t *txn) {

@@ -37,6 +37,7 @@ type Condition struct {
 type condition struct {
 	gone, intact            bool
 	absent, rotten, unheard places
+	vanished                places // absent, though the catalogue had it there
 }
 
 // NewAudit makes no request.

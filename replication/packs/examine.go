@@ -45,6 +45,7 @@ func (a *Audit) examine(ctx context.Context, id packID) (condition, error) {
 	owed, f := p.owed(), finding{id: id, has: good}
 	for form := range f.hasLost {
 		f.hasLost[form] = (absent[form] | rotten[form]) & p.held[form] & now.held[form]
+		c.vanished |= absent[form] & f.hasLost[form]
 	}
 	c.rotten = rotten[owed] | rotten[whole]&now.held[whole]
 	c.absent = (absent[owed]&^good[whole] | absent[whole]&f.hasLost[whole]) &^ c.rotten

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 )
 
@@ -174,5 +175,32 @@ func TestAnAuditIsNotMisledByACollection(t *testing.T) {
 		found, err := auditor.NewAudit().Check(t.Context(), names)
 		must(t, err)
 		want(t, "conditions", found, slices.Repeat([]Condition{{Intact: true}}, len(names)))
+	})
+}
+
+func TestANewBucketLacksEverythingBeforeTheLogSaysSo(t *testing.T) {
+	simulate(t, coded, func(t *testing.T, w *world) {
+		writer := w.newLaptop()
+		writer.mustWrite("f", mixed("a"))
+		writer.stop()
+		w.replace(1)
+		l := w.newLaptop()
+		defer l.sleepAt("commit")()
+		synctest.Wait()
+		if s := l.status(); s.Lacking[1].Packs != s.Packs || s.Lacking[0] != (Amount{}) {
+			t.Fatalf("the status is %+v", s)
+		}
+	})
+}
+
+func TestOneObjectThatIsGoneHasItsBucketSearchedForMore(t *testing.T) {
+	inEachLayout(t, []layout{copies, coded}, func(t *testing.T, w *world) {
+		b, l := mixed("a"), w.newLaptop()
+		l.mustWrite("f", b)
+		w.buckets[0].Empty() // as by a rule that expires objects, and spares the marker
+		l.wantRead(b.slice(0, 1))
+		settle()
+		l.stop()
+		w.wantOutlives(w.layout.width-w.layout.data, b)
 	})
 }

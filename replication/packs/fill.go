@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -17,29 +18,52 @@ const (
 	// What has been filled in is logged after so much.
 	fillBatchBytes = 64 << 20
 	fillBatchPacks = 256
+	// maxFillPause is for a bucket that answers and cannot be filled in, as when it is full.
+	// Each try downloads some packs.
+	maxFillPause = time.Hour
 )
+
+// setback is how filling in a bucket has been failing. Only tend uses it.
+type setback struct {
+	err   error
+	pause time.Duration
+	until time.Time
+}
+
+func (b *setback) note(err error) {
+	b.err, b.pause = err, min(max(2*b.pause, tendDelay), maxFillPause)
+	b.until = time.Now().Add(b.pause)
+}
 
 // fill gives the buckets that are in reach what the catalogue says they lack. Several nodes
 // may do so at once, which at worst does the work twice.
 func (s *Store) fill(ctx context.Context) error {
 	h, err := s.head()
-	var bare places
-	for place := range s.sites {
+	if err != nil {
+		return err
+	}
+	var bare, resting places
+	var setbacks error
+	for place, t := range s.sites {
 		if h.lacking[place].Packs > 0 {
 			bare |= only(place)
 		}
+		if time.Now().Before(t.setback.until) {
+			resting, setbacks = resting|only(place), errors.Join(setbacks, t.setback.err)
+		}
 	}
-	if err != nil || bare == 0 && h.uncoded == 0 {
-		return err
+	if bare == 0 && (h.uncoded == 0 || resting != 0) {
+		return setbacks
 	}
-	if up, _, errs := s.probe(ctx, bare); up == 0 && bare != 0 {
-		return errors.Join(errs...)
+	if up, _, errs := s.probe(ctx, bare&^resting); up == 0 && bare != 0 {
+		return errors.Join(append(errs, setbacks)...)
 	}
 	if err := s.catchUp(ctx); err != nil {
 		return err
 	}
 	f := filling{s: s}
 	f.up, f.lives, f.failures = s.probe(ctx, s.all())
+	f.open = f.up &^ resting
 	due, err := s.packsThat(f.isDue)
 	if err != nil {
 		return err
@@ -55,17 +79,18 @@ func (s *Store) fill(ctx context.Context) error {
 		}
 		due = due[n:]
 	}
-	return errors.Join(append(f.failures, f.unread)...)
+	return errors.Join(append(f.failures, f.unread, setbacks)...)
 }
 
 // filling is one round of fill.
 type filling struct {
 	s     *Store
+	up    places
 	lives lives
 
-	mu       sync.Mutex
-	up       places
-	failures []error // by place
+	mu       sync.Mutex // guards the sites' setbacks too
+	open     places     // are up, and have had no setback
+	failures []error    // by place
 	unread   error
 	findings []finding
 }
@@ -74,7 +99,7 @@ type filling struct {
 func (f *filling) isDue(p pack) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return p.spare() >= 0 && (p.bare()&f.up != 0 || p.lacking() != 0 && p.lacking()&^f.up == 0)
+	return p.yieldedBy(f.up) && (p.bare()&f.open != 0 || p.lacking() != 0 && p.lacking()&^f.open == 0)
 }
 
 func (f *filling) batch(ctx context.Context, packs []pack) error {
@@ -120,29 +145,37 @@ func (f *filling) pack(ctx context.Context, id packID) error {
 		return p.verify(read) == nil
 	})
 	f.mu.Lock()
-	to := p.lacking() & f.up
-	if err != nil {
-		f.unread = err
+	to := p.lacking() & f.open
+	if errors.Is(err, ErrLost) { // which is no reason to give up on the other packs
+		f.unread, to = err, 0
+		f.s.doubts.add(id)
 	}
 	f.mu.Unlock()
-	if err != nil {
-		if errors.Is(err, ErrLost) {
-			f.s.doubts.add(id)
-		}
-		return ctx.Err()
+	took, errs := places(0), slices.Repeat([]error{err}, len(f.s.sites))
+	if err == nil {
+		took, errs = f.s.restore(ctx, p, data, to)
 	}
-	took, errs := f.s.restore(ctx, p, data, to)
+	f.note(p, to, took, errs)
+	return ctx.Err()
+}
+
+// note takes the outcome for the buckets that were to have a pack. The round ends for those that failed.
+func (f *filling) note(p pack, to, took places, errs []error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for place := range (to &^ took).each() {
-		f.up, f.failures[place] = f.up&^only(place), errs[place]
+	for place := range (to & f.open).each() {
+		if t := f.s.sites[place]; took.has(place) {
+			t.setback = setback{}
+		} else {
+			t.setback.note(errs[place])
+			f.open, f.failures[place] = f.open&^only(place), errs[place]
+		}
 	}
 	if took != 0 {
-		done := finding{id: id}
+		done := finding{id: p.id}
 		done.has[p.owed()] = took
 		f.findings = append(f.findings, done)
 	}
-	return ctx.Err()
 }
 
 // restore puts what some buckets owe of a pack's bytes, and returns those that took it.

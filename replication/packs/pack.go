@@ -172,6 +172,12 @@ func (p pack) spare() int {
 	return p.held[whole].count() + max(shards-int(p.data)+1, 0) - 1
 }
 
+// yieldedBy reports whether some of the buckets are enough to read the pack.
+func (p pack) yieldedBy(ps places) bool {
+	p.held = holdings{p.held[whole] & ps, p.held[shard] & ps}
+	return p.spare() >= 0
+}
+
 // objects returns what each bucket has of a pack's bytes in one form.
 func (p pack) objects(data []byte, f form) [][]byte {
 	if f == shard {

@@ -68,18 +68,17 @@ func (s *Store) Secure(ctx context.Context, w Write) (collection uint64, _ error
 	}
 }
 
-// rest ends early on news from the log, which says that a majority is in reach again.
+// rest pauses, and then waits until the log takes a command, which says that a majority of the
+// buckets take writes. To find that out by uploading would cost some packs at each try.
 func (s *Store) rest(ctx context.Context, d time.Duration) error {
-	changed := s.log.Changed()
-	if err := pause(ctx, minRetryPause); err != nil {
-		return err
+	for ; ; d = min(2*d, maxRetryPause) {
+		if err := pause(ctx, d); err != nil {
+			return err
+		}
+		if s.commit(ctx, &vouch{}) == nil || s.life.Err() != nil {
+			return nil
+		}
 	}
-	select {
-	case <-changed:
-	case <-time.After(d - minRetryPause):
-	case <-ctx.Done():
-	}
-	return ctx.Err()
 }
 
 // pass is one walk through a write's blobs.

@@ -29,6 +29,9 @@ type site struct {
 	// paceNanos is the longest of the recent reads. On a thin link these are long though
 	// nothing is wrong, and asking a second bucket would thin it more.
 	paceNanos atomic.Int64
+	// lastLife is the last that this node has seen it in, which the catalogue may have yet to hear of.
+	lastLife atomic.Uint64
+	setback  setback
 }
 
 type direction int
@@ -109,6 +112,7 @@ func (t *site) life(ctx context.Context) (bucket.Incarnation, error) {
 	if err != nil {
 		return 0, err
 	}
+	t.lastLife.Store(uint64(life))
 	return life, nil
 }
 

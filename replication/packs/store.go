@@ -176,6 +176,11 @@ type Amount struct{ Packs, Bytes int64 }
 // Status makes no request, and reads one record.
 func (s *Store) Status() (Status, error) {
 	h, err := s.head()
+	for place, t := range s.sites {
+		if bucket.Incarnation(t.lastLife.Load()) > h.lives[place] {
+			h.lacking[place] = Amount{h.packs - h.lostPacks, h.bytes / int64(s.config.DataShards)}
+		}
+	}
 	return Status{
 		Packs: h.packs, Blobs: h.blobs, Bytes: h.bytes, LiveBytes: h.liveBytes, LostPacks: h.lostPacks,
 		UncodedPacks: h.uncoded, Lacking: h.lacking[:len(s.sites)],

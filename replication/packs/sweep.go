@@ -21,8 +21,8 @@ import (
 //   - Or else the blob is in a new pack, named for the receipt's collection, whose command is
 //     ahead of the op. That is refused only once the catalogue has begun a later one. The
 //     catalogue begins none before the container, so then the op is turned back as well.
-//   - A blob moves only to a pack that outlives as much, in the command that enters that pack.
-//     A pack leaves the catalogue only with its last blob.
+//   - A blob moves only to a pack that outlives as much or that every bucket has, in the
+//     command that enters that pack. A pack leaves the catalogue only with its last blob.
 //   - An object is deleted only if some state of the catalogue lacked its pack, and had begun
 //     a later collection than the one in the pack's name. From that state on, the pack is
 //     refused. So a delete is harmless whenever it arrives, and a writer whose upload it

@@ -77,15 +77,15 @@ func (s *Store) tend(ctx context.Context) {
 
 // noticeLives tells the catalogue of buckets that are new, or have been emptied.
 func (s *Store) noticeLives(ctx context.Context) error {
-	h, err := s.head()
-	if err != nil || h.packs == 0 {
-		return err
-	}
 	var seen lives
 	s.onEach(s.all()&^s.shunned(writes), func(t *site) (err error) {
 		seen[t.place], err = t.life(ctx)
 		return err
 	})
+	h, err := s.head()
+	if err != nil || h.packs == 0 {
+		return err
+	}
 	for place, life := range seen {
 		if life > h.lives[place] {
 			return s.commit(ctx, &report{lives: seen})
@@ -94,7 +94,8 @@ func (s *Store) noticeLives(ctx context.Context) error {
 	return nil
 }
 
-// settleDoubts forgets one that it cannot settle. The next read will raise it again.
+// settleDoubts forgets one that it cannot settle. The next read will raise it again. Objects
+// seldom vanish alone, so a bucket that has lost one is listed for more.
 func (s *Store) settleDoubts(ctx context.Context) error {
 	doubted := s.doubts.take()
 	if len(doubted) == 0 {
@@ -102,8 +103,14 @@ func (s *Store) settleDoubts(ctx context.Context) error {
 	}
 	err := s.catchUp(ctx) // most have merely been collected
 	audit := s.NewAudit()
+	var leaky places
 	for i := 0; i < len(doubted) && err == nil; i++ {
-		_, err = audit.examine(ctx, doubted[i])
+		var found condition
+		found, err = audit.examine(ctx, doubted[i])
+		leaky |= found.vanished
+	}
+	if err == nil {
+		_, err = s.deleteStrays(ctx, leaky)
 	}
 	return err
 }

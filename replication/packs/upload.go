@@ -60,14 +60,27 @@ func (s *Store) upload(ctx context.Context, d *draft) (*add, error) {
 		p.held[shard], a.lives, err = s.spread(ctx, d, p, shard)
 	}
 	if p.lacking() != 0 {
-		p.held[shard] = 0
 		p.held[whole], a.lives, err = s.spread(ctx, d, p, whole)
-	}
-	if p.lacking() != 0 && p.held[whole].count() < s.majority() {
-		return nil, fmt.Errorf("%w: %d of %d took a pack: %w", ErrUnreachable, p.held[whole].count(), len(s.sites), err)
+		if took := p.held[whole].count(); took < s.majority() {
+			s.withdraw(ctx, p)
+			return nil, fmt.Errorf("%w: %d of %d took a pack: %w", ErrUnreachable, took, len(s.sites), err)
+		}
+		p.held[shard] = 0
 	}
 	a.pack = p
 	return a, nil
+}
+
+// withdraw deletes a pack that will never be offered to the catalogue, from the buckets that
+// have just taken it. What it misses waits for a collection, which needs a majority.
+func (s *Store) withdraw(ctx context.Context, p pack) {
+	s.onEach(p.held[whole], func(t *site) error {
+		err := t.Delete(ctx, p.id.name(whole))
+		if p.owed() == shard {
+			err = errors.Join(err, t.Delete(ctx, p.id.name(shard)))
+		}
+		return err
+	})
 }
 
 // spread puts a form of a pack in every bucket at once, and returns those that took it.

@@ -100,13 +100,16 @@ type laptop struct {
 	changed chan struct{}
 }
 
-func (w *world) newLaptop() *laptop {
+func (w *world) newLaptop(options ...func(*Config)) *laptop {
 	l := &laptop{w: w, state: kv.NewOverlay(nil), changed: make(chan struct{})}
 	config := Config{Self: ident.Node(len(w.laptops) + 1), DataShards: w.layout.data, Log: laptopLog{l}}
 	for place, b := range w.buckets {
 		k := &link{Link: buckettest.NewLink(b, uint64(len(w.laptops)*maxPlaces+place)), l: l, place: place}
 		k.set(buckettest.Faults{})
 		l.links, config.Buckets = append(l.links, k), append(config.Buckets, k)
+	}
+	for _, option := range options {
+		option(&config)
 	}
 	var err error
 	l.Store, err = New(config)
@@ -234,6 +237,7 @@ type link struct {
 	l                    *laptop
 	place                int
 	gets, puts, gotBytes atomic.Int64
+	full                 atomic.Bool // it refuses every put
 }
 
 func (k *link) distance() time.Duration { return time.Duration(k.place+1) * roundTrip }
@@ -254,7 +258,9 @@ func (k *link) Get(ctx context.Context, name string, r bucket.Range) (bucket.Obj
 
 func (k *link) Put(ctx context.Context, name string, data []byte, c bucket.Condition) (bucket.Version, error) {
 	k.l.step(ctx, "put")
-	k.puts.Add(1)
+	if k.puts.Add(1); k.full.Load() {
+		return "", errFull
+	}
 	defer k.l.step(ctx, "have put")
 	return k.Link.Put(ctx, name, data, c)
 }
