@@ -194,7 +194,7 @@ func TestANewBucketLacksEverythingBeforeTheLogSaysSo(t *testing.T) {
 }
 
 func TestOneObjectThatIsGoneHasItsBucketSearchedForMore(t *testing.T) {
-	inEachLayout(t, []layout{copies, coded}, func(t *testing.T, w *world) {
+	inEachLayout(t, []layout{copies, coded}, func(_ *testing.T, w *world) {
 		b, l := mixed("a"), w.newLaptop()
 		l.mustWrite("f", b)
 		w.buckets[0].Empty() // as by a rule that expires objects, and spares the marker

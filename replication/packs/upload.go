@@ -57,7 +57,7 @@ func (s *Store) upload(ctx context.Context, d *draft) (*add, error) {
 	p.id = newPackID(h.collection)
 	a := &add{records: d.records}
 	if p.owed() == shard && s.shunned(writes) == 0 {
-		p.held[shard], a.lives, err = s.spread(ctx, d, p, shard)
+		p.held[shard], a.lives, _ = s.spread(ctx, d, p, shard) // after a failure it goes whole
 	}
 	if p.lacking() != 0 {
 		p.held[whole], a.lives, err = s.spread(ctx, d, p, whole)
