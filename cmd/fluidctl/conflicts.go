@@ -69,6 +69,7 @@ name that one.`,
 		}),
 	}
 	cmd.Flags().StringVar(&keep, "keep", "", "the `SIDE` to keep: original, copy or both")
+	cli.Scope(cmd.Flags(), "conflicts")
 	return cmd
 }
 

@@ -27,6 +27,7 @@ everything. An edge does neither: it keeps a cache and its pins, and works offli
 	}
 	edge := cmd.Flags().Bool("edge", false, "invite an edge, such as a laptop, rather than a core node")
 	ttl := cmd.Flags().Duration("ttl", time.Hour, "how long the token lasts")
+	cli.Scope(cmd.Flags(), "invite")
 	cmd.RunE = t.withNode(func(cmd *cobra.Command, node *control.Client, _ []string) error {
 		invitation, err := node.Invite(cmd.Context(), *edge, *ttl)
 		if err != nil {

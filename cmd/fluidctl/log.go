@@ -33,6 +33,7 @@ each line is one object.`,
 	}
 	cmd.Flags().BoolVarP(&q.Follow, "follow", "f", false, "go on to show changes as they commit")
 	cmd.Flags().IntVarP(&q.Last, "lines", "n", 0, fmt.Sprintf("start with the last `N` lines (default: all, or %d with --follow)", followLines))
+	cli.Scope(cmd.Flags(), "log")
 	cmd.RunE = t.withNode(func(cmd *cobra.Command, node *control.Client, args []string) error {
 		switch {
 		case q.Last < 0:

@@ -38,6 +38,7 @@ step, and always --accept-loss: run fluidctl unmount on it first, if you can.`,
 	}
 	acceptLoss := cmd.Flags().Bool("accept-loss", false, "remove a node that is down even if content or changes may be lost with it")
 	cancel := cmd.Flags().Bool("cancel", false, "call off a removal that has not finished")
+	cli.Scope(cmd.Flags(), "node")
 	cmd.RunE = t.withNode(func(cmd *cobra.Command, node *control.Client, args []string) error {
 		removal, err := control.Outcome{Warnings: []string{}}, error(nil)
 		switch {

@@ -81,8 +81,8 @@ func readEnvironment(flags *pflag.FlagSet) error {
 const scopeKey = "scope"
 
 // Scope puts a word into the variables of the flags that are defined so far:
-// FLUIDFS_CONTAINER_SITE for --site. It is for flags that another command has
-// too, with another meaning.
+// FLUIDFS_CONTAINER_SITE for --site. It is for a command's own flags, which another
+// may have too, with another meaning.
 func Scope(flags *pflag.FlagSet, word string) {
 	flags.VisitAll(func(flag *pflag.Flag) { annotate(flag, scopeKey, word) })
 }
