@@ -23,8 +23,8 @@ const (
 	flows
 )
 
-// KeptSeconds is how far back Recent goes.
-const KeptSeconds = 300
+// keptSeconds is how far back Recent goes.
+const keptSeconds = 300
 
 // Meter is safe for concurrent use. A nil one counts nothing.
 type Meter struct {
@@ -37,7 +37,7 @@ type Meter struct {
 
 	mu     sync.Mutex
 	before Totals // as of the start of the open second
-	closed [KeptSeconds]closedSecond
+	closed [keptSeconds]closedSecond
 }
 
 type closedSecond struct {
@@ -110,7 +110,7 @@ func (m *Meter) Totals() (t Totals) {
 	return t
 }
 
-// Recent returns the last KeptSeconds whole seconds, oldest first.
+// Recent returns the last keptSeconds whole seconds, oldest first.
 func (m *Meter) Recent() []Second {
 	now := time.Now()
 	m.advance(now.Sub(m.start))
@@ -118,11 +118,11 @@ func (m *Meter) Recent() []Second {
 	defer m.mu.Unlock()
 	// The wall clock may have been set since the start.
 	start := now.Round(0).Add(-now.Sub(m.start)).Round(time.Second)
-	recent := make([]Second, KeptSeconds)
+	recent := make([]Second, keptSeconds)
 	for i := range recent {
-		number := m.open.Load() - KeptSeconds + int64(i)
-		if number >= 0 && m.closed[number%KeptSeconds].number == number {
-			recent[i] = m.closed[number%KeptSeconds].Second
+		number := m.open.Load() - keptSeconds + int64(i)
+		if number >= 0 && m.closed[number%keptSeconds].number == number {
+			recent[i] = m.closed[number%keptSeconds].Second
 		}
 		recent[i].Start = start.Add(time.Duration(number) * time.Second)
 	}
@@ -144,7 +144,7 @@ func (m *Meter) turnTo(number int64) {
 		return
 	}
 	totals := m.Totals()
-	m.closed[open%KeptSeconds] = closedSecond{open, totals.since(m.before)}
+	m.closed[open%keptSeconds] = closedSecond{open, totals.since(m.before)}
 	m.before = totals
 	m.open.Store(number)
 }

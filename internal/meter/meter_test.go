@@ -16,11 +16,11 @@ func TestCountsFallInTheirSecondsAndAgeOut(t *testing.T) {
 		time.Sleep(7 * time.Second)
 		m.Count(Read, 11)
 		m.Count(Sent, 3)
-		for _, wait := range []time.Duration{time.Second, (KeptSeconds - 8) * time.Second, time.Second, 7 * time.Second, time.Hour} {
+		for _, wait := range []time.Duration{time.Second, (keptSeconds - 8) * time.Second, time.Second, 7 * time.Second, time.Hour} {
 			time.Sleep(wait)
 			for i, s := range m.Recent() {
 				want := map[time.Duration][flows]uint64{0: {Read: 5}, 7 * time.Second: {Read: 11, Sent: 3}}[s.Start.Sub(first)]
-				if start := time.Now().Truncate(time.Second).Add(time.Duration(i-KeptSeconds) * time.Second); !s.Start.Equal(start) || s.Bytes != want {
+				if start := time.Now().Truncate(time.Second).Add(time.Duration(i-keptSeconds) * time.Second); !s.Start.Equal(start) || s.Bytes != want {
 					t.Fatalf("second %d is %+v, not %v from %v", i, s, want, start)
 				}
 			}
@@ -42,7 +42,7 @@ func TestQuantilesLieInTheirCallsBuckets(t *testing.T) {
 			call.End()
 		}
 		time.Sleep(time.Second)
-		s := m.Recent()[KeptSeconds-1]
+		s := m.Recent()[keptSeconds-1]
 		if s.Calls != 100 || bucketOf(s.Median) != bucketOf(100*time.Microsecond) || bucketOf(s.P99) != bucketOf(20*time.Millisecond) {
 			t.Errorf("the second is %+v", s)
 		}
