@@ -151,7 +151,7 @@ func (w *world) goOn(want promise.Contents, restart func()) {
 	for name, content := range added {
 		w.eventually(func() error {
 			if got, err := first.read(name); got != content {
-				return fmt.Errorf("%s holds %.40q (%v)", name, got, err)
+				return fmt.Errorf("%s holds %.40q (%w)", name, got, err)
 			}
 			return nil
 		})

@@ -47,6 +47,7 @@ func TestEachFormatOfALaterReleaseIsRefusedUntouched(t *testing.T) {
 			return slices.Concat(data[:min(at, len(data))], []byte{later}, data[min(at+1, len(data)):])
 		}
 	}
+	f := promise.Fixtures(t, "cluster")[0]
 	database := replacing("fluidfs-kv ", "fluidfs-kv 9")
 	for name, test := range map[string]struct {
 		edit    part
@@ -71,7 +72,6 @@ func TestEachFormatOfALaterReleaseIsRefusedUntouched(t *testing.T) {
 		"namespace":       {part{stateDir, isNamespaceVersion, "d"}, byteAt(0), ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := promise.Fixtures(t, "cluster")[0]
 			simulate(t, func(w *world) {
 				time.Sleep(time.Until(f.Written))
 				c := w.inherit(f, "n1")
@@ -118,7 +118,7 @@ func (c *computer) refusal() error {
 func (c *computer) contents(p part) map[string]string {
 	found := map[string]string{}
 	if p.key != nil {
-		db, err := kv.Open(c.disk, p.files, kv.Options{})
+		db, err := kv.Open(c.disk, p.files, kv.Options{WriteBufferBytes: 64 << 10})
 		c.w.must(err)
 		c.w.must(db.Scan([]byte(p.under), nil, func(key, value []byte) bool {
 			found[string(key)] = string(value)
@@ -151,7 +151,7 @@ func (c *computer) edit(p part, change func([]byte) []byte) {
 		}
 	}
 	if p.key != nil {
-		db, err := kv.Open(c.disk, p.files, kv.Options{})
+		db, err := kv.Open(c.disk, p.files, kv.Options{WriteBufferBytes: 64 << 10})
 		c.w.must(err)
 		c.w.must(db.Write(&batch), db.Close())
 	}
