@@ -66,6 +66,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/meter
             - github.com/fluidfs/fluidfs/internal/release
           deny: &upwards
@@ -119,6 +120,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/meter
             - github.com/fluidfs/fluidfs/internal/release
           deny: *upwards
@@ -147,6 +149,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/uptime
           deny: *upwards
         ledger:
@@ -167,6 +170,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/uptime
           deny: *upwards
         gossip:
@@ -190,6 +194,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
           deny: *upwards
         pool:
           list-mode: lax
@@ -211,6 +216,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
           deny: *upwards
         replication:
           list-mode: lax
@@ -231,6 +237,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/meter
           deny: *upwards
         # Consensus orders opaque commands: it knows nothing of files or blobs.
@@ -246,6 +253,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/uptime
           deny: *upwards
         cpaxos:
@@ -258,6 +266,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/bucket
             - github.com/fluidfs/fluidfs/internal/ident
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/uptime
           deny: *upwards
         bucket:
@@ -269,6 +278,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/bucket
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/release
             - github.com/fluidfs/fluidfs/internal/uptime
           deny: *upwards
@@ -286,6 +296,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
           deny: *upwards
         blobs:
           list-mode: lax
@@ -304,6 +315,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/release
           deny: *upwards
         base:
@@ -320,6 +332,7 @@ linters:
             - github.com/fluidfs/fluidfs/internal/disk
             - github.com/fluidfs/fluidfs/internal/kv
             - github.com/fluidfs/fluidfs/internal/codec
+            - github.com/fluidfs/fluidfs/internal/wait
             - github.com/fluidfs/fluidfs/internal/release
           deny: *upwards
         bypath:
@@ -350,5 +363,6 @@ linters:
             - "${base-path}/internal/sla/**"
             - "${base-path}/internal/release/**"
             - "${base-path}/internal/meter/**"
+            - "${base-path}/internal/wait/**"
             - "!$test"
           deny: *upwards

@@ -31,7 +31,7 @@ func (h *Host) queueAppend(job appendJob) {
 	}
 	job.group.appending++
 	h.appends = append(h.appends, job)
-	h.appendBell.ring()
+	h.appendBell.Ring()
 }
 
 // appendStep stores the waiting jobs of all groups with one write and one sync.

@@ -8,6 +8,7 @@ import (
 	"go.etcd.io/raft/v3"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -36,7 +37,7 @@ type reads struct {
 	silentBeats int
 	answers     []answer // not yet applied
 	relays      []relay
-	advanced    signal // covered has grown
+	advanced    wait.Signal // covered has grown
 }
 
 type answer struct{ round, index uint64 }
@@ -73,7 +74,7 @@ func (g *Group) Barrier(ctx context.Context) error {
 			h.mu.Unlock()
 			return ErrContainerRemoved
 		}
-		advanced := g.reads.advanced.wait()
+		advanced := g.reads.advanced.Next()
 		h.mu.Unlock()
 		if err := h.await(ctx, advanced); err != nil {
 			return err
@@ -180,6 +181,6 @@ func (r *reads) cover(applied uint64) {
 	for len(r.answers) > 0 && r.answers[0].index <= applied {
 		r.covered = r.answers[0].round
 		r.answers = r.answers[1:]
-		r.advanced.fire()
+		r.advanced.Raise()
 	}
 }

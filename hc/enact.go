@@ -49,7 +49,7 @@ func (h *Host) enact(e Epoch) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.epoch = e
-	h.epochChanged.fire()
+	h.epochChanged.Raise()
 	if _, found := e.Node(h.self); !found {
 		h.stop(ErrNodeRemoved)
 		return nil
@@ -129,8 +129,8 @@ func (h *Host) discard(id GroupID) {
 	g.removed, g.held = true, inbox{}
 	g.garbage.shelves = h.shelves()
 	g.cancel(&g.tutor.subscription)
-	g.reads.advanced.fire()
-	g.rerouted.fire()
+	g.reads.advanced.Raise()
+	g.rerouted.Raise()
 	g.suspend()
 }
 

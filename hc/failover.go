@@ -104,7 +104,7 @@ func (h *Host) probe(ctx context.Context, id GroupID) error {
 	round, end := g.startBarrier(), h.now+probeBeats*g.beatTicks
 	for h.now < end {
 		g.inquire(h.epoch.cores())
-		second := h.resubmit.wait()
+		second := h.resubmit.Next()
 		h.mu.Unlock()
 		err := h.await(ctx, second)
 		if h.mu.Lock(); err != nil {

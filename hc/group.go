@@ -7,6 +7,7 @@ import (
 	"go.etcd.io/raft/v3/raftpb"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // Group is this node's replica of one group, whether it is a member or only
@@ -64,7 +65,7 @@ type Group struct {
 	rumoured Position // the furthest that a peer has claimed to be
 
 	route       route
-	rerouted    signal
+	rerouted    wait.Signal
 	resends     uint64 // how often it has fired
 	reads       reads
 	fresh       freshness
@@ -117,7 +118,7 @@ func (g *Group) submit(command []byte, patient bool) {
 func (g *Group) LeaderChanged() <-chan struct{} {
 	g.host.mu.Lock()
 	defer g.host.mu.Unlock()
-	return g.rerouted.wait()
+	return g.rerouted.Next()
 }
 
 // Removed returns a channel that is closed once the container has left the

@@ -14,6 +14,7 @@ import (
 	"github.com/fluidfs/fluidfs/hc/internal/hcpb"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 var errEnded = status.Error(codes.Unavailable, "the node is shutting down, or has a newer stream")
@@ -88,7 +89,7 @@ func (n *meshNetwork) Exchange(batches grpc.BidiStreamingServer[hcpb.Batch, hcpb
 	ctx, cancel := context.WithCancel(batches.Context())
 	defer cancel()
 	return n.serve(ctx, func() error {
-		return n.converse(ctx, caller(ctx), &stream{batchStream: batches, inbound: true, end: cancel, bell: newBell()})
+		return n.converse(ctx, caller(ctx), &stream{batchStream: batches, inbound: true, end: cancel, bell: wait.NewBell()})
 	})
 }
 

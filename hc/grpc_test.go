@@ -134,7 +134,7 @@ func (n *liveNode) start(listener net.Listener, welcome []byte) {
 func (l *ledger) watch() <-chan struct{} {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.advanced.wait()
+	return l.advanced.Next()
 }
 
 // commit sends a command again only when told that it may have been lost.

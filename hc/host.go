@@ -10,6 +10,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // ErrStopped is returned by calls on a host whose Run has ended.
@@ -36,7 +37,7 @@ type Host struct {
 	root       *Group
 
 	pairing    uint64 // see checkPairing
-	appendBell bell
+	appendBell wait.Bell
 
 	ignoreTombstones bool // lets a simulation show that it would notice
 
@@ -48,8 +49,8 @@ type Host struct {
 	byID                        map[GroupID]*Group
 	epoch                       Epoch // the newest known, which may be ahead of cluster's
 	cluster                     cluster
-	epochChanged, tokensChanged signal
-	resubmit                    signal
+	epochChanged, tokensChanged wait.Signal
+	resubmit                    wait.Signal
 	appends                     []appendJob
 	applies, fetches, chores    queue
 	lingerers                   queue
@@ -78,7 +79,7 @@ func (h *Host) Epoch() Epoch {
 func (h *Host) EpochChanged() <-chan struct{} {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.epochChanged.wait()
+	return h.epochChanged.Next()
 }
 
 // Root returns the root quorum.
@@ -117,7 +118,7 @@ func (h *Host) tick() {
 	h.tickInquests()
 	h.tickRelay()
 	if h.now%electionTicks == 0 {
-		h.resubmit.fire()
+		h.resubmit.Raise()
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/fluidfs/fluidfs/hc/internal/hcpb"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -31,7 +32,7 @@ type stream struct {
 	batchStream
 	inbound bool
 	end     context.CancelFunc
-	bell    bell
+	bell    wait.Bell
 }
 
 type batchStream interface {
@@ -73,7 +74,7 @@ func (n *meshNetwork) Send(to ident.Node, message []byte) {
 func (n *meshNetwork) flush(l *link) {
 	switch {
 	case l.current() != nil:
-		l.current().bell.ring()
+		l.current().bell.Ring()
 	case n.running && !l.dialled:
 		l.dialled = true
 		n.workers.Go(func() { n.dial(l) })
@@ -85,7 +86,7 @@ func (n *meshNetwork) dial(l *link) {
 	defer cancel()
 	if batches, err := hcpb.NewConsensusClient(n.mesh.Conn(l.to, transport.Control)).Exchange(ctx); err == nil {
 		// The mesh reports dead peers, and the next message dials again.
-		_ = n.converse(ctx, caller(batches.Context()), &stream{batchStream: batches, end: cancel, bell: newBell()})
+		_ = n.converse(ctx, caller(batches.Context()), &stream{batchStream: batches, end: cancel, bell: wait.NewBell()})
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()

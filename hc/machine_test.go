@@ -10,6 +10,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // ledger is a Machine that records which commands it has seen, and a hash of
@@ -19,7 +20,7 @@ type ledger struct {
 	state    kv.Snapshot
 	index    uint64
 	restores int
-	advanced signal
+	advanced wait.Signal
 }
 
 func seenKey(command []byte) []byte {
@@ -54,7 +55,7 @@ func (l *ledger) Advance(state kv.Snapshot, index uint64, restored bool) error {
 	if restored {
 		l.restores++
 	}
-	l.advanced.fire()
+	l.advanced.Raise()
 	return nil
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/uptime"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const defaultLogBytes = 64 << 20
@@ -106,7 +107,7 @@ func Open(cfg Config) (*Host, error) {
 		logBytes:   cmp.Or(cfg.LogBytes, defaultLogBytes),
 		logger:     cmp.Or(cfg.Logger, slog.Default()),
 		uptime:     cfg.Uptime,
-		appendBell: newBell(), lingerers: newQueue(),
+		appendBell: wait.NewBell(), lingerers: newQueue(),
 		pairing: pairing,
 		byID:    map[GroupID]*Group{},
 		applies: newQueue(),

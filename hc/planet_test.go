@@ -15,6 +15,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // instant is a planet's unit of time, and the way from one node of a site to another.
@@ -194,7 +195,7 @@ func (s *station) step() {
 	}
 }
 
-func (s *station) drain(b bell, step func() (bool, error)) {
+func (s *station) drain(b wait.Bell, step func() (bool, error)) {
 	if len(b) == 0 {
 		return
 	}

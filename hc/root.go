@@ -48,10 +48,10 @@ func (m rootMachine) Advance(state kv.Snapshot, _ uint64, _ bool) error {
 	h := m.host
 	h.mu.Lock()
 	if !s.tokens.same(h.cluster.tokens) {
-		h.tokensChanged.fire()
+		h.tokensChanged.Raise()
 	}
 	h.cluster = s
-	h.resubmit.fire()
+	h.resubmit.Raise()
 	h.mu.Unlock()
 	return h.adopt(s.epoch)
 }
@@ -172,7 +172,7 @@ func (h *Host) revise(ctx context.Context, ask func(Epoch) (request, error)) err
 func (h *Host) awaitEpoch(ctx context.Context, number uint64) error {
 	for {
 		h.mu.Lock()
-		adopted, changed := h.epoch.Number >= number, h.epochChanged.wait()
+		adopted, changed := h.epoch.Number >= number, h.epochChanged.Next()
 		h.mu.Unlock()
 		if adopted {
 			return nil
@@ -200,5 +200,5 @@ func (h *Host) unreachable(e Epoch) (down []ident.Node) {
 func (h *Host) watchCluster() (cluster, <-chan struct{}) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.cluster, h.resubmit.wait()
+	return h.cluster, h.resubmit.Next()
 }

@@ -98,10 +98,10 @@ func (g *Group) likelyRoute() route {
 func (g *Group) resend() {
 	g.wake()
 	g.reads.retry()
-	g.rerouted.fire()
+	g.rerouted.Raise()
 	g.resends++
 	g.pingSubscribers()
 	if g.id == rootQuorum {
-		g.host.resubmit.fire()
+		g.host.resubmit.Raise()
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -66,7 +68,7 @@ func (h *Host) keepTime(ctx context.Context, leave <-chan struct{}) error {
 }
 
 // work repeats a step for as long as it finds work, then waits for the bell.
-func work(ctx context.Context, b bell, step func() (worked bool, err error)) error {
+func work(ctx context.Context, b wait.Bell, step func() (worked bool, err error)) error {
 	for ctx.Err() == nil {
 		worked, err := step()
 		if err != nil {

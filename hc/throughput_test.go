@@ -17,6 +17,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // tokenVariable tells a copy of the test binary to be a joiner.
@@ -31,7 +32,7 @@ const (
 type registers struct {
 	applying int64
 	applied  atomic.Int64
-	advanced bell
+	advanced wait.Bell
 }
 
 func (r *registers) Apply(tx kv.Store, _ uint64, command []byte) error {
@@ -47,13 +48,13 @@ func (*registers) Failover(kv.Store, uint64, uint64, uint64) error { return nil 
 func (r *registers) Advance(state kv.Snapshot, _ uint64, _ bool) error {
 	state.Release()
 	r.applied.Store(r.applying)
-	r.advanced.ring()
+	r.advanced.Ring()
 	return nil
 }
 
 // newDiskNode returns a node on the real disk, with the daemon's buffers.
 func newDiskNode(b *testing.B) (*liveNode, net.Listener, *registers) {
-	fs, machine := disk.OS(b.TempDir()), &registers{advanced: newBell()}
+	fs, machine := disk.OS(b.TempDir()), &registers{advanced: wait.NewBell()}
 	n, listener := newLiveNode(b)
 	n.storage = func() Config {
 		log, err := kv.Open(fs, "log", kv.Options{CacheBytes: 2 << 20, WriteBufferBytes: 4 << 20})

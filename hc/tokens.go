@@ -50,7 +50,7 @@ type tokens struct {
 func (h *Host) Tokens() ([]Token, <-chan struct{}) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.cluster.tokens.list, h.tokensChanged.wait()
+	return h.cluster.tokens.list, h.tokensChanged.Next()
 }
 
 // CreateToken records a token, and returns it with its number.

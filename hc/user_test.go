@@ -44,7 +44,7 @@ type user struct {
 	adopting  uint64 // the last of the orphans that are among proposals
 	observed  uint64 // the ledger's place when it was last checked
 	proposals []proposal
-	waits     []wait
+	waits     []barrierWait
 }
 
 type proposal struct {
@@ -54,9 +54,9 @@ type proposal struct {
 	rerouted <-chan struct{}
 }
 
-// wait is a barrier, the least place that it must cover, and commands that it
+// barrierWait is a barrier, the least place that it must cover, and commands that it
 // must find if it ends in that branch.
-type wait struct {
+type barrierWait struct {
 	round, index uint64
 	commands     []string
 }
@@ -101,7 +101,7 @@ func (u *user) commit(commands int) {
 }
 
 func (u *user) read() {
-	u.waits = append(u.waits, wait{round: u.group().startBarrier(), index: u.node.world.accountOf(u.id).committed})
+	u.waits = append(u.waits, barrierWait{round: u.group().startBarrier(), index: u.node.world.accountOf(u.id).committed})
 }
 
 // Apply and Advance make a user its ledger's Machine, so that it sees every index.
@@ -138,7 +138,7 @@ func (u *user) observe(g *Group) {
 	advanced := u.place() != u.observed
 	u.observed = u.place()
 
-	u.waits = slices.DeleteFunc(u.waits, func(b wait) bool {
+	u.waits = slices.DeleteFunc(u.waits, func(b barrierWait) bool {
 		if g.reads.covered < b.round {
 			return false
 		}

@@ -18,6 +18,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication/packs"
 )
@@ -26,15 +27,15 @@ import (
 type catalogue struct {
 	mu      sync.Mutex
 	state   *kv.Overlay
-	changed signal
+	changed wait.Signal
 }
 
 func (c *catalogue) Commit(_ context.Context, command []byte) error { return c.Attach(command) }
 func (c *catalogue) Barrier(context.Context) error                  { return nil }
-func (c *catalogue) Changed() <-chan struct{}                       { return c.changed.next() }
+func (c *catalogue) Changed() <-chan struct{}                       { return c.changed.Next() }
 
 func (c *catalogue) Attach(command []byte) error {
-	defer c.changed.raise()
+	defer c.changed.Raise()
 	return c.Read(func(kv.Reader) error { return packs.Apply(c.state, 0, command) })
 }
 

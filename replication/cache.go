@@ -9,6 +9,7 @@ import (
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -36,13 +37,13 @@ func (s *Service) trim() {
 			if delay == (backoff{}) {
 				s.config.Log.Warn("cannot trim the cache; still trying", "error", err)
 			}
-			if pause(s.life, delay.next(maxRetryPause)) != nil {
+			if wait.For(s.life, delay.next(maxRetryPause)) != nil {
 				return
 			}
 			continue
 		}
 		delay = backoff{}
-		_ = pause(s.life, trimInterval)
+		_ = wait.For(s.life, trimInterval)
 		select {
 		case <-s.cacheGrew:
 		case <-s.life.Done():

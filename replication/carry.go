@@ -27,7 +27,7 @@ func (c *Container) Carry(ctx context.Context, from ident.Node, ops []meta.OpID,
 	if len(ops) == 0 {
 		return 0, nil
 	}
-	defer c.pinned.woken.raise() // the ops may have committed already
+	defer c.pinned.woken.Raise() // the ops may have committed already
 	k := carriage{c: c, from: from, ops: ops, budgetBytes: budgetBytes}
 	if len(parcel) > 0 {
 		p := new(blobpb.Parcel)

@@ -23,7 +23,7 @@ func claimOf(in ident.Container, op meta.OpID) blobstore.Claim {
 // Claim keeps those blobs of an op's need that are here until the op commits, and
 // reports whether all are. It uses no network, and is durable after Sync.
 func (c *Container) Claim(ctx context.Context, op meta.OpID, need Need) (complete bool, err error) {
-	defer c.pinned.woken.raise() // the op may have committed already
+	defer c.pinned.woken.Raise() // the op may have committed already
 	return c.s.markLocal(ctx, need, func(blob chunk.Hash) (bool, error) {
 		found, err := c.s.store.Claim(claimOf(c.id, op), blob)
 		if err == nil {

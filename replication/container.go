@@ -140,11 +140,11 @@ func (s *Service) every(is func(*Container) bool) bool {
 // MembersChanged is to be called when Config.Members or Config.Nodes may have new
 // answers. Nothing polls them for a container that is idle.
 func (s *Service) MembersChanged() {
-	s.regrouped.raise()
+	s.regrouped.Raise()
 	for _, c := range s.attached() {
 		members := c.members()
 		if c.coded.Store(members.Layout.coded()); c.held.reassigned() || members.holds(s.config.Self) {
-			c.held.woken.raise()
+			c.held.woken.Raise()
 		}
 	}
 	nodes := s.config.Nodes().all()

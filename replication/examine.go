@@ -13,6 +13,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/erasure"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
@@ -55,7 +56,7 @@ func (s *Service) examine(ctx context.Context, node ident.Node, request *blobpb.
 	var delay backoff
 	for start := time.Now(); p.up(); {
 		reply, err := p.auditor.Examine(ctx, request)
-		if status.Code(err) != codes.Unavailable || time.Since(start) > surveyTimeout || pause(ctx, delay.next(maxReadPause)) != nil {
+		if status.Code(err) != codes.Unavailable || time.Since(start) > surveyTimeout || wait.For(ctx, delay.next(maxReadPause)) != nil {
 			return reply, err
 		}
 	}

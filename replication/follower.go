@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -37,7 +38,7 @@ type follower struct {
 	begin func() (ended func())
 	// tally, if there is one, is saved ahead of the cursor.
 	tally *tally
-	woken signal
+	woken wait.Signal
 
 	losses    losses
 	saved     position // on disk
@@ -63,8 +64,8 @@ type follower struct {
 func (f *follower) run() {
 	ctx := f.c.life
 	defer f.save()
-	for pause(ctx, pollInterval) == nil { // commits come in bursts
-		changed, woken := f.c.replica.Changed(), f.woken.next()
+	for wait.For(ctx, pollInterval) == nil { // commits come in bursts
+		changed, woken := f.c.replica.Changed(), f.woken.Next()
 		f.takeUpDuty()
 		active, atEnd := f.active(), false
 		if active {

@@ -14,6 +14,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/erasure"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -163,7 +164,7 @@ func (g *gatherer) pushed() bool {
 
 func (g *gatherer) fetch(batch []want) error {
 	for g.pushed() {
-		if err := pause(g.ctx, pollInterval); err != nil {
+		if err := wait.For(g.ctx, pollInterval); err != nil {
 			return err
 		}
 		before := len(batch)

@@ -11,6 +11,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/erasure"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
 
@@ -129,7 +130,7 @@ func (q *inquiry) find(ctx context.Context, blobs []*sought) {
 func (q *inquiry) verify(ctx context.Context, blobs []*sought, committed time.Time) (suspects []*sought) {
 	q.find(ctx, blobs)
 	suspects = those(blobs, func(b *sought) bool { return b.short() || !b.readable() })
-	if len(suspects) > 0 && pause(ctx, time.Until(committed.Add(catchUpGrace))) == nil {
+	if len(suspects) > 0 && wait.For(ctx, time.Until(committed.Add(catchUpGrace))) == nil {
 		for _, b := range suspects {
 			b.found, b.absent = nil, nil // rot stays on record, though it may have been mended by now
 		}

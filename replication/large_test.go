@@ -18,6 +18,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -112,7 +113,7 @@ func (l large) measure(work func(context.Context) error) {
 	var sampling sync.WaitGroup
 	sampling.Go(func() {
 		heap := []metrics.Sample{{Name: "/memory/classes/heap/objects:bytes"}, {Name: "/memory/classes/heap/unused:bytes"}}
-		for pause(ctx, 5*time.Millisecond) == nil {
+		for wait.For(ctx, 5*time.Millisecond) == nil {
 			metrics.Read(heap)
 			peakBytes = max(peakBytes, heap[0].Value.Uint64()+heap[1].Value.Uint64())
 		}

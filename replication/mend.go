@@ -12,6 +12,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -31,7 +32,7 @@ var (
 
 // mender replaces the records that this node has lost.
 type mender struct {
-	woken signal
+	woken wait.Signal
 	// These ask for a look through all recipes: because an owed record has been seen
 	// to be absent, or merely because it is time.
 	missed, routine atomic.Bool
@@ -40,7 +41,7 @@ type mender struct {
 
 func (m *mender) ask(why *atomic.Bool) {
 	why.Store(true)
-	m.woken.raise()
+	m.woken.Raise()
 }
 
 // repairState is how a container stands with the mender.
@@ -75,7 +76,7 @@ func (c *Container) noteLoss(err error) {
 func (s *Service) keepMended() {
 	var delay time.Duration
 	for damaged := true; ; {
-		woken, down, start := s.mender.woken.next(), s.down(), time.Now()
+		woken, down, start := s.mender.woken.Next(), s.down(), time.Now()
 		err := s.mend(s.life, damaged)
 		rest := time.Duration(math.MaxInt64)
 		if err == nil {
@@ -130,7 +131,7 @@ func (s *Service) mend(ctx context.Context, damaged bool) error {
 	if m.looked.Store(true); lost == 0 && !damaged && !audit && len(unfinished) == 0 {
 		return err
 	}
-	if err := pause(ctx, mendDelay); err != nil {
+	if err := wait.For(ctx, mendDelay); err != nil {
 		return err
 	}
 	few := lost > 0 && lost <= maxFewLost

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // offlinePatience is how long an eventual node waits for another to say whether it has
@@ -37,7 +38,7 @@ func (s *Service) whileUp(ctx context.Context, p *peer) (context.Context, contex
 	if s.config.Eventual {
 		go func() {
 			defer cancel()
-			for pause(ctx, 2*pollInterval) == nil && p.up() {
+			for wait.For(ctx, 2*pollInterval) == nil && p.up() {
 				continue
 			}
 		}()

@@ -7,6 +7,7 @@ import (
 	"path"
 	"slices"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -53,7 +54,7 @@ func (s *Service) Pin(ctx context.Context, name string, progress func(doneBytes,
 			err = ErrOffline
 		}
 		if errors.Is(err, ErrUnreachable) && advanced.age() < s.config.Timeout {
-			if err = pause(ctx, delay.next(maxReadPause)); err == nil {
+			if err = wait.For(ctx, delay.next(maxReadPause)); err == nil {
 				continue
 			}
 		}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -34,10 +35,10 @@ func (c *Container) pruneIfDue() {
 			t.era.Store(fence)
 		} else if c.life.Err() == nil {
 			c.s.config.Log.Debug("cannot prune the list of held blobs", "container", c.id, "error", err)
-			_ = pause(c.life, reconcilePause)
+			_ = wait.For(c.life, reconcilePause)
 		}
 		t.pruning.Store(false)
-		c.held.woken.raise() // to try again, or for a collection that has begun meanwhile
+		c.held.woken.Raise() // to try again, or for a collection that has begun meanwhile
 	})
 }
 

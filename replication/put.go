@@ -116,7 +116,7 @@ func (c *Container) putSpread(ctx context.Context, data []byte, layout Layout) (
 // they never do, so after Timeout without progress the write goes on.
 func (s *Service) throttle(ctx context.Context, nodes []ident.Node, lag func() bool) error {
 	for start := time.Now(); time.Since(start) < s.config.Timeout; {
-		drained := s.drained.next()
+		drained := s.drained.Next()
 		if !lag() {
 			break
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const maxReadPause = 500 * time.Millisecond
@@ -49,7 +50,7 @@ func (s *Service) demand(ctx context.Context, in ident.Container, blob chunk.Has
 	defer cancel()
 	go func() {
 		defer cancel()
-		for left := s.config.Timeout; left > 0 && pause(limited, left) == nil; {
+		for left := s.config.Timeout; left > 0 && wait.For(limited, left) == nil; {
 			f := s.flying(blob)
 			if left = 0; f != nil {
 				left = s.config.Timeout - f.moved.age()
@@ -60,7 +61,7 @@ func (s *Service) demand(ctx context.Context, in ident.Container, blob chunk.Has
 	for start := time.Now(); ; {
 		data, err := s.getRemote(limited, in, blob, localErr)
 		if errors.Is(err, ErrUnreachable) && s.life.Err() == nil && !s.givesUp(in, time.Since(start)) {
-			if err = pause(limited, delay.next(maxReadPause)); err == nil {
+			if err = wait.For(limited, delay.next(maxReadPause)); err == nil {
 				continue
 			}
 		}

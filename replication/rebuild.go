@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -178,7 +179,7 @@ func (r *rebuild) fetch(ctx context.Context, w want) error {
 		return nil
 	}
 	_ = r.g.wait() // which the end of the pass will hear again
-	return pause(ctx, time.Since(r.step))
+	return wait.For(ctx, time.Since(r.step))
 }
 
 func (r *rebuild) owe(bytes int64) {
@@ -190,7 +191,7 @@ func (r *rebuild) owe(bytes int64) {
 type triage struct {
 	mu      sync.Mutex
 	levels  map[*rebuild]int
-	changed signal
+	changed wait.Signal
 }
 
 func (t *triage) enter(r *rebuild) {
@@ -200,20 +201,20 @@ func (t *triage) enter(r *rebuild) {
 		t.levels = map[*rebuild]int{}
 	}
 	t.levels[r] = r.level
-	t.changed.raise()
+	t.changed.Raise()
 }
 
 func (t *triage) leave(r *rebuild) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	delete(t.levels, r)
-	t.changed.raise()
+	t.changed.Raise()
 }
 
 func (t *triage) await(ctx context.Context, r *rebuild) error {
 	for {
 		t.mu.Lock()
-		changed, lowest := t.changed.next(), r.level
+		changed, lowest := t.changed.Next(), r.level
 		for _, level := range t.levels {
 			lowest = min(lowest, level)
 		}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -58,18 +59,18 @@ func (r *scrubber) run() {
 			r.due = latest.Round(0)
 			r.save()
 		}
-		wait := min(time.Until(r.due), scrubCheckInterval)
-		if wait <= 0 {
+		rest := min(time.Until(r.due), scrubCheckInterval)
+		if rest <= 0 {
 			err := r.round()
 			if r.save(); s.life.Err() != nil {
 				return
 			}
 			if r.failure.Store(&err); err != nil {
 				s.config.Log.Error("scrubbing has failed", "error", err)
-				wait = scrubCheckInterval
+				rest = scrubCheckInterval
 			}
 		}
-		if pause(s.life, wait) != nil {
+		if wait.For(s.life, rest) != nil {
 			return
 		}
 	}
@@ -86,7 +87,7 @@ func (r *scrubber) round() error {
 		if r.at = at; r.saved.age() >= scrubSaveInterval {
 			r.save()
 		}
-		return pause(s.life, time.Duration(float64(max(bytes, minScrubBytes))/bytesPerSecond*float64(time.Second)))
+		return wait.For(s.life, time.Duration(float64(max(bytes, minScrubBytes))/bytesPerSecond*float64(time.Second)))
 	})
 	if err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const maxSupplyPause = time.Second
@@ -99,7 +100,7 @@ func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress f
 	poll, lastUp := time.NewTimer(pollInterval), time.Now()
 	defer poll.Stop()
 	for {
-		regrouped, members := s.regrouped.next(), c.members()
+		regrouped, members := s.regrouped.Next(), c.members()
 		if !members.Layout.IsZero() {
 			return Receipt{}, errReplan
 		}
@@ -199,7 +200,7 @@ func (c *Container) supplyUntilDone(ctx context.Context, d delivery, advanced ch
 			collection = p.collection
 		default:
 			for down := time.Now(); ctx.Err() == nil && !s.peer(node).up(); {
-				_ = pause(ctx, outagePause(down))
+				_ = wait.For(ctx, outagePause(down))
 			}
 			continue
 		}
@@ -213,7 +214,7 @@ func (c *Container) supplyUntilDone(ctx context.Context, d delivery, advanced ch
 		if err == nil {
 			return
 		}
-		_ = pause(ctx, delay.next(maxSupplyPause))
+		_ = wait.For(ctx, delay.next(maxSupplyPause))
 	}
 }
 

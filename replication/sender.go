@@ -163,7 +163,7 @@ func (d *sender) work() {
 			return
 		}
 		d.exchange(offers, sends)
-		d.s.drained.raise()
+		d.s.drained.Raise()
 	}
 }
 

@@ -33,6 +33,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/meter"
 	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication/internal/blobpb"
 )
@@ -143,8 +144,8 @@ type Service struct {
 	// background has a place for each fetch that followers, all together, may have under way.
 	background chan struct{}
 
-	drained   signal        // some sender's backlog has shrunk
-	regrouped signal        // MembersChanged has been called
+	drained   wait.Signal   // some sender's backlog has shrunk
+	regrouped wait.Signal   // MembersChanged has been called
 	cacheGrew chan struct{} // wakes the trimmer
 	// evicting is held to evict, and to keep evictions away while the Pinned
 	// marks are being rebuilt.

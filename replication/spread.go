@@ -84,7 +84,7 @@ func (sp *spreading) attempt(ctx context.Context, layout Layout) (Receipt, error
 	poll, lastUp := time.NewTimer(pollInterval), time.Now()
 	defer poll.Stop()
 	for awaited := slices.Clone(holders); len(awaited) > 0 || vacant; {
-		regrouped := s.regrouped.next()
+		regrouped := s.regrouped.Next()
 		if err := sp.review(layout, plan, vacant || !possible || !every(awaited, sp.takes)); err != nil {
 			return Receipt{}, err
 		}

@@ -85,7 +85,7 @@ func (c *Container) nearEnd(p position, lag time.Duration) bool {
 	if len(events) == 0 || c.held.lastPass.age() < lag && c.s.lastWrite.age() < lag {
 		return true
 	}
-	c.held.woken.raise() // in case nobody has told it that it is a holder
+	c.held.woken.Raise() // in case nobody has told it that it is a holder
 	info, events, err = c.events(p.at, eventsPerPage)
 	return err == nil && info.Generation == p.generation && len(events) < eventsPerPage && !slices.ContainsFunc(events, isVersion)
 }

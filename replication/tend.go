@@ -4,6 +4,8 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const tendInterval = 250 * time.Millisecond
@@ -11,16 +13,16 @@ const tendInterval = 250 * time.Millisecond
 // tendPins does for the pins what no caller is waiting for.
 func (s *Service) tendPins() {
 	var delay backoff
-	for wait := tendInterval; pause(s.life, wait) == nil; {
+	for rest := tendInterval; wait.For(s.life, rest) == nil; {
 		err := s.tendPinsOnce()
 		if err == nil {
-			wait, delay = tendInterval, backoff{}
+			rest, delay = tendInterval, backoff{}
 			continue
 		}
 		if delay == (backoff{}) && s.life.Err() == nil {
 			s.config.Log.Warn("cannot bring pinned content here; still trying", "error", err)
 		}
-		wait = delay.next(maxRetryPause)
+		rest = delay.next(maxRetryPause)
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // ask runs one round: it calls buckets as planned, and hands their answers to
@@ -33,7 +35,7 @@ func ask[T any](ctx context.Context, l *Log, p plan,
 		place := rest[0].place
 		rest, awaited[place] = rest[1:], true
 		l.work.Go(func() {
-			if delay > 0 && sleep(round, delay) != nil {
+			if delay > 0 && wait.For(round, delay) != nil {
 				return
 			}
 			answer, err := call(round, l.remotes[place])

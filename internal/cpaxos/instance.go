@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/bucket"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -120,7 +121,7 @@ func (in *instance) yield(ctx context.Context, attempt int) error {
 	for range maxYields {
 		before := t.states
 		span := min(trip<<min(attempt, 16), maxBackoff)
-		if err := sleep(ctx, span/2+rand.N(span)); err != nil {
+		if err := wait.For(ctx, span/2+rand.N(span)); err != nil {
 			return err
 		}
 		if err := in.look(ctx); err != nil || in.settled() || t.states == before {

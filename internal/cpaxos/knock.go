@@ -8,6 +8,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/bucket"
 	"github.com/fluidfs/fluidfs/internal/codec"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // The winner of a slot is the first to know, so a busy one wins the next too, and a
@@ -43,7 +44,7 @@ func (l *Log) giveWay(ctx context.Context) error {
 	l.manners.mu.Lock()
 	until := l.manners.pauseUntil
 	l.manners.mu.Unlock()
-	return sleep(ctx, time.Until(until))
+	return wait.For(ctx, time.Until(until))
 }
 
 func (l *Log) lost(slot uint64) {

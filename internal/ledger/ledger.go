@@ -22,6 +22,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/cpaxos"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/uptime"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // Errors of a ledger's own.
@@ -81,7 +82,7 @@ type Config struct {
 type Ledger struct {
 	cfg     Config
 	parts   [tagCount]Part
-	wake    chan struct{} // there may be something to append, or to read
+	wake    wait.Bell // there may be something to append, or to read
 	stopped chan struct{}
 
 	mu        sync.Mutex
@@ -107,7 +108,7 @@ func Open(cfg Config) (*Ledger, error) {
 		cfg.Uptime = uptime.New()
 	}
 	cfg.snapshotWeight = cmp.Or(cfg.snapshotWeight, minSnapshotWeight)
-	l := &Ledger{cfg: cfg, wake: make(chan struct{}, 1), stopped: make(chan struct{})}
+	l := &Ledger{cfg: cfg, wake: wait.NewBell(), stopped: make(chan struct{})}
 	for tag := range tagCount {
 		l.parts[tag] = Part{l: l, tag: tag, machine: cfg.Machines[tag], changed: make(chan struct{})}
 	}
@@ -130,7 +131,7 @@ func (l *Ledger) ask() *round {
 	defer l.mu.Unlock()
 	if l.asked == nil {
 		l.asked = &round{make(chan struct{})}
-		ring(l.wake)
+		l.wake.Ring()
 	}
 	return l.asked
 }
@@ -170,23 +171,4 @@ func (l *Ledger) Status() Status {
 		Checked: l.checked, Age: l.cfg.Uptime() - l.checkedAt, Err: l.err, RepairErr: l.repairErr,
 		Overdue: l.snapshotsDue() >= overdueShare,
 	}
-}
-
-func ring(bell chan<- struct{}) {
-	select {
-	case bell <- struct{}{}:
-	default:
-	}
-}
-
-// pause waits for a duration, for a signal if there is one, or for ctx to end.
-func pause(ctx context.Context, d time.Duration, signal <-chan struct{}) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-signal:
-	case <-ctx.Done():
-	}
-	return ctx.Err()
 }

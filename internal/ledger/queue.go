@@ -59,7 +59,7 @@ func (l *Ledger) enqueue(tag Tag, data []byte, overtakes bool) (<-chan struct{},
 	}
 	c := &queued{command{tag, bytes.Clone(data)}, time.Now(), make(chan struct{})}
 	q.list, q.bytes = append(q.list, c), q.bytes+len(data)
-	ring(l.wake)
+	l.wake.Ring()
 	return c.done, nil
 }
 

@@ -3,6 +3,8 @@ package ledger
 import (
 	"context"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -33,9 +35,9 @@ func (l *Ledger) keepRepaired(ctx context.Context) {
 	for retry := minRepairRetry; ctx.Err() == nil; {
 		if err := l.Repair(ctx); err == nil {
 			retry = minRepairRetry
-			_ = pause(ctx, repairEvery, nil)
+			_ = wait.For(ctx, repairEvery)
 		} else {
-			_ = pause(ctx, retry, nil)
+			_ = wait.For(ctx, retry)
 			retry = min(2*retry, repairEvery/4)
 		}
 	}

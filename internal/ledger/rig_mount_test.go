@@ -15,6 +15,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -229,7 +230,7 @@ func (b blobs) ReadAt(ctx context.Context, h chunk.Hash, p []byte, off int64) er
 }
 
 func (blobs) Secure(ctx context.Context, _ []replication.Need, _ func()) (replication.Receipt, error) {
-	return replication.Receipt{Holders: []ident.Node{ident.First}}, pause(ctx, roundTrip, nil)
+	return replication.Receipt{Holders: []ident.Node{ident.First}}, wait.For(ctx, roundTrip)
 }
 
 func (blobs) Reclaim(context.Context, chunk.Recipe, chunk.Recipe) (bool, error) { return true, nil }

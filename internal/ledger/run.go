@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/cpaxos"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -96,8 +97,8 @@ func (r *runner) run(ctx context.Context) error {
 			continue
 		}
 		r.report(err)
-		_ = pause(ctx, minRetry, nil)
-		_ = pause(ctx, r.retry-minRetry, r.wake)
+		_ = wait.For(ctx, minRetry)
+		_ = wait.ForOr(ctx, r.retry-minRetry, r.wake)
 		r.losses, r.retry = maxLosses, min(2*r.retry, maxRetry)
 	}
 }
@@ -119,9 +120,9 @@ func (r *runner) rest(ctx context.Context) {
 	for r.offer == nil && len(r.waiting) == 0 {
 		poll := min(max((r.lookedAt-r.activeAt)/pollShare, minPoll), maxPoll)
 		r.mu.Lock()
-		asked, wait := r.asked != nil, r.queue.dueIn(r.lookedAt+poll-r.cfg.Uptime())
+		asked, due := r.asked != nil, r.queue.dueIn(r.lookedAt+poll-r.cfg.Uptime())
 		r.mu.Unlock()
-		if asked || wait <= 0 || pause(ctx, wait, r.wake) != nil {
+		if asked || due <= 0 || wait.ForOr(ctx, due, r.wake) != nil {
 			return
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/ledger"
 	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -119,7 +120,7 @@ func (n *BucketNode) sweep(ctx context.Context, thorough bool) (swept replicatio
 // keepCollecting commits nothing, and so costs no request, while nothing is due.
 func (n *BucketNode) keepCollecting(ctx context.Context) error {
 	c := &n.collecting
-	for began, rest := time.Now(), collectFirstAfter; pause(ctx, rest) == nil; rest = collectEvery {
+	for began, rest := time.Now(), collectFirstAfter; wait.For(ctx, rest) == nil; rest = collectEvery {
 		if n.outage() != nil || !c.turn.TryLock() {
 			continue
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/ledger"
 	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -72,7 +73,7 @@ func (n *BucketNode) withBuckets(ctx context.Context, call func(context.Context)
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	watcher.Go(func() {
-		for wellAt := time.Now(); pause(ctx, outagePollInterval) == nil; {
+		for wellAt := time.Now(); wait.For(ctx, outagePollInterval) == nil; {
 			if err := n.ledger.Status().Err; err == nil {
 				wellAt = time.Now()
 			} else if time.Since(wellAt) >= n.config.Timeout {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -62,7 +63,7 @@ func (n *ClusterNode) wants(id ident.Container) bool {
 }
 
 func (n *ClusterNode) keepChoosing(ctx context.Context) error {
-	for pause(ctx, reportInterval) == nil {
+	for wait.For(ctx, reportInterval) == nil {
 		n.choose()
 		if slices.ContainsFunc(n.followed(*n.enacted.Load()), func(c hc.Container) bool { return n.host.Group(c.ID) == nil }) {
 			n.host.Reconsider()

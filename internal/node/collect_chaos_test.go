@@ -19,6 +19,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
 	"github.com/fluidfs/fluidfs/internal/volume"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -101,7 +102,7 @@ func (r *race) collectOn(m *computer) {
 	n := m.ClusterNode
 	r.collector, r.stop = n, func() { cancel(); running.Wait() }
 	running.Go(func() {
-		for pause(ctx, 100*time.Millisecond) == nil {
+		for wait.For(ctx, 100*time.Millisecond) == nil {
 			_, _ = n.drive(ctx, &collectpb.CollectRequest{ByCommand: true, KeepNanos: new(int64)})
 		}
 	})

@@ -12,6 +12,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // commitPatience is how long a collection waits for the deletions that came just before it.
@@ -23,7 +24,7 @@ func (n *ClusterNode) Collect(ctx context.Context, keep *time.Duration) (control
 		return control.Collection{}, err
 	}
 	for began := time.Now(); n.volume.Backlog().Ops > 0 && time.Since(began) < commitPatience; {
-		if err := pause(ctx, backlogPollInterval); err != nil {
+		if err := wait.For(ctx, backlogPollInterval); err != nil {
 			return control.Collection{}, err
 		}
 	}
@@ -65,7 +66,7 @@ func checkKeep(keep *time.Duration) error {
 // lockTurn waits for a collection that is under way, but not for longer than ctx.
 func lockTurn(ctx context.Context, turn *sync.Mutex) error {
 	for !turn.TryLock() {
-		if err := pause(ctx, backlogPollInterval); err != nil {
+		if err := wait.For(ctx, backlogPollInterval); err != nil {
 			return err
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/node/internal/collectpb"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -88,7 +89,7 @@ func (n *ClusterNode) keepCollecting(ctx context.Context) error {
 	c.mu.Lock()
 	c.sweptAt = time.Now()
 	c.mu.Unlock()
-	for last := time.Now(); pause(ctx, pressedEvery) == nil; {
+	for last := time.Now(); wait.For(ctx, pressedEvery) == nil; {
 		pressed := n.pressed()
 		if !pressed && time.Since(last) < collectEvery {
 			continue

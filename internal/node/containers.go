@@ -12,6 +12,7 @@ import (
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -186,7 +187,7 @@ func (n *ClusterNode) MoveContainer(ctx context.Context, name string, to control
 		case time.Now().After(deadline):
 			return fmt.Errorf("%q has not moved within %v, and the cluster goes on trying: fluidctl status shows whether its new voters are up", name, n.config.Timeout)
 		}
-		if err := pause(ctx, movePollInterval); err != nil {
+		if err := wait.For(ctx, movePollInterval); err != nil {
 			return err
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -112,7 +113,7 @@ func (n *ClusterNode) declareMode(ctx context.Context) error {
 		return nil
 	}
 	for !n.config.eventual() && n.volume.Backlog().Ops > 0 {
-		if err := pause(ctx, reportInterval); err != nil {
+		if err := wait.For(ctx, reportInterval); err != nil {
 			return err
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -116,7 +117,7 @@ func (n *Node) withinEpoch(s meta.Stamp) meta.Stamp {
 // awaitHistory returns when more of the history is final, or with a warning if
 // that is held up. It commits nothing while nothing happens.
 func (n *Node) awaitHistory(ctx context.Context, b *bookmark) (warning string, err error) {
-	for quietAt := time.Now(); pause(ctx, followPollInterval) == nil; {
+	for quietAt := time.Now(); wait.For(ctx, followPollInterval) == nil; {
 		horizon, err := n.forest.Horizon()
 		if err != nil {
 			return "", err

@@ -9,6 +9,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -157,7 +158,7 @@ func (n *ClusterNode) seal(ctx context.Context, epoch hc.Epoch, id ident.Contain
 // container that needs nothing.
 func (n *ClusterNode) keepTidy(ctx context.Context) error {
 	var rounds map[ident.Container]int
-	for round := 1; pause(ctx, janitorInterval) == nil; round++ {
+	for round := 1; wait.For(ctx, janitorInterval) == nil; round++ {
 		epoch, waited := *n.enacted.Load(), map[ident.Container]int{}
 		for _, id := range n.chores(epoch) {
 			if waited[id] = rounds[id] + 1; waited[id] > janitorRounds*n.turn(epoch) {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/transport"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // ErrRemoved ends a node that has been removed, and refuses its next start.
@@ -29,17 +30,17 @@ func (n *Node) recordRemoval() error {
 // drainWhenLeaving commits the work that this node acknowledged before it was
 // asked to leave. From then on, the volume acknowledges only what has committed.
 func (n *ClusterNode) drainWhenLeaving(ctx context.Context) error {
-	for wait := reportInterval; pause(ctx, wait) == nil; {
+	for rest := reportInterval; wait.For(ctx, rest) == nil; {
 		self, _ := n.enacted.Load().Node(n.id)
 		if !self.Leaving || n.drained.Load() == self.Revised {
 			continue
 		}
 		if err := n.volume.Sync(ctx); err == nil {
 			n.drained.Store(self.Revised)
-			wait = reportInterval
+			rest = reportInterval
 		} else if ctx.Err() == nil {
 			n.config.Log.Warn("this node is leaving, and has work that did not commit", "cause", err)
-			wait = min(2*wait, n.config.Timeout)
+			rest = min(2*rest, n.config.Timeout)
 		}
 	}
 	return nil

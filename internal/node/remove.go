@@ -10,6 +10,7 @@ import (
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -123,7 +124,7 @@ func (r *removal) poll(ctx context.Context, waitingFor func(hc.Epoch) (string, e
 			return err
 		}
 		r.progress(control.Progress{Step: "waiting for " + what})
-		if err := pause(ctx, removalPollInterval); err != nil {
+		if err := wait.For(ctx, removalPollInterval); err != nil {
 			return err
 		}
 	}

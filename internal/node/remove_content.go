@@ -10,6 +10,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -34,7 +35,7 @@ func (r *removal) copyOut(ctx context.Context) error {
 		if !mendable || r.lost.Versions+r.lost.Unsafe >= before {
 			return cmp.Or(r.judgeLoss(), r.judgePolicy())
 		}
-		if err := pause(ctx, recountPause); err != nil {
+		if err := wait.For(ctx, recountPause); err != nil {
 			return err
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/control"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/replication"
 )
 
@@ -81,7 +82,7 @@ func (n *ClusterNode) keepReporting(ctx context.Context) error {
 		}
 		n.report.Store(&data)
 		n.lag() // for the time that it keeps
-		if err := pause(ctx, reportInterval); err != nil {
+		if err := wait.For(ctx, reportInterval); err != nil {
 			return err
 		}
 	}
@@ -118,12 +119,3 @@ func (n *ClusterNode) heard(id ident.Node) (r report) {
 }
 
 func (n *ClusterNode) accesses(id ident.Node) map[ident.Container]uint64 { return n.heard(id).Accesses }
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -53,7 +54,7 @@ func (p *Pool) carry(ctx context.Context, log Log) error {
 	for {
 		var timer <-chan time.Time
 		connected := log.Progress().Connected
-		if isClosed(leaderChanged) {
+		if wait.Closed(leaderChanged) {
 			leaderChanged = log.LeaderChanged()
 			for _, l := range c.lanes {
 				c.retract(l)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -44,7 +45,7 @@ func TestAcceptKeepsThePoolClosed(t *testing.T) {
 		equal(t, "a prefix", n.accept(all[:2]), 2)
 		changed := n.Changed()
 		equal(t, "again, and the rest", n.accept(all), 3)
-		equal(t, "signalled", isClosed(changed), true)
+		equal(t, "signalled", wait.Closed(changed), true)
 		equal(t, "again", n.accept(all), 0)
 		equal(t, "its own", b.accept(all), 0)
 		equal(t, "view", n.tree(), "d/ d/f:1 d/g:2")

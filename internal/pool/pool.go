@@ -23,6 +23,7 @@ import (
 	"github.com/fluidfs/fluidfs/hc"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -105,11 +106,11 @@ type Pool struct {
 	id   ident.Container
 	self ident.Node
 
-	used     bell // there has been something to do
-	issued   bell // there is something to sync
-	urgent   bell // and somebody is waiting
-	untidy   bell // there may be something to drop, or to rebuild
-	loadable bell // there may be something to propose
+	used     wait.Bell // there has been something to do
+	issued   wait.Bell // there is something to sync
+	urgent   wait.Bell // and somebody is waiting
+	untidy   wait.Bell // there may be something to drop, or to rebuild
+	loadable wait.Bell // there may be something to propose
 
 	syncing sync.Mutex // held through a Sync, and taken before mu
 
@@ -141,7 +142,7 @@ func (s *Set) Open(cfg Config) (*Pool, error) {
 	cfg.setDefaults()
 	p := &Pool{
 		set: s, cfg: cfg, db: s.opts.DB, id: cfg.Container, self: s.opts.Self,
-		used: newBell(), issued: newBell(), urgent: newBell(), untidy: newBell(), loadable: newBell(),
+		used: wait.NewBell(), issued: wait.NewBell(), urgent: wait.NewBell(), untidy: wait.NewBell(), loadable: wait.NewBell(),
 		runs: map[ident.Node]run{}, listed: Vector{},
 		callers: map[uint64]chan<- meta.Outcome{}, outcomes: map[uint64]meta.Outcome{},
 	}
@@ -156,7 +157,7 @@ func (s *Set) Open(cfg Config) (*Pool, error) {
 
 // Run does the pool's background work until ctx ends, or the disk fails.
 func (p *Pool) Run(ctx context.Context, log Log) error {
-	if err := p.used.wait(ctx); err != nil {
+	if err := p.used.Wait(ctx); err != nil {
 		return err
 	}
 	g, ctx := errgroup.WithContext(ctx)
@@ -166,9 +167,9 @@ func (p *Pool) Run(ctx context.Context, log Log) error {
 	return g.Wait()
 }
 
-func (p *Pool) ring(b bell) {
-	b.ring()
-	p.used.ring()
+func (p *Pool) ring(b wait.Bell) {
+	b.Ring()
+	p.used.Ring()
 }
 
 // Close makes the pool durable. Run must have returned.

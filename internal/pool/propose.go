@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -24,7 +25,7 @@ func (c *carrier) propose(ctx context.Context, lanes []*lane) error {
 		})
 		s := l.queue[l.next()]
 		due, skips, err := c.due(l, s)
-		switch secured := isClosed(s.attempt.done); {
+		switch secured := wait.Closed(s.attempt.done); {
 		case err != nil:
 			return err
 		case due && s.expired(c.now, c.collection):
@@ -128,5 +129,5 @@ func (c *carrier) failed(l *lane, s *shipment) {
 		c.p.set.opts.Log.Debug("cannot store the content of another node's change", "container", c.p.id, "op", s.first().ID(), "err", err)
 		s.attempt, l.retryAt = nil, c.now.Add(maxResendDelay)
 	}
-	c.p.loadable.ring()
+	c.p.loadable.Ring()
 }

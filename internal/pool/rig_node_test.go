@@ -15,6 +15,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/disk/disktest"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -30,7 +31,7 @@ type node struct {
 	viewMu sync.RWMutex
 	strong bool
 	limits limits
-	fed    bell
+	fed    wait.Bell
 	halt   func()
 	wrap   func(kv.Snapshot) kv.Snapshot
 
@@ -52,7 +53,7 @@ type node struct {
 func (c *core) newNode(id ident.Node) *node {
 	return &node{
 		t: c.t, core: c, id: id, disk: disktest.New(), blobs: newBlobs(), limits: defaultLimits,
-		fed: newBell(), leader: make(chan struct{}), settled: map[uint64]meta.Outcome{},
+		fed: wait.NewBell(), leader: make(chan struct{}), settled: map[uint64]meta.Outcome{},
 	}
 }
 
@@ -123,7 +124,7 @@ func (n *node) start() {
 		}
 	})
 	running.Go(func() {
-		for n.fed.wait(ctx) == nil {
+		for n.fed.Wait(ctx) == nil {
 			if n.Progress().Connected {
 				n.catchUp()
 			}
@@ -208,7 +209,7 @@ func (n *node) connect(online bool) {
 	if n.online = online; online {
 		close(n.leader)
 		n.leader = make(chan struct{})
-		n.fed.ring()
+		n.fed.Ring()
 	}
 }
 

@@ -55,7 +55,7 @@ func (c *core) commit(command []byte) {
 	defer c.mu.Unlock()
 	c.commands = append(c.commands, command)
 	for _, n := range c.nodes {
-		n.fed.ring()
+		n.fed.Ring()
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // Options are what all of a node's pools have in common.
@@ -33,7 +34,7 @@ type Options struct {
 type Set struct {
 	opts   Options
 	limits limits
-	heard  bell
+	heard  wait.Bell
 
 	mu    sync.Mutex
 	pools map[ident.Container]*Pool
@@ -53,7 +54,7 @@ func NewSet(opts Options) (*Set, error) {
 		return nil, err
 	}
 	s := &Set{
-		opts: opts, limits: defaultLimits, heard: newBell(),
+		opts: opts, limits: defaultLimits, heard: wait.NewBell(),
 		pools: map[ident.Container]*Pool{}, news: map[ident.Container]bool{},
 	}
 	return s, s.finishErasures()
@@ -93,7 +94,7 @@ func (s *Set) containersIn(t table) (ids []ident.Container, err error) {
 // containers in which any have since its last call.
 func (s *Set) News(ctx context.Context) (ids []ident.Container, _ error) {
 	for len(ids) == 0 {
-		if err := s.heard.wait(ctx); err != nil {
+		if err := s.heard.Wait(ctx); err != nil {
 			return nil, err
 		}
 		s.mu.Lock()
@@ -108,7 +109,7 @@ func (s *Set) announce(id ident.Container) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.news[id] = true
-	s.heard.ring()
+	s.heard.Ring()
 }
 
 func (s *Set) finishErasures() error {

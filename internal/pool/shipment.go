@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -51,12 +52,12 @@ func (s *shipment) takes(e *Entry) bool {
 // expired reports whether the blobs were secured too long ago, or before a collection.
 func (s *shipment) expired(now time.Time, collection uint64) bool {
 	a := s.attempt
-	return isClosed(a.done) && len(a.receipt.Holders) > 0 && (now.Sub(a.at) > receiptLife || a.receipt.Collection < collection)
+	return wait.Closed(a.done) && len(a.receipt.Holders) > 0 && (now.Sub(a.at) > receiptLife || a.receipt.Collection < collection)
 }
 
 // expire has blobs that are secured by now secured again.
 func (s *shipment) expire() {
-	if s.attempt != nil && isClosed(s.attempt.done) {
+	if s.attempt != nil && wait.Closed(s.attempt.done) {
 		s.attempt.at = time.Time{}
 	}
 }
@@ -95,7 +96,7 @@ func (c *carrier) secure(ctx context.Context, s *shipment) {
 		a.receipt, a.err = c.p.cfg.Blobs.Secure(ctx, needs, c.p.cfg.Progress)
 		a.at = time.Now()
 		close(a.done)
-		c.p.loadable.ring()
+		c.p.loadable.Ring()
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -31,9 +32,9 @@ func (p *Pool) tidy(ctx context.Context) error {
 			rebuiltAt = time.Now()
 		case busy:
 		case stale:
-			_ = pause(ctx, rest, p.untidy)
+			_ = wait.ForOr(ctx, rest, p.untidy)
 		default:
-			_ = p.untidy.wait(ctx)
+			_ = p.untidy.Wait(ctx)
 		}
 	}
 	return ctx.Err()

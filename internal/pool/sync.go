@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -19,21 +20,21 @@ const (
 )
 
 // Hurry says that somebody is waiting for the own ops so far to commit.
-func (p *Pool) Hurry() { p.urgent.ring() }
+func (p *Pool) Hurry() { p.urgent.Ring() }
 
 func (p *Pool) keepSynced(ctx context.Context) error {
 	for next, full := time.Now(), false; ; {
-		if err := p.issued.wait(ctx); err != nil {
+		if err := p.issued.Wait(ctx); err != nil {
 			return err
 		}
-		if err := pause(ctx, max(time.Until(next), gatherDelay), p.urgent); err != nil {
+		if err := wait.ForOr(ctx, max(time.Until(next), gatherDelay), p.urgent); err != nil {
 			return err
 		}
 		next = time.Now().Add(syncDelay)
 		switch err := p.Sync(); {
 		case errors.Is(err, syscall.ENOSPC):
 			p.stalled(err)
-			p.issued.ring()
+			p.issued.Ring()
 			next, full = time.Now().Add(retryDelay), true
 		case err != nil:
 			return err

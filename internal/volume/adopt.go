@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -110,7 +111,7 @@ func (c *Container) proposeOrphans(ctx context.Context, cmds []meta.Command) err
 			resendAt = time.Now().Add(resendDelay)
 		}
 		if rest = cmds[first:]; len(rest) > 0 {
-			_ = pause(ctx, time.Until(resendAt), changed)
+			_ = wait.ForOr(ctx, time.Until(resendAt), changed)
 		}
 	}
 	return ctx.Err()

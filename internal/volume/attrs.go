@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -90,7 +91,7 @@ func inspect[T any](ctx context.Context, v *Volume, ino meta.Ino, fresh bool, ge
 		return inspectFrozen(v, ino, get)
 	}
 	err = v.follow(ctx, ino, func(c *Container) (err error) {
-		if !fresh || !isClosed(c.started) {
+		if !fresh || !wait.Closed(c.started) {
 			if _, err := c.look(ctx, target{ino: ino}); err != nil {
 				return err
 			}

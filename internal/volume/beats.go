@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -139,9 +140,9 @@ func (c *Container) keepSessions(ctx context.Context) error {
 	defer c.beats.stuck.Store(false) // or it could not beat between shifts
 	leaderChanged := c.log.LeaderChanged()
 	progress, moved := c.reach.progress.Load(), c.cfg.Uptime() // when it last owed nothing, or got on with it
-	for wasValid := false; pause(ctx, beatTick, nil) == nil; {
+	for wasValid := false; wait.For(ctx, beatTick) == nil; {
 		now := c.cfg.Uptime()
-		if isClosed(leaderChanged) {
+		if wait.Closed(leaderChanged) {
 			leaderChanged, moved = c.log.LeaderChanged(), now
 			c.beats.reprieve(now)
 		}
@@ -155,7 +156,7 @@ func (c *Container) keepSessions(ctx context.Context) error {
 		valid := c.leasedTree().left > 0
 		c.view.mu.RUnlock()
 		if wasValid && !valid {
-			c.promises.broken.ring() // for listings, which do not run out by themselves
+			c.promises.broken.Ring() // for listings, which do not run out by themselves
 		}
 		if p := c.reach.progress.Load(); p != progress || own.Recall() == 0 {
 			progress, moved = p, now

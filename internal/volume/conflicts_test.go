@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -61,7 +62,7 @@ func TestALateWriteForksAndSaysSo(t *testing.T) {
 			})
 			if bySnapshot {
 				for len(b.conflicts()) == 0 {
-					w.check(pause(ctx, resendDelay, nil))
+					w.check(wait.For(ctx, resendDelay))
 				}
 				a.set(func() {
 					a.deaf, a.followers[ident.Top].cutBack = false, true

@@ -10,6 +10,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/pool"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -46,8 +47,8 @@ type Container struct {
 	order   sync.Mutex
 	awaited []*ticket // in the outbox, and not in the view
 
-	wake    bell        // there may be work for a shift
-	doubted bell        // a transfer may be in doubt
+	wake    wait.Bell   // there may be work for a shift
+	doubted wait.Bell   // a transfer may be in doubt
 	wanted  atomic.Bool // a call is waiting for the start
 	tending atomic.Bool // see Volume.tend
 
@@ -66,7 +67,7 @@ func (v *Volume) newContainer(id ident.Container) (*Container, error) {
 	}
 	c := &Container{
 		v: v, cfg: &v.cfg, id: id, blobs: &cachedBlobs{blobs, &v.nodes},
-		wake: newBell(), doubted: newBell(),
+		wake: wait.NewBell(), doubted: wait.NewBell(),
 		logOpened: make(chan struct{}), started: make(chan struct{}), removed: make(chan struct{}),
 	}
 	if c.outbox, err = openOutbox(outboxOf(v.cfg.Disk, id), c.blobs, &v.outboxBytes, v.cfg.Log); err != nil {
@@ -76,11 +77,11 @@ func (v *Volume) newContainer(id ident.Container) (*Container, error) {
 		v.clock.Observe(t.op.Stamp)
 	}
 	c.replica = v.cfg.Forest.Replica(id)
-	c.reach.lost, c.orphans.suspected, c.spent.added = newBell(), newBell(), newBell()
-	c.promises.broken, c.promises.wake, c.promises.total = newBell(), c.wake, &v.promised
+	c.reach.lost, c.orphans.suspected, c.spent.added = wait.NewBell(), wait.NewBell(), wait.NewBell()
+	c.promises.broken, c.promises.wake, c.promises.total = wait.NewBell(), c.wake, &v.promised
 	c.view.standing.changed, c.view.state.recordCache = make(chan struct{}), &v.records
 	c.view.empty()
-	c.witness.uptime, c.footing.called, c.footing.turn, c.expirer.turn = v.cfg.Uptime, newBell(), newTurn(), newTurn()
+	c.witness.uptime, c.footing.called, c.footing.turn, c.expirer.turn = v.cfg.Uptime, wait.NewBell(), newTurn(), newTurn()
 	c.beats.init()
 	switch {
 	case v.cfg.Eventual:
@@ -108,11 +109,11 @@ func (w *view) empty() {
 
 // ready waits for the start.
 func (c *Container) ready(ctx context.Context) error {
-	if isClosed(c.started) {
+	if wait.Closed(c.started) {
 		return nil
 	}
 	c.wanted.Store(true)
-	c.wake.ring()
+	c.wake.Ring()
 	return c.await(ctx, c.started)
 }
 
@@ -143,7 +144,7 @@ func (c *Container) remove() error {
 	}
 	err = errors.Join(err, c.pool.Erase(), c.cfg.Detach(c.id))
 	c.cfg.Forest.Drop(c.id)
-	c.v.moved.send()
+	c.v.moved.Raise()
 	c.v.roster.mu.Lock()
 	defer c.v.roster.mu.Unlock()
 	c.v.roster.revise(func(r *roll) { delete(r.containers, c.id) })

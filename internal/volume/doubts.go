@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -25,7 +26,7 @@ func (c *Container) resolveDoubts(ctx context.Context) error {
 	defer resolvers.Wait()
 	var resolving sync.Map // meta.TransferID -> bool
 	for old := []meta.Transfer(nil); ; {
-		if len(old) == 0 && c.doubted.wait(ctx) != nil {
+		if len(old) == 0 && c.doubted.Wait(ctx) != nil {
 			return ctx.Err()
 		}
 		open, err := committed(c, meta.Tree.Transfers)
@@ -45,7 +46,7 @@ func (c *Container) resolveDoubts(ctx context.Context) error {
 				})
 			}
 		}
-		if old = open; len(open) > 0 && pause(ctx, finishAfter, nil) != nil {
+		if old = open; len(open) > 0 && wait.For(ctx, finishAfter) != nil {
 			return ctx.Err()
 		}
 	}

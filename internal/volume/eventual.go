@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/pool"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -25,7 +26,7 @@ func (m eventual) start(ctx context.Context) error {
 		} else if !errors.Is(err, meta.ErrNotFound) {
 			return err
 		}
-		if err := pause(ctx, term, changed); err != nil {
+		if err := wait.ForOr(ctx, term, changed); err != nil {
 			return err
 		}
 	}
@@ -74,7 +75,7 @@ func (m eventual) retire(ctx context.Context) error {
 			case <-ctx.Done():
 			}
 		}
-		if err := pause(ctx, retryDelay, changed); err != nil {
+		if err := wait.ForOr(ctx, retryDelay, changed); err != nil {
 			return err
 		}
 	}
@@ -125,7 +126,7 @@ func (m eventual) issue(ctx context.Context, t *ticket) error {
 	c.use.count()
 	c.order.Lock() // so that a rescue misses no op
 	defer c.order.Unlock()
-	if isClosed(c.removed) {
+	if wait.Closed(c.removed) {
 		return meta.ErrNotFound
 	}
 	victim := m.aim(t.op.Change)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -189,16 +190,16 @@ func (c *Container) notify(ctx context.Context, notice meta.Notice, generation u
 	ctx, cancel := context.WithTimeoutCause(ctx, c.cfg.Timeout, ErrTimeout)
 	defer cancel()
 	command, resendAt := meta.Command{Notice: notice}.Encode(), time.Now()
-	for wake := (<-chan struct{})(c.logOpened); pause(ctx, max(time.Until(resendAt), viewPoll), wake) == nil; {
+	for wake := (<-chan struct{})(c.logOpened); wait.ForOr(ctx, max(time.Until(resendAt), viewPoll), wake) == nil; {
 		wake = c.replica.Changed()
 		switch passed, err := committed(c, done); {
 		case passed || err != nil:
 			return err
-		case isClosed(c.removed):
+		case wait.Closed(c.removed):
 			return meta.ErrNotFound
 		case c.view.generation.Load() != generation:
 			return errFailedOver
-		case isClosed(c.logOpened) && !time.Now().Before(resendAt):
+		case wait.Closed(c.logOpened) && !time.Now().Before(resendAt):
 			c.log.Propose(command)
 			resendAt = time.Now().Add(resendDelay)
 		}

@@ -4,15 +4,16 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
 // fileTable holds the files that are open or dirty.
 type fileTable struct {
-	moved      bell          // some of them are suspect: another node may have changed them
+	moved      wait.Bell     // some of them are suspect: another node may have changed them
 	unforeseen atomic.Bool   // all are, and this node's own versions may not be what it took them for
 	batches    atomic.Uint64 // of other nodes' ops so far
-	stale      bell          // the cached pages of some are out of date
+	stale      wait.Bell     // the cached pages of some are out of date
 	// tentative says that the version after a file's last need not descend from it.
 	tentative bool
 
@@ -23,7 +24,7 @@ type fileTable struct {
 }
 
 func (ft *fileTable) init(tentative bool) {
-	ft.moved, ft.stale, ft.tentative = newBell(), newBell(), tentative
+	ft.moved, ft.stale, ft.tentative = wait.NewBell(), wait.NewBell(), tentative
 	ft.byIno, ft.cached = map[meta.Ino]*file{}, map[meta.Ino]edition{}
 }
 

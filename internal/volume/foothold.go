@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -29,7 +30,7 @@ var (
 
 // footing is how a container answers roll calls, with a meta.Foothold.
 type footing struct {
-	called    bell
+	called    wait.Bell
 	answering atomic.Bool
 	turn      turn // held to log one
 
@@ -39,21 +40,21 @@ type footing struct {
 
 // hearRollCall is for a state that may have a new one.
 func (c *Container) hearRollCall() {
-	c.footing.called.ring()
-	c.v.rollCalls.ring()
+	c.footing.called.Ring()
+	c.v.rollCalls.Ring()
 }
 
 // answerRollCalls gives a container a goroutine only while it has something to say.
 func (v *Volume) answerRollCalls(ctx context.Context) error {
 	var answering sync.WaitGroup
 	defer answering.Wait()
-	for v.rollCalls.wait(ctx) == nil {
+	for v.rollCalls.Wait(ctx) == nil {
 		for _, c := range v.roster.all() {
 			if len(c.footing.called) > 0 && !c.footing.answering.Swap(true) {
 				answering.Go(func() {
 					c.answer(ctx)
 					c.footing.answering.Store(false)
-					v.rollCalls.ring() // for a call that came as it was ending
+					v.rollCalls.Ring() // for a call that came as it was ending
 				})
 			}
 		}
@@ -64,14 +65,14 @@ func (v *Volume) answerRollCalls(ctx context.Context) error {
 // answer returns when the node's foothold keeps nothing back.
 func (c *Container) answer(ctx context.Context) {
 	<-c.footing.called
-	for delay := retryDelay; ctx.Err() == nil && !isClosed(c.removed); delay = min(2*delay, reviewEvery) {
+	for delay := retryDelay; ctx.Err() == nil && !wait.Closed(c.removed); delay = min(2*delay, reviewEvery) {
 		settled, err := c.renewFoothold(ctx)
 		if err != nil {
 			c.cfg.Log.Debug("cannot say yet what this node needs of the past", "container", c.id, "err", err)
 		} else if settled {
 			return
 		}
-		_ = pause(ctx, delay, c.footing.called)
+		_ = wait.ForOr(ctx, delay, c.footing.called)
 	}
 }
 
@@ -145,7 +146,7 @@ func (c *Container) foothold(ctx context.Context, called, index uint64) (f meta.
 // its orphans and repairs bring back may have their last records in another.
 func (v *Volume) mending() bool {
 	for _, c := range v.roster.all() {
-		if c.orphans.due.Load() && !isClosed(c.removed) {
+		if c.orphans.due.Load() && !wait.Closed(c.removed) {
 			return true
 		}
 	}
@@ -173,7 +174,7 @@ func (c *Container) shownSince(ctx context.Context, index uint64) (shown meta.Fo
 			return shown
 		}
 		c.pool.Renew()
-		_ = pause(ctx, viewPoll, nil)
+		_ = wait.For(ctx, viewPoll)
 	}
 }
 
@@ -212,7 +213,7 @@ func (v *Volume) outlastBorrowers(ctx context.Context) error {
 	}
 	for _, c := range v.roster.all() {
 		if c.pool.Status().Own > 0 || slices.ContainsFunc(c.outbox.pending(), func(t *ticket) bool { return t.blobsSynced }) {
-			if err := c.outlast(ctx); err != nil && !isClosed(c.removed) {
+			if err := c.outlast(ctx); err != nil && !wait.Closed(c.removed) {
 				return err
 			}
 		}

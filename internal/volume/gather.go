@@ -4,6 +4,8 @@ import (
 	"context"
 	"slices"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -22,7 +24,7 @@ const (
 //
 // The outbox's lock guards it.
 type gathering struct {
-	over   bell      // there may be no more reason to wait
+	over   wait.Bell // there may be no more reason to wait
 	sentAt time.Time // when the last sync began
 
 	crowd int       // how many ops the outbox had when some last committed
@@ -33,24 +35,24 @@ type gathering struct {
 func (g *gathering) committed(answered, crowd int) {
 	now := time.Now()
 	g.crowd, g.until = crowd, now.Add(max(now.Sub(g.sentAt), time.Duration(answered)*returnTime))
-	g.over.ring()
+	g.over.Ring()
 }
 
 // joined takes note of an op that makes so many in the outbox.
 func (g *gathering) joined(t *ticket, count int) {
 	if !t.op.IsRequest() || count == g.crowd {
-		g.over.ring()
+		g.over.Ring()
 	}
 }
 
 // gather returns when the ops that are not synced have no more reason to wait.
 func (o *outbox) gather(ctx context.Context) error {
 	for limit := time.Now().Add(maxGathering); ; {
-		wait := min(o.patience(), time.Until(limit))
-		if wait <= 0 {
+		delay := min(o.patience(), time.Until(limit))
+		if delay <= 0 {
 			return nil
 		}
-		if err := pause(ctx, wait, o.gathering.over); err != nil {
+		if err := wait.ForOr(ctx, delay, o.gathering.over); err != nil {
 			return err
 		}
 	}

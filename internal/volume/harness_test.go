@@ -23,6 +23,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/kv"
 	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/sla"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -318,13 +319,13 @@ func (f *follower) Removed() <-chan struct{}  { return f.gone }
 func (f *follower) Barrier(ctx context.Context) error {
 	for began := time.Now(); ; {
 		var away bool
-		if f.set(func() { away = f.away() || f.unanswered == f.machine.id; f.barriers++ }); isClosed(f.gone) {
+		if f.set(func() { away = f.away() || f.unanswered == f.machine.id; f.barriers++ }); wait.Closed(f.gone) {
 			return errors.New("the container is gone")
 		} else if !away {
 			f.set(func() { f.provedAt = began })
 			return nil
 		}
-		if err := pause(ctx, 100*time.Millisecond, nil); err != nil {
+		if err := wait.For(ctx, 100*time.Millisecond); err != nil {
 			return err
 		}
 	}
@@ -367,7 +368,7 @@ func (n *node) carry(ctx context.Context) error {
 		case <-ctx.Done():
 			return nil
 		case p := <-n.proposals:
-			if latency := n.latency.Load(); latency > 0 && pause(ctx, time.Duration(latency), nil) != nil {
+			if latency := n.latency.Load(); latency > 0 && wait.For(ctx, time.Duration(latency)) != nil {
 				return nil
 			}
 			cmd, err := meta.DecodeCommand(p.command)
@@ -504,7 +505,7 @@ func (b blobs) Secure(ctx context.Context, needs []replication.Need, _ func()) (
 	if uploads != nil {
 		done := make(chan struct{})
 		uploads <- done
-		if err := pause(ctx, time.Hour, done); err != nil {
+		if err := wait.ForOr(ctx, time.Hour, done); err != nil {
 			return replication.Receipt{}, err
 		}
 	}

@@ -150,7 +150,7 @@ func (l leased) seek(dirs []meta.Ino, right meta.Right) (wait <-chan struct{}, e
 		}
 	}
 	if len(claims) > 0 {
-		l.c.outbox.urgent.ring() // a directory cannot be claimed until it has committed
+		l.c.outbox.urgent.Ring() // a directory cannot be claimed until it has committed
 		l.c.claim(claims, s.own.Term, l.now)
 	}
 	return wait, nil

@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -41,7 +42,7 @@ func (v *Volume) OpenDir(ctx context.Context, dir meta.Ino) (*Listing, error) {
 // List starts a listing, which must be closed. It never waits.
 func (v *Volume) List(dir meta.Ino) *Listing {
 	l := &Listing{v: v, c: v.find(dir.Container()), ino: dir}
-	if c := l.c; c != nil && isClosed(c.started) {
+	if c := l.c; c != nil && wait.Closed(c.started) {
 		c.use.count()
 		c.view.mu.RLock()
 		defer c.view.mu.RUnlock()

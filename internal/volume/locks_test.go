@@ -94,7 +94,7 @@ func TestALockThatCouldNotBeFreedIsFreedLater(t *testing.T) {
 		if err := h.Release(ctx); !errors.Is(err, ErrTimeout) {
 			t.Errorf("got %v", err)
 		}
-		a.top.reach.lost.ring()
+		a.top.reach.lost.Ring()
 		b.close(b.locked("f"))
 	})
 }

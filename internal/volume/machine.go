@@ -7,6 +7,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -66,7 +67,7 @@ func (c *Container) Failover(tx kv.Store, index, generation, epoch uint64) error
 func (c *Container) Advance(state kv.Snapshot, index uint64, restored bool) error {
 	c.order.Lock()
 	defer c.order.Unlock()
-	if isClosed(c.removed) { // before its log had even opened
+	if wait.Closed(c.removed) { // before its log had even opened
 		state.Release()
 		return nil
 	}
@@ -100,20 +101,20 @@ func (c *Container) Advance(state kv.Snapshot, index uint64, restored bool) erro
 	c.reach.advances.Add(1)
 	c.witness.saw(c.view.base, index)
 	c.spread(n)
-	c.v.moved.send()
+	c.v.moved.Raise()
 	return nil
 }
 
 // spread wakes those whom some news concerns.
 func (c *Container) spread(n news) {
 	if n.restored {
-		c.orphans.suspected.ring()
-		if isClosed(c.started) {
+		c.orphans.suspected.Ring()
+		if wait.Closed(c.started) {
 			c.v.files.forgetClosed()
 		}
 	}
 	if n.unforeseen || n.turnedBack {
-		c.outbox.unblocked.ring()
+		c.outbox.unblocked.Ring()
 	}
 	if n.unforeseen {
 		c.v.files.suspectAll()
@@ -121,13 +122,13 @@ func (c *Container) spread(n news) {
 		c.v.files.suspectWritten(n.writes)
 	}
 	if n.prepares || n.restored {
-		c.doubted.ring()
+		c.doubted.Ring()
 	}
 	if n.rollCall || n.restored {
 		c.hearRollCall()
 	}
 	if n.sessions || n.prepares {
-		c.wake.ring()
+		c.wake.Ring()
 	}
 }
 
@@ -158,7 +159,7 @@ func (c *Container) advance(tree meta.Tree, index uint64, n news) (settled []*ti
 	}
 	asForeseen = asForeseen && !surprised
 	overlay, late := w.overlay, false
-	if !asForeseen && isClosed(c.started) {
+	if !asForeseen && wait.Closed(c.started) {
 		if overlay, late, err = c.replay(tree.Reader, sessions); err != nil {
 			return nil, err
 		}

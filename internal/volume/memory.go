@@ -1,6 +1,10 @@
 package volume
 
-import "context"
+import (
+	"context"
+
+	"github.com/fluidfs/fluidfs/internal/wait"
+)
 
 const (
 	// maxDirtyBytes bounds the written bytes that wait in memory to be cut.
@@ -24,7 +28,7 @@ func (v *Volume) makeRoom(ctx context.Context, f *file) error {
 
 // spillIdle frees the memory of files that lie idle, when others need it.
 func (v *Volume) spillIdle(ctx context.Context) error {
-	for pause(ctx, tendEvery, nil) == nil {
+	for wait.For(ctx, tendEvery) == nil {
 		for _, f := range v.files.dirty() {
 			if v.dirtyBytes.Load() > maxDirtyBytes/2 && f.turn.try() {
 				_ = v.store(ctx, f, (*draft).Spill) // its close will try again, and report

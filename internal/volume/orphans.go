@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -20,7 +21,7 @@ const (
 // were cut from this node's log (adopt.go), and to mend the transfers that it
 // tore (repair.go).
 type orphans struct {
-	suspected bell        // the log may have gone back
+	suspected wait.Bell   // the log may have gone back
 	due       atomic.Bool // it did, and that has not been dealt with
 	failed    atomic.Bool // a failover has come since the last repairs
 	repaired  bool        // since the volume was made; only mend uses it
@@ -90,12 +91,12 @@ func (c *Container) mend(ctx context.Context) error {
 			return err
 		}
 		if c.orphans.cleared.Store(suspicions); c.outbox.hasHole() {
-			c.outbox.unblocked.ring()
+			c.outbox.unblocked.Ring()
 		}
 		if c.view.generation.Load() != 0 && (wasDue || adopted || !c.orphans.repaired || c.orphans.failed.Load()) {
 			if err := c.repair(ctx); err != nil {
 				c.cfg.Log.Warn("renames between containers cannot be checked yet, after a failover", "container", c.id, "err", err)
-				if err := pause(ctx, term, c.orphans.suspected); err != nil {
+				if err := wait.ForOr(ctx, term, c.orphans.suspected); err != nil {
 					return err
 				}
 				continue
@@ -103,7 +104,7 @@ func (c *Container) mend(ctx context.Context) error {
 			c.orphans.repaired = true
 		}
 		c.orphans.due.Store(c.orphans.failed.Load())
-		if err := c.orphans.suspected.wait(ctx); err != nil {
+		if err := c.orphans.suspected.Wait(ctx); err != nil {
 			return err
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -33,10 +34,10 @@ type outbox struct {
 	blobs     Blobs
 	log       *slog.Logger
 	allBytes  *atomic.Int64 // in the outboxes of all containers
-	added     bell          // there is something to sync
-	urgent    bell          // and somebody is waiting
-	ready     bell          // there is something to ship
-	unblocked bell          // a lease that held up what was shipped may have ended
+	added     wait.Bell     // there is something to sync
+	urgent    wait.Bell     // and somebody is waiting
+	ready     wait.Bell     // there is something to ship
+	unblocked wait.Bell     // a lease that held up what was shipped may have ended
 
 	mu      sync.Mutex
 	journal *journal
@@ -119,7 +120,7 @@ func (o *outbox) add(t *ticket) (err error) {
 	t.at.offset -= int64(t.recordBytes)
 	o.tickets = append(o.tickets, t)
 	o.count(t)
-	o.added.ring()
+	o.added.Ring()
 	o.gathering.joined(t, len(o.tickets))
 	return nil
 }

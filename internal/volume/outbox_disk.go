@@ -10,13 +10,14 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/codec"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 func openOutbox(fs disk.FS, blobs Blobs, allBytes *atomic.Int64, log *slog.Logger) (*outbox, error) {
 	o := &outbox{
 		blobs: blobs, log: log, allBytes: allBytes,
-		added: newBell(), urgent: newBell(), ready: newBell(), unblocked: newBell(),
-		stall: &stall{begun: make(chan struct{})}, gathering: gathering{over: newBell()},
+		added: wait.NewBell(), urgent: wait.NewBell(), ready: wait.NewBell(), unblocked: wait.NewBell(),
+		stall: &stall{begun: make(chan struct{})}, gathering: gathering{over: wait.NewBell()},
 	}
 	var err error
 	o.journal, err = openJournal(fs, func(at place, data []byte) error {
@@ -87,10 +88,10 @@ func (o *outbox) dropIncomplete() error {
 // keepSynced runs apart from shipping, so that it never waits for the network.
 func (o *outbox) keepSynced(ctx context.Context) error {
 	for {
-		if err := o.added.wait(ctx); err != nil {
+		if err := o.added.Wait(ctx); err != nil {
 			return err
 		}
-		if err := pause(ctx, syncDelay, o.urgent); err != nil {
+		if err := wait.ForOr(ctx, syncDelay, o.urgent); err != nil {
 			return err
 		}
 		if err := o.gather(ctx); err != nil {
@@ -99,8 +100,8 @@ func (o *outbox) keepSynced(ctx context.Context) error {
 		err := o.sync()
 		if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, errSync) {
 			o.stalled(err)
-			o.added.ring()
-			err = pause(ctx, retryDelay, o.urgent)
+			o.added.Ring()
+			err = wait.ForOr(ctx, retryDelay, o.urgent)
 		}
 		if err != nil {
 			return err
@@ -119,7 +120,7 @@ func (o *outbox) sync() error {
 	if done {
 		return nil
 	}
-	o.ready.ring() // their blobs can be secured meanwhile
+	o.ready.Ring() // their blobs can be secured meanwhile
 	if err := o.blobs.Sync(); err != nil {
 		return err
 	}
@@ -138,7 +139,7 @@ func (o *outbox) sync() error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.synced, o.journal.synced = max(o.synced, through), end
-	o.ready.ring()
+	o.ready.Ring()
 	return o.tidy()
 }
 

@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -94,7 +95,7 @@ func (v *Volume) dropOldEnds(ctx context.Context, f *file, n meta.Inode) error {
 		defer close(dropped)
 		(*cache).DropPages(f.ino, ends.from, ends.to-ends.from)
 	}()
-	return pause(ctx, cacheMargin, dropped)
+	return wait.ForOr(ctx, cacheMargin, dropped)
 }
 
 // wrote records the end of a draft. The cache is of the new version only if that
@@ -113,7 +114,7 @@ func (ft *fileTable) upset(f *file, tell bool) {
 	f.pages.upsets++
 	if tell {
 		f.pages.stale = true
-		ft.stale.ring()
+		ft.stale.Ring()
 	}
 }
 
@@ -128,7 +129,7 @@ func (ft *fileTable) dropped(f *file, upsets uint64) {
 
 // dropStalePages runs by itself because the kernel can make it wait for a call.
 func (v *Volume) dropStalePages(ctx context.Context) error {
-	for v.files.stale.wait(ctx) == nil {
+	for v.files.stale.Wait(ctx) == nil {
 		for _, f := range v.files.filter(func(f *file) bool { return f.pages.stale }) {
 			v.dropPages(f)
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/bypath"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -38,7 +39,7 @@ func (e *errand) issue(t *ticket, write *meta.Write) (receipt meta.Receipt, err 
 	c, id, saw := e.from.c, meta.RequestID(e.ID), e.over.Edition()
 	c.order.Lock()
 	defer c.order.Unlock()
-	if isClosed(c.removed) {
+	if wait.Closed(c.removed) {
 		return receipt, ErrStale
 	}
 	var repeats bool

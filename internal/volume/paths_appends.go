@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -118,11 +119,11 @@ func (l *contenders) ahead(id meta.RequestID, path string, now time.Duration) ti
 func (e *errand) giveWay(ctx context.Context) error {
 	c := e.from.c
 	changed := c.replica.Changed()
-	wait := c.contenders.ahead(meta.RequestID(e.ID), e.from.path, c.cfg.Uptime())
-	if wait == 0 {
+	delay := c.contenders.ahead(meta.RequestID(e.ID), e.from.path, c.cfg.Uptime())
+	if delay == 0 {
 		return nil
 	}
-	if err := pause(ctx, wait, changed); err != nil {
+	if err := wait.ForOr(ctx, delay, changed); err != nil {
 		return err
 	}
 	return meta.ErrOutdated

@@ -10,6 +10,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/internal/bypath"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -44,7 +45,7 @@ func (ps *proofs) at(index uint64, newest proof) proof {
 
 // openLog returns the container's log, or nil while that is opening.
 func (c *Container) openLog() Log {
-	if !isClosed(c.logOpened) {
+	if !wait.Closed(c.logOpened) {
 		return nil
 	}
 	return c.log
@@ -207,7 +208,7 @@ func (c *Container) showCommitted(ctx context.Context) error {
 	applied := meta.Forte{Generation: c.view.base, Index: c.view.index.Load()}
 	c.view.mu.RUnlock()
 	return c.until(ctx, func() (<-chan struct{}, error) {
-		moved := c.v.moved.next()
+		moved := c.v.moved.Next()
 		c.view.mu.RLock()
 		shown, _ := c.pool.Shown()
 		c.view.mu.RUnlock()

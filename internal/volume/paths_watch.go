@@ -48,7 +48,7 @@ func (p *paths) Watch(ctx context.Context, path string, cursor []byte) ([]bypath
 		return nil, nil, bypath.ErrBadCursor
 	}
 	for was := maps.Clone(w.marks); ; {
-		moved := p.v.moved.next()
+		moved := p.v.moved.Next()
 		// A container that is not here would look like one in which nothing happens.
 		_, err := p.follow(ctx, path, quest{Demand: anyState})
 		if err == nil && cursor == nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/fluidfs/fluidfs/internal/pool"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -80,7 +81,7 @@ func (c *Container) succeedPool(ctx context.Context) error {
 	last, lastIno := c.pool.Last()
 	for err := c.pool.Wait(ctx, last); err != nil; err = c.pool.Wait(ctx, last) {
 		c.outbox.stalled(err) // the calls that wait for the start
-		if err := pause(ctx, retryDelay, nil); err != nil {
+		if err := wait.For(ctx, retryDelay); err != nil {
 			return err
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -48,8 +49,8 @@ type promise struct {
 
 // promises are those of one container that have not run out, oldest first.
 type promises struct {
-	broken bell          // some may have lost their lease
-	wake   bell          // the container's, whose shift prunes them
+	broken wait.Bell     // some may have lost their lease
+	wake   wait.Bell     // the container's, whose shift prunes them
 	total  *atomic.Int64 // in all containers' lists
 
 	mu            sync.Mutex
@@ -94,7 +95,7 @@ func (ps *promises) add(p promise) {
 		return
 	}
 	if len(ps.list) == 0 {
-		ps.wake.ring()
+		ps.wake.Ring()
 	}
 	p.until = max(p.until, ps.lastUntil()) // keeps the list sorted
 	ps.list = append(ps.list, p)

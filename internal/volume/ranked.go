@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/sla"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -73,7 +74,7 @@ func always(sla.Consistency) bool { return true }
 
 func (m ranked) look(ctx context.Context, at target) (Answer, error) {
 	c, began := m.c, time.Now()
-	if isClosed(c.started) { // this also asks for the leases that it lacks
+	if wait.Closed(c.started) { // this also asks for the leases that it lacks
 		if a, overtaken, unleased, wait, err := c.lookNow(at); !unleased && wait == nil && overtaken == nil {
 			m.deliver(0, always)
 			return a, err
@@ -123,7 +124,7 @@ func (m ranked) lookWithin(ctx context.Context, at target, limit time.Duration) 
 func (m ranked) viewHolds() func(sla.Consistency) bool {
 	c := m.c
 	proof, _ := c.prove()
-	age, started := c.cfg.Uptime()-proof.at, isClosed(c.started)
+	age, started := c.cfg.Uptime()-proof.at, wait.Closed(c.started)
 	c.view.mu.RLock()
 	founded := c.view.founded
 	c.view.mu.RUnlock()

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -14,7 +15,7 @@ import (
 // thousand files does not wait a thousand times.
 type reach struct {
 	cutOff   atomic.Bool
-	lost     bell
+	lost     wait.Bell
 	progress atomic.Uint64 // counts signs that the outbox is moving
 	advances atomic.Uint64 // and that the log is
 }
@@ -24,8 +25,8 @@ func (r *reach) progressed() { r.progress.Add(1) }
 func (c *Container) timedOut() error {
 	if c.leans() && !c.alone() && !c.reach.cutOff.Swap(true) {
 		c.cfg.Log.Warn("no quorum in reach: calls fail until it is back", "container", c.id, "waited", c.cfg.Timeout)
-		c.reach.lost.ring()
-		c.wake.ring()
+		c.reach.lost.Ring()
+		c.wake.Ring()
 		c.outbox.stalled(ErrTimeout)
 	}
 	return ErrTimeout
@@ -41,7 +42,7 @@ func (c *Container) probe(ctx context.Context) error {
 			c.reach.cutOff.Store(false)
 			c.cfg.Log.Info("the quorum is back", "container", c.id)
 		}
-		if err := c.reach.lost.wait(ctx); err != nil {
+		if err := c.reach.lost.Wait(ctx); err != nil {
 			return err
 		}
 	}
@@ -50,12 +51,12 @@ func (c *Container) probe(ctx context.Context) error {
 // await waits for an op, or for the start. The timeout counts from the last
 // progress, since a large upload may rightly take longer.
 func (c *Container) await(ctx context.Context, done <-chan struct{}) error {
-	if isClosed(done) {
+	if wait.Closed(done) {
 		return nil
 	}
 	progress := c.reach.progress.Load()
 	return c.wait(ctx, done, c.outbox.currentStall(), func() (<-chan struct{}, bool, error) {
-		if isClosed(done) {
+		if wait.Closed(done) {
 			return nil, true, nil
 		}
 		before := progress
@@ -126,7 +127,7 @@ func (c *Container) barrier(ctx context.Context) error {
 	if err != nil && errors.Is(context.Cause(ctx), ErrTimeout) {
 		return c.timedOut()
 	}
-	if err != nil && isClosed(c.log.Removed()) {
+	if err != nil && wait.Closed(c.log.Removed()) {
 		return meta.ErrNotFound
 	}
 	return err

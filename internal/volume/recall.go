@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -19,22 +20,22 @@ func (c *Container) answerRecalls(ctx context.Context) error {
 			return err
 		}
 		if recall > yielded {
-			if err := pause(ctx, unlistedUntil-c.cfg.Uptime(), nil); err != nil {
+			if err := wait.For(ctx, unlistedUntil-c.cfg.Uptime()); err != nil {
 				return err
 			}
 			if _, err := c.enqueue(&meta.Yield{Recall: recall}); err != nil {
 				c.cfg.Log.Warn("cannot give a lease back", "err", err)
-				time.AfterFunc(retryDelay, c.promises.broken.ring)
+				time.AfterFunc(retryDelay, c.promises.broken.Ring)
 			} else {
 				yielded = recall
 			}
 		}
 		if c.owesWord() {
 			if _, err := c.enqueue(&meta.Yield{}); err != nil {
-				time.AfterFunc(retryDelay, c.promises.broken.ring)
+				time.AfterFunc(retryDelay, c.promises.broken.Ring)
 			}
 		}
-		if err := c.promises.broken.wait(ctx); err != nil {
+		if err := c.promises.broken.Wait(ctx); err != nil {
 			return err
 		}
 	}
@@ -100,14 +101,14 @@ func (v *Volume) retract(ctx context.Context, broken []promise) error {
 		// drop it, except when the answer renews an entry that it has already. So
 		// recent ones get time to land, and all are dropped once more afterwards.
 		const landing = cacheMargin / 4
-		if pause(ctx, broken[len(broken)-1].made+landing-v.cfg.Uptime(), nil) == nil && drop() {
+		if wait.For(ctx, broken[len(broken)-1].made+landing-v.cfg.Uptime()) == nil && drop() {
 			close(dropped)
 		}
-		if pause(ctx, landing, nil) == nil {
+		if wait.For(ctx, landing) == nil {
 			drop()
 		}
 	}()
-	return pause(ctx, broken[len(broken)-1].until-v.cfg.Uptime(), dropped)
+	return wait.ForOr(ctx, broken[len(broken)-1].until-v.cfg.Uptime(), dropped)
 }
 
 // expire is for names that have changed without the kernel's asking. It returns when
@@ -119,7 +120,7 @@ func (v *Volume) expire(ctx context.Context, names ...promise) error {
 	if err := v.forget(ctx, names...); err != nil {
 		return err
 	}
-	return pause(ctx, cacheMargin, nil) // for an answer that was still on its way
+	return wait.For(ctx, cacheMargin) // for an answer that was still on its way
 }
 
 // forget is expire that does not wait for answers to calls that overlapped the change.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -28,7 +29,7 @@ const (
 
 // edited counts the edits of files since they were last looked at.
 type edited struct {
-	ripe bell
+	ripe wait.Bell
 
 	mu     sync.Mutex
 	counts map[meta.Ino]int
@@ -38,7 +39,7 @@ func (e *edited) note(ino meta.Ino, edits int) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if putBounded(e.counts, ino, e.counts[ino]+edits, maxEdited); e.counts[ino] >= recutEdits {
-		e.ripe.ring()
+		e.ripe.Ring()
 	}
 }
 
@@ -56,7 +57,7 @@ func (e *edited) take() (inos []meta.Ino) {
 
 // recutEdited leaves a file that it fails at until that has been edited some more.
 func (v *Volume) recutEdited(ctx context.Context) error {
-	for v.edited.ripe.wait(ctx) == nil && pause(ctx, recutEvery, nil) == nil {
+	for v.edited.ripe.Wait(ctx) == nil && wait.For(ctx, recutEvery) == nil {
 		for _, ino := range v.edited.take() {
 			for from, more := int64(0), true; more && !v.leaving.Load(); {
 				began := time.Now()
@@ -65,7 +66,7 @@ func (v *Volume) recutEdited(ctx context.Context) error {
 					v.cfg.Log.Debug("cannot cut a file afresh", "inode", ino, "err", err)
 					break
 				}
-				_ = pause(ctx, time.Since(began), nil) // half of the time is the users'
+				_ = wait.For(ctx, time.Since(began)) // half of the time is the users'
 			}
 		}
 	}
@@ -156,7 +157,7 @@ func (u *upload) replace(ctx context.Context, f *file, base chunk.Recipe) error 
 	}
 	stored := u.stored
 	u.handOver()
-	if err = c.outcome(ctx, t); isClosed(t.done) && t.err != nil {
+	if err = c.outcome(ctx, t); wait.Closed(t.done) && t.err != nil {
 		u.stored = stored // the log has refused it
 	}
 	f.published.Store(nil)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -54,7 +55,7 @@ func (c *Container) repair(ctx context.Context) error {
 // is gone, and so the file had no name. The caller has the turn.
 func (v *Volume) rescue(ctx context.Context, f *file, recipe chunk.Recipe) error {
 	c, d := f.in.Load(), f.draft
-	if isClosed(c.removed) {
+	if wait.Closed(c.removed) {
 		if d.base.Links > 0 {
 			v.cfg.Log.Warn("changes to an open file are dropped: it was removed, and so was its container", "inode", f.ino)
 		}
@@ -85,7 +86,7 @@ func (c *Container) issueOrphan(t *ticket) error {
 	if err := c.outbox.add(t); err != nil {
 		return err
 	}
-	c.outbox.urgent.ring()
+	c.outbox.urgent.Ring()
 	c.view.mu.Lock()
 	defer c.view.mu.Unlock()
 	c.stand(c.view.standing.sessions, true)

@@ -9,6 +9,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/pool"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -38,7 +39,7 @@ func (c *Container) rescuePool(ctx context.Context) error {
 			return err
 		}
 		c.cfg.Log.Warn("changes to a container that has been removed cannot be rescued yet", "container", c.id, "err", err)
-		if err := pause(ctx, term, nil); err != nil {
+		if err := wait.For(ctx, term); err != nil {
 			return err
 		}
 	}

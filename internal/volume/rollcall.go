@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -36,7 +37,7 @@ func (c *Container) callRoll(ctx context.Context, members []ident.Node) (excused
 		err = c.chore(ctx, c.view.generation.Load(), &meta.RollCall{})
 	}
 	for began := time.Now(); err == nil; {
-		moved, patience, awaited := c.v.moved.next(), latePatience, false
+		moved, patience, awaited := c.v.moved.Next(), latePatience, false
 		ignoring, ignoringErr := committed(top, func(t meta.Tree) ([]ident.Node, error) { return t.Ignoring(c.id, asked.Called) })
 		silent, err = committed(c, unanswered)
 		excused = nil
@@ -50,7 +51,7 @@ func (c *Container) callRoll(ctx context.Context, members []ident.Node) (excused
 		if err = cmp.Or(ignoringErr, err); !awaited || time.Since(began) >= patience || err != nil {
 			break
 		}
-		err = pause(ctx, patience-time.Since(began), moved)
+		err = wait.ForOr(ctx, patience-time.Since(began), moved)
 	}
 	return excused, err
 }

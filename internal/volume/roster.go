@@ -15,6 +15,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/disk"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/pool"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -62,7 +63,7 @@ func (r *roster) removals() (outdated <-chan struct{}, pending bool) {
 	defer r.mu.Unlock()
 	now := r.current.Load()
 	for id, c := range now.containers {
-		pending = pending || isClosed(c.removed) || now.removed(id)
+		pending = pending || wait.Closed(c.removed) || now.removed(id)
 	}
 	for id := range r.pooled {
 		pending = pending || now.removed(id)
@@ -191,7 +192,7 @@ func (v *Volume) each(do func(*Container) error) (first error) {
 	var failed ident.Container
 	for id, c := range v.roster.all() {
 		all.Go(func() {
-			if err := do(c); err != nil && !isClosed(c.removed) {
+			if err := do(c); err != nil && !wait.Closed(c.removed) {
 				mu.Lock()
 				defer mu.Unlock()
 				if first == nil || id < failed {

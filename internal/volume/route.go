@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -53,7 +54,7 @@ func (v *Volume) follow(ctx context.Context, ino meta.Ino, call func(*Container)
 		c, err = v.container(ctx, ino.Container())
 	}
 	// A container that the file has left need not start, which would take its quorum.
-	if errors.Is(err, meta.ErrNotFound) || isAbsent(err) && !ino.IsTop() || err == nil && !isClosed(c.started) && c.hasLetGo(ino) {
+	if errors.Is(err, meta.ErrNotFound) || isAbsent(err) && !ino.IsTop() || err == nil && !wait.Closed(c.started) && c.hasLetGo(ino) {
 		c, err = v.locate(ctx, ino)
 	}
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -23,7 +24,7 @@ func (c *Container) run(g *errgroup.Group, logs func(ident.Container) Log) error
 		if c.v.isRemoved(c.id) {
 			return c.remove()
 		}
-		if err := pause(c.life, logDelay, nil); err != nil {
+		if err := wait.For(c.life, logDelay); err != nil {
 			return err
 		}
 	}
@@ -33,7 +34,7 @@ func (c *Container) run(g *errgroup.Group, logs func(ident.Container) Log) error
 	}
 	stopPool := c.runPool(g.Go)
 	for {
-		if err := c.inquire(); err != nil && !isClosed(c.log.Removed()) {
+		if err := c.inquire(); err != nil && !wait.Closed(c.log.Removed()) {
 			return err
 		}
 		if c.hasWork() || c.wantsShift() {
@@ -57,8 +58,8 @@ func (c *Container) run(g *errgroup.Group, logs func(ident.Container) Log) error
 // isGone reports whether the container has been removed. The log's calls fail a
 // little before it says so.
 func (c *Container) isGone() bool {
-	_ = pause(c.life, retryDelay, c.log.Removed())
-	return isClosed(c.log.Removed())
+	_ = wait.ForOr(c.life, retryDelay, c.log.Removed())
+	return wait.Closed(c.log.Removed())
 }
 
 // releaseUnsent is for a container that has not started. Even so it may have drafts,
@@ -81,18 +82,18 @@ func (c *Container) hasWork() bool {
 
 // wantsShift reports whether there is a start to make, or a session to keep.
 func (c *Container) wantsShift() bool {
-	return c.session().Live || !isClosed(c.started) && (c.id == ident.Top || c.wanted.Load())
+	return c.session().Live || !wait.Closed(c.started) && (c.id == ident.Top || c.wanted.Load())
 }
 
 // shift does the container's background work, until keepSessions finds it idle.
 func (c *Container) shift() error {
 	g, ctx := errgroup.WithContext(c.life)
-	c.outbox.added.ring()
-	c.outbox.urgent.ring()
-	c.doubted.ring()
+	c.outbox.added.Ring()
+	c.outbox.urgent.Ring()
+	c.doubted.Ring()
 	g.Go(func() error { return c.probe(ctx) })
 	g.Go(func() error {
-		if !isClosed(c.started) {
+		if !wait.Closed(c.started) {
 			if err := c.start(ctx); err != nil {
 				return err
 			}
@@ -120,6 +121,6 @@ func (c *Container) rest() {
 	c.view.mu.RUnlock()
 	c.contention.forget()
 	if c.hasWork() {
-		c.wake.ring() // it came as the shift was ending
+		c.wake.Ring() // it came as the shift was ending
 	}
 }

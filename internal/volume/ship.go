@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -138,7 +139,7 @@ func (s *shipper) propose(ctx context.Context) {
 		s.c.cfg.Log.Warn("changes cannot commit until their content is stored", "container", s.c.id, "err", first.err)
 		s.c.outbox.stalled(first.err)
 		s.unload()
-		_ = pause(ctx, retryDelay, nil) // ship sees ctx end
+		_ = wait.For(ctx, retryDelay) // ship sees ctx end
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -12,7 +13,7 @@ import (
 // spent is the content of ops that have committed, whose blobs this node still protects.
 // Until the commit it may be asked for them again, by voters that a failover has chosen.
 type spent struct {
-	added bell
+	added wait.Bell
 
 	mu    sync.Mutex
 	needs []replication.Need
@@ -27,7 +28,7 @@ func (s *spent) add(settled []*ticket) {
 		over := t.err == nil || t.op.IsRequest() && !errors.Is(t.err, meta.ErrAbandoned)
 		if need, ok := t.need(); ok && over && len(s.needs) < maxOutboxOps {
 			s.needs = append(s.needs, need)
-			s.added.ring()
+			s.added.Ring()
 		}
 	}
 }
@@ -42,7 +43,7 @@ func (s *spent) take() (needs []replication.Need) {
 // releaseSpent runs apart from the log, which must not wait for recipes to be read.
 func (c *Container) releaseSpent(ctx context.Context) error {
 	for {
-		err := c.spent.added.wait(ctx)
+		err := c.spent.added.Wait(ctx)
 		if needs := c.spent.take(); len(needs) > 0 {
 			c.blobs.Sent(c.life, needs) // they will not be found again, so this outlasts the shift
 		}

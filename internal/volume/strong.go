@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -76,7 +77,7 @@ func (m strong) stop(ctx context.Context) error {
 }
 
 func (c *Container) resign(ctx context.Context) error {
-	if own := c.session(); !isClosed(c.started) || own.Alone || !own.Live {
+	if own := c.session(); !wait.Closed(c.started) || own.Alone || !own.Live {
 		return nil
 	}
 	return c.tell(ctx, &meta.Resign{})

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -97,7 +98,7 @@ func (c *Container) issueNow(t *ticket) (wait <-chan struct{}, err error) {
 			op.Change = expecting(trial, op.Change)
 		}
 	} else if i := slices.IndexFunc(c.awaited, func(t *ticket) bool { return t.mayTouch(trial.Dirs) }); i >= 0 {
-		c.outbox.urgent.ring()
+		c.outbox.urgent.Ring()
 		return c.awaited[i].done, nil // the view lacks it
 	} else if refusal != nil {
 		return nil, refusal
@@ -159,7 +160,7 @@ func (c *Container) enqueueTicket(t *ticket) (err error) {
 	if err != nil {
 		t.op.Seq = 0
 	}
-	c.outbox.urgent.ring()
+	c.outbox.urgent.Ring()
 	return err
 }
 
@@ -184,10 +185,10 @@ func (m strong) outcome(ctx context.Context, t *ticket) error {
 
 // applied waits until the log has applied or refused an op.
 func (c *Container) applied(ctx context.Context, t *ticket) error {
-	if isClosed(t.done) {
+	if wait.Closed(t.done) {
 		return nil
 	}
-	c.outbox.urgent.ring()
+	c.outbox.urgent.Ring()
 	return c.await(ctx, t.done)
 }
 

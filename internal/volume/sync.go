@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -51,7 +52,7 @@ func (c *Container) publishAll(ctx context.Context, files []*file, settle settle
 func (v *Volume) tend(ctx context.Context) error {
 	var tending sync.WaitGroup
 	defer tending.Wait()
-	for pause(ctx, tendEvery, nil) == nil {
+	for wait.For(ctx, tendEvery) == nil {
 		untended := map[*Container][]*file{}
 		for _, f := range v.files.filter(func(*file) bool { return true }) {
 			if c := f.in.Load(); f.overdue() || f.lockers.find(isClosedLocker) != nil {
@@ -101,7 +102,7 @@ func (v *Volume) flush(ctx context.Context, due func(*file) bool, settle, finish
 	var strayErr error
 	files := v.dueFiles(due)
 	for c := range files {
-		if isClosed(c.removed) {
+		if wait.Closed(c.removed) {
 			strayErr = cmp.Or(strayErr, c.publishAll(ctx, files[c], settle))
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -24,7 +25,7 @@ func (c *Container) shifted() {
 	c.view.shifts++
 	c.upsetAttrs()
 	c.v.files.suspectAll()
-	c.v.moved.send()
+	c.v.moved.Raise()
 }
 
 // upsetAttrs notes that the kernel may be keeping sizes that no longer hold.
@@ -35,15 +36,15 @@ func (c *Container) upsetAttrs() {
 // arrived is ready for a call that must not wait for the network.
 func (m eventual) arrived(ctx context.Context) error {
 	c := m.c
-	if isClosed(c.started) {
+	if wait.Closed(c.started) {
 		return nil
 	}
 	c.wanted.Store(true)
-	c.wake.ring()
+	c.wake.Ring()
 	if _, err := committed(c, meta.Tree.Info); err == nil {
 		return c.ready(ctx)
 	}
-	if err := pause(ctx, c.v.patienceFor(c.id), c.started); err != nil || isClosed(c.started) {
+	if err := wait.ForOr(ctx, c.v.patienceFor(c.id), c.started); err != nil || wait.Closed(c.started) {
 		return err
 	}
 	return ErrNotArrived

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/disk"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -40,7 +41,7 @@ func (m strong) transfer(ctx context.Context, op meta.Rename, terms terms) error
 			return err
 		}
 		// Two renames that cross abort each other, for as long as they keep in step.
-		if err := pause(ctx, rand.N(1+min(2*time.Since(began), resendDelay)), nil); err != nil {
+		if err := wait.For(ctx, rand.N(1+min(2*time.Since(began), resendDelay))); err != nil {
 			return err
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -86,7 +87,7 @@ func leaveTransfer(w *world, a, b *node, step int, fault string) {
 	ino, struck, committed := a.stat("x/f").Ino, make(chan struct{}), 0
 	a.set(func() {
 		w.onPropose = func(by *node, _ ident.Container, cmd meta.Command) (lost bool) {
-			if by != a || !isTransferStep(cmd) || isClosed(struck) {
+			if by != a || !isTransferStep(cmd) || wait.Closed(struck) {
 				return false
 			}
 			if committed == step {

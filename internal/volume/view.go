@@ -96,10 +96,10 @@ func (w *view) take(seq uint64, trial meta.Trial) {
 func (c *Container) stand(sessions meta.Sessions, late bool) {
 	s, own := &c.view.standing, sessions[c.cfg.Self]
 	if own.Recall() != s.own.Recall() || own.Term != s.own.Term || own.Unsettled || late && !s.late {
-		c.promises.broken.ring()
+		c.promises.broken.Ring()
 	}
 	if late {
-		c.outbox.unblocked.ring()
+		c.outbox.unblocked.Ring()
 	}
 	close(s.changed)
 	s.sessions, s.own, s.late, s.changed = sessions, own, late, make(chan struct{})

@@ -36,6 +36,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/pool"
 	"github.com/fluidfs/fluidfs/internal/sla"
 	"github.com/fluidfs/fluidfs/internal/uptime"
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 	"github.com/fluidfs/fluidfs/replication"
 )
@@ -134,8 +135,8 @@ type Volume struct {
 	delivered  delivered
 	rescues    atomic.Uint64 // how many there have been
 	leaving    atomic.Bool
-	moved      broadcast // some replica or tentative view has
-	rollCalls  bell      // some container has one to answer
+	moved      wait.Signal // some replica or tentative view has
+	rollCalls  wait.Bell   // some container has one to answer
 	stopped    chan struct{}
 
 	// These are bounded for all containers together.
@@ -162,7 +163,7 @@ func New(cfg Config) (*Volume, error) {
 		cfg.Follows = func(ident.Container) bool { return true }
 	}
 	v := &Volume{
-		cfg: cfg, stopped: make(chan struct{}), rollCalls: newBell(), cuts: make(chan *file, maxCuts),
+		cfg: cfg, stopped: make(chan struct{}), rollCalls: wait.NewBell(), cuts: make(chan *file, maxCuts),
 		readAheads: make(chan readAheadJob, maxReadAheadJobs), visits: make(chan *file, maxVisits),
 	}
 	v.records.records, v.nodes.nodes = map[recordKey]cachedRecord{}, map[chunk.Hash][]byte{}
@@ -172,7 +173,7 @@ func New(cfg Config) (*Volume, error) {
 	v.absences.since = map[ident.Container]time.Time{}
 	v.files.init(cfg.Eventual)
 	v.listings.init()
-	v.edited.ripe, v.edited.counts = newBell(), map[meta.Ino]int{}
+	v.edited.ripe, v.edited.counts = wait.NewBell(), map[meta.Ino]int{}
 	return v, v.roster.init(cfg.Disk, cfg.Pools)
 }
 

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fluidfs/fluidfs/internal/ident"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 // Nodes that share only a log may never run at the same time, and then none hears a roll
@@ -24,7 +25,7 @@ const (
 )
 
 func (v *Volume) volunteerFootholds(ctx context.Context) error {
-	for v.cfg.Leaderless && pause(ctx, volunteerDelay, nil) == nil {
+	for v.cfg.Leaderless && wait.For(ctx, volunteerDelay) == nil {
 		c := v.find(ident.Top)
 		if c == nil || !c.inReach() {
 			continue
@@ -34,7 +35,7 @@ func (v *Volume) volunteerFootholds(ctx context.Context) error {
 		case err != nil:
 			v.cfg.Log.Debug("cannot say yet what this node needs of the past", "container", c.id, "err", err)
 		case logged:
-			_ = pause(ctx, volunteerRest, nil)
+			_ = wait.For(ctx, volunteerRest)
 		default:
 			select {
 			case <-changed:
@@ -73,7 +74,7 @@ func (c *Container) volunteer(ctx context.Context) (logged bool, err error) {
 // the past has aged in this run. If it fails, things are only kept for longer.
 func (v *Volume) takeLeave(ctx context.Context) {
 	c := v.find(ident.Top)
-	if !v.cfg.Leaderless || c == nil || !isClosed(c.started) || !c.inReach() || c.pool.Status().Own > 0 {
+	if !v.cfg.Leaderless || c == nil || !wait.Closed(c.started) || !c.inReach() || c.pool.Status().Own > 0 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, leavePatience)

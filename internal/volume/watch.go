@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/fluidfs/fluidfs/internal/wait"
 	"github.com/fluidfs/fluidfs/meta"
 )
 
@@ -17,7 +18,7 @@ func (ft *fileTable) suspect(f *file) {
 		ft.suspects = map[*file]bool{}
 	}
 	ft.suspects[f] = true
-	ft.moved.ring()
+	ft.moved.Ring()
 }
 
 // suspectWritten is suspect for the open files among some records.
@@ -33,7 +34,7 @@ func (ft *fileTable) suspectWritten(writes []write) {
 func (ft *fileTable) suspectAll() {
 	ft.batches.Add(1)
 	ft.unforeseen.Store(true)
-	ft.moved.ring()
+	ft.moved.Ring()
 }
 
 func (ft *fileTable) takeSuspects() (files []*file, unforeseen bool) {
@@ -51,12 +52,12 @@ func (ft *fileTable) takeSuspects() (files []*file, unforeseen bool) {
 // watchPages looks for new versions of open files, so that a program which keeps
 // one open does not read old pages for ever.
 func (v *Volume) watchPages(ctx context.Context) error {
-	for v.files.moved.wait(ctx) == nil {
+	for v.files.moved.Wait(ctx) == nil {
 		files, unforeseen := v.files.takeSuspects()
 		for _, f := range files {
 			c := f.in.Load()
 			n, err := c.inode(f.ino)
-			if errors.Is(err, meta.ErrElsewhere) || isClosed(c.removed) {
+			if errors.Is(err, meta.ErrElsewhere) || wait.Closed(c.removed) {
 				n, err = v.catchSight(f) // or else at its arrival
 			}
 			if err == nil && (v.isForeign(n) || unforeseen || v.files.tentative) {

@@ -14,6 +14,7 @@ import (
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/bucket"
 	"github.com/fluidfs/fluidfs/internal/bucket/buckettest"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 var (
@@ -114,7 +115,7 @@ func (r *race) start(i int) {
 	l, tasks := r.newLaptop(), new(sync.WaitGroup)
 	l.nap.Store(new(func(ctx context.Context, _ string) {
 		if r.roll(12) == 0 {
-			_ = pause(ctx, 50*time.Millisecond<<r.roll(10))
+			_ = wait.For(ctx, 50*time.Millisecond<<r.roll(10))
 		}
 	}))
 	ctx, cancel := context.WithCancel(r.t.Context())

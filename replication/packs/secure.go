@@ -10,6 +10,7 @@ import (
 
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -72,7 +73,7 @@ func (s *Store) Secure(ctx context.Context, w Write) (collection uint64, _ error
 // buckets take writes. To find that out by uploading would cost some packs at each try.
 func (s *Store) rest(ctx context.Context, d time.Duration) error {
 	for ; ; d = min(2*d, maxRetryPause) {
-		if err := pause(ctx, d); err != nil {
+		if err := wait.For(ctx, d); err != nil {
 			return err
 		}
 		if s.commit(ctx, &vouch{}) == nil || s.life.Err() != nil {
@@ -103,7 +104,7 @@ func (p *pass) run() error {
 	p.collection = h.collection
 	err = p.Blobs(p.visit)
 	if err == nil && len(p.parcels) > 0 {
-		err = pause(p.ctx, linger)
+		err = wait.For(p.ctx, linger)
 	}
 	for _, it := range p.parcels { // also after a failure, or the open pack would keep its memory
 		p.s.packer.want(it)

@@ -186,12 +186,3 @@ func (s *Store) Status() (Status, error) {
 		UncodedPacks: h.uncoded, Lacking: h.lacking[:len(s.sites)],
 	}, err
 }
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}

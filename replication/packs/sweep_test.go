@@ -10,6 +10,7 @@ import (
 	"github.com/fluidfs/fluidfs/blobstore"
 	"github.com/fluidfs/fluidfs/chunk"
 	"github.com/fluidfs/fluidfs/internal/bucket"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 func TestACollectionGivesBackJustWhatNothingNeeds(t *testing.T) {
@@ -152,13 +153,13 @@ func TestALongWriteEndsThoughOthersKeepCollecting(t *testing.T) {
 		b, writer, collector := noise("a", 20, testPackBytes), w.newLaptop(), w.newLaptop()
 		writer.nap.Store(new(func(ctx context.Context, step string) {
 			if step == "put" {
-				_ = pause(ctx, time.Minute)
+				_ = wait.For(ctx, time.Minute)
 			}
 		}))
 		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
 		defer cancel()
 		written := inBackground(func() error { defer cancel(); return writer.write(ctx, "f", b) })
-		for pause(ctx, 3*time.Minute) == nil {
+		for wait.For(ctx, 3*time.Minute) == nil {
 			want(t, "blobs given up", collector.mustCollect().Blobs, 0)
 		}
 		must(t, written())

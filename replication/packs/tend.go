@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -69,7 +71,7 @@ func (s *Store) tend(ctx context.Context) {
 		case <-time.After(rest):
 		case <-ctx.Done():
 		}
-		if pause(ctx, tendDelay) != nil {
+		if wait.For(ctx, tendDelay) != nil {
 			return
 		}
 	}

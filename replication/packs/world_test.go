@@ -22,6 +22,7 @@ import (
 	"github.com/fluidfs/fluidfs/internal/bucket/buckettest"
 	"github.com/fluidfs/fluidfs/internal/ident"
 	"github.com/fluidfs/fluidfs/internal/kv"
+	"github.com/fluidfs/fluidfs/internal/wait"
 )
 
 const (
@@ -151,7 +152,7 @@ func (l laptopLog) Commit(ctx context.Context, command []byte) error {
 		l.w.t.Errorf("command %x: %v", command, err)
 	}
 	l.step(ctx, fmt.Sprintf("commit %T", c))
-	if err := pause(ctx, roundTrip); err != nil {
+	if err := wait.For(ctx, roundTrip); err != nil {
 		return err
 	}
 	l.propose(command)
@@ -164,7 +165,7 @@ func (l laptopLog) Attach(command []byte) error {
 	defer l.mu.Unlock()
 	l.queue = append(l.queue, command)
 	l.spawn(func() {
-		_ = pause(l.life, time.Second)
+		_ = wait.For(l.life, time.Second)
 		if l.step(l.life, "commit *packs.add"); l.life.Err() == nil {
 			l.propose()
 			_ = l.follow(l.life)
@@ -196,7 +197,7 @@ func (w *world) append(command []byte) {
 }
 
 func (l laptopLog) Barrier(ctx context.Context) error {
-	if err := pause(ctx, roundTrip); err != nil {
+	if err := wait.For(ctx, roundTrip); err != nil {
 		return err
 	}
 	defer l.step(ctx, "caught up")
