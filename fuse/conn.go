@@ -129,7 +129,7 @@ func (c *conn) work() {
 		n, err := c.read(large[:])
 		if err != nil {
 			if !errors.Is(err, syscall.ENODEV) {
-				c.log.Error("the connection to the kernel has failed", "err", err)
+				c.log.Error("the connection to the kernel has failed", "cause", err)
 			}
 			c.end()
 			return

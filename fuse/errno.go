@@ -69,6 +69,6 @@ func (fs *fileSystem) status(in *gofuse.InHeader, err error) gofuse.Status {
 			return gofuse.Status(e.errno)
 		}
 	}
-	fs.log.Error("a call failed with EIO", "inode", in.NodeId, "pid", in.Pid, "err", err)
+	fs.log.Error("a call failed with EIO", "inode", in.NodeId, "pid", in.Pid, "cause", err)
 	return gofuse.EIO
 }

@@ -84,7 +84,7 @@ func Mount(dir string, v *volume.Volume, opts Options) (*Server, error) {
 		err = startWatchdog(number, c.ended)
 	}
 	if err != nil {
-		opts.Log.Warn("if this daemon is killed, its mount may hang until `umount -f`: it needs /bin/sh, and fusectl mounted at "+controlDir, "err", err)
+		opts.Log.Warn("if this daemon is killed, its mount may hang until `umount -f`: it needs /bin/sh, and fusectl mounted at "+controlDir, "cause", err)
 	}
 	c.serve()
 

@@ -56,7 +56,7 @@ func (k bucketKeepers) judge(ctx context.Context, audit *packs.Audit, blobs []*s
 	}
 	if len(rescued) > 0 {
 		if err := k.storeAgain(ctx, blobs[0].in, rescued); err != nil && ctx.Err() == nil {
-			k.s.config.Log.Warn("cannot put content back in the buckets; run fsck again", "error", err)
+			k.s.config.Log.Warn("cannot put content back in the buckets; run fsck again", "cause", err)
 		}
 	}
 	return ctx.Err()

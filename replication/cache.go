@@ -35,7 +35,7 @@ func (s *Service) trim() {
 		err := s.evict(s.store.Trim)
 		if err != nil && !errors.Is(err, errMarksStale) { // a rebuild ends with trimSoon
 			if delay == (backoff{}) {
-				s.config.Log.Warn("cannot trim the cache; still trying", "error", err)
+				s.config.Log.Warn("cannot trim the cache; still trying", "cause", err)
 			}
 			if wait.For(s.life, delay.next(maxRetryPause)) != nil {
 				return

@@ -149,7 +149,7 @@ func (k *carriage) unpack(ctx context.Context, item *blobpb.Item) error {
 	}
 	err := s.store.Import(blob, packed, 0)
 	if errors.Is(err, blobstore.ErrCorrupt) {
-		s.config.Log.Warn("a node sent a bad copy", "node", k.from, "blob", blob, "error", err)
+		s.config.Log.Warn("a node sent a bad copy", "node", k.from, "blob", blob, "cause", err)
 		return nil
 	}
 	return err

@@ -66,7 +66,7 @@ func (c *Container) noteCommitted() (release func()) {
 			failure = errors.Join(failure, c.releaseCommitted(owner, origin))
 		}
 		if failure != nil && c.life.Err() == nil {
-			c.s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "container", c.id, "error", failure)
+			c.s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "container", c.id, "cause", failure)
 		}
 	}
 }

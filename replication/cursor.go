@@ -99,7 +99,7 @@ func (f *follower) save() {
 		err = saveRecord(s.config.Disk, f.file, f.fields(&done, &f.doneDuty))
 	}
 	if err != nil {
-		s.config.Log.Debug("cannot save a cursor", "file", f.file, "error", err)
+		s.config.Log.Debug("cannot save a cursor", "file", f.file, "cause", err)
 		return
 	}
 	f.saved, f.savedDuty, f.losses.unsaved = done, f.doneDuty, false

@@ -166,7 +166,7 @@ func (h *hunt) accept(a answer) (blob chunk.Hash) {
 		return a.hash // it is a whole one that another node sent first
 	}
 	if err != nil {
-		h.s.config.Log.Warn("a node sent a bad copy", "node", a.from.id, "blob", a.hash, "error", err)
+		h.s.config.Log.Warn("a node sent a bad copy", "node", a.from.id, "blob", a.hash, "cause", err)
 	} else if slices.Contains(h.findable, a.from.id) {
 		h.s.noteFind(h.in, a.from.id)
 	}

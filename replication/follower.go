@@ -107,7 +107,7 @@ func (f *follower) work(ctx context.Context) (atEnd bool) {
 	atEnd, err := f.pass(ctx)
 	f.retryLosses(ctx)
 	if f.stuck = err != nil; f.stuck && f.delay == (backoff{}) && ctx.Err() == nil {
-		f.c.s.config.Log.Warn("cannot keep the blobs that this node should have; still trying", "container", f.c.id, "error", err)
+		f.c.s.config.Log.Warn("cannot keep the blobs that this node should have; still trying", "container", f.c.id, "cause", err)
 	}
 	if !f.owes() {
 		f.delay = backoff{}
@@ -169,7 +169,7 @@ func (f *follower) handle(ctx context.Context, events []meta.Event) error {
 	end := events[len(events)-1].At
 	if errors.Is(err, ErrLost) {
 		f.losses.add(span{f.seen, end})
-		f.c.s.config.Log.Error("file content is lost", "container", f.c.id, "error", err)
+		f.c.s.config.Log.Error("file content is lost", "container", f.c.id, "cause", err)
 		err = nil
 	}
 	switch {

@@ -83,7 +83,7 @@ func (s *Service) keepMended() {
 			delay = 0
 		} else {
 			if delay == 0 && s.life.Err() == nil {
-				s.config.Log.Warn("cannot mend all that is damaged; still trying", "error", err)
+				s.config.Log.Warn("cannot mend all that is damaged; still trying", "cause", err)
 			}
 			limit := maxRetryPause
 			if errors.Is(err, ErrLost) && !errors.Is(err, ErrUnreachable) {

@@ -34,7 +34,7 @@ func (c *Container) pruneIfDue() {
 		if err := c.prune(fence); err == nil {
 			t.era.Store(fence)
 		} else if c.life.Err() == nil {
-			c.s.config.Log.Debug("cannot prune the list of held blobs", "container", c.id, "error", err)
+			c.s.config.Log.Debug("cannot prune the list of held blobs", "container", c.id, "cause", err)
 			_ = wait.For(c.life, reconcilePause)
 		}
 		t.pruning.Store(false)

@@ -66,7 +66,7 @@ func (r *scrubber) run() {
 				return
 			}
 			if r.failure.Store(&err); err != nil {
-				s.config.Log.Error("scrubbing has failed", "error", err)
+				s.config.Log.Error("scrubbing has failed", "cause", err)
 				rest = scrubCheckInterval
 			}
 		}
@@ -101,7 +101,7 @@ func (r *scrubber) round() error {
 func (r *scrubber) save() {
 	r.saved.note()
 	if err := saveRecord(r.s.config.Disk, scrubFile, r.fields); err != nil {
-		r.s.config.Log.Debug("cannot save the scrubber's place", "error", err)
+		r.s.config.Log.Debug("cannot save the scrubber's place", "cause", err)
 	}
 }
 

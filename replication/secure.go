@@ -147,7 +147,7 @@ func (c *Container) secureOnVoters(ctx context.Context, needs []Need, progress f
 			case errors.Is(o.err, ErrLost), errors.Is(o.err, codec.ErrMalformed):
 				return Receipt{}, o.err
 			default:
-				s.config.Log.Debug("a voter did not take blobs", "node", o.node, "error", o.err)
+				s.config.Log.Debug("a voter did not take blobs", "node", o.node, "cause", o.err)
 			}
 		}
 	}

@@ -114,7 +114,7 @@ func (sp *spreading) attempt(ctx context.Context, layout Layout) (Receipt, error
 			case errors.Is(o.err, errBacklog): // it is busy with this node's other writes
 			default:
 				sp.shun(o.node)
-				s.config.Log.Debug("a holder did not take blobs", "node", o.node, "error", o.err)
+				s.config.Log.Debug("a holder did not take blobs", "node", o.node, "cause", o.err)
 			}
 		}
 	}

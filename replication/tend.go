@@ -20,7 +20,7 @@ func (s *Service) tendPins() {
 			continue
 		}
 		if delay == (backoff{}) && s.life.Err() == nil {
-			s.config.Log.Warn("cannot bring pinned content here; still trying", "error", err)
+			s.config.Log.Warn("cannot bring pinned content here; still trying", "cause", err)
 		}
 		rest = delay.next(maxRetryPause)
 	}

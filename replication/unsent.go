@@ -108,7 +108,7 @@ func (c *Container) Sent(ctx context.Context, needs []Need) {
 			return c.sent(blob)
 		})
 		if err != nil && ctx.Err() == nil {
-			c.s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "error", err)
+			c.s.config.Log.Warn("cannot release blobs that are now safe elsewhere", "cause", err)
 		}
 	}
 }
@@ -132,7 +132,7 @@ func (c *Container) Discard(blobs []chunk.Hash) {
 	for _, blob := range blobs {
 		if u.takeBack(blob, c.id) && !u.forgot {
 			if err := c.s.store.Unmark(blob, blobstore.Unsent); err != nil {
-				c.s.config.Log.Warn("cannot release blobs that are no longer needed", "error", err)
+				c.s.config.Log.Warn("cannot release blobs that are no longer needed", "cause", err)
 				break
 			}
 			c.s.trimSoon()

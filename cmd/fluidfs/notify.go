@@ -20,7 +20,7 @@ const (
 func runNotifying(ctx context.Context, d node.Daemon) error {
 	tell := func(state string) {
 		if err := notify(os.Getenv(notifyVariable), state); err != nil {
-			d.Log.Warn("cannot notify the service manager", "state", state, "err", err)
+			d.Log.Warn("cannot notify the service manager", "state", state, "cause", err)
 		}
 	}
 	d.Ready = func() { tell(stateReady) }

@@ -204,7 +204,7 @@ func (m *Member) report(err error) {
 	case m.set.ctx.Err() != nil:
 	case err != nil && (!m.warned || transient(m.err) != transient(err)) && m.clock() >= m.quietUntil:
 		m.warned, m.quietUntil = true, m.clock()+time.Minute
-		m.set.log.Warn("a bucket cannot be used", "bucket", m.address.String(), "err", err)
+		m.set.log.Warn("a bucket cannot be used", "bucket", m.address.String(), "cause", err)
 	case err == nil && m.warned:
 		m.warned = false
 		m.set.log.Info("a bucket is back", "bucket", m.address.String())

@@ -76,7 +76,7 @@ type Config struct {
 func Of(set *bucket.Set) (*Log, error) {
 	c := Config{Founders: set.Founders(), Harmed: func(place int, cause error) {
 		set.Logger().Warn("a bucket has lost part of the log, and may have lost content too: run fluidctl fsck",
-			"bucket", set.Members()[place].Status().Address.String(), "err", cause)
+			"bucket", set.Members()[place].Status().Address.String(), "cause", cause)
 	}}
 	for _, m := range set.Members() {
 		c.Buckets = append(c.Buckets, m)

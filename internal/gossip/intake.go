@@ -75,7 +75,7 @@ func (s *Service) conclude(d delivery, failure error) (all bool) {
 	own, err := d.pool.Summary(d.summary.Vector)
 	all = err == nil && covers(own.Vector, d.ops)
 	if failure = errors.Join(failure, err); failure != nil {
-		s.config.Log.Debug("ops of a peer were not taken", "peer", d.from, "container", d.container, "error", failure)
+		s.config.Log.Debug("ops of a peer were not taken", "peer", d.from, "container", d.container, "cause", failure)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -29,7 +29,7 @@ func (s *Service) mend(here survey, from ident.Node, theirs []mark) {
 			digest, _ := find(theirs, blobTopic(h.Group))
 			fetched, err := blobs.Reconcile(s.life, from, digest)
 			if err != nil {
-				s.config.Log.Debug("blobs were not compared", "peer", from, "container", h.Group, "error", err)
+				s.config.Log.Debug("blobs were not compared", "peer", from, "container", h.Group, "cause", err)
 			}
 			if fetched > 0 {
 				s.stir()

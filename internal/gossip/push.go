@@ -145,6 +145,6 @@ func (s *Service) summary(id ident.Container) (pool.Summary, bool) {
 // run finishes a talk that nothing depends on: rounds mend what it misses.
 func (s *Service) run(t *talk) {
 	if err := t.finish(); err != nil {
-		s.config.Log.Debug("ops were not exchanged", "peer", t.peer, "error", err)
+		s.config.Log.Debug("ops were not exchanged", "peer", t.peer, "cause", err)
 	}
 }

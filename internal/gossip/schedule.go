@@ -111,7 +111,7 @@ func (s *Service) begin(r roster) {
 		}
 		p.failures++
 		s.chooser.hear(id, 0)
-		s.config.Log.Debug("a round of gossip failed", "peer", id, "error", err)
+		s.config.Log.Debug("a round of gossip failed", "peer", id, "cause", err)
 	})
 }
 

@@ -63,7 +63,7 @@ func (p *Part) Changed() <-chan struct{} {
 // outcome. It adds no command that is queued already, and a full queue loses it.
 func (p *Part) Propose(command []byte) {
 	if _, err := p.l.enqueue(p.tag, command, true); err != nil {
-		p.l.cfg.Logger.Debug("dropped a command", "bytes", len(command), "err", err)
+		p.l.cfg.Logger.Debug("dropped a command", "bytes", len(command), "cause", err)
 	}
 }
 

@@ -48,7 +48,7 @@ func (r *runner) considerSnapshot(ctx context.Context) error {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		if r.publishing = nil; err != nil && ctx.Err() == nil {
-			r.cfg.Logger.Warn("cannot put a snapshot in the buckets, so the log there grows", "err", err)
+			r.cfg.Logger.Warn("cannot put a snapshot in the buckets, so the log there grows", "cause", err)
 			r.republishAt = r.cfg.Uptime() + republishAfter
 		}
 	})

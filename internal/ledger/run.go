@@ -109,7 +109,7 @@ func (r *runner) report(err error) {
 	r.err = err
 	r.mu.Unlock()
 	if was == nil && err != nil {
-		r.cfg.Logger.Warn("too few buckets are in reach: nothing commits until they are back", "err", err)
+		r.cfg.Logger.Warn("too few buckets are in reach: nothing commits until they are back", "cause", err)
 	} else if was != nil && err == nil {
 		r.cfg.Logger.Info("the buckets are in reach again")
 	}

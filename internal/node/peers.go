@@ -60,7 +60,7 @@ func (n *ClusterNode) notePeers(context.Context) error {
 		return nil
 	}
 	if err := disk.WriteFile(n.config.Disk, peersFile, data); err != nil {
-		n.config.Log.Debug("cannot note the peers' addresses", "error", err)
+		n.config.Log.Debug("cannot note the peers' addresses", "cause", err)
 	}
 	return nil
 }

@@ -213,6 +213,6 @@ func (p *Pool) PeerHas(v Vector) {
 		err = ed.commit()
 	}
 	if err != nil {
-		p.set.opts.Log.Warn("cannot record that another node has this one's changes", "container", p.id, "err", err)
+		p.set.opts.Log.Warn("cannot record that another node has this one's changes", "container", p.id, "cause", err)
 	}
 }

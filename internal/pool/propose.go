@@ -126,7 +126,7 @@ func (c *carrier) failed(l *lane, s *shipment) {
 		c.p.stalled(err)
 		s.attempt, l.retryAt = nil, c.now.Add(retryDelay)
 	default:
-		c.p.set.opts.Log.Debug("cannot store the content of another node's change", "container", c.p.id, "op", s.first().ID(), "err", err)
+		c.p.set.opts.Log.Debug("cannot store the content of another node's change", "container", c.p.id, "op", s.first().ID(), "cause", err)
 		s.attempt, l.retryAt = nil, c.now.Add(maxResendDelay)
 	}
 	c.p.loadable.Ring()

@@ -104,7 +104,7 @@ func (p *Pool) stalled(err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.stall == nil {
-		p.set.opts.Log.Warn("changes cannot commit until their content is stored", "container", p.id, "err", err)
+		p.set.opts.Log.Warn("changes cannot commit until their content is stored", "container", p.id, "cause", err)
 	}
 	p.stall = &stall{err}
 	p.signal()

@@ -51,7 +51,7 @@ func (a *attempt) close(ctx context.Context) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if err := a.draft.Close(ctx); err != nil {
-		a.holder.Log.Debug("an upload cannot be resumed", "err", err)
+		a.holder.Log.Debug("an upload cannot be resumed", "cause", err)
 		a.size.Store(0)
 	}
 }

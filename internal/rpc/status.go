@@ -96,7 +96,7 @@ func (s *server) status(err error, method string) error {
 	if _, ok := status.FromError(err); ok && !ofTree {
 		return err
 	}
-	s.Log.Error("a call of the API failed", "method", method, "err", err)
+	s.Log.Error("a call of the API failed", "method", method, "cause", err)
 	return status.Error(codes.Internal, "the node failed: its log says why")
 }
 

@@ -88,7 +88,7 @@ func (m *Mesh) accept(conn *tls.Conn, caller Peer) (*admitted, error) {
 		m.notify(conn)
 	}
 	if err != nil {
-		m.config.Log.Debug("refused a connection", "from", conn.RemoteAddr(), "error", err)
+		m.config.Log.Debug("refused a connection", "from", conn.RemoteAddr(), "cause", err)
 		return nil, err
 	}
 	if onTrust {

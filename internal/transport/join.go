@@ -175,7 +175,7 @@ func (m *Mesh) serveJoin(conn *tls.Conn) {
 		err = send(conn, v.fields)
 	}
 	if err != nil {
-		m.config.Log.Debug("a join broke off", "from", conn.RemoteAddr(), "error", err)
+		m.config.Log.Debug("a join broke off", "from", conn.RemoteAddr(), "cause", err)
 	}
 }
 

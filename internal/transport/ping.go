@@ -139,7 +139,7 @@ func (l *link) answered(reply *meshpb.Greeting, took time.Duration, wasConnected
 // missed takes in a ping's failure. The caller holds l.mu.
 func (l *link) missed(err error, connected bool) {
 	if l.answering && l.life.Err() == nil {
-		l.mesh.config.Log.Info("a node stopped answering", "node", l.to, "addr", l.addr, "error", err)
+		l.mesh.config.Log.Info("a node stopped answering", "node", l.to, "addr", l.addr, "cause", err)
 		l.mesh.stir()
 	}
 	l.answering = false

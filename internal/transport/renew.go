@@ -99,7 +99,7 @@ func (m *Mesh) keepRenewing() {
 			continue
 		}
 		if wait = renewalPause; err != nil && m.life.Err() == nil {
-			m.config.Log.Warn("renewing this node's certificates", "expires", m.config.Credentials.Expires(), "error", err)
+			m.config.Log.Warn("renewing this node's certificates", "expires", m.config.Credentials.Expires(), "cause", err)
 		}
 	}
 }

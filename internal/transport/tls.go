@@ -98,7 +98,7 @@ func (g gate) admit(raw net.Conn) (*admitted, error) {
 	}
 	conn := tls.Server(raw, g.config)
 	if err := conn.HandshakeContext(g.mesh.life); err != nil {
-		g.mesh.config.Log.Debug("refused a connection", "from", raw.RemoteAddr(), "error", err)
+		g.mesh.config.Log.Debug("refused a connection", "from", raw.RemoteAddr(), "cause", err)
 		return nil, err
 	}
 	state := conn.ConnectionState()

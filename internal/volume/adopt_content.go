@@ -24,7 +24,7 @@ func (c *Container) secureOrphans(ctx context.Context, cmds []meta.Command) erro
 		return err
 	}
 	if err := sift(cmds, func(part []meta.Command) error { return c.secureCommands(ctx, part) }); err != nil {
-		c.cfg.Log.Warn("changes from before a failover return without new copies of their content", "container", c.id, "err", err)
+		c.cfg.Log.Warn("changes from before a failover return without new copies of their content", "container", c.id, "cause", err)
 	}
 	for i := range cmds {
 		cmds[i].Collection = collection

@@ -68,7 +68,7 @@ func (m eventual) retire(ctx context.Context) error {
 			}
 		}
 		if outcome, err := m.c.pool.Enqueue(change); err != nil {
-			m.c.cfg.Log.Warn("cannot give a lease back", "err", err)
+			m.c.cfg.Log.Warn("cannot give a lease back", "cause", err)
 		} else {
 			select {
 			case <-outcome:

@@ -68,7 +68,7 @@ func (c *Container) answer(ctx context.Context) {
 	for delay := retryDelay; ctx.Err() == nil && !wait.Closed(c.removed); delay = min(2*delay, reviewEvery) {
 		settled, err := c.renewFoothold(ctx)
 		if err != nil {
-			c.cfg.Log.Debug("cannot say yet what this node needs of the past", "container", c.id, "err", err)
+			c.cfg.Log.Debug("cannot say yet what this node needs of the past", "container", c.id, "cause", err)
 		} else if settled {
 			return
 		}

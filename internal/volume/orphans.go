@@ -95,7 +95,7 @@ func (c *Container) mend(ctx context.Context) error {
 		}
 		if c.view.generation.Load() != 0 && (wasDue || adopted || !c.orphans.repaired || c.orphans.failed.Load()) {
 			if err := c.repair(ctx); err != nil {
-				c.cfg.Log.Warn("renames between containers cannot be checked yet, after a failover", "container", c.id, "err", err)
+				c.cfg.Log.Warn("renames between containers cannot be checked yet, after a failover", "container", c.id, "cause", err)
 				if err := wait.ForOr(ctx, term, c.orphans.suspected); err != nil {
 					return err
 				}

@@ -24,7 +24,7 @@ func (c *Container) answerRecalls(ctx context.Context) error {
 				return err
 			}
 			if _, err := c.enqueue(&meta.Yield{Recall: recall}); err != nil {
-				c.cfg.Log.Warn("cannot give a lease back", "err", err)
+				c.cfg.Log.Warn("cannot give a lease back", "cause", err)
 				time.AfterFunc(retryDelay, c.promises.broken.Ring)
 			} else {
 				yielded = recall

@@ -63,7 +63,7 @@ func (v *Volume) recutEdited(ctx context.Context) error {
 				began := time.Now()
 				var err error
 				if from, more, err = v.recut(ctx, ino, from); err != nil {
-					v.cfg.Log.Debug("cannot cut a file afresh", "inode", ino, "err", err)
+					v.cfg.Log.Debug("cannot cut a file afresh", "inode", ino, "cause", err)
 					break
 				}
 				_ = wait.For(ctx, time.Since(began)) // half of the time is the users'

@@ -38,7 +38,7 @@ func (c *Container) rescuePool(ctx context.Context) error {
 		if err == nil || ctx.Err() != nil {
 			return err
 		}
-		c.cfg.Log.Warn("changes to a container that has been removed cannot be rescued yet", "container", c.id, "err", err)
+		c.cfg.Log.Warn("changes to a container that has been removed cannot be rescued yet", "container", c.id, "cause", err)
 		if err := wait.For(ctx, term); err != nil {
 			return err
 		}

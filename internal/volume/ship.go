@@ -136,7 +136,7 @@ func (s *shipper) propose(ctx context.Context) {
 			s.unload()
 		}
 	case ctx.Err() == nil:
-		s.c.cfg.Log.Warn("changes cannot commit until their content is stored", "container", s.c.id, "err", first.err)
+		s.c.cfg.Log.Warn("changes cannot commit until their content is stored", "container", s.c.id, "cause", first.err)
 		s.c.outbox.stalled(first.err)
 		s.unload()
 		_ = wait.For(ctx, retryDelay) // ship sees ctx end

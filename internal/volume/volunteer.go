@@ -33,7 +33,7 @@ func (v *Volume) volunteerFootholds(ctx context.Context) error {
 		changed := c.replica.Changed()
 		switch logged, err := c.volunteer(ctx); {
 		case err != nil:
-			v.cfg.Log.Debug("cannot say yet what this node needs of the past", "container", c.id, "err", err)
+			v.cfg.Log.Debug("cannot say yet what this node needs of the past", "container", c.id, "cause", err)
 		case logged:
 			_ = wait.For(ctx, volunteerRest)
 		default:
@@ -87,6 +87,6 @@ func (v *Volume) takeLeave(ctx context.Context) {
 		return c.date(ctx, *c.expirer.retention, leaveTickGap)
 	}))
 	if err != nil {
-		v.cfg.Log.Debug("could not say what this node needs of the past", "container", c.id, "err", err)
+		v.cfg.Log.Debug("could not say what this node needs of the past", "container", c.id, "cause", err)
 	}
 }

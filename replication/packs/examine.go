@@ -59,7 +59,7 @@ func (a *Audit) examine(ctx context.Context, id packID) (condition, error) {
 		logErr = s.commit(limited, &report{e.lives, []finding{f}})
 	}
 	if logErr != nil && ctx.Err() == nil {
-		s.config.Logger.Warn("cannot record what the buckets have of a pack", "pack", id, "error", logErr)
+		s.config.Logger.Warn("cannot record what the buckets have of a pack", "pack", id, "cause", logErr)
 	}
 	return c, ctx.Err()
 }

@@ -59,7 +59,7 @@ func (s *Store) Secure(ctx context.Context, w Write) (collection uint64, _ error
 			return 0, err
 		default:
 			if delay == 0 {
-				s.config.Logger.Warn("cannot store content in the buckets; still trying", "error", err)
+				s.config.Logger.Warn("cannot store content in the buckets; still trying", "cause", err)
 			}
 			delay = min(max(2*delay, minRetryPause), maxRetryPause)
 			if stop := s.rest(ctx, delay); stop != nil {

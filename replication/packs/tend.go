@@ -60,7 +60,7 @@ func (s *Store) tend(ctx context.Context) {
 			delay = 0
 		} else {
 			if delay == 0 && ctx.Err() == nil {
-				s.config.Logger.Warn("cannot fill in every bucket; still trying", "error", err)
+				s.config.Logger.Warn("cannot fill in every bucket; still trying", "cause", err)
 			}
 			delay = min(max(2*delay, tendDelay), tendInterval)
 			rest, changed = delay, nil
