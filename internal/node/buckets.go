@@ -121,6 +121,7 @@ func (n *BucketNode) follow(ctx context.Context) error {
 	err := n.ledger.Run(ctx)
 	if errors.Is(err, ledger.ErrTwin) {
 		n.config.Log.Error("nothing more will commit", "cause", ledger.ErrTwin)
+		n.stranded.Store(true)
 		return nil
 	}
 	return err

@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"log/slog"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -76,6 +77,8 @@ func TestACopyOfADataDirectoryLosesNothingInSilence(t *testing.T) {
 		twin.disk = ash.disk.Clone()
 		c.must(ash.write("g", "the original's"), ash.sync())
 
+		var logged strings.Builder // read only while the node is stopped
+		twin.Log = slog.New(slog.NewTextHandler(&logged, nil))
 		twin.setOffline(true)
 		twin.start()
 		c.must(twin.write("h", "the copy's, under the same ids"))
@@ -85,6 +88,10 @@ func TestACopyOfADataDirectoryLosesNothingInSilence(t *testing.T) {
 			wantError(c.t, twin.sync(), "copy out")
 			c.must(twin.has(files{"f": "both have this", "h": "the copy's, under the same ids"}))
 			twin.stop()
+			if !*showLogs && !strings.Contains(logged.String(), "work that can never commit") {
+				c.t.Errorf("its stop does not say that the work is stranded:\n%s", &logged)
+			}
+			logged.Reset()
 			twin.start()
 		}
 		c.must(ash.sync(), ash.has(files{"f": "both have this", "g": "the original's"}))

@@ -13,6 +13,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fluidfs/fluidfs/blobstore"
@@ -80,6 +81,8 @@ type Node struct {
 	// health ends, with the cause, when a part fails.
 	health context.Context
 	fail   context.CancelCauseFunc
+	// stranded says that the node works on, but that no start of it will commit anything.
+	stranded atomic.Bool
 }
 
 func newNode(config Config, h home) *Node {
@@ -155,9 +158,12 @@ func (n *Node) Close(ctx context.Context) error {
 		}
 		return errors.Join(n.recordRemoval(), n.tearDown())
 	}
-	if stopErr != nil {
+	switch {
+	case n.stranded.Load() && left.Ops+left.DirtyFiles > 0:
+		n.config.Log.Error("stopping with work that can never commit; mount this node again, and copy it out", work...)
+	case stopErr != nil:
 		n.config.Log.Warn("stopping with uncommitted work; start this node again to commit it", append(work, "cause", stopErr)...)
-	} else if left.Ops > 0 {
+	case left.Ops > 0:
 		n.config.Log.Info("stopping with uncommitted work, which waits on disk for the next start", work...)
 	}
 	return n.tearDown()
